@@ -1,0 +1,63 @@
+"""The PhysioNet databases that benchmarks read, from the folder that ECGJAX_DATA names."""
+
+import os
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import wfdb
+from scipy import signal
+
+BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ")
+
+
+class Record(NamedTuple):
+    name: str
+    fs: float
+    leads: np.ndarray  # (leads, samples), in mV
+    beats: np.ndarray  # empty if the record has no reference labels
+    symbols: np.ndarray
+
+    def part(self, start: float, stop: float) -> "Record":
+        """From `start` to `stop` seconds."""
+        low, high = round(start * self.fs), round(stop * self.fs)
+        inside = (self.beats >= low) & (self.beats < high)
+        return self._replace(
+            leads=self.leads[:, low:high],
+            beats=self.beats[inside] - low,
+            symbols=self.symbols[inside],
+        )
+
+
+def folder(database: str) -> Path:
+    path = Path(os.environ.get("ECGJAX_DATA", "../shared/data")) / database
+    if not path.is_dir():
+        raise SystemExit(f"{path} is missing: set ECGJAX_DATA to the folder that holds {database}/")
+    return path
+
+
+@cache
+def record(database: str, name: str) -> Record:
+    path = folder(database) / name
+    samples, fields = wfdb.rdsamp(str(path), return_res=32)
+    beats, symbols = np.zeros(0, int), np.zeros(0, str)
+    if path.with_suffix(".atr").exists():
+        labels = wfdb.rdann(str(path), "atr")
+        is_beat = np.isin(labels.symbol, BEAT_SYMBOLS)
+        beats, symbols = labels.sample[is_beat], np.array(labels.symbol)[is_beat]
+    return Record(name, fields["fs"], samples.T, beats, symbols)
+
+
+def names(database: str) -> list[str]:
+    return sorted(header.stem for header in folder(database).glob("*.hea"))
+
+
+def records(database: str) -> list[Record]:
+    return [record(database, name) for name in names(database)]
+
+
+def without_wander(samples: np.ndarray, fs: float) -> np.ndarray:
+    """What counts as the clean signal: the recording above 0.5 Hz."""
+    sections = signal.butter(2, 0.5, "highpass", fs=fs, output="sos")
+    return signal.sosfiltfilt(sections, samples, padtype="even", padlen=int(3 * fs))

@@ -1,0 +1,1 @@
+"""The scripts that make everything ecgjax ships fitted: network weights and default parameters."""

@@ -1,0 +1,192 @@
+"""Checking what the caller passed, with errors that say what to change."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any, TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ecgjax.beats.peaks import REFRACTORY_SECONDS, slots
+from ecgjax.conditioning.baseline import BASELINES
+from ecgjax.conditioning.grid import Grid
+from ecgjax.execution.layout import Layout
+from ecgjax.execution.tiles import array_module, is_traced
+from ecgjax.execution.windows import WINDOW_SECONDS, Windows
+from ecgjax.methods import METHODS, concrete
+from ecgjax.methods.pipeline import DETECTORS, Plan
+from ecgjax.params import Params, check_ranges
+
+HUMAN_HEART_RATE = (30.0, 270.0)
+LOWEST_RATE, HIGHEST_RATE = 40, 50_000  # Hz
+MOST_KERNELS = 64
+MOST_LEADS = 256
+
+
+class Options(TypedDict, total=False):
+    """The keywords that `denoise`, `analyze`, `fit` and `tune` share. docs/api.md explains them."""
+
+    axis: int
+    lead_axis: int | None
+    peaks: ArrayLike | None
+    baseline: str
+    detector: str
+    kernels: int | None
+    heart_rate: tuple[float, float]
+    window: float
+
+
+@dataclass(frozen=True)
+class Job:
+    plan: Plan
+    layout: Layout
+    signals: Float[Array, "rows leads length"]
+    peaks: Int[Array, "rows slots"] | None
+
+
+def prepare(signals: ArrayLike, fs: float, method: str, options: Options) -> Job:
+    if unknown := sorted(set(options) - set(Options.__annotations__)):
+        known = ", ".join(Options.__annotations__)
+        raise TypeError(f"unknown keyword {unknown[0]!r}; the options are {known}")
+    signals, method = as_signals(signals), concrete(method)
+    tempo = tempo_of(options.get("heart_rate", HUMAN_HEART_RATE))
+    fs = check_rate(fs, tempo)
+    axis, lead_axis = _axes(signals.shape, options.get("axis", -1), options.get("lead_axis"))
+    seconds = options.get("window", WINDOW_SECONDS)
+    if not _is_number(seconds) or not 10 <= seconds <= 600:
+        raise ValueError(f"window must be from 10 to 600 seconds, not {seconds!r}")
+    windows = Windows(signals.shape[axis], fs / tempo, float(seconds))
+    layout = Layout(signals.shape, axis, lead_axis, windows)
+    plan = Plan(
+        method,
+        Grid(windows.length, fs, tempo),
+        _choice("baseline", options.get("baseline", BASELINES[0]), BASELINES),
+        _choice("detector", options.get("detector", "learned"), tuple(DETECTORS)),
+        _kernel_count(options.get("kernels"), method),
+    )
+    peaks = options.get("peaks")
+    rows = None if peaks is None else _peak_rows(peaks, layout, slots(plan.grid))
+    return Job(plan, layout, layout.to_rows(signals), rows)
+
+
+def as_signals(signals: Any) -> Array:
+    """In JAX's working precision: float32, unless the caller has enabled float64."""
+    if isinstance(signals, np.ma.MaskedArray):
+        signals = signals.astype(float).filled(np.nan)
+    xp = array_module(signals)
+    try:
+        signals = xp.asarray(signals if isinstance(signals, jax.Array) else np.asarray(signals))
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            "the signal must be one array of numbers; pad signals of unequal length with NaN"
+        ) from error
+    if not any(jnp.issubdtype(signals.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+        raise TypeError(f"the signal must hold real numbers, not {signals.dtype}")
+    if signals.ndim == 0 or signals.size == 0:
+        raise ValueError(f"the signal has no samples along time: its shape is {signals.shape}")
+    return signals.astype(jnp.result_type(float), copy=False)
+
+
+def check_rate(fs: Any, tempo: float = 1.0) -> float:
+    if isinstance(fs, jax.core.Tracer):
+        raise TypeError("fs must be static under jit: close over it, or use static_argnames")
+    if not _is_number(fs):
+        raise TypeError(f"fs must be the sampling rate in Hz, not {fs!r}")
+    lowest = LOWEST_RATE * tempo
+    if not lowest <= fs <= HIGHEST_RATE:
+        raise ValueError(f"fs must be in Hz, from {lowest:.0f} to {HIGHEST_RATE}, not {fs}")
+    return float(fs)
+
+
+def tempo_of(heart_rate: Any) -> float:
+    """How many times faster than a human's this heart is."""
+    if np.shape(heart_rate) != (2,) or not 0 < heart_rate[0] < heart_rate[1] <= 2000:
+        raise ValueError(
+            f"heart_rate must be (lowest, highest) in beats a minute, not {heart_rate!r}"
+        )
+    middle = math.sqrt(math.prod(heart_rate) / math.prod(HUMAN_HEART_RATE))
+    return float(max(1, middle, heart_rate[1] / HUMAN_HEART_RATE[1]))
+
+
+def check_params(params: Any, method: str) -> Params:
+    """`params` as arrays of one type, so that new values never compile anything anew."""
+    if not isinstance(params, Params):
+        raise TypeError("params must come from default_params, load_params or tune")
+    if method != "auto" and concrete(method) != params.method:
+        raise ValueError(f"these params are for {params.method!r}, not for {method!r}")
+    check_ranges(params)
+    xp = array_module(params)
+    return jax.tree.map(lambda number: xp.asarray(number, jnp.result_type(float)), params)
+
+
+def _is_number(value: Any) -> bool:
+    return np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+
+
+def _axes(shape: tuple[int, ...], axis: Any, lead_axis: Any) -> tuple[int, int | None]:
+    def checked(name: str, value: Any) -> int:
+        if not isinstance(value, numbers.Integral) or not -len(shape) <= int(value) < len(shape):
+            raise ValueError(f"{name}={value!r} is not an axis of a signal of shape {shape}")
+        return int(value) % len(shape)
+
+    axis = checked("axis", axis)
+    if shape[axis] <= 16 and max(shape) >= 1000:
+        raise ValueError(
+            f"the time axis has {shape[axis]} samples in a signal of shape {shape}; "
+            "say which axis is time with axis="
+        )
+    if lead_axis is None:
+        return axis, None
+    lead_axis = checked("lead_axis", lead_axis)
+    if lead_axis == axis:
+        raise ValueError(f"axis and lead_axis are both {axis}; time and leads need one each")
+    if shape[lead_axis] > MOST_LEADS:
+        raise ValueError(f"lead_axis has {shape[lead_axis]} leads; the most is {MOST_LEADS}")
+    return axis, lead_axis
+
+
+def _choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    if value not in choices:
+        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
+    return value
+
+
+def _kernel_count(count: Any, method: str) -> int | None:
+    if count is None:
+        return None
+    if not METHODS[method].has_kernels:
+        raise ValueError(f"{method} has no kernels; leave kernels out, or choose another method")
+    if not isinstance(count, numbers.Integral) or not 1 <= int(count) <= MOST_KERNELS:
+        raise ValueError(f"kernels must be a whole number from 1 to {MOST_KERNELS}, not {count!r}")
+    return int(count)
+
+
+def _peak_rows(peaks: Any, layout: Layout, count: int) -> Int[Array, "rows slots"]:
+    xp = array_module(peaks)
+    peaks = xp.asarray(peaks)
+    if peaks.ndim == 0 or (peaks.size and peaks.dtype.kind not in "iu"):
+        raise TypeError("peaks must be an array of whole sample indices, padded at the end with -1")
+    try:
+        peaks = xp.broadcast_to(peaks.astype(np.int32), (*layout.hearts, peaks.shape[-1]))
+    except ValueError:
+        raise ValueError(
+            f"peaks has shape {peaks.shape}, but the signals need {(*layout.hearts, 'any')}"
+        ) from None
+    peaks = peaks.reshape(math.prod(layout.hearts), peaks.shape[-1])
+    if not is_traced(peaks):
+        _check_peaks(np.asarray(peaks), layout.windows, count)
+    return layout.windows.cut_peaks(peaks, count).reshape(-1, count)
+
+
+def _check_peaks(peaks: np.ndarray, windows: Windows, count: int) -> None:
+    if (peaks >= windows.samples).any() or (peaks < -1).any():
+        raise ValueError(f"peaks must be sample indices from 0 to {windows.samples - 1}, or -1")
+    if ((peaks[:, 1:] >= 0) & ((np.diff(peaks) <= 0) | (peaks[:, :-1] < 0))).any():
+        raise ValueError("peaks must be ascending, with any padding of -1 at the end")
+    if ((peaks[:, count:] >= 0) & (peaks[:, count:] - peaks[:, :-count] < windows.length)).any():
+        raise ValueError(
+            f"peaks come faster than {60 / REFRACTORY_SECONDS:.0f} a minute; pass heart_rate="
+        )

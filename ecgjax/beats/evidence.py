@@ -1,0 +1,71 @@
+"""How much each instant looks like a QRS complex.
+
+A small network takes a first look. Its guesses average into the record's own QRS, which becomes
+a matched filter. A second network weighs the signal, that match and the rhythm around it.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
+
+from ecgjax.conditioning.baseline import nonzero, typical_amplitude
+from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, blocks, lowpass
+from ecgjax.learned.unet import Weights, unet
+
+TEMPLATE_SECONDS = 0.14  # to each side of the R peak
+
+
+class Evidence(NamedTuple):
+    """For every core sample."""
+
+    log_odds: Float[Array, " core"]
+    first_look: Float[Array, " core"]  # the first network's log-odds
+    match: Float[Array, " core"]
+
+
+def weigh(
+    networks: Mapping[str, Weights],
+    spectrum: Complex[Array, " bins"],
+    valid: Bool[Array, " n"],
+    grid: Grid,
+) -> Evidence:
+    spectrum, present = grid.to_core(spectrum), grid.at_frames(valid)
+    hertz = grid.core_hertz
+    wide = lowpass(hertz, 40, 4) * (1 - lowpass(hertz, 1, 2))
+    views = jnp.fft.irfft(spectrum * np.stack([wide, wide * (1 - lowpass(hertz, 8, 2))]))
+    views /= nonzero(typical_amplitude(views[1], jnp.repeat(present, FRAME), CORE_RATE))
+    # Both polarities are turned the same way up, so an inverted lead has the very same beats.
+    views *= jnp.where(jnp.sum(views[1] ** 3) < 0, -1, 1)
+    features = [blocks(_compress(view / 2), FRAME) for view in views] + [present[:, None]]
+    first_look = unet(networks["first"], jnp.hstack(features)).ravel()
+    guess = lax.stop_gradient(jax.nn.sigmoid(first_look))
+    match = match_own_beats(spectrum, guess**3, grid)
+    features += [blocks(_compress(2 * match), FRAME), blocks(2 * guess, FRAME)]
+    log_odds = unet(networks["second"], jnp.hstack(features)).ravel()
+    return Evidence(jnp.where(jnp.repeat(present, FRAME), log_odds, -20), first_look, match)
+
+
+def match_own_beats(
+    spectrum: Complex[Array, " core_bins"], marks: Float[Array, " core"], grid: Grid
+) -> Float[Array, " core"]:
+    """The output of a filter matched to the mean QRS at `marks`: about 1 where that QRS is."""
+    hertz = grid.core_hertz
+    # Whitening plays down whichever frequencies the noise fills.
+    power = blocks(jnp.abs(spectrum) ** 2, 2 * grid.seconds).mean(-1)
+    power = jnp.interp(hertz, 2 * np.arange(power.size) + 1, power + 0.01 * power.mean())
+    white = spectrum * lowpass(hertz, 32, 3) * (1 - lowpass(hertz, 3, 2)) / nonzero(power) ** 0.4
+    lag = np.minimum(np.arange(grid.core), np.arange(grid.core, 0, -1)) / CORE_RATE
+    taper = np.cos(np.pi / 2 * np.minimum(lag / TEMPLATE_SECONDS, 1))
+    mean_beat = jnp.fft.irfft(white * jnp.fft.rfft(marks).conj()) / nonzero(marks.sum())
+    template = taper * mean_beat
+    return jnp.fft.irfft(white * jnp.fft.rfft(template).conj()) / nonzero(template @ mean_beat)
+
+
+def _compress(x: Array) -> Array:
+    """Linear near zero and a square root far from it, so an artefact cannot swamp a network."""
+    return x * lax.rsqrt(1 + jnp.abs(x))

@@ -1,0 +1,95 @@
+"""From evidence to a list of beats of fixed length."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ecgjax import learned
+from ecgjax.beats.evidence import match_own_beats, weigh
+from ecgjax.conditioning.baseline import Conditioned, nonzero
+from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, blocks
+
+REFRACTORY_SECONDS = 0.19
+THRESHOLD = 0.35  # of the evidence, whose peak is near 0.8 for a certain beat
+SNAP = 3  # core samples that a beat may move to line up with the others
+APEX_SECONDS = 0.02
+
+
+class Beats(NamedTuple):
+    """Ascending, in slots of which the unused ones come last."""
+
+    index: Int[Array, " slots"]  # the R peak's sample; -1 in an unused slot
+    position: Float[Array, " slots"]  # in fractional samples, lined up with the other beats
+
+    @property
+    def used(self) -> Bool[Array, " slots"]:
+        return self.index >= 0
+
+
+def slots(grid: Grid) -> int:
+    return math.ceil(grid.length / grid.fs / REFRACTORY_SECONDS) + 1
+
+
+def detect(leads: Conditioned, grid: Grid) -> Beats:
+    """The beats that all the leads of one heart share."""
+    networks = learned.shipped("detector")
+    evidence = jax.vmap(lambda lead: weigh(networks, lead.spectrum, lead.valid, grid))(leads)
+    odds = jax.nn.sigmoid(evidence.log_odds)
+    # A lead that is sure of its beats outvotes one that is unsure, flat or missing.
+    sureness = (odds**2).sum(-1) / (odds.sum(-1) + 1)
+    live = jnp.repeat(jax.vmap(grid.at_frames)(leads.valid), FRAME, -1) & (leads.scale > 0)[:, None]
+    votes = live * (sureness[:, None] ** 4 + 1e-6)
+    votes /= nonzero(votes.sum(0))
+    core, used = pick((votes * odds).sum(0), THRESHOLD, CORE_RATE, slots(grid))
+    return at_apex(leads, snap(core, (votes * evidence.match).sum(0)) * grid.stride, used, grid)
+
+
+def adopt(leads: Conditioned, index: Int[Array, " slots"], grid: Grid) -> Beats:
+    """The caller's peaks, lined up with each other to a fraction of a sample."""
+    core = jnp.round(index / grid.stride).astype(int)
+    marks = jnp.zeros(grid.core).at[core].add(index >= 0)
+    matches = jax.vmap(lambda x: match_own_beats(grid.to_core(x), marks, grid))(leads.spectrum)
+    return Beats(index, snap(core, matches.mean(0)) * grid.stride)
+
+
+def pick(
+    score: Float[Array, " n"], threshold: Array | float, rate: float, count: int
+) -> tuple[Int[Array, " count"], Bool[Array, " count"]]:
+    """Where the score is above the threshold and the highest within the refractory period."""
+    width = max(round(rate * FRAME / CORE_RATE), 1)
+    frames = blocks(score, width)
+    best, reach = frames.max(-1), round(REFRACTORY_SECONDS * rate / width)
+    highest = lax.reduce_window(
+        best, -jnp.inf, lax.max, (reach,), (1,), [(reach, reach)]
+    )  # of the `reach` frames before each
+    is_peak = (best > threshold) & (best > highest[: best.size]) & (best >= highest[reach + 1 :])
+    frame = jnp.nonzero(is_peak, size=count, fill_value=-1)[0]
+    return frame * width + frames[frame].argmax(-1), frame >= 0
+
+
+def snap(guess: Int[Array, " slots"], match: Float[Array, " core"]) -> Float[Array, " slots"]:
+    """Each guess moved to the top of the match nearby, if the beat is like the others at all."""
+    nearby = match[(guess[:, None] + np.arange(-SNAP - 1, SNAP + 2)) % match.size]
+    top = 1 + nearby[:, 1:-1].argmax(-1)
+    left, middle, right = jnp.take_along_axis(nearby, top[:, None] + np.arange(-1, 2), -1).T
+    fraction = (right - left) / nonzero(2 * (2 * middle - left - right))
+    is_top = (middle > 0.25) & (middle >= left) & (middle >= right)
+    return guess + jnp.where(is_top, top - SNAP - 1 + fraction, 0)
+
+
+def at_apex(
+    leads: Conditioned, position: Float[Array, " slots"], used: Bool[Array, " slots"], grid: Grid
+) -> Beats:
+    """All beats moved by the one step that puts them on the mean QRS's largest deflection."""
+    reach = round(APEX_SECONDS * grid.fs)
+    around = jnp.round(position).astype(int)[:, None] + np.arange(-reach, reach + 1)
+    mean = (leads.samples[:, jnp.clip(around, 0, grid.length - 1)] * used[:, None]).sum(1)
+    position += (mean**2).sum(0).argmax() - reach
+    last = jnp.max(jnp.arange(grid.length), where=leads.valid.any(0), initial=0)
+    index = jnp.clip(jnp.round(position), 0, last).astype(jnp.int32)
+    return Beats(jnp.where(used, index, -1), position)

@@ -1,0 +1,72 @@
+"""Baseline wander and scale: what is taken off a signal before it is filtered."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
+
+from ecgjax.conditioning.gaps import bridge
+from ecgjax.conditioning.grid import CORE_RATE, Grid, blocks, lowpass
+
+BASELINES = ("highpass", "median")
+
+
+class Conditioned(NamedTuple):
+    """One lead. It was `baseline + scale * samples` where `valid`."""
+
+    samples: Float[Array, " n"]
+    valid: Bool[Array, " n"]
+    baseline: Float[Array, " n"]
+    scale: Float[Array, ""]  # a typical amplitude; zero if the lead is flat or missing
+    spectrum: Complex[Array, " bins"]  # of `samples`, with padding and gaps bridged
+
+
+def condition(
+    signal: Float[Array, " n"], grid: Grid, baseline: str = "highpass", cutoff: float = 0.5
+) -> Conditioned:
+    valid = jnp.isfinite(signal)
+    signal = jnp.where(valid, signal, 0)
+    # Into the range -1 to 1 first, so that no unit or offset costs float32 its digits.
+    top = lax.stop_gradient(jnp.max(signal, where=valid, initial=jnp.min(signal)))
+    bottom = lax.stop_gradient(jnp.min(signal, where=valid, initial=top))
+    middle, reach = top / 2 + bottom / 2, top / 2 - bottom / 2
+    bridged = bridge((signal - middle) / nonzero(reach), valid, grid)
+    spectrum = jnp.fft.rfft(bridged)
+    if baseline == "median":
+        slow = jnp.fft.rfft(_median_baseline(spectrum, grid))
+    else:
+        slow = spectrum * lowpass(grid.hertz, cutoff, order=4)
+    wander = jnp.fft.irfft(slow, grid.size)[: grid.length]
+    samples = jnp.where(valid, bridged[: grid.length] - wander, 0)
+    scale = lax.stop_gradient(typical_amplitude(samples, valid, round(grid.fs)))
+    return Conditioned(
+        samples / nonzero(scale),
+        valid,
+        middle + reach * wander,
+        reach * scale,
+        (spectrum - slow) / nonzero(scale),
+    )
+
+
+def nonzero(divisor: Array) -> Array:
+    """One in place of zero, for divisions whose numerator is then zero too."""
+    return jnp.where(divisor > 0, divisor, 1)
+
+
+def typical_amplitude(samples: Float[Array, " n"], valid: Bool[Array, " n"], width: int) -> Array:
+    """An RMS that neither a burst of noise nor a flat stretch moves far."""
+    counts = blocks(valid, width).sum(-1)
+    powers = blocks(jnp.where(valid, samples, 0) ** 2, width).sum(-1) / nonzero(counts)
+    return (counts @ powers**0.25 / nonzero(counts.sum())) ** 2
+
+
+def _median_baseline(spectrum: Complex[Array, " bins"], grid: Grid) -> Float[Array, " size"]:
+    """Running medians of 200 ms, which removes the QRS, and 600 ms, which removes P and T."""
+    level = jnp.fft.irfft(grid.to_core(spectrum), grid.core)
+    for seconds in (0.2, 0.6):
+        half = round(seconds * CORE_RATE / 2)
+        neighbours = (jnp.arange(grid.core)[:, None] + np.arange(-half, half + 1)) % grid.core
+        level = jnp.median(level[neighbours], axis=-1)
+    return jnp.fft.irfft(grid.from_core(jnp.fft.rfft(level)), grid.size)

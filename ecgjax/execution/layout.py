@@ -1,0 +1,53 @@
+"""From the caller's axes to rows of (leads, window) and back."""
+
+import math
+from dataclasses import dataclass
+
+from jaxtyping import Array, Float, Shaped
+
+from ecgjax.execution.tiles import array_module
+from ecgjax.execution.windows import Windows
+
+
+@dataclass(frozen=True)
+class Layout:
+    shape: tuple[int, ...]
+    axis: int  # neither axis is negative
+    lead_axis: int | None
+    windows: Windows
+
+    @property
+    def hearts(self) -> tuple[int, ...]:
+        """The shape of the independent signals."""
+        return tuple(n for axis, n in enumerate(self.shape) if axis not in self._inner)
+
+    @property
+    def leads(self) -> int:
+        return 1 if self.lead_axis is None else self.shape[self.lead_axis]
+
+    @property
+    def _inner(self) -> tuple[int, ...]:
+        return (self.axis,) if self.lead_axis is None else (self.lead_axis, self.axis)
+
+    @property
+    def _last(self) -> tuple[int, ...]:
+        return tuple(range(-len(self._inner), 0))
+
+    def to_rows(self, signals: Float[Array, "..."]) -> Float[Array, "rows leads length"]:
+        signals = array_module(signals).moveaxis(signals, self._inner, self._last)
+        cut = self.windows.cut(signals.reshape(-1, self.leads, self.windows.samples))
+        return cut.swapaxes(1, 2).reshape(-1, self.leads, self.windows.length)
+
+    def by_heart(self, rows: Shaped[Array, "rows ..."]) -> Shaped[Array, "hearts windows ..."]:
+        return rows.reshape(math.prod(self.hearts), self.windows.count, *rows.shape[1:])
+
+    def from_rows(self, rows: Float[Array, "rows leads length"]) -> Float[Array, "..."]:
+        return self._restore(self.windows.join(self.by_heart(rows).swapaxes(1, 2)))
+
+    def per_signal(self, values: Shaped[Array, "hearts leads"]) -> Shaped[Array, "..."]:
+        """Into the caller's shape without its time axis."""
+        return self._restore(values[..., None]).squeeze(self.axis)
+
+    def _restore(self, values: Shaped[Array, "hearts leads n"]) -> Shaped[Array, "..."]:
+        values = values.reshape(*self.hearts, *values.shape[-len(self._inner) :])
+        return array_module(values).moveaxis(values, self._last, self._inner)

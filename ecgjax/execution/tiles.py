@@ -1,0 +1,109 @@
+"""Running a batch tile by tile.
+
+On a CPU a tile is as many signals as a vector register holds, and its work stays in the cache.
+One compiled program then serves every batch size, and memory does not grow with the batch.
+"""
+
+import math
+import os
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ecgjax.execution import scan
+
+CPU_TILE = 16
+ACCELERATOR_TILE = 512
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+Stage = Callable[[Any, Any, Any], Any]
+
+
+def stage(function: Stage) -> Stage:
+    """Compile `function(static, shared, row)` for a tile of rows."""
+
+    def over_tile(static: Hashable, shared: Any, tile: Any) -> Any:
+        # A GPU would otherwise round the factors of float32 products.
+        with jax.default_matmul_precision("highest"):
+            return jax.vmap(partial(function, static, shared))(tile)
+
+    over_tile.__name__ = function.__name__
+    return jax.jit(over_tile, static_argnums=0)
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether these values, or this call, are inside a caller's jit, vmap or grad."""
+    leaves = [*jax.tree.leaves(trees), lax.full((), 0.0)]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def array_module(*trees: Any) -> ModuleType:
+    """NumPy where it can do the reshaping, since JAX would compile it anew for every shape."""
+    return np if scan.on_cpu() and not is_traced(*trees) else jnp
+
+
+def run(function: Stage, static: Hashable, shared: Any, rows: Any, leads: int = 1) -> Any:
+    """`function(static, shared, tile)`, made of stages, over the first axis of all of `rows`."""
+    count = len(jax.tree.leaves(rows)[0])
+    size = max((CPU_TILE if scan.on_cpu() else ACCELERATOR_TILE) // leads, 1)
+    if array_module(shared, rows) is jnp:
+        return _in_graph(function, static, min(size, count), shared, rows)
+    return _in_threads(partial(function, static, shared), rows, count, size if count > 2 else 1)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _in_graph(function: Stage, static: Hashable, size: int, shared: Any, rows: Any) -> Any:
+    count = len(jax.tree.leaves(rows)[0])
+    if count == size:
+        return function(static, shared, rows)
+    # XLA runs independent loops at the same time, but compiles each: worth it for many tiles.
+    loops = min(CORES, 2) if scan.on_cpu() and count >= 8 * size else 1
+    per_loop = math.ceil(count / size / loops)
+    tiles = jax.tree.map(
+        lambda x: _fill(jnp, x, loops * per_loop * size).reshape(loops, -1, size, *x.shape[1:]), rows
+    )
+    parts = [
+        lax.map(partial(function, static, shared), jax.tree.map(lambda x, i=i: x[i], tiles))
+        for i in range(loops)
+    ]
+    return jax.tree.map(lambda *x: jnp.concatenate(x).reshape(-1, *x[0].shape[2:])[:count], *parts)
+
+
+def _in_threads(function: Callable[[Any], Any], rows: Any, count: int, size: int) -> Any:
+    rows, x64 = jax.tree.map(np.asarray, rows), jax.config.read("jax_enable_x64")
+
+    def compute(start: int) -> Any:
+        with jax.enable_x64(x64):  # a caller's `with` does not reach other threads
+            return function(jax.tree.map(lambda x: _fill(np, x[start : start + size], size), rows))
+
+    def store(start: int, tile: Any) -> None:
+        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(tile), strict=True):
+            whole[start : start + size] = np.asarray(part)[: count - start]
+
+    first = compute(0)  # alone, so that only one thread compiles
+    results = jax.tree.map(lambda x: _aligned((count, *x.shape[1:]), x.dtype), first)
+    with ThreadPoolExecutor(CORES) as pool:
+        starts = range(0, count, size)
+        list(pool.map(lambda start: store(start, compute(start) if start else first), starts))
+    return results
+
+
+def _fill(xp: ModuleType, rows: Any, count: int) -> Any:
+    """`count` rows, the last one repeated as often as that takes."""
+    missing = count - len(rows)
+    return xp.concatenate([rows, xp.repeat(rows[-1:], missing, axis=0)]) if missing else rows
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array on a 64-byte boundary, which JAX takes without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)

@@ -1,0 +1,104 @@
+"""Signals of any length as overlapping windows of a few fixed lengths.
+
+Length becomes batch, so a long signal fills the vector units, its beat model follows slow
+changes, and signals of different lengths share their compiled programs.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ecgjax.execution.tiles import array_module
+
+WINDOW_SECONDS = 30
+BUCKET_SECONDS = 10  # a shorter signal is padded to a multiple of this
+OVERLAP_SECONDS = 4
+SAME_BEAT_SECONDS = 0.1
+NO_PEAK = np.iinfo(np.int32).max  # sorts last
+
+
+@dataclass(frozen=True)
+class Windows:
+    samples: int
+    fs: float
+    seconds: float = WINDOW_SECONDS
+
+    @property
+    def length(self) -> int:
+        buckets = math.ceil((self.samples - 0.5) / self.fs / BUCKET_SECONDS)
+        return round(min(buckets * BUCKET_SECONDS, self.seconds) * self.fs)
+
+    @property
+    def overlap(self) -> int:
+        return round(OVERLAP_SECONDS * self.fs)
+
+    @property
+    def hop(self) -> int:
+        return self.length - self.overlap
+
+    @property
+    def count(self) -> int:
+        return max(math.ceil((self.samples - self.overlap) / self.hop), 1)
+
+    @property
+    def starts(self) -> Int[np.ndarray, " count"]:
+        """Evenly spaced, but the last window ends where the signal does."""
+        return np.minimum(np.arange(self.count) * self.hop, max(self.samples - self.length, 0))
+
+    def cut(self, signals: Float[Array, "*batch n"]) -> Float[Array, "*batch count length"]:
+        xp = array_module(signals)
+        if self.count == 1:
+            return _pad(signals, self.length, np.nan)[..., None, :]
+        hops = _pad(signals, (self.count + 1) * self.hop, np.nan)
+        hops = hops.reshape(*signals.shape[:-1], -1, self.hop)
+        regular = xp.concatenate([hops[..., :-2, :], hops[..., 1:-1, : self.overlap]], -1)
+        return xp.concatenate([regular, signals[..., None, -self.length :]], -2)
+
+    def join(self, windows: Float[Array, "*batch count length"]) -> Float[Array, "*batch n"]:
+        """Cross-fade in the middle of each overlap; a window's edges are its worst part."""
+        xp = array_module(windows)
+        if self.count == 1:
+            return windows[..., 0, : self.samples]
+        late = (self.count - 1) * self.hop - self.starts[-1]
+        last = _pad(windows[..., -1:, late:], self.length, 0)
+        windows = xp.concatenate([windows[..., :-1, :], last], -2)
+        ramp = np.clip(np.linspace(-0.5, 1.5, self.overlap), 0, 1)
+        fade = (np.sin(np.pi / 2 * ramp) ** 2).astype(windows.dtype)
+        shared = (1 - fade) * windows[..., :-1, self.hop :] + fade * windows[..., 1:, : self.overlap]
+        heads = xp.concatenate([windows[..., :1, : self.overlap], shared], -2)
+        body = xp.concatenate([heads, windows[..., self.overlap : self.hop]], -1)
+        parts = [body.reshape(*body.shape[:-2], -1), windows[..., -1, self.hop :]]
+        return xp.concatenate(parts, -1)[..., : self.samples]
+
+    def cut_peaks(self, peaks: Int[Array, "batch k"], slots: int) -> Int[Array, "batch count slots"]:
+        xp = array_module(peaks)
+        peaks = _pad(xp.where(peaks < 0, NO_PEAK, peaks), peaks.shape[-1] + slots, NO_PEAK)
+        first = (peaks[:, None, :] < self.starts[:, None]).sum(-1)
+        chosen = (first[..., None] + np.arange(slots)).reshape(len(peaks), -1)
+        local = xp.take_along_axis(peaks, chosen, -1).reshape(len(peaks), -1, slots)
+        local = local - self.starts[:, None]
+        return xp.where(local < min(self.length, self.samples), local, -1).astype(np.int32)
+
+    def join_peaks(self, peaks: Int[Array, "batch count slots"]) -> Int[Array, "batch k"]:
+        """Each window speaks up to the middle of its overlaps; a beat right there counts once."""
+        xp = array_module(peaks)
+        if self.count == 1:
+            return peaks[:, 0]
+        near = round(SAME_BEAT_SECONDS * self.fs)
+        joints = np.arange(1, self.count) * self.hop + self.overlap // 2
+        low, high = np.r_[0, joints - near // 2], np.r_[joints + near // 2, self.samples]
+        index = peaks + self.starts[:, None].astype(np.int32)
+        owned = (peaks >= 0) & (index >= low[:, None]) & (index < high[:, None])
+        index = xp.sort(xp.where(owned, index, NO_PEAK).reshape(len(peaks), -1))
+        repeated = xp.concatenate([index[:, :1] < 0, xp.diff(index) < near], -1)
+        index = xp.sort(xp.where(repeated, NO_PEAK, index))
+        return xp.where(index == NO_PEAK, -1, index)
+
+
+def _pad(x: Array, length: int, value: float) -> Array:
+    if x.shape[-1] == length:
+        return x
+    widths = [(0, 0)] * (x.ndim - 1) + [(0, length - x.shape[-1])]
+    return array_module(x).pad(x, widths, constant_values=value)

@@ -1,0 +1,20 @@
+"""One module per method, and the table that names them all."""
+
+from ecgjax.filters import diff_ekf, ekf
+from ecgjax.methods import kalman
+from ecgjax.methods.base import Method
+
+METHODS: dict[str, Method] = {
+    "ekf": kalman.method(ekf, smooth=False),
+    "eks": kalman.method(ekf, smooth=True),
+    "diff-ekf": kalman.method(diff_ekf, smooth=False),
+    "diff-eks": kalman.method(diff_ekf, smooth=True),
+}
+AUTO = "diff-eks"
+
+
+def concrete(name: str) -> str:
+    """The method that this name stands for."""
+    if not isinstance(name, str) or name not in ("auto", *METHODS):
+        raise ValueError(f"unknown method {name!r}; choose from auto, {', '.join(METHODS)}")
+    return AUTO if name == "auto" else name

@@ -1,0 +1,36 @@
+"""What a method is: a `fit` and an `apply` on one window of all the leads of one heart.
+
+Both see samples without their baseline and with a typical amplitude of one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Bool, Float
+
+from ecgjax.beats.peaks import Beats
+from ecgjax.conditioning.grid import Grid
+from ecgjax.params import Params
+
+
+class Window(NamedTuple):
+    samples: Float[Array, "leads n"]  # zero where not valid
+    valid: Bool[Array, "leads n"]
+    beats: Beats
+    usable: Bool[Array, " leads"]  # whether the lead has beats enough for a model
+
+
+class Estimate(NamedTuple):
+    signal: Float[Array, "leads n"]
+    variance: Float[Array, "leads n"]
+    surprise: Float[Array, "leads n"] | None = None  # each sample's negative log-likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    fit: Callable[[Window, Grid, int | None], Any]  # the last argument is the kernel count
+    apply: Callable[[Any, Any, Window, Grid], Estimate]  # (params, fitted, window, grid)
+    params: type[Params]
+    highpass: float = 0.5  # Hz
+    has_kernels: bool = False

@@ -1,0 +1,1 @@
+"""The beat model: Gaussian kernels, their fitting, and noise levels."""

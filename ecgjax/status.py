@@ -1,0 +1,35 @@
+"""What the data allowed, signal by signal."""
+
+from enum import IntEnum
+
+from jaxtyping import Array, Int
+
+from ecgjax.execution.tiles import array_module
+
+
+class SignalWarning(UserWarning):
+    """Some signal's status is not OK."""
+
+
+class Status(IntEnum):
+    OK = 0
+    PARTLY_BEATLESS = 1
+    NO_BEATS = 2
+    FLAT = 3
+    MISSING = 4
+
+    @property
+    def message(self) -> str:
+        return (
+            "denoised",
+            "has a stretch with no usable beats, which was filtered without a beat model",
+            "has fewer than four usable beats, and was filtered without a beat model",
+            "is flat",
+            "has no finite sample",
+        )[self]
+
+
+def over_windows(codes: Int[Array, "hearts windows leads"]) -> Int[Array, "hearts leads"]:
+    best = codes.min(1)
+    beatless = ((codes == Status.NO_BEATS) | (codes == Status.FLAT)).any(1)
+    return array_module(codes).where((best == Status.OK) & beatless, Status.PARTLY_BEATLESS, best)
