@@ -10,6 +10,7 @@ from ecgjax import arguments
 from ecgjax.arguments import HUMAN_HEART_RATE, Options
 from ecgjax.execution import tiles
 from ecgjax.methods import pipeline
+from ecgjax.methods.base import Wanted
 from ecgjax.params import Params
 from ecgjax.results import Model, Result, peaks_of, status_of, to_device
 from ecgjax.status import SignalWarning, Status
@@ -31,11 +32,9 @@ def denoise(
     Works under jit, vmap and grad, with `fs`, `method` and the options but `peaks` static.
     """
     params = resolve_params(params, method)
-    job = arguments.prepare(signal, fs, params.method, options)
-    rows = job.signals, job.peaks
-    clean, status = tiles.run(pipeline.denoise, job.plan, params, rows, job.layout.leads)
-    _warn(status_of(job.layout, status))
-    return to_device(job.layout.from_rows(clean))
+    clean, status = denoise_job(arguments.prepare(signal, fs, params.method, options), params)
+    _warn(status)
+    return to_device(clean)
 
 
 def analyze(
@@ -51,7 +50,8 @@ def analyze(
     job = arguments.prepare(signal, fs, params.method, options)
     model = fit_job(job)
     _warn(status := model.status)
-    clean, std = (_apply(model, job.signals, params, wanted) for wanted in ("signal", "std"))
+    clean = _apply(model, job.signals, params, "signal")
+    std = _apply(model, job.signals, params, "variance")
     return Result(clean, std, model.baseline, model.peaks, status)
 
 
@@ -99,12 +99,18 @@ def resolve_params(params: Params | None, method: str) -> Params:
     return arguments.check_params(default_params(method) if params is None else params, method)
 
 
+def denoise_job(job: arguments.Job, params: Params) -> tuple[Array, Array]:
+    rows = job.signals, job.peaks
+    clean, status = tiles.run(pipeline.denoise, job.plan, params, rows, job.layout.leads)
+    return job.layout.from_rows(clean), status_of(job.layout, status)
+
+
 def fit_job(job: arguments.Job) -> Model:
     rows = tiles.run(pipeline.fit, job.plan, None, (job.signals, job.peaks), job.layout.leads)
     return Model(rows, job.plan, job.layout)
 
 
-def _apply(model: Model, rows: Array, params: Params, wanted: str) -> Array:
+def _apply(model: Model, rows: Array, params: Params, wanted: Wanted) -> Array:
     static, layout = (model._plan, wanted), model._layout
     filtered = tiles.run(pipeline.apply, static, params, (model._rows, rows), layout.leads)
     return to_device(layout.from_rows(filtered))

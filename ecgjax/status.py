@@ -31,5 +31,5 @@ class Status(IntEnum):
 
 def over_windows(codes: Int[Array, "hearts windows leads"]) -> Int[Array, "hearts leads"]:
     best = codes.min(1)
-    beatless = ((codes == Status.NO_BEATS) | (codes == Status.FLAT)).any(1)
+    beatless = ((codes != Status.OK) & (codes != Status.MISSING)).any(1)
     return array_module(codes).where((best == Status.OK) & beatless, Status.PARTLY_BEATLESS, best)

@@ -10,7 +10,7 @@ from ecgjax.beats.evidence import weigh
 from ecgjax.conditioning.baseline import condition
 from ecgjax.conditioning.grid import CORE_RATE, Grid
 
-STEPS = 4000
+STEPS = 7000
 GRID = Grid(14 * CORE_RATE, CORE_RATE)
 
 
@@ -38,8 +38,8 @@ def batches(rng):
 def main():
     rng = np.random.default_rng(0)
     start = {
-        "first": networks.new_unet(rng, 9, 4, 3, [(16, 3, 1, 1), (24, 5, 1, 1)]),
-        "second": networks.new_unet(rng, 17, 4, 3, [(16, 3, 1, 2), (32, 5, 1, 2), (32, 5, 2, 1)]),
+        "first": networks.new_unet(rng, 17, 8, 3, [(32, 3, 0, 1), (32, 5, 1, 0)]),
+        "second": networks.new_unet(rng, 33, 8, 3, [(32, 3, 1, 1), (32, 5, 2, 2)]),
     }
     for weights in start.values():
         weights["head.bias"] -= 3

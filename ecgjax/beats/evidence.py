@@ -17,6 +17,7 @@ from ecgjax.conditioning.baseline import nonzero, typical_amplitude
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, blocks, lowpass
 from ecgjax.learned.unet import Weights, unet
 
+PATCH = 8  # core samples that the networks take in as one step
 TEMPLATE_SECONDS = 0.14  # to each side of the R peak
 
 
@@ -41,11 +42,12 @@ def weigh(
     views /= nonzero(typical_amplitude(views[1], jnp.repeat(present, FRAME), CORE_RATE))
     # Both polarities are turned the same way up, so an inverted lead has the very same beats.
     views *= jnp.where(jnp.sum(views[1] ** 3) < 0, -1, 1)
-    features = [blocks(_compress(view / 2), FRAME) for view in views] + [present[:, None]]
+    features = [blocks(_compress(view / 2), PATCH) for view in views]
+    features += [present[:: PATCH // FRAME, None]]
     first_look = unet(networks["first"], jnp.hstack(features)).ravel()
     guess = lax.stop_gradient(jax.nn.sigmoid(first_look))
     match = match_own_beats(spectrum, guess**3, grid)
-    features += [blocks(_compress(2 * match), FRAME), blocks(2 * guess, FRAME)]
+    features += [blocks(_compress(2 * match), PATCH), blocks(2 * guess, PATCH)]
     log_odds = unet(networks["second"], jnp.hstack(features)).ravel()
     return Evidence(jnp.where(jnp.repeat(present, FRAME), log_odds, -20), first_look, match)
 
@@ -56,9 +58,10 @@ def match_own_beats(
     """The output of a filter matched to the mean QRS at `marks`: about 1 where that QRS is."""
     hertz = grid.core_hertz
     # Whitening plays down whichever frequencies the noise fills.
-    power = blocks(jnp.abs(spectrum) ** 2, 2 * grid.seconds).mean(-1)
-    power = jnp.interp(hertz, 2 * np.arange(power.size) + 1, power + 0.01 * power.mean())
-    white = spectrum * lowpass(hertz, 32, 3) * (1 - lowpass(hertz, 3, 2)) / nonzero(power) ** 0.4
+    power = blocks(spectrum.real**2 + spectrum.imag**2, 2 * grid.seconds).mean(-1)
+    between = np.clip(1 - np.abs(np.maximum(hertz, 1) - 1 - 2 * np.c_[: power.size]) / 2, 0, 1)
+    band = lowpass(hertz, 32, 3) * (1 - lowpass(hertz, 3, 2))
+    white = spectrum * (nonzero(power + 0.01 * power.mean()) ** -0.4 @ (between * band))
     lag = np.minimum(np.arange(grid.core), np.arange(grid.core, 0, -1)) / CORE_RATE
     taper = np.cos(np.pi / 2 * np.minimum(lag / TEMPLATE_SECONDS, 1))
     mean_beat = jnp.fft.irfft(white * jnp.fft.rfft(marks).conj()) / nonzero(marks.sum())

@@ -46,7 +46,7 @@ def condition(
         valid,
         middle + reach * wander,
         reach * scale,
-        (spectrum - slow) / nonzero(scale),
+        (spectrum - slow) * (1 / nonzero(scale)),
     )
 
 

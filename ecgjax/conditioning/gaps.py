@@ -2,13 +2,12 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ecgjax.conditioning.grid import Grid, blocks
 
 LEVEL_SECONDS = 0.4
-FADE_SECONDS = 0.04
+FADE_SECONDS = 0.025
 
 
 def bridge(
@@ -16,27 +15,27 @@ def bridge(
 ) -> Float[Array, " size"]:
     """Pad to the grid's size, and fill the padding and the gaps.
 
-    A short gap gets a straight line. A long one fades to the level of the signal around it, so
-    that a gap which starts on an R peak does not read as a step.
+    A short gap follows the samples next to it. A long one fades to the level of the signal around
+    it, so that a gap which starts on an R peak does not read as a step.
     """
     samples, valid = grid.pad(jnp.where(valid, samples, 0)), grid.pad(valid)
-    index = jnp.arange(grid.size)
-    before = lax.cummax(jnp.where(valid, index, -1))
-    after = lax.cummin(jnp.where(valid, index, grid.size), reverse=True)
+    fade = FADE_SECONDS * grid.fs
+    steps = [2**power for power in range(int(np.log2(2 * fade)) + 1)]
     # The window is a circle to the FFT.
-    before = jnp.where(before < 0, before[-1] - grid.size, before)
-    after = jnp.where(after == grid.size, after[0] + grid.size, after)
-    left, right = index - before, after - index
-    share = left / jnp.maximum(left + right, 1)
-    line = (1 - share) * samples[before % grid.size] + share * samples[after % grid.size]
-    near = jnp.exp(-((jnp.minimum(left, right) / (FADE_SECONDS * grid.fs)) ** 2))
-    return jnp.where(valid, samples, near * line + (1 - near) * _level(samples, valid, grid))
+    both = jnp.stack([samples, valid.astype(samples.dtype)])
+    values, counts = jnp.pad(both, ((0, 0), (steps[-1], steps[-1])), "wrap")
+    total, weight = _level(both, grid), jnp.ones(())
+    for step in (*steps, *(-step for step in steps)):
+        there = slice(steps[-1] + step, steps[-1] + step + grid.size)
+        total += abs(fade / step) ** 3 * values[there]
+        weight += abs(fade / step) ** 3 * counts[there]
+    return jnp.where(valid, samples, total / weight)
 
 
-def _level(samples: Float[Array, " size"], valid: Bool[Array, " size"], grid: Grid) -> Array:
+def _level(samples_and_valid: Float[Array, "2 size"], grid: Grid) -> Float[Array, " size"]:
     """A local mean of the valid samples, with tails long enough to cross any gap."""
     width = max(round(grid.fs / 8), 1)
-    sums = blocks(jnp.stack([samples, valid.astype(samples.dtype)]), width).sum(-1)
+    sums = blocks(samples_and_valid, width).sum(-1)
     count = sums.shape[-1]
     steps = jnp.abs(jnp.arange(count)[:, None] - np.arange(count))
     seconds = jnp.minimum(steps, count - steps) * width / grid.fs

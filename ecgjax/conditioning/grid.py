@@ -65,7 +65,7 @@ class Grid:
         return jnp.pad(samples, (0, self.size - self.length))
 
     def to_core(self, spectrum: Complex[Array, " bins"]) -> Complex[Array, " core_bins"]:
-        return _resize(spectrum, self.core // 2 + 1) / self.stride
+        return _resize(spectrum, self.core // 2 + 1) * (1 / self.stride)
 
     def from_core(self, spectrum: Complex[Array, " core_bins"]) -> Complex[Array, " bins"]:
         return _resize(spectrum, self.size // 2 + 1) * self.stride

@@ -1,7 +1,7 @@
-"""`lax.scan` for filter steps: the one place that knows how to make a loop fast on a CPU.
+"""The one place that knows how to make a filter's scans fast on a CPU.
 
 XLA's CPU runtime dispatches every operation of a loop body on its own, which costs far more than
-a 2×2 Kalman step does. An experimental attribute has it compile the loop as one function instead.
+a 2×2 Kalman step does. An experimental attribute has it compile the loops as one function instead.
 Other devices take the plain path, which gives the same values.
 """
 
@@ -12,59 +12,67 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
-Step = Callable[[Any, Any, Any], tuple[Any, Any]]
+Loops = Callable[..., Any]
 
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def scan(step: Step, params: Any, state: Any, inputs: Any, reverse: bool = False) -> Any:
-    """The outputs of `lax.scan(partial(step, params), state, inputs)`.
-
-    `step` must take every array that it needs through its arguments.
-    """
-    return (_tuned if on_cpu() else plain)(step, reverse, params, state, inputs)
+def run_loops(loops: Loops, *arguments: Any) -> Any:
+    """`loops(*arguments)`, for a function of scans that takes all its arrays as arguments."""
+    return _tuned(loops, arguments) if on_cpu() else loops(*arguments)
 
 
-def plain(step: Step, reverse: bool, params: Any, state: Any, inputs: Any) -> Any:
-    return lax.scan(partial(step, params), state, inputs, reverse=reverse)[1]
+# Autodiff would split the call and lose its attribute, so the gradient is a call of its own.
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _tuned(loops: Loops, arguments: tuple[Any, ...]) -> Any:
+    return _compiled_whole(loops)(*arguments)
 
 
-def _compiled_whole(loop: Callable[..., Any], *arguments: Any) -> Any:
-    return set_xla_metadata(jax.jit(loop)(*arguments), xla_cpu_small_call="true", inlineable="false")
+def _forward(loops: Loops, arguments: tuple[Any, ...]) -> tuple[Any, Any]:
+    return _tuned(loops, arguments), arguments
 
 
-# Autodiff would build its own loops, without the attribute, so the gradient's are spelled out.
-@partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def _tuned(step: Step, reverse: bool, params: Any, state: Any, inputs: Any) -> Any:
-    return _compiled_whole(partial(plain, step, reverse), params, state, inputs)
+def _backward(loops: Loops, arguments: tuple[Any, ...], d_result: Any) -> tuple[Any]:
+    def pull_back(arguments: tuple[Any, ...], d_result: Any) -> Any:
+        gradients = jax.vjp(loops, *arguments)[1](d_result)
+        return jax.tree.map(lambda g: None if g.dtype == jax.dtypes.float0 else g, gradients)
 
-
-def _forward(step: Step, reverse: bool, params: Any, state: Any, inputs: Any) -> tuple[Any, Any]:
-    def remembering(params: Any, state: Any, sample: Any) -> tuple[Any, Any]:
-        following, output = step(params, state, sample)
-        return following, (state, output)
-
-    states, outputs = _compiled_whole(partial(plain, remembering, reverse), params, state, inputs)
-    return outputs, (params, states, inputs)
-
-
-def _backward(step: Step, reverse: bool, saved: Any, d_outputs: Any) -> tuple[Any, Any, Any]:
-    def loop(params: Any, states: Any, inputs: Any, d_outputs: Any) -> tuple[Any, Any, Any]:
-        def pull_back(carry: Any, now: Any) -> tuple[Any, Any]:
-            (d_params, d_state), (state, sample, d_output) = carry, now
-            _, transpose = jax.vjp(step, params, state, sample)
-            d_params_now, d_state, d_sample = transpose((d_state, d_output))
-            return (jax.tree.map(jnp.add, d_params, d_params_now), d_state), d_sample
-
-        zeros = jax.tree.map(jnp.zeros_like, (params, jax.tree.map(lambda x: x[0], states)))
-        sums, d_inputs = lax.scan(pull_back, zeros, (states, inputs, d_outputs), reverse=not reverse)
-        return *sums, d_inputs
-
-    return _compiled_whole(loop, *saved, d_outputs)
+    return (_compiled_whole(pull_back)(arguments, d_result),)
 
 
 _tuned.defvjp(_forward, _backward)
+
+
+def _compiled_whole(loops: Loops) -> Loops:
+    @custom_vmap
+    def call(*arguments: Any) -> Any:
+        # XLA aborts the process if such a call is handed a constant, as when the caller closes
+        # over a model. A choice that it cannot foresee makes each argument a computed value.
+        unforeseen = lax.optimization_barrier(True)
+        arguments = jax.tree.map(lambda x: jnp.where(unforeseen, x, jnp.zeros_like(x)), arguments)
+        result = jax.jit(loops)(*arguments)
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+    @call.def_vmap
+    def with_signals_last(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        """Each step then reads and writes whole vectors."""
+        flags = tuple(batched)
+
+        def relaid(change: Callable[[Any], Any]) -> Any:
+            return jax.tree.map(lambda x, flag: change(x) if flag else x, arguments, flags)
+
+        if size == 1:  # an axis of one would only cost copies between equal layouts
+            result = jax.tree.map(lambda x: x[None], call(*relaid(lambda x: x[0])))
+        else:
+            axes = jax.tree.map(lambda flag: -1 if flag else None, flags)
+            wide = _compiled_whole(jax.vmap(loops, axes, -1))
+            result = wide(*relaid(lambda x: jnp.moveaxis(x, 0, -1)))
+            result = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), result)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call

@@ -1,6 +1,6 @@
 """Running a batch tile by tile.
 
-On a CPU a tile is as many signals as a vector register holds, and its work stays in the cache.
+On a CPU a tile is enough signals to fill the vector units, and few enough to stay in the cache.
 One compiled program then serves every batch size, and memory does not grow with the batch.
 """
 
@@ -19,7 +19,7 @@ from jax import lax
 
 from ecgjax.execution import scan
 
-CPU_TILE = 16
+CPU_TILE = 32  # LLVM unrolls a loop over fewer signals into scalar code
 ACCELERATOR_TILE = 512
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -67,7 +67,8 @@ def _in_graph(function: Stage, static: Hashable, size: int, shared: Any, rows: A
     loops = min(CORES, 2) if scan.on_cpu() and count >= 8 * size else 1
     per_loop = math.ceil(count / size / loops)
     tiles = jax.tree.map(
-        lambda x: _fill(jnp, x, loops * per_loop * size).reshape(loops, -1, size, *x.shape[1:]), rows
+        lambda x: _fill(jnp, x, loops * per_loop * size).reshape(loops, -1, size, *x.shape[1:]),
+        rows,
     )
     parts = [
         lax.map(partial(function, static, shared), jax.tree.map(lambda x, i=i: x[i], tiles))

@@ -5,6 +5,7 @@ changes, and signals of different lengths share their compiled programs.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +48,14 @@ class Windows:
         """Evenly spaced, but the last window ends where the signal does."""
         return np.minimum(np.arange(self.count) * self.hop, max(self.samples - self.length, 0))
 
+    def blocks(self, size: int) -> Iterator[tuple[slice, slice]]:
+        """Stretches of `size` windows, each with the part of it that comes out as in the whole."""
+        for first in range(0, max(self.count - 1, 1), size - 1):
+            start = first * self.hop
+            stop = min(start + (size - 1) * self.hop + self.length, self.samples)
+            keep_to = stop if stop == self.samples else stop - self.hop
+            yield slice(start, stop), slice(start + self.overlap if first else 0, keep_to)
+
     def cut(self, signals: Float[Array, "*batch n"]) -> Float[Array, "*batch count length"]:
         xp = array_module(signals)
         if self.count == 1:
@@ -66,13 +75,17 @@ class Windows:
         windows = xp.concatenate([windows[..., :-1, :], last], -2)
         ramp = np.clip(np.linspace(-0.5, 1.5, self.overlap), 0, 1)
         fade = (np.sin(np.pi / 2 * ramp) ** 2).astype(windows.dtype)
-        shared = (1 - fade) * windows[..., :-1, self.hop :] + fade * windows[..., 1:, : self.overlap]
+        shared = (1 - fade) * windows[..., :-1, self.hop :] + fade * windows[
+            ..., 1:, : self.overlap
+        ]
         heads = xp.concatenate([windows[..., :1, : self.overlap], shared], -2)
         body = xp.concatenate([heads, windows[..., self.overlap : self.hop]], -1)
         parts = [body.reshape(*body.shape[:-2], -1), windows[..., -1, self.hop :]]
         return xp.concatenate(parts, -1)[..., : self.samples]
 
-    def cut_peaks(self, peaks: Int[Array, "batch k"], slots: int) -> Int[Array, "batch count slots"]:
+    def cut_peaks(
+        self, peaks: Int[Array, "batch k"], slots: int
+    ) -> Int[Array, "batch count slots"]:
         xp = array_module(peaks)
         peaks = _pad(xp.where(peaks < 0, NO_PEAK, peaks), peaks.shape[-1] + slots, NO_PEAK)
         first = (peaks[:, None, :] < self.starts[:, None]).sum(-1)

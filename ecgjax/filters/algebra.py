@@ -52,7 +52,9 @@ class _Square:
     d: Entry
 
     def __add__(self, m: "_Square") -> "Matrix":
-        return Matrix(_plus(self.a, m.a), _plus(self.b, m.b), _plus(self.c, m.c), _plus(self.d, m.d))
+        return Matrix(
+            _plus(self.a, m.a), _plus(self.b, m.b), _plus(self.c, m.c), _plus(self.d, m.d)
+        )
 
     def __sub__(self, m: "_Square") -> "Matrix":
         return self + Matrix(-m.a, -m.b, -m.c, -m.d)

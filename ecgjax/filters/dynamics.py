@@ -113,5 +113,8 @@ def backward(before: Gaussian, A: Matrix, after: Gaussian) -> Backward:
 
 
 def look_back(kernel: Backward, state: Gaussian) -> Gaussian:
+    """The state one sample earlier. Means do not depend on covariances, which may be None."""
     L, offset, spread = kernel
+    if spread is None:
+        return state._replace(mean=offset + L @ state.mean)
     return Gaussian(offset + L @ state.mean, (spread + L @ state.covariance @ L.T).symmetric())

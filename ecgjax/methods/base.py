@@ -5,7 +5,7 @@ Both see samples without their baseline and with a typical amplitude of one.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
@@ -21,16 +21,14 @@ class Window(NamedTuple):
     usable: Bool[Array, " leads"]  # whether the lead has beats enough for a model
 
 
-class Estimate(NamedTuple):
-    signal: Float[Array, "leads n"]
-    variance: Float[Array, "leads n"]
-    surprise: Float[Array, "leads n"] | None = None  # each sample's negative log-likelihood
+# What `apply` can be asked for, sample by sample. A surprise is a negative log-likelihood.
+Wanted = Literal["signal", "variance", "surprise"]
 
 
 @dataclass(frozen=True, eq=False)
 class Method:
     fit: Callable[[Window, Grid, int | None], Any]  # the last argument is the kernel count
-    apply: Callable[[Any, Any, Window, Grid], Estimate]  # (params, fitted, window, grid)
+    apply: Callable[[Any, Any, Window, Grid, Wanted], Float[Array, "leads n"]]  # params, fitted, …
     params: type[Params]
     highpass: float = 0.5  # Hz
     has_kernels: bool = False

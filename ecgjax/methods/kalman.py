@@ -2,18 +2,19 @@
 
 from functools import partial
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from ecgjax.beats import phase as phases
 from ecgjax.conditioning.grid import Grid
-from ecgjax.execution.scan import scan
+from ecgjax.execution.scan import run_loops
 from ecgjax.filters import smoother
-from ecgjax.filters.dynamics import Input, Levels, Params
-from ecgjax.methods.base import Estimate, Method, Window
+from ecgjax.filters.dynamics import Gaussian, Input, Levels, Params
+from ecgjax.methods.base import Method, Wanted, Window
 from ecgjax.model import mean_beat
 from ecgjax.model.kernels import Kernels
 
@@ -44,26 +45,51 @@ def fit(window: Window, grid: Grid, kernel_count: int | None) -> Fitted:
         )
         power = jnp.sum(template**2, where=valid) / (valid.sum() + 1)
         levels = Levels(pace**2 / 12, (pace * (spread + LEAST_SPREAD)) ** 2, power, *noise)
-        shape_variance = mean_beat.shape_variance(kernels, phase)
+        shape_variance = mean_beat.shape_variance(kernels, phase, pace)
         return Fitted(kernels, levels, phase, template, kernels.slope(phase), shape_variance)
 
     return jax.vmap(lead)(window.samples, window.valid, window.usable)
 
 
 def method(module: ModuleType, smooth: bool) -> Method:
-    def lead(params: Params, fitted: Fitted, samples: Array, valid: Array) -> Estimate:
-        residual = jnp.where(valid, samples - fitted.template, jnp.nan)
+    def apply(params: Params, fitted: Fitted, window: Window, grid: Grid, wanted: Wanted) -> Array:
+        run = partial(
+            run_loops, partial(_filter, module, smooth, wanted), params.per_sample(grid.fs)
+        )
+        residual = jnp.where(window.valid, window.samples - fitted.template, jnp.nan)
         inputs = Input(residual, fitted.slope, fitted.shape_variance, fitted.phase)
-        output = scan(module.step, params, module.init(params, fitted.levels), inputs)
-        state = output.filtered
-        if smooth:
-            last = smoother.init(params, jax.tree.map(lambda x: x[-1], state))
-            state = scan(smoother.step, params, last, output.backward, reverse=True)
-        variance = output.innovation_variance
-        surprise = (jnp.log(2 * jnp.pi * variance) + output.innovation**2 / variance) / 2
-        return Estimate(fitted.template + state.mean.amplitude, state.covariance.d, surprise)
-
-    def apply(params: Params, fitted: Fitted, window: Window, grid: Grid) -> Estimate:
-        return jax.vmap(partial(lead, params.per_sample(grid.fs)))(fitted, *window[:2])
+        values = jax.vmap(run)(fitted.levels, inputs)
+        return fitted.template + values if wanted == "signal" else values
 
     return Method(fit, apply, module.Params, has_kernels=True)
+
+
+def _filter(
+    module: ModuleType, smooth: bool, wanted: Wanted, params: Params, levels: Levels, inputs: Input
+) -> Float[Array, " n"]:
+    # Writing results to memory costs more than computing them, so each pass keeps the least it can.
+    def read(state: Gaussian) -> Array:
+        return state.mean.amplitude if wanted == "signal" else state.covariance.d
+
+    def needed(moments: Any) -> Any:
+        return moments._replace(covariance=None) if wanted == "signal" else moments
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def forward(state: Any, now: Input) -> tuple[Any, Any]:
+        state, output = module.step(params, state, now)
+        if wanted == "surprise":
+            return state, (output.innovation, output.innovation_variance)
+        return state, needed(output.backward) if smooth else read(output.filtered)
+
+    def backward(state: Gaussian, kernel: Any) -> tuple[Gaussian, Array]:
+        state, smoothed = smoother.step(params, state, kernel)
+        return state, read(smoothed)
+
+    last, outputs = lax.scan(forward, module.init(params, levels), inputs)
+    if wanted == "surprise":
+        innovation, variance = outputs
+        return (jnp.log(2 * jnp.pi * variance) + innovation**2 / variance) / 2
+    if not smooth:
+        return outputs
+    start = smoother.init(params, needed(last.estimate))
+    return lax.scan(backward, start, outputs, reverse=True)[1]

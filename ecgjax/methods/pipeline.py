@@ -18,7 +18,7 @@ from ecgjax.conditioning.baseline import condition, nonzero
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.tiles import stage
 from ecgjax.methods import METHODS
-from ecgjax.methods.base import Estimate, Window
+from ecgjax.methods.base import Wanted, Window
 from ecgjax.params import Params
 from ecgjax.status import Status
 
@@ -58,8 +58,8 @@ def fit(plan: Plan, _: None, tile: tuple[Array, Array | None]) -> Fit:
     return Fit(observed, _fit(static, None, (observed, tile[0])))
 
 
-def apply(static: tuple[Plan, str], params: Params, tile: tuple[Fit, Array]) -> Array:
-    """One of "signal", "std" or "surprise"; the work for the others is compiled away."""
+def apply(static: tuple[Plan, Wanted], params: Params, tile: tuple[Fit, Array]) -> Array:
+    """In the signal's units, so a variance comes back as its square root."""
     plan, wanted = static
     return _apply((plan.method, plan.grid, wanted), params, tile)
 
@@ -98,11 +98,12 @@ def _fit(static: tuple[Callable[..., Any], Grid, int | None], _: None, row: Any)
 
 
 @stage
-def _apply(static: tuple[str, Grid, str], params: Params, row: tuple[Fit, Array]) -> Array:
+def _apply(static: tuple[str, Grid, Wanted], params: Params, row: tuple[Fit, Array]) -> Array:
     (method, grid, wanted), ((observed, fitted), signals) = static, row
     window = window_of(observed, signals)
-    estimate: Estimate = METHODS[method].apply(params, fitted, window, grid)
+    value = METHODS[method].apply(params, fitted, window, grid, wanted)
     if wanted == "surprise":
-        return jnp.where(window.valid, estimate.surprise, 0)
-    value = jnp.sqrt(jnp.maximum(estimate.variance, 1e-12)) if wanted == "std" else estimate.signal
+        return jnp.where(window.valid, value, 0)
+    if wanted == "variance":
+        value = jnp.sqrt(jnp.maximum(value, 1e-12))
     return jnp.where(window.valid, observed.scale[:, None] * value, jnp.nan)

@@ -1,5 +1,6 @@
 """A beat as a sum of Gaussians, g(φ) = offset + Σⱼ aⱼ exp(−Δⱼ² / 2bⱼ²), and its fit with optax."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ from ecgjax.conditioning.baseline import nonzero
 
 WIDTHS = (0.025, 0.04, 0.065, 0.1, 0.16, 0.26, 0.42)  # radians; where the pursuit looks
 
+Term = Callable[[Array, Array, Array, Array], Array]
+
 
 class Kernels(NamedTuple):
     amplitude: Float[Array, "*batch kernels"]
@@ -21,19 +24,26 @@ class Kernels(NamedTuple):
     centre: Float[Array, "*batch kernels"]
     offset: Float[Array, "*batch"]
 
-    def bumps(self, phase: Float[Array, "*batch n"]) -> tuple[Array, Array]:
-        """Δⱼ/bⱼ and exp(−Δⱼ²/2bⱼ²), each of shape (*batch, kernels, n)."""
-        distance = wrap(phase[..., None, :] - self.centre[..., None]) * (1 / self.width[..., None])
-        # Far tails would be denormal numbers, which are slow.
-        return distance, jnp.exp(-jnp.minimum(distance**2, 60) / 2)
+    def total(self, term: Term, phase: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+        """Σⱼ term(aⱼ, bⱼ, Δⱼ/bⱼ, exp(−Δⱼ²/2bⱼ²)). Written out, XLA fuses it into one pass."""
+        total = jnp.zeros(())
+        for j in range(self.amplitude.shape[-1]):
+            a, b, centre = (values[..., j, None] for values in self[:3])
+            total += term(a, b, *bump(phase, centre, b))
+        return total
 
     def __call__(self, phase: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
-        return self.offset[..., None] + (self.amplitude[..., None] * self.bumps(phase)[1]).sum(-2)
+        return self.offset[..., None] + self.total(lambda a, b, distance, e: a * e, phase)
 
     def slope(self, phase: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
         """dg/dφ"""
-        distance, bump = self.bumps(phase)
-        return -((self.amplitude / self.width)[..., None] * distance * bump).sum(-2)
+        return self.total(lambda a, b, distance, e: -a / b * distance * e, phase)
+
+
+def bump(phase: Array, centre: Array, width: Array) -> tuple[Array, Array]:
+    """Δ/b and exp(−Δ²/2b²)."""
+    distance = wrap(phase - centre) * (1 / width)
+    return distance, jnp.exp(-jnp.minimum(distance**2, 60) / 2)  # denormal numbers are slow
 
 
 def pursue(
@@ -43,7 +53,7 @@ def pursue(
     centres = [np.arange(-np.pi, np.pi, width) for width in WIDTHS]
     width = jnp.asarray(np.repeat(WIDTHS, [len(row) for row in centres]))
     centre = jnp.asarray(np.concatenate(centres))
-    atoms = Kernels(width, width, centre, jnp.zeros(())).bumps(jnp.asarray(phase))[1]
+    atoms = bump(jnp.asarray(phase), centre[:, None], width[:, None])[1]
     energy = atoms**2 @ weight + 1e-3 * weight.mean() + 1e-20
     # The isoelectric level is where most of the beat lies, not its mean.
     offset = weight @ beat / nonzero(weight.sum())
@@ -79,15 +89,26 @@ def refine(
             start.offset + 0.2 * by.offset,
         )
 
-    def error(by: Kernels) -> Array:
-        return weight @ (moved(by)(phase) - beat) ** 2 / nonzero(weight.sum())
+    share = weight / nonzero(weight.sum())
+
+    def gradient(by: Kernels) -> Kernels:
+        """Of the mean squared error. By hand, as matrix products: autodiff's sums are slow."""
+        a, b, centre, offset = moved(by)
+        distance, e = bump(phase, centre[:, None], b[:, None])
+        error = 2 * share * (offset + a @ e - beat)
+        return Kernels(
+            start.amplitude * (e @ error),
+            a * ((e * distance**2) @ error),
+            a * start.width / b * ((e * distance) @ error),
+            0.2 * error.sum(),
+        )
 
     # Adam's epsilon is large enough that rounding errors do not steer a kernel that has settled.
     optimiser = optax.adam(optax.cosine_decay_schedule(0.12, steps, 0.1), 0.7, 0.9, eps=1e-4)
 
     def descend(carry: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], None]:
         by, state = carry
-        updates, state = optimiser.update(jax.grad(error)(by), state)
+        updates, state = optimiser.update(gradient(by), state)
         return (optax.apply_updates(by, updates), state), None
 
     still = jax.tree.map(jnp.zeros_like, start)

@@ -33,14 +33,18 @@ def fit_kernels(
     return refine(start, jnp.asarray(BIN_PHASE), mean, weight, FIT_STEPS)
 
 
-def shape_variance(kernels: Kernels, phase: Float[Array, " n"]) -> Float[Array, " n"]:
-    """The kernels' part of F Q Fᵀ for the step into each sample.
+def shape_variance(kernels: Kernels, phase: Float[Array, " n"], pace: Array) -> Float[Array, " n"]:
+    """The kernels' part of F Q Fᵀ, for a step of `pace` radians.
 
     The deviations are a tenth of aⱼ for the amplitude, and a tenth of bⱼ for width and centre.
     """
-    distance, bump = kernels.bumps(jnp.concatenate([phase[:1], phase]))
-    steps = sum(jnp.diff(bump * distance**power) ** 2 for power in (0, 1, 2))
-    return ((0.1 * kernels.amplitude[:, None]) ** 2 * steps).sum(0)
+
+    def term(a: Array, b: Array, distance: Array, e: Array) -> Array:
+        u = distance**2
+        by_amplitude, by_width, by_centre = u, u * (2 - u) ** 2, (1 - u) ** 2
+        return (0.1 * a * pace / b * e) ** 2 * (by_amplitude + by_width + by_centre)
+
+    return kernels.total(term, phase)
 
 
 def noise_around_beats(

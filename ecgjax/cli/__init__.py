@@ -1,0 +1,20 @@
+"""The command line. A command imports JAX only when it runs, so that --help is quick."""
+
+import typer
+
+from ecgjax.cli import demo, denoise
+from ecgjax.cli.common import command
+
+app = typer.Typer(
+    help="Remove noise from electrocardiograms. Research software, not a medical device.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for function in (demo.demo, denoise.denoise):
+    app.command()(command(function))
+
+
+def main() -> None:
+    app()

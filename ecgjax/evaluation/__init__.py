@@ -1,0 +1,16 @@
+"""Synthetic ECG, noise, metrics, and sweeps over them."""
+
+from ecgjax.evaluation.metrics import correlation, msewprd, prd, snr_improvement
+from ecgjax.evaluation.noises import excerpts, mix, noise
+from ecgjax.evaluation.synthetic import synthetic_ecg
+
+__all__ = [
+    "correlation",
+    "excerpts",
+    "mix",
+    "msewprd",
+    "noise",
+    "prd",
+    "snr_improvement",
+    "synthetic_ecg",
+]

@@ -1,0 +1,64 @@
+"""Which channels of a recording are ECG."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ecgjax.io.recording import Channel, Recording
+
+_LEAD = r"(i{1,3}|-?av[rlf]|v\d{0,2}r?|v[xyz]|ml(i{1,3}|\d)|mcl\d?|c[mcsh]\d|mv\d|d(\d|i{1,3}))"
+ECG = re.compile(rf"(?<![a-z])(ecg|ekg)|^(mod\.? ?)?{_LEAD}(-{_LEAD})?$|^lead[ _-]?({_LEAD}|\d+)$")
+OTHER = re.compile(
+    r"eeg|emg|eog|resp|pleth|ppg|spo2|sao2|co2|temp|flow|acc|gyr|eda|gsr|noise|marker|event|status"
+    r"|trigger|quality|peak|label|annot|rate|pulse|(?<![a-z])(abp|art|pap|cvp|icp|bp|hr|rr)(?![a-z])"
+)
+VOLTAGE = re.compile(r"([mµμun]?v|(milli|micro)?volts?|adu|adc|counts?|lsb|nu|a\.?u\.?|)", re.I)
+
+
+class Selection(NamedTuple):
+    indices: list[int]
+    one_heart: bool  # whether they are known to be leads of the same heart
+    notice: str  # what the user must be told; empty if nothing was in doubt
+
+
+def select_leads(recording: Recording, wanted: Sequence[str] | None = None) -> Selection:
+    """The channels to filter: those in `wanted`, by name or number from 0, or else the ECG."""
+    channels = recording.channels
+    if not channels:
+        raise ValueError("it holds no signal, so no ECG")
+    if wanted:
+        return Selection(sorted({i for name in wanted for i in _find(channels, name)}), True, "")
+    kinds = [_is_ecg(channel) for channel in channels]
+    ecg, unsure = ([i for i, kind in enumerate(kinds) if kind is k] for k in (True, None))
+    doubtful = ", ".join(_label(channels, index) for index in unsure)
+    if ecg:
+        notice = f"left {doubtful} unfiltered, not knowing it for ECG; --leads can choose it"
+        return Selection(ecg, True, notice if unsure else "")
+    if unsure and (len(channels) == 1 or not any(channel.name for channel in channels)):
+        return Selection(unsure, False, f"took {doubtful} for ECG; --leads can choose otherwise")
+    names = ", ".join(_label(channels, index) for index in range(len(channels)))
+    raise ValueError(f"no channel is recognised as ECG among {names}; choose some with --leads")
+
+
+def _is_ecg(channel: Channel) -> bool | None:
+    """None if the name and the unit do not tell."""
+    name = channel.name.strip().lower()
+    if OTHER.search(name) or not VOLTAGE.fullmatch(channel.unit.strip()):
+        # Both signs at once, as in "ECG quality", must not pass in silence.
+        return None if ECG.search(name) else False
+    return True if ECG.search(name) else None
+
+
+def _label(channels: Sequence[Channel], index: int) -> str:
+    return repr(channels[index].name) if channels[index].name else f"channel {index}"
+
+
+def _find(channels: Sequence[Channel], name: str) -> list[int]:
+    name = name.strip()
+    found = [i for i, channel in enumerate(channels) if channel.name.lower() == name.lower()]
+    if not found and name.isdecimal() and int(name) < len(channels):
+        return [int(name)]
+    if not found:
+        names = ", ".join(_label(channels, index) for index in range(len(channels)))
+        raise ValueError(f"it has no channel {name!r}; it has {names}")
+    return found

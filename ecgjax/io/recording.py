@@ -1,0 +1,64 @@
+"""A recording in memory, whatever file it came from."""
+
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import date, time
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+BLOCK = 1 << 20  # samples that are read, converted or written at a time
+MOST_SAMPLES = 1 << 35  # in all channels: a month of twelve leads at 1 kHz is 2³⁴·⁹
+
+
+class Annotation(NamedTuple):
+    onset: float  # seconds
+    duration: float | None
+    text: str
+
+
+@dataclass(frozen=True)
+class Channel:
+    name: str  # empty if the file gives none
+    samples: Float[np.ndarray, " n"]  # in `unit`; NaN where missing
+    fs: float
+    unit: str = ""
+    # (gain, baseline) if the samples are (integer − baseline) / gain, so writing can be exact.
+    quantisation: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Recording:
+    channels: tuple[Channel, ...]
+    comments: tuple[str, ...] = ()
+    start_date: date | None = None
+    start_time: time | None = None
+    annotations: tuple[Annotation, ...] = ()
+    # What only one format has a place for; its writer puts it back.
+    extras: dict[str, object] = field(default_factory=dict, repr=False)
+
+
+def allocate(length: int) -> Float[np.ndarray, " length"]:
+    """Room for one channel: in memory, or in a nameless temporary file if it is long."""
+    if length <= 4 * BLOCK:
+        return np.empty(length)
+    with tempfile.TemporaryFile() as file:
+        return np.memmap(file, float, "w+", shape=length)
+
+
+def spans(length: int, size: int = BLOCK) -> Iterator[slice]:
+    return (slice(start, min(start + size, length)) for start in range(0, length, size))
+
+
+def extent(samples: np.ndarray) -> tuple[float, float]:
+    """The lowest and the highest finite sample; zeros if there is none."""
+    parts = (samples[span] for span in spans(len(samples)))
+    ends = [(p.min(), p.max()) for p in (part[np.isfinite(part)] for part in parts) if p.size]
+    return (float(np.min(ends)), float(np.max(ends))) if ends else (0.0, 0.0)
+
+
+def check_size(samples: int) -> None:
+    if samples > MOST_SAMPLES:
+        raise ValueError(f"it has {samples:,} samples, and the limit is {MOST_SAMPLES:,}")

@@ -1,0 +1,53 @@
+"""Figures. They are drawn off screen, and leave pyplot's state alone."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.figure import Figure
+
+from ecgjax.atomic import staged
+
+SECONDS = 10
+GREY, BLUE = "#8a8f98", "#0b5cad"
+
+
+class Trace(NamedTuple):
+    label: str
+    fs: float
+    before: Float[np.ndarray, " n"]
+    after: Float[np.ndarray, " n"]
+
+
+def save(figure: Figure, path: Path) -> None:
+    with staged(path) as partial:
+        figure.savefig(partial, dpi=110)
+
+
+def before_and_after(traces: Sequence[Trace], title: str, start: float | None = None) -> Figure:
+    """Ten seconds of each trace from `start`, or else from among the noisiest quarter."""
+    start = _noisy_stretch(traces[0]) if start is None else start
+    figure = Figure(figsize=(11, 0.6 + 2.7 * len(traces)), layout="constrained")
+    axes = figure.subplots(2 * len(traces), sharex=True)
+    for trace, pair in zip(traces, axes.reshape(-1, 2), strict=True):
+        part = slice(round(start * trace.fs), round((start + SECONDS) * trace.fs))
+        rows = zip(pair, trace[2:], ("before", "after"), (GREY, BLUE), strict=True)
+        for ax, samples, name, colour in rows:
+            shown = np.asarray(samples[part])
+            ax.plot(start + np.arange(shown.size) / trace.fs, shown, colour, lw=0.8)
+            ax.set_ylabel(f"{trace.label}\n{name}", parse_math=False)
+            ax.spines[["top", "right"]].set_visible(False)
+            ax.margins(x=0)
+    axes[0].set_title(title, loc="left", parse_math=False)
+    axes[-1].set_xlabel("seconds")
+    return figure
+
+
+def _noisy_stretch(trace: Trace) -> float:
+    width = round(SECONDS * trace.fs)
+    starts = range(0, max(len(trace.before) - width, 0) + 1, width)
+    changes = (trace.before[i : i + width] - trace.after[i : i + width] for i in starts)
+    removed = [np.nan_to_num(np.var(change)) for change in changes]
+    return starts[np.argsort(removed)[int(0.8 * len(removed))]] / trace.fs

@@ -1,0 +1,70 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ecgjax
+from ecgjax.execution import scan, tiles
+from ecgjax.execution.windows import Windows
+from tests.signals import FS
+
+windows = st.builds(Windows, st.integers(1, 40_000), st.sampled_from([50, 62.4725, 128, 360]))
+
+
+@pytest.mark.parametrize("signals", [1, 3, 40])
+def test_tuned_loops_equal_plain_ones_with_their_gradients(signals):
+    def loops(rate, inputs):
+        return jax.lax.scan(lambda state, x: (jnp.tanh(rate * state + x), state * x), 0.3, inputs)
+
+    def value_and_gradient(run):
+        def total(rate):  # XLA sees the inputs as constants, which must not abort it
+            last, outputs = jax.vmap(lambda x: run(rate, x))(inputs)
+            return jnp.sum(outputs**2) + jnp.sum(last)
+
+        return jax.jit(jax.value_and_grad(total))(0.9)
+
+    inputs = np.random.default_rng(0).standard_normal((signals, 50), np.float32)
+    tuned = value_and_gradient(lambda *arguments: scan.run_loops(loops, *arguments))
+    np.testing.assert_allclose(tuned, value_and_gradient(loops), 1e-4)
+
+
+@pytest.mark.parametrize("method", ["eks", "diff-eks"])
+def test_the_path_for_other_devices_gives_the_same_values(noisy, method, monkeypatch):
+    model = ecgjax.fit(noisy, FS, method)
+    tuned = ecgjax.apply(model, noisy)
+    monkeypatch.setattr(scan, "on_cpu", lambda: False)
+    assert "xla_cpu" not in jax.jit(ecgjax.apply).lower(model, noisy).as_text()
+    np.testing.assert_allclose(ecgjax.apply(model, noisy), tuned, atol=1e-4)
+
+
+@pytest.mark.parametrize("count", [1, 3, 33, 300])
+def test_tiles_keep_the_rows_in_order(count):
+    scale = tiles.stage(lambda static, shared, row: {"scaled": row * shared})
+    rows = np.arange(2.0 * count).reshape(count, 2)
+    for run in (tiles.run, jax.jit(tiles.run, static_argnums=(0, 1))):
+        np.testing.assert_array_equal(run(scale, None, 3.0, rows)["scaled"], 3 * rows)
+
+
+@given(windows)
+def test_joining_undoes_cutting(windows):
+    x = np.arange(windows.samples, dtype=float)[None]
+    np.testing.assert_allclose(windows.join(windows.cut(x)), x)
+    peaks = np.arange(3, windows.samples, round(windows.fs * 0.4))[None]
+    joined = windows.join_peaks(windows.cut_peaks(peaks, 160))
+    np.testing.assert_array_equal(joined[joined >= 0], peaks[0])
+
+
+@given(windows, st.integers(2, 5))
+def test_blocks_give_what_the_whole_gives(windows, size):
+    def process(x):
+        part = Windows(x.size, windows.fs)
+        return part.join(part.cut(x) - np.nanmean(part.cut(x), -1, keepdims=True))
+
+    x = np.arange(windows.samples, dtype=float)
+    pieces = [
+        process(x[block])[kept.start - block.start : kept.stop - block.start]
+        for block, kept in windows.blocks(size)
+    ]
+    np.testing.assert_allclose(np.concatenate(pieces), process(x), atol=1e-6)

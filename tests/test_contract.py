@@ -1,0 +1,165 @@
+"""What every method promises."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ecgjax
+from ecgjax import Status
+from ecgjax.execution import scan
+from ecgjax.methods import METHODS
+from tests import signals
+from tests.signals import FS, LENGTH, gain_db
+
+every_method = pytest.mark.parametrize("method", METHODS)
+
+
+def assert_close(actual, expected, within=2e-3):
+    """The error's RMS, relative to the signal's."""
+    actual, expected = np.asarray(actual), np.asarray(expected)
+    np.testing.assert_array_equal(np.isnan(actual), np.isnan(expected))
+    assert np.nanmean((actual - expected) ** 2) ** 0.5 <= within * np.nanstd(expected)
+
+
+@every_method
+def test_removes_noise(method):
+    clean = np.stack([signals.drawn()] * 3)
+    noisy = signals.with_noise(clean, 0)
+    output = ecgjax.denoise(noisy, FS, method)
+    assert output.shape == noisy.shape and output.dtype == np.float32
+    assert gain_db(clean, noisy, output).min() > 5
+
+
+@every_method
+def test_batch_equals_one_by_one(noisy, method):
+    batch = ecgjax.denoise(noisy, FS, method)
+    for row, expected in zip(noisy, batch, strict=True):
+        assert_close(ecgjax.denoise(row, FS, method), expected)
+
+
+@every_method
+def test_denoise_is_apply_after_fit(noisy, method):
+    expected = ecgjax.denoise(noisy, FS, method)
+    np.testing.assert_array_equal(ecgjax.apply(ecgjax.fit(noisy, FS, method), noisy), expected)
+    result = ecgjax.analyze(noisy, FS, method)
+    np.testing.assert_array_equal(result.signal, expected)
+    assert np.all(result.std > 0) and np.all(result.status == Status.OK)
+
+
+@every_method
+def test_under_jit_vmap_and_grad(noisy, method):
+    """One program checks all three, to spare compilations. It has a gap and a dead signal."""
+    batch = noisy.copy()
+    batch[1, 900:1000], batch[2] = np.nan, 0
+
+    def loss(params, batch):
+        output = jax.vmap(lambda row: ecgjax.denoise(row, FS, params=params))(batch)
+        return jnp.sum(jnp.nan_to_num(output) ** 2), output
+
+    params = ecgjax.default_params(method)
+    (by_params, by_signal), output = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(params, batch)
+    assert_close(output, ecgjax.denoise(batch, FS, method))
+    assert np.isfinite(jax.tree.leaves(by_params)).all() and np.any(jax.tree.leaves(by_params))
+    assert np.isfinite(by_signal).all() and np.any(by_signal[1])
+    assert not np.any(by_signal[1, 900:1000])
+
+
+@pytest.mark.xdist_group("float64")
+@every_method
+def test_gradients_match_finite_differences(x64, noisy, method):
+    signal = noisy[0, : 10 * FS].astype(float)
+    model, params = ecgjax.fit(signal, FS, method), ecgjax.default_params(method)
+    rng = np.random.default_rng(0)
+    weights, direction = rng.standard_normal((2, signal.size))
+    turns = jax.tree.map(lambda value: value * rng.uniform(-1, 1), params)
+
+    def loss(steps):
+        moved = jax.tree.map(lambda value, turn: value + steps[0] * turn, params, turns)
+        return weights @ ecgjax.apply(model, signal + steps[1] * direction, moved)
+
+    gradient = jax.jit(jax.grad(loss))(np.zeros(2))
+    differences = [(loss(step) - loss(-step)) / 2e-7 for step in 1e-7 * np.eye(2)]
+    np.testing.assert_allclose(gradient, differences, rtol=1e-4, atol=1e-7)
+
+
+@every_method
+def test_units_do_not_matter(noisy, method):
+    millivolts = ecgjax.denoise(noisy, FS, method)
+    assert_close(ecgjax.denoise(noisy / 1000, FS, method) * 1000, millivolts)
+    assert_close(ecgjax.denoise(noisy * 200 + 1024, FS, method) / 200, millivolts)
+
+
+@every_method
+def test_a_gap_stays_a_gap_and_harms_no_neighbour(method):
+    clean = np.stack([signals.drawn()] * 3)
+    noisy = signals.with_noise(clean, 5)
+    gappy = noisy.copy()
+    gappy[1, 1500:1800] = gappy[1, 2500] = np.nan
+    whole, output = (np.asarray(ecgjax.denoise(x, FS, method)) for x in (noisy, gappy))
+    np.testing.assert_array_equal(np.isnan(output), np.isnan(gappy))
+    np.testing.assert_array_equal(output[[0, 2]], whole[[0, 2]])
+    assert gain_db(clean, gappy, output)[1] > gain_db(clean, gappy, whole + 0 * gappy)[1] - 1
+
+
+@every_method
+def test_no_beat_is_drawn_into_a_signal_without_any(method):
+    hiss = np.random.default_rng(0).standard_normal(LENGTH)
+    batch = np.stack([hiss, np.full(LENGTH, 3.0), np.full(LENGTH, np.nan)])
+    with pytest.warns(ecgjax.SignalWarning):
+        result = ecgjax.analyze(batch, FS, method)
+    assert result.status.tolist() == [Status.NO_BEATS, Status.FLAT, Status.MISSING]
+    assert np.abs(result.signal[0]).max() < np.abs(hiss).max()
+    assert not np.any(result.signal[1]) and np.isnan(result.signal[2]).all()
+    np.testing.assert_allclose(result.baseline[1], 3)
+
+
+@every_method
+def test_half_an_hour_stays_finite(method):
+    clean = signals.drawn(seconds=1800)
+    noisy = signals.with_noise(clean, 0).astype(np.float32)
+    output = ecgjax.denoise(noisy, FS, method)
+    assert np.isfinite(output).all() and gain_db(clean, noisy, output) > 5
+
+
+@every_method
+def test_new_data_and_params_trace_nothing(noisy, method, traces):
+    ecgjax.denoise(noisy, FS, method)
+    params = jax.tree.map(lambda value: np.float64(value * 0.999), ecgjax.default_params(method))
+    traces.clear()
+    ecgjax.denoise(np.tile(noisy, (2, 1))[:7, :-99], FS, params=params)
+    assert not traces
+
+
+@pytest.fixture
+def traces():
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_trace_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda x: x)(0)
+    assert seen, "the listener hears nothing"
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@every_method
+def test_lowers_for_accelerators(method, monkeypatch):
+    monkeypatch.setattr(scan, "on_cpu", lambda: False)
+    function = jax.jit(lambda x: ecgjax.analyze(x, 250, method))
+    shape = jax.ShapeDtypeStruct((5, 2500), np.float32)  # no other test has traced this
+    text = jax.export.export(function, platforms=["cuda", "tpu"])(shape).mlir_module()
+    assert "callback" not in text and "xla_cpu_small_call" not in text
+    products = [line for line in text.splitlines() if "= stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+@every_method
+@pytest.mark.skipif(jax.default_backend() != "gpu", reason="needs a GPU")
+def test_gpu_equals_cpu(noisy, method):
+    on_cpu = ecgjax.denoise(jax.device_put(noisy, jax.devices("cpu")[0]), FS, method)
+    assert on_cpu.devices() == set(jax.devices("cpu")[:1])
+    assert_close(ecgjax.denoise(noisy, FS, method), on_cpu)
