@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 import wfdb
-from scipy import signal
 
 BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ")
 
@@ -55,9 +54,3 @@ def names(database: str) -> list[str]:
 
 def records(database: str) -> list[Record]:
     return [record(database, name) for name in names(database)]
-
-
-def without_wander(samples: np.ndarray, fs: float) -> np.ndarray:
-    """What counts as the clean signal: the recording above 0.5 Hz."""
-    sections = signal.butter(2, 0.5, "highpass", fs=fs, output="sos")
-    return signal.sosfiltfilt(sections, samples, padtype="even", padlen=int(3 * fs))

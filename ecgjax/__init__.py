@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from ecgjax.status import SignalWarning as SignalWarning
     from ecgjax.status import Status as Status
     from ecgjax.stored import default_params as default_params
+    from ecgjax.stored import load_params as load_params
+    from ecgjax.stored import save_params as save_params
+    from ecgjax.tuning import tune as tune
 
 # Loaded on first use, so that `ecgjax --help` need not wait for JAX.
 _HOMES = {
@@ -27,6 +30,9 @@ _HOMES = {
     "SignalWarning": "status",
     "Status": "status",
     "default_params": "stored",
+    "load_params": "stored",
+    "save_params": "stored",
+    "tune": "tuning",
 }
 _MODULES = ("evaluation", "filters", "io")
 __all__ = list(_HOMES)

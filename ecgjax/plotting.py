@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from ecgjax.atomic import staged
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 SECONDS = 10
 GREY, BLUE = "#8a8f98", "#0b5cad"
@@ -42,6 +45,24 @@ def before_and_after(traces: Sequence[Trace], title: str, start: float | None = 
             ax.margins(x=0)
     axes[0].set_title(title, loc="left", parse_math=False)
     axes[-1].set_xlabel("seconds")
+    return figure
+
+
+def sweep_figure(table: "pd.DataFrame", metric: str = "snr_improvement") -> Figure:
+    """A panel for each noise and a line for each method: the mean, and one deviation around it."""
+    panels = table.groupby("noise", sort=False)
+    figure = Figure(figsize=(1.5 + 3.4 * len(panels), 3.6), layout="constrained")
+    axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    for ax, (noise, panel) in zip(axes, panels, strict=True):
+        for method, rows in panel.groupby("method", sort=False):
+            line = rows.groupby("snr")[metric].agg(["mean", "std"]).fillna(0)
+            ax.plot(line["mean"], marker="o", markersize=3, label=method)
+            low, high = line["mean"] - line["std"], line["mean"] + line["std"]
+            ax.fill_between(line.index, low, high, alpha=0.12)
+        ax.set(title=noise, xlabel="input SNR (dB)")
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[0].set_ylabel("SNR improvement (dB)" if metric == "snr_improvement" else metric)
+    axes[-1].legend(frameon=False)
     return figure
 
 

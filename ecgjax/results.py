@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from ecgjax.conditioning.grid import CORE_RATE
 from ecgjax.execution.layout import Layout
-from ecgjax.execution.tiles import is_traced
+from ecgjax.execution.tiles import array_module, is_traced
 from ecgjax.methods.pipeline import Fit, Plan
+from ecgjax.model.kernels import Kernels
 from ecgjax.status import over_windows
 
 
@@ -19,6 +21,21 @@ class Result(NamedTuple):
     baseline: Float[Array, "..."]  # the wander that was taken off first
     peaks: Int[Array, "*hearts k"]  # ascending sample indices, padded at the end with -1
     status: Int[Array, "..."]  # one Status for each signal
+
+
+class Features(NamedTuple):
+    """The Gaussians of each beat in `Model.peaks`, in order of time. Unused ones have no height."""
+
+    amplitude: Float[Array, "*signals k kernels"]  # in the signal's units
+    width: Float[Array, "*signals k kernels"]  # σ, in seconds
+    centre: Float[Array, "*signals k kernels"]  # seconds from the R peak
+    offset: Float[Array, "*signals k"]
+
+    def rebuild(self, seconds: Float[ArrayLike, " n"]) -> Float[Array, "*signals k n"]:
+        """Every beat, at these times from its R peak."""
+        distance = (jnp.asarray(seconds) - self.centre[..., None]) / self.width[..., None]
+        waves = self.amplitude[..., None] * jnp.exp(-(distance**2) / 2)
+        return self.offset[..., None] + waves.sum(-2)
 
 
 @jax.tree_util.register_dataclass
@@ -46,9 +63,35 @@ class Model:
     def status(self) -> Int[Array, "..."]:
         return to_device(status_of(self._layout, self._rows.observed.status))
 
+    @property
+    def features(self) -> Features:
+        """For the method "gaussians". The signals' axes come first, with the leads last of them."""
+        layout, grid, (observed, kernels) = self._layout, self._plan.grid, self._rows
+        if not isinstance(kernels, Kernels):
+            raise AttributeError(f'{self.method} fits no single beats; use method="gaussians"')
+        xp, scale = array_module(kernels), observed.scale[..., None, None]
+        peaks, source = layout.windows.join_peaks(layout.by_heart(observed.beats.index))
+        leads = () if layout.lead_axis is None else (layout.leads,)
+
+        def by_beat(rows: Float[Array, "rows leads slots kernels"], unused: float) -> Array:
+            slots = layout.by_heart(rows).swapaxes(1, 2)
+            slots = slots.reshape(len(peaks), layout.leads, -1, rows.shape[-1])
+            beats = xp.take_along_axis(slots, source[:, None, :, None], 2)
+            beats = xp.where(peaks[:, None, :, None] >= 0, beats, unused)
+            return to_device(beats.reshape(*layout.hearts, *leads, *beats.shape[2:]))
+
+        second = grid.stride * CORE_RATE / grid.true_fs  # of the grid's clock, in true seconds
+        late = (observed.beats.position - observed.beats.index)[:, None, :, None] / grid.true_fs
+        return Features(
+            by_beat(kernels.amplitude * scale, 0),
+            by_beat(kernels.width * second, 1),
+            by_beat(kernels.centre * second + late, 0),
+            by_beat(kernels.offset[..., None] * scale, 0)[..., 0],
+        )
+
 
 def peaks_of(layout: Layout, rows: Int[Array, "rows slots"]) -> Int[Array, "*hearts k"]:
-    return layout.windows.join_peaks(layout.by_heart(rows)).reshape(*layout.hearts, -1)
+    return layout.windows.join_peaks(layout.by_heart(rows))[0].reshape(*layout.hearts, -1)
 
 
 def status_of(layout: Layout, rows: Int[Array, "rows leads"]) -> Int[Array, "..."]:

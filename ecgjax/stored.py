@@ -1,17 +1,51 @@
-"""Parameters in files: the shipped defaults."""
+"""Parameters in files: the shipped defaults, and those that users save."""
 
 import json
+import os
 from functools import cache
 from importlib import resources
+from pathlib import Path
 
+from ecgjax.atomic import staged
 from ecgjax.methods import METHODS, concrete
-from ecgjax.params import Params
+from ecgjax.params import Params, check_ranges, ranges
+
+FORMAT, VERSION = "ecgjax-params", 1
 
 
 def default_params(method: str = "auto") -> Params:
     """The method's tunable numbers as shipped: a pytree, with `.method` and `.replace(...)`."""
     name = concrete(method)
     return METHODS[name].params(name, **_shipped()[name])
+
+
+def save_params(params: Params, path: str | os.PathLike[str]) -> None:
+    """Write JSON that holds at any sampling rate. docs/tuning.md describes the format."""
+    if not isinstance(params, Params):
+        raise TypeError("save_params takes the params first, such as tune(...).params")
+    check_ranges(params)
+    numbers = {name: float(getattr(params, name)) for name in ranges(params)}
+    content = {"format": FORMAT, "version": VERSION, "method": params.method, "params": numbers}
+    with staged(path) as partial:
+        partial.write_text(json.dumps(content, indent=2) + "\n")
+
+
+def load_params(path: str | os.PathLike[str]) -> Params:
+    """Read what `save_params` or `ecgjax tune` wrote. A number left out has its default."""
+    try:
+        content = json.loads(Path(path).read_bytes())
+        if not isinstance(content, dict) or content.get("format") != FORMAT:
+            raise ValueError(f'it lacks "format": "{FORMAT}"')
+        if content.get("version") != VERSION:
+            found = content.get("version")
+            raise ValueError(f"its version is {found}, and this ecgjax reads {VERSION}; upgrade")
+        if content.get("method") not in METHODS or not isinstance(content.get("params"), dict):
+            raise ValueError(f'it needs "params", and a "method" among {", ".join(METHODS)}')
+        params = default_params(content["method"]).replace(**content["params"])
+        check_ranges(params)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path} holds no usable parameters: {error}") from error
+    return params
 
 
 @cache

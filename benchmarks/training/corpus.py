@@ -14,6 +14,7 @@ import numpy as np
 from scipy import fft, signal
 
 from benchmarks import recordings
+from ecgjax.evaluation.sources import without_wander
 
 SCORED = (
     "sel123 sel233 sel302 sel307 sel820 sel853 sel16420 sel16795 sele0106 sel49 sel14046 sel15814"
@@ -47,7 +48,7 @@ def sources(held_out: bool = False, labelled: bool = False) -> list[Source]:
         for record in recordings.records("mitdb"):
             parts += [record.part(0, 540), record.part(1320, 1805)]
     return [
-        Source(part, recordings.without_wander(part.leads, part.fs).astype(np.float32))
+        Source(part, without_wander(part.leads, part.fs).astype(np.float32))
         for part in parts
         if part.beats.size or not labelled
     ]

@@ -1,7 +1,9 @@
 """What the commands share."""
 
 import functools
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -10,6 +12,11 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 MethodOption = Annotated[str, typer.Option(help="The filter; docs/which-method.md compares them.")]
+FsOption = Annotated[float | None, typer.Option(help="Hz, for files that do not state it.")]
+LeadsOption = Annotated[
+    str | None, typer.Option(help="The ECG channels, by name or number from 0, with commas.")
+]
+ParamsOption = Annotated[Path | None, typer.Option(help="Parameters that `ecgjax tune` saved.")]
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
@@ -24,6 +31,14 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
             raise typer.Exit(2) from error
 
     return run
+
+
+def listed(text: str | None) -> list[str]:
+    return [word.strip() for word in (text or "").split(",") if word.strip()]
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ecgjax"
 
 
 def say(message: str) -> None:

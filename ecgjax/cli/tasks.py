@@ -93,6 +93,13 @@ def files_of(source: Path) -> list[Path]:
     return list(filter(Path.exists, (source, source.with_suffix(".dat"))))
 
 
+def spare(sources: Iterable[Path], output: Path) -> None:
+    """Raise if writing `output` would replace a part of one of these recordings."""
+    inputs = {identity(path) for source in sources for path in files_of(source)}
+    if output.exists() and identity(output) in inputs:
+        raise ValueError(f"the output {output} is an input; choose another with -o")
+
+
 def find(inputs: Iterable[Path], skip: Path | None = None) -> dict[Path, Path]:
     """Each recording once, with its name: its path below the folder that it was found in."""
     found: dict[Path, tuple[Path, Path]] = {}

@@ -2,6 +2,7 @@
 
 from ecgjax.evaluation.metrics import correlation, msewprd, prd, snr_improvement
 from ecgjax.evaluation.noises import excerpts, mix, noise
+from ecgjax.evaluation.sweeps import sweep
 from ecgjax.evaluation.synthetic import synthetic_ecg
 
 __all__ = [
@@ -12,5 +13,6 @@ __all__ = [
     "noise",
     "prd",
     "snr_improvement",
+    "sweep",
     "synthetic_ecg",
 ]

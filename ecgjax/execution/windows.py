@@ -94,20 +94,28 @@ class Windows:
         local = local - self.starts[:, None]
         return xp.where(local < min(self.length, self.samples), local, -1).astype(np.int32)
 
-    def join_peaks(self, peaks: Int[Array, "batch count slots"]) -> Int[Array, "batch k"]:
-        """Each window speaks up to the middle of its overlaps; a beat right there counts once."""
+    def join_peaks(
+        self, peaks: Int[Array, "batch count slots"]
+    ) -> tuple[Int[Array, "batch k"], Int[Array, "batch k"]]:
+        """The peaks of the whole signal, and which of all its windows' slots each came from.
+
+        A window speaks up to the middle of its overlaps, and a beat right there counts once.
+        """
         xp = array_module(peaks)
         if self.count == 1:
-            return peaks[:, 0]
+            return peaks[:, 0], np.broadcast_to(np.arange(peaks.shape[-1]), peaks[:, 0].shape)
         near = round(SAME_BEAT_SECONDS * self.fs)
         joints = np.arange(1, self.count) * self.hop + self.overlap // 2
         low, high = np.r_[0, joints - near // 2], np.r_[joints + near // 2, self.samples]
         index = peaks + self.starts[:, None].astype(np.int32)
         owned = (peaks >= 0) & (index >= low[:, None]) & (index < high[:, None])
-        index = xp.sort(xp.where(owned, index, NO_PEAK).reshape(len(peaks), -1))
+        index = xp.where(owned, index, NO_PEAK).reshape(len(peaks), -1)
+        source = xp.argsort(index)
+        index = xp.take_along_axis(index, source, -1)
         repeated = xp.concatenate([index[:, :1] < 0, xp.diff(index) < near], -1)
-        index = xp.sort(xp.where(repeated, NO_PEAK, index))
-        return xp.where(index == NO_PEAK, -1, index)
+        order = xp.argsort(index := xp.where(repeated, NO_PEAK, index))
+        index, source = (xp.take_along_axis(x, order, -1) for x in (index, source))
+        return xp.where(index == NO_PEAK, -1, index), source
 
 
 def _pad(x: Array, length: int, value: float) -> Array:

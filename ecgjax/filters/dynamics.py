@@ -57,7 +57,7 @@ class Input(NamedTuple):
     residual: Float[Array, ""]  # the sample less g(measured phase); NaN if it is missing
     slope: Float[Array, ""]  # g′(measured phase)
     shape_variance: Float[Array, ""]  # the kernels' part of F Q Fᵀ, for the step to this sample
-    phase: Float[Array, ""]
+    phase: Float[Array, ""] | None  # the standard filter does not need it
 
 
 class Gaussian(NamedTuple):

@@ -1,7 +1,8 @@
 """One module per method, and the table that names them all."""
 
-from ecgjax.filters import diff_ekf, ekf
-from ecgjax.methods import kalman
+from ecgjax.filters import diff_ekf, ekf, mvss_lms
+from ecgjax.filters import lms as fixed_lms
+from ecgjax.methods import beat_kf, gaussians, kalman, lms
 from ecgjax.methods.base import Method
 
 METHODS: dict[str, Method] = {
@@ -9,6 +10,10 @@ METHODS: dict[str, Method] = {
     "eks": kalman.method(ekf, smooth=True),
     "diff-ekf": kalman.method(diff_ekf, smooth=False),
     "diff-eks": kalman.method(diff_ekf, smooth=True),
+    "beat-kf": beat_kf.METHOD,
+    "gaussians": gaussians.METHOD,
+    "lms": lms.method(fixed_lms),
+    "mvss-lms": lms.method(mvss_lms),
 }
 AUTO = "diff-eks"
 

@@ -32,3 +32,4 @@ class Method:
     params: type[Params]
     highpass: float = 0.5  # Hz
     has_kernels: bool = False
+    has_likelihood: bool = False

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ecgjax.beats import phase as phases
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.scan import run_loops
-from ecgjax.filters import smoother
+from ecgjax.filters import diff_ekf, smoother
 from ecgjax.filters.dynamics import Gaussian, Input, Levels, Params
 from ecgjax.methods.base import Method, Wanted, Window
 from ecgjax.model import mean_beat
@@ -57,11 +57,12 @@ def method(module: ModuleType, smooth: bool) -> Method:
             run_loops, partial(_filter, module, smooth, wanted), params.per_sample(grid.fs)
         )
         residual = jnp.where(window.valid, window.samples - fitted.template, jnp.nan)
-        inputs = Input(residual, fitted.slope, fitted.shape_variance, fitted.phase)
+        phase = fitted.phase if module is diff_ekf else None  # only λ depends on it
+        inputs = Input(residual, fitted.slope, fitted.shape_variance, phase)
         values = jax.vmap(run)(fitted.levels, inputs)
         return fitted.template + values if wanted == "signal" else values
 
-    return Method(fit, apply, module.Params, has_kernels=True)
+    return Method(fit, apply, module.Params, has_kernels=True, has_likelihood=True)
 
 
 def _filter(

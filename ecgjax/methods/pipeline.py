@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ecgjax.beats import peaks
+from ecgjax.beats import length_transform, peaks
 from ecgjax.conditioning.baseline import condition, nonzero
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.tiles import stage
@@ -23,7 +23,7 @@ from ecgjax.params import Params
 from ecgjax.status import Status
 
 LEAST_BEATS = 4
-DETECTORS = {"learned": peaks.detect}
+DETECTORS = {"learned": peaks.detect, "length-transform": length_transform.detect}
 
 
 class Plan(NamedTuple):
@@ -97,8 +97,7 @@ def _fit(static: tuple[Callable[..., Any], Grid, int | None], _: None, row: Any)
     return fit(lax.stop_gradient(window_of(*row)), grid, kernels)
 
 
-@stage
-def _apply(static: tuple[str, Grid, Wanted], params: Params, row: tuple[Fit, Array]) -> Array:
+def apply_row(static: tuple[str, Grid, Wanted], params: Params, row: tuple[Fit, Array]) -> Array:
     (method, grid, wanted), ((observed, fitted), signals) = static, row
     window = window_of(observed, signals)
     value = METHODS[method].apply(params, fitted, window, grid, wanted)
@@ -107,3 +106,6 @@ def _apply(static: tuple[str, Grid, Wanted], params: Params, row: tuple[Fit, Arr
     if wanted == "variance":
         value = jnp.sqrt(jnp.maximum(value, 1e-12))
     return jnp.where(window.valid, observed.scale[:, None] * value, jnp.nan)
+
+
+_apply = stage(apply_row)

@@ -47,11 +47,15 @@ def bump(phase: Array, centre: Array, width: Array) -> tuple[Array, Array]:
 
 
 def pursue(
-    phase: Float[np.ndarray, " n"], beat: Float[Array, " n"], weight: Float[Array, " n"], count: int
+    phase: Float[np.ndarray, " n"],
+    beat: Float[Array, " n"],
+    weight: Float[Array, " n"],
+    count: int,
+    widths: tuple[float, ...] = WIDTHS,
 ) -> Kernels:
     """Starting kernels by matching pursuit: each takes the most that the others have left."""
-    centres = [np.arange(-np.pi, np.pi, width) for width in WIDTHS]
-    width = jnp.asarray(np.repeat(WIDTHS, [len(row) for row in centres]))
+    centres = [np.arange(phase[0], phase[-1], width) for width in widths]
+    width = jnp.asarray(np.repeat(widths, [len(row) for row in centres]))
     centre = jnp.asarray(np.concatenate(centres))
     atoms = bump(jnp.asarray(phase), centre[:, None], width[:, None])[1]
     energy = atoms**2 @ weight + 1e-3 * weight.mean() + 1e-20
@@ -77,6 +81,7 @@ def refine(
     beat: Float[Array, " n"],
     weight: Float[Array, " n"],
     steps: int,
+    narrowest: float = 0.0,
 ) -> Kernels:
     """Weighted least squares over all the parameters. A kernel of no amplitude stays at none."""
 
@@ -84,7 +89,7 @@ def refine(
         # Steps are relative to each kernel's own size, so one rate suits a P wave and an R wave.
         return Kernels(
             start.amplitude * (1 + by.amplitude),
-            start.width * jnp.exp(by.width),
+            jnp.maximum(start.width * jnp.exp(by.width), narrowest),
             wrap(start.centre + start.width * by.centre),
             start.offset + 0.2 * by.offset,
         )

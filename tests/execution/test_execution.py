@@ -15,17 +15,17 @@ windows = st.builds(Windows, st.integers(1, 40_000), st.sampled_from([50, 62.472
 
 @pytest.mark.parametrize("signals", [1, 3, 40])
 def test_tuned_loops_equal_plain_ones_with_their_gradients(signals):
-    def loops(rate, inputs):
+    def loops(rate, inputs, unused):
         return jax.lax.scan(lambda state, x: (jnp.tanh(rate * state + x), state * x), 0.3, inputs)
 
     def value_and_gradient(run):
-        def total(rate):  # XLA sees the inputs as constants, which must not abort it
-            last, outputs = jax.vmap(lambda x: run(rate, x))(inputs)
+        def total(rate):  # neither a constant nor an unused argument may abort XLA
+            last, outputs = jax.vmap(lambda x: run(rate, x, x + 1))(inputs)
             return jnp.sum(outputs**2) + jnp.sum(last)
 
         return jax.jit(jax.value_and_grad(total))(0.9)
 
-    inputs = np.random.default_rng(0).standard_normal((signals, 50), np.float32)
+    inputs = jax.random.normal(jax.random.key(0), (signals, 50))
     tuned = value_and_gradient(lambda *arguments: scan.run_loops(loops, *arguments))
     np.testing.assert_allclose(tuned, value_and_gradient(loops), 1e-4)
 
@@ -52,7 +52,7 @@ def test_joining_undoes_cutting(windows):
     x = np.arange(windows.samples, dtype=float)[None]
     np.testing.assert_allclose(windows.join(windows.cut(x)), x)
     peaks = np.arange(3, windows.samples, round(windows.fs * 0.4))[None]
-    joined = windows.join_peaks(windows.cut_peaks(peaks, 160))
+    joined = windows.join_peaks(windows.cut_peaks(peaks, 160))[0]
     np.testing.assert_array_equal(joined[joined >= 0], peaks[0])
 
 

@@ -1,0 +1,72 @@
+"""Clips, noise, clocks and tables for the benchmarks. Nothing here was fitted to."""
+
+import platform
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import signal
+
+from benchmarks import recordings
+from ecgjax import io
+from ecgjax.evaluation import sources
+from ecgjax.execution.tiles import CORES
+
+KEY = jax.random.key(0)
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def normal_clips(per_subject: int) -> np.ndarray:
+    """30 s clips at 128 Hz of the ten NSRDB subjects, from their excerpts in the QT database."""
+    clips = []
+    for name in recordings.names("nsrdb"):
+        lead = signal.resample_poly(recordings.record("qtdb", f"sel{name}").leads[0], 128, 250)
+        clips += [*sources.without_wander(lead, 128)[: per_subject * 3840].reshape(-1, 3840)]
+    return np.array(clips)
+
+
+def arrhythmia_clips(starts=(660, 1020)) -> list[recordings.Record]:
+    """30 s of each MIT-BIH record's first lead, from the minutes that are kept out of training."""
+    clips = []
+    for record in recordings.records("mitdb"):
+        clean = record._replace(leads=sources.without_wander(record.leads[:1], record.fs))
+        clips += [clean.part(start, start + 30) for start in starts]
+    return clips
+
+
+def recorded_noise(fs: float) -> dict[str, np.ndarray]:
+    folder = recordings.folder("nstdb")
+    return {kind: sources.recorded_noise(io.read(folder / kind), fs) for kind in sources.RECORDED}
+
+
+def seconds(function, repeats: int = 1) -> float:
+    """The best of several runs."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        jax.block_until_ready(function())
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    cpu = f"{names[0] if names else platform.processor()}, {CORES} cores"
+    return f"{cpu}; device {jax.devices()[0].device_kind}; JAX {jax.__version__}"
+
+
+def show(title: str, table: pd.DataFrame, digits: int = 1) -> None:
+    """Print a Markdown table."""
+
+    def cell(value) -> str:
+        if isinstance(value, tuple):
+            return " ".join(map(str, value))
+        return f"{value:.{digits}f}" if isinstance(value, float | np.floating) else str(value)
+
+    rows = [["", *map(cell, table.columns)], ["---"] * (1 + table.shape[1])]
+    rows += [[cell(name), *map(cell, row)] for name, *row in table.itertuples()]
+    print(f"\n{title}\n", *(f"| {' | '.join(row)} |" for row in rows), sep="\n", flush=True)

@@ -1,0 +1,100 @@
+"""Cutting a signal into rows that line up on their R peaks, and putting the rows back."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
+
+BEFORE_SECONDS, AFTER_SECONDS = 0.4, 0.85
+FADE_SECONDS = 0.1
+
+
+class Rows(NamedTuple):
+    """Where the beats of a signal at `rate` are. Unused slots come last."""
+
+    position: Float[Array, " slots"]  # of each R peak, in fractional samples
+    used: Bool[Array, " slots"]
+    rate: float
+
+    @property
+    def seconds(self) -> Float[np.ndarray, " width"]:
+        """Each column's time from the R peak."""
+        width = 8 * math.ceil((BEFORE_SECONDS + AFTER_SECONDS) * self.rate / 8 - 1e-9)
+        return (np.arange(width) - self._lead_in) / self.rate
+
+    @property
+    def _lead_in(self) -> int:
+        return round(BEFORE_SECONDS * self.rate)
+
+    def intervals(self) -> tuple[Float[Array, " slots"], Float[Array, " slots"]]:
+        """Seconds since the beat before, and until the next; three where there is none."""
+        gaps = jnp.where(self.used[1:], jnp.diff(self.position) / self.rate, 3)
+        gaps = jnp.pad(jnp.minimum(gaps, 3), 1, constant_values=3)
+        return gaps[:-1], gaps[1:]
+
+    def shares(self, intervals: tuple[Array, Array] | None = None) -> Float[Array, "slots width"]:
+        """How much of each sample belongs to each beat. Neighbours cross-fade before the P wave,
+        and their shares sum to one unless a pause lies between them."""
+
+        def next_beats(interval: Array, seconds_to_it: Array) -> Array:
+            return _step((jnp.minimum(0.4 * interval, 0.3) - seconds_to_it) / FADE_SECONDS)
+
+        since, until = (interval[:, None] for interval in intervals or self.intervals())
+        time = self.seconds
+        ends = _step((AFTER_SECONDS - 0.6 * FADE_SECONDS - time) / FADE_SECONDS)
+        own = next_beats(since, -time) * jnp.minimum(1 - next_beats(until, until - time), ends)
+        return own * self.used[:, None]
+
+    def delay(self) -> Complex[Array, "slots bins"]:
+        """What shifts a row's spectrum by the fraction of a sample that slicing leaves."""
+        angle = 2 * np.pi * np.fft.rfftfreq(self.seconds.size) * self._fraction[:, None]
+        return lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+    @property
+    def _fraction(self) -> Float[Array, " slots"]:
+        return self.position - jnp.round(self.position)
+
+    def _starts(self, length: int) -> Array:
+        """In the signal padded by a row's width at each end."""
+        start = jnp.round(self.position).astype(int) - self._lead_in + self.seconds.size
+        return jnp.clip(start, 0, length + self.seconds.size)
+
+    def slice(self, signal: Float[Array, " n"]) -> Float[Array, "slots width"]:
+        """The rows, to the nearest sample."""
+        width = self.seconds.size
+        padded = jnp.pad(signal, width)
+        return jax.vmap(lambda at: lax.dynamic_slice(padded, (at,), (width,)))(
+            self._starts(signal.size)
+        )
+
+    def overlay(self, rows: Float[Array, "slots width"], length: int) -> Float[Array, " length"]:
+        """The sum of the rows, each where `slice` took it."""
+        width = self.seconds.size
+        windows = lax.ScatterDimensionNumbers((1,), (), (0,))
+        empty = jnp.zeros(length + 2 * width, rows.dtype)
+        return lax.scatter_add(empty, self._starts(length)[:, None], rows, windows)[width:-width]
+
+    def cut(self, signal: Float[Array, " n"]) -> Float[Array, "slots width"]:
+        """The rows, to a fraction of a sample."""
+        return jnp.fft.irfft(jnp.fft.rfft(self.slice(signal)) * self.delay())
+
+    def paste(
+        self, rows: Float[Array, "slots width"], elsewhere: Float[Array, " n"], aligned: bool = True
+    ) -> Float[Array, " n"]:
+        """The rows cross-faded into a signal, with `elsewhere` wherever no beat reaches."""
+        if aligned:
+            rows = jnp.fft.irfft(jnp.fft.rfft(rows) * self.delay().conj())
+        shares, length = self.shares(), elsewhere.size
+        covered = self.overlay(shares, length)
+        pasted = self.overlay(shares * rows, length) / jnp.maximum(covered, 1)
+        return pasted + jnp.maximum(1 - covered, 0) * elsewhere
+
+
+def _step(x: Array) -> Array:
+    """Smoothly from 0 at −½ to 1 at ½."""
+    x = jnp.clip(x + 0.5, 0, 1)
+    return x * x * (3 - 2 * x)

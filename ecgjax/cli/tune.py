@@ -1,0 +1,80 @@
+"""`ecgjax tune`"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ecgjax.cli.common import FsOption, LeadsOption, ParamsOption, listed, say
+
+if TYPE_CHECKING:
+    import numpy as np
+
+
+def tune(
+    inputs: Annotated[list[Path], typer.Argument(help="Noisy recordings, or folders of them.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The JSON file to write.")],
+    method: Annotated[
+        str | None, typer.Option(help="That of --params, or else diff-eks.", show_default=False)
+    ] = None,
+    clean: Annotated[
+        Path | None, typer.Option(help="The clean recording, or a folder with the same names.")
+    ] = None,
+    params: ParamsOption = None,
+    only: Annotated[str | None, typer.Option(help="The numbers to tune, with commas.")] = None,
+    steps: Annotated[int, typer.Option(min=1)] = 100,
+    batch_size: Annotated[int, typer.Option(min=1, help="Windows of 30 s in a step.")] = 64,
+    fs: FsOption = None,
+    leads: LeadsOption = None,
+    seed: int = 0,
+) -> None:
+    """Tune a method: against clean references, or else by the likelihood of the noisy data."""
+    import numpy as np
+
+    from ecgjax import api, arguments, stored, tuning
+    from ecgjax.cli import tasks
+
+    given = stored.load_params(params) if params else None
+    start = api.resolve_params(given, method or ("auto" if given else "diff-eks"))
+    found = tasks.find(inputs)
+    references = {
+        source: clean / name if clean.is_dir() else clean for source, name in found.items() if clean
+    }
+    tasks.spare([*found, *tasks.find(references.values())], output)
+    if clean and not clean.is_dir() and len(found) > 1:
+        raise ValueError("with several inputs, --clean must be a folder")
+
+    # Windows of one rate and length go into one job, whichever file they are from.
+    pools: dict[tuple[float, int], list[Any]] = {}
+    for source in found:
+        noisy = _leads(source, fs, leads)
+        truth = _leads(references[source], fs, leads) if clean else noisy
+        if [(rate, x.size) for rate, x in noisy] != [(rate, x.size) for rate, x in truth]:
+            raise ValueError(f"{references[source]} and {source} differ in leads, rate or length")
+        for (rate, samples), (_, reference) in zip(noisy, truth, strict=True):
+            pair = [samples, reference] if clean else [samples]
+            rows = [arguments.prepare(x, rate, start.method, {}).signals[:, 0] for x in pair]
+            pools.setdefault((rate, rows[0].shape[-1]), []).append(rows)
+    jobs = []
+    for (rate, _), parts in pools.items():
+        signals, *targets = (np.concatenate(rows) for rows in zip(*parts, strict=True))
+        job = arguments.prepare(signals, rate, start.method, {"axis": 1})
+        jobs.append((job, job.layout.to_rows(targets[0]) if clean else None))
+
+    descent = tuning.Descent(listed(only) or None, None, steps, batch_size, seed)
+    tuned = tuning.tune_rows(jobs, start, descent)
+    stored.save_params(tuned.params, output)
+    typer.echo(f"loss {tuned.losses[0]:.3f} -> {tuned.losses[-1]:.3f}; saved {output}")
+
+
+def _leads(path: Path, fs: float | None, leads: str | None) -> list[tuple[float, "np.ndarray"]]:
+    from ecgjax import io
+
+    try:
+        recording = io.read(path, fs=fs)
+        selection = io.select_leads(recording, listed(leads))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    if selection.notice:
+        say(f"{path}: {selection.notice}")
+    return [(recording.channels[i].fs, recording.channels[i].samples) for i in selection.indices]

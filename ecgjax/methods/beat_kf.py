@@ -1,0 +1,77 @@
+"""`beat-kf`: pre-filter, cut into beats, filter from beat to beat, and put the beats back."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from ecgjax.beats.cutting import Rows
+from ecgjax.conditioning.baseline import nonzero
+from ecgjax.conditioning.grid import Grid, lowpass
+from ecgjax.filters import beat_kf
+from ecgjax.methods import beat_free
+from ecgjax.methods.base import Method, Wanted, Window
+from ecgjax.model import beat_noise
+
+FIRST_BEATS = 8
+CUTOFF = 90  # Hz
+NOTCH_WIDTH = 1.0  # Hz to each side
+
+
+class Fitted(NamedTuple):
+    start: Float[Array, "leads width"]
+    start_variance: Float[Array, " leads"]
+    noise: Float[Array, "leads slots"]
+
+
+def prefilter(grid: Grid) -> Float[np.ndarray, " bins"]:
+    """The Butterworth low-pass and the mains notches. The high-pass is the baseline's."""
+    notches = [1 - lowpass(grid.hertz * grid.tempo - mains, NOTCH_WIDTH, 2) for mains in (50, 60)]
+    return lowpass(grid.hertz, CUTOFF, 4) * np.prod(notches, 0)
+
+
+def _cut(
+    spectra: Complex[Array, "leads bins"], window: Window, grid: Grid
+) -> tuple[Rows, Float[Array, "leads slots width"], Float[Array, "leads slots width"]]:
+    rows = Rows(window.beats.position, window.beats.used, grid.fs)
+    beats = jax.vmap(rows.cut)(beat_free.filtered(spectra, prefilter(grid), grid))
+    # A beat is learnt over all of its fades, or their samples would lag behind the rest.
+    weight = jnp.minimum(4 * rows.shares(), 1) * jax.vmap(rows.slice)(window.valid)
+    return rows, beats, weight
+
+
+def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
+    _rows, beats, weight = _cut(beat_free.spectra(window, grid), window, grid)
+    first = weight * (jnp.cumsum(weight.any(-1), -1) <= FIRST_BEATS)[..., None]
+    start = (first * beats).sum(1) / jnp.maximum(first.sum(1), 1)
+    scatter = (first * (beats - start[:, None]) ** 2).sum((1, 2)) / nonzero(first.sum((1, 2)))
+    return Fitted(start, scatter / FIRST_BEATS, beat_noise.estimate(window.samples, beats, weight))
+
+
+def apply(
+    params: beat_kf.Params, fitted: Fitted, window: Window, grid: Grid, wanted: Wanted
+) -> Array:
+    spectra = beat_free.spectra(window, grid)
+    rows, beats, weight = _cut(spectra, window, grid)
+
+    def lead(fitted: Fitted, beats: Array, weight: Array, plain: Array, usable: Array) -> Array:
+        state = beat_kf.init(params, fitted.start, fitted.start_variance)
+        inputs = beat_kf.Input(beats, weight, fitted.noise)
+        output = lax.scan(partial(beat_kf.step, params), state, inputs)[1]
+        if wanted == "signal":
+            return jnp.where(usable, rows.paste(output.beat, plain), plain)
+        if wanted == "variance":
+            variance = rows.paste(output.variance[:, None], jnp.ones_like(plain), aligned=False)
+            return jnp.where(usable, variance, 1)
+        spread = output.innovation_variance[:, None]
+        surprise = (jnp.log(2 * jnp.pi * spread) + output.innovation**2 / spread) / 2
+        return usable * rows.paste(surprise, jnp.zeros_like(plain), aligned=False)
+
+    return jax.vmap(lead)(fitted, beats, weight, beat_free.smoothed(spectra, grid), window.usable)
+
+
+METHOD = Method(fit, apply, beat_kf.Params, has_likelihood=True)

@@ -1,0 +1,72 @@
+"""`lms` and `mvss-lms`: an impulse a little before each R peak, and one weight for each delay."""
+
+from functools import partial
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ecgjax.beats.phase import beats_so_far, rhythm
+from ecgjax.conditioning.baseline import nonzero
+from ecgjax.conditioning.grid import Grid
+from ecgjax.execution.scan import run_loops
+from ecgjax.filters.lms import Input
+from ecgjax.methods import beat_free
+from ecgjax.methods.base import Method, Wanted, Window
+from ecgjax.model.mean_beat import NOISE_FLOOR
+
+LONGEST_SECONDS = 1.5  # of the delay line
+LEAD_IN = 0.3  # of the usual interval: the impulse comes before the P wave
+FIRST_BEATS = 4
+
+
+class Fitted(NamedTuple):
+    tap: Int[Array, "leads n"]
+    weights: Float[Array, "leads taps"]  # to start from
+    noise: Float[Array, " leads"]
+
+
+def tap_count(fs: float) -> int:
+    return round(LONGEST_SECONDS * fs)
+
+
+def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
+    beats, taps = window.beats, tap_count(grid.fs)
+    lead_in = LEAD_IN * jnp.minimum(rhythm(beats, grid).interval, grid.fs)
+    impulse = jnp.round(beats.position - jnp.round(lead_in))
+    count = beats_so_far(impulse, beats.used, grid.length)
+    since = jnp.arange(grid.length) - impulse.astype(int)[count - 1]
+    tap = jnp.where(count > 0, jnp.minimum(since, taps), taps)
+
+    def lead(samples: Array, valid: Array, usable: Array) -> Fitted:
+        def mean_by_tap(where: Array) -> Array:
+            sums = jnp.zeros((taps + 1, 2)).at[tap].add(jnp.stack([samples * where, where], -1))
+            return sums[:, 0] / nonzero(sums[:, 1])
+
+        # The paper starts from zero, which would erase the first beats of every window.
+        first = valid & (count < jnp.min(count, where=valid, initial=count[-1]) + 1 + FIRST_BEATS)
+        noise = jnp.sum((samples - mean_by_tap(valid)[tap]) ** 2, where=valid) / (valid.sum() + 1)
+        return Fitted(jnp.where(usable, tap, taps), mean_by_tap(first)[:taps], noise + NOISE_FLOOR)
+
+    return jax.vmap(lead)(window.samples, window.valid, window.usable)
+
+
+def method(module: ModuleType) -> Method:
+    def apply(params: Any, fitted: Fitted, window: Window, grid: Grid, wanted: Wanted) -> Array:
+        params, active = params.per_sample(grid.fs), fitted.tap < fitted.weights.shape[-1]
+        if wanted == "variance":
+            mu = params.mu if hasattr(params, "mu") else params.mu_min
+            return fitted.noise[:, None] * jnp.where(active, mu / (1 - mu), 1)  # misadjustment
+
+        def lead(params: Any, fitted: Fitted, samples: Array) -> Array:
+            state = module.init(params, fitted.weights, fitted.noise)
+            return lax.scan(partial(module.step, params), state, Input(samples, fitted.tap))[1]
+
+        samples = jnp.where(window.valid, window.samples, jnp.nan)
+        output = jax.vmap(partial(run_loops, lead, params))(fitted, samples)
+        return jnp.where(active, output, beat_free.smoothed(beat_free.spectra(window, grid), grid))
+
+    return Method(fit, apply, module.Params)

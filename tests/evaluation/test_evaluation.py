@@ -1,0 +1,78 @@
+import jax
+import numpy as np
+import pytest
+import pywt
+import wfdb
+from scipy import signal
+
+from ecgjax import evaluation, io
+from ecgjax.evaluation import sources
+from tests.signals import FS, LENGTH
+
+KEY = jax.random.key(0)
+
+
+def test_metrics_equal_their_definitions(clean, noisy):
+    x, n = clean[0], noisy[0]
+    d = (x + n) / 2
+    assert evaluation.snr_improvement(x, n, d) == pytest.approx(10 * np.log10(4), 1e-4)
+    assert evaluation.prd(x, d) == pytest.approx(np.linalg.norm(x - d) / np.linalg.norm(x), 1e-4)
+    assert evaluation.correlation(x, d) == pytest.approx(np.corrcoef(x, d)[0, 1], 1e-4)
+    true, found = (pywt.wavedec(s, "bior4.4", level=4) for s in (x, d))
+    share = np.array([np.mean(band**2) for band in true])
+    share /= share.sum()
+    prds = [np.linalg.norm(a - b) / np.linalg.norm(a) for a, b in zip(true, found, strict=True)]
+    assert evaluation.msewprd(x, d, FS) == pytest.approx(-(share * np.log(share)) @ prds, 1e-4)
+
+
+@pytest.mark.parametrize(("kind", "slope"), [("white", 0), ("pink", -1), ("brown", -2)])
+def test_noise_has_its_colour_and_is_mixed_at_the_exact_snr(clean, kind, slope):
+    added = evaluation.mix(clean, evaluation.noise(KEY, kind, clean.shape, FS), -3) - clean
+    np.testing.assert_allclose(10 * np.log10(clean.var(-1) / added.var(-1)), -3, atol=1e-3)
+    hertz, power = signal.welch(added, FS)
+    fitted = np.polyfit(np.log(hertz[4:-4]), np.log(power.mean(0)[4:-4]), 1)[0]
+    assert fitted == pytest.approx(slope, abs=0.1)
+
+
+def test_mains_lies_at_50_or_60_hz():
+    hertz, power = signal.periodogram(evaluation.noise(KEY, "mains", (16, 5000), 500), 500)
+    assert set(np.round(hertz[power.argmax(-1)])) == {50, 60}
+
+
+def test_synthetic_peaks_are_the_r_waves():
+    waves, peaks = map(np.asarray, evaluation.synthetic_ecg(KEY, 250, 20, count=2, heart_rate=90))
+    for wave, found in zip(waves, peaks, strict=True):
+        np.testing.assert_allclose(found[found >= 0], signal.find_peaks(wave, 0.55)[0], atol=1)
+        assert 26 <= (found >= 0).sum() <= 34
+
+
+def test_a_sweep_is_tidy_and_repeatable(clean):
+    methods = {"eks": "eks", "nothing": lambda x, fs: x}
+    recorded = {"hum": np.sin(np.arange(3 * LENGTH))}
+    cases = {"methods": methods, "noises": ["white", "hum"], "snrs": [0, 5], "recorded": recorded}
+    table = evaluation.sweep(KEY, clean, FS, names=list("abcd"), **cases)
+    assert len(table) == len(table.groupby(["record", "noise", "snr", "method"])) == 32
+    untouched = table[table.method == "nothing"]
+    np.testing.assert_allclose(untouched.snr_improvement, 0, atol=1e-3)
+    np.testing.assert_allclose(untouched.prd, 10 ** (-untouched.snr / 20), rtol=1e-2)
+    assert table.equals(evaluation.sweep(KEY, clean, FS, names=list("abcd"), **cases))
+
+
+def test_physionet_is_fetched_once_and_offline_is_explained(tmp_path, monkeypatch):
+    def download(database, folder, records, **options):
+        io.write(
+            io.Recording((io.Channel("II", np.arange(9.0), FS),)), f"{folder}/{records[0]}.hea"
+        )
+
+    def offline(*arguments, **options):
+        raise ConnectionError
+
+    monkeypatch.setattr(wfdb, "get_record_list", lambda database: ["a", "b"])
+    monkeypatch.setattr(wfdb, "dl_database", download)
+    paths = sources.physionet("testdb", tmp_path)
+    monkeypatch.setattr(wfdb, "get_record_list", offline)
+    monkeypatch.setattr(wfdb, "dl_database", offline)
+    assert sources.physionet("testdb", tmp_path) == paths
+    assert [io.read(path).channels[0].samples[-1] for path in paths] == [8, 8]
+    with pytest.raises(OSError, match="could not fetch otherdb.*folder of records"):
+        sources.physionet("otherdb", tmp_path)
