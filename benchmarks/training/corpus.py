@@ -31,7 +31,7 @@ class Clip(NamedTuple):
     noisy: np.ndarray
     clean: np.ndarray
     beats: np.ndarray  # fractional sample positions
-    abnormal: np.ndarray  # for each beat
+    abnormal: np.ndarray  # the positions of ectopic beats, and of those that were cut out
 
 
 def _permitted(name: str) -> bool:
@@ -112,17 +112,18 @@ def clean_clip(rng, pool: list[Source], seconds: float, fs: float) -> Clip:
     beats = (record.beats - start) / step
     inside = (beats >= 0) & (beats < length - 1)
     beats, odd = beats[inside], odd[inside]
+    abnormal = beats[odd]
     if rng.random() < 0.7:
         waves[0] = waves[1]
     if rng.random() < 0.2 and beats.size > 4:
         left = _pause(rng, waves, beats, fs)
-        beats, odd = beats[left], odd[left]
+        beats, abnormal = beats[left], beats[odd | ~left]
     if rng.random() < 0.2:  # as a monitor's own filter leaves it
         hertz = fft.rfftfreq(length, 1 / fs)
         response = 1 / (1 + (hertz / rng.uniform(14, 45)) ** rng.choice([2, 4, 8]))
         waves = fft.irfft(fft.rfft(waves) * response, length)
     waves = waves * rng.choice([-1, 1]) / (waves[1].std() + 1e-6)
-    return Clip(waves[0], waves[1] - waves[1].mean(), beats, odd)
+    return Clip(waves[0], waves[1] - waves[1].mean(), beats, abnormal)
 
 
 def noisy_clip(rng, pool: list[Source], seconds: float, fs: float, lowest_snr: float) -> Clip:

@@ -1,8 +1,4 @@
-"""Tune every method's shipped defaults: python -m benchmarks.training.defaults [METHOD...]
-
-The four extended Kalman filters and the three beat averagers are models of a steady rhythm, so
-they are tuned on clips without ectopic beats, where an average is not simply wrong.
-"""
+"""Tune every method's shipped defaults: python -m benchmarks.training.defaults [METHOD...]"""
 
 import json
 import sys
@@ -17,27 +13,26 @@ from ecgjax.params import ranges
 
 FS, SECONDS, CLIPS, STEPS = 128, 30, 384, 80
 NOISES = ("white", "pink", "ma", "em", "bw")
-KALMAN = {"q_omega": 1.0, "q_shape": 1.0, "q_signal": 1e-4, "q_noise": 1e-4}
-PAPER_LAMBDAS = {"lambda_qrs": 0.2, "lambda_pt": 0.8}
+COLOURED = ("pink", "ma", "em")  # what differencing is for
+KALMAN = {"q_shape": 1.0, "q_signal": 1e-4, "q_noise": 1e-4}
+LAMBDAS = {"lambda_qrs": 0.9, "lambda_pt": 0.9}
+# q_omega stays 1, the observed spread: much more and the phase leaves its linearisation.
 # Only ratios of Q to R matter to the estimate, so r_scale stays 1 and the deviations keep a meaning.
 START = {
     "ekf": KALMAN,
     "eks": KALMAN,
-    "diff-ekf": KALMAN | PAPER_LAMBDAS,
-    "diff-eks": KALMAN | PAPER_LAMBDAS,
+    "diff-ekf": KALMAN | LAMBDAS,
+    "diff-eks": KALMAN | LAMBDAS,
     "beat-kf": {"r_scale": 1.0, "memory": 0.5},
     "lms": {"mu": 0.1},
-    "mvss-lms": {"mu_min": 0.05, "mu_max": 0.25, "alpha": 0.92, "beta": 0.003},
+    "mvss-lms": {"mu_min": 0.03, "mu_max": 0.1, "alpha": 0.998, "beta": 1e-5},
 }
 
 
-def steady_clips(rng, count, noises=NOISES, snrs=(-5, 10), held_out=False):
-    pool, clean = corpus.sources(held_out, labelled=True), []
-    while len(clean) < count:
-        clip = corpus.clean_clip(rng, pool, SECONDS, FS)
-        intervals = np.diff(clip.beats)
-        if intervals.size > 15 and not clip.abnormal.any() and np.ptp(intervals) < 0.4 * FS:
-            clean.append(clip.clean)
+def clips(rng, count, noises=NOISES, snrs=(-5, 12)):
+    """Clean and noisy. Ectopic beats are among them, or a rigid template would come out best."""
+    pool = corpus.sources()
+    clean = [corpus.clean_clip(rng, pool, SECONDS, FS).clean for _ in range(count)]
     added = [
         corpus.unit_noise(rng, rng.choice(noises), SECONDS * FS, FS)
         * 10 ** (-rng.uniform(*snrs) / 20)
@@ -56,8 +51,9 @@ def save(params):
 
 
 def main():
-    clean, noisy = steady_clips(np.random.default_rng(0), CLIPS)
     for method in sys.argv[1:] or START:
+        noises = COLOURED if method.startswith("diff") else NOISES
+        clean, noisy = clips(np.random.default_rng(0), CLIPS, noises)
         start = ecgjax.default_params(method).replace(**START[method])
         tuned = ecgjax.tune(
             noisy, FS, clean=clean, params=start, only=[*START[method]], steps=STEPS

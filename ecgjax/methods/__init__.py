@@ -2,7 +2,7 @@
 
 from ecgjax.filters import diff_ekf, ekf, mvss_lms
 from ecgjax.filters import lms as fixed_lms
-from ecgjax.methods import beat_kf, gaussians, kalman, lms
+from ecgjax.methods import bank, beat_kf, gaussians, kalman, lms
 from ecgjax.methods.base import Method
 
 METHODS: dict[str, Method] = {
@@ -14,8 +14,9 @@ METHODS: dict[str, Method] = {
     "gaussians": gaussians.METHOD,
     "lms": lms.method(fixed_lms),
     "mvss-lms": lms.method(mvss_lms),
+    "bank": bank.METHOD,
 }
-AUTO = "diff-eks"
+AUTO = "bank"
 
 
 def concrete(name: str) -> str:

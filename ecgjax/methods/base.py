@@ -19,6 +19,7 @@ class Window(NamedTuple):
     valid: Bool[Array, "leads n"]
     beats: Beats
     usable: Bool[Array, " leads"]  # whether the lead has beats enough for a model
+    baseline: Float[Array, "leads n"]  # what was taken off, in the units of `samples`
 
 
 # What `apply` can be asked for, sample by sample. A surprise is a negative log-likelihood.

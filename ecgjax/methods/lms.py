@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, Int
 from ecgjax.beats.phase import beats_so_far, rhythm
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid
-from ecgjax.execution.scan import run_loops
 from ecgjax.filters.lms import Input
 from ecgjax.methods import beat_free
 from ecgjax.methods.base import Method, Wanted, Window
@@ -61,12 +60,13 @@ def method(module: ModuleType) -> Method:
             mu = params.mu if hasattr(params, "mu") else params.mu_min
             return fitted.noise[:, None] * jnp.where(active, mu / (1 - mu), 1)  # misadjustment
 
-        def lead(params: Any, fitted: Fitted, samples: Array) -> Array:
+        def lead(fitted: Fitted, samples: Array) -> Array:
             state = module.init(params, fitted.weights, fitted.noise)
             return lax.scan(partial(module.step, params), state, Input(samples, fitted.tap))[1]
 
         samples = jnp.where(window.valid, window.samples, jnp.nan)
-        output = jax.vmap(partial(run_loops, lead, params))(fitted, samples)
+        # Not through run_loops: XLA cannot compile a loop whole if it scatters.
+        output = jax.vmap(lead)(fitted, samples)
         return jnp.where(active, output, beat_free.smoothed(beat_free.spectra(window, grid), grid))
 
     return Method(fit, apply, module.Params)

@@ -87,8 +87,9 @@ def _observe(static: tuple[Grid, str, str], highpass: float, row: Any) -> Observ
 
 def window_of(observed: Observed, signals: Float[Array, "leads n"]) -> Window:
     valid = jnp.isfinite(signals)
-    samples = jnp.where(valid, signals - observed.baseline, 0) / nonzero(observed.scale[:, None])
-    return Window(samples, valid, observed.beats, observed.status == int(Status.OK))
+    scale, usable = nonzero(observed.scale[:, None]), observed.status == int(Status.OK)
+    samples = jnp.where(valid, signals - observed.baseline, 0) / scale
+    return Window(samples, valid, observed.beats, usable, observed.baseline / scale)
 
 
 @stage

@@ -1,0 +1,158 @@
+"""Every method against the peers, and what `auto` does to beats: python -m benchmarks.accuracy"""
+
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import signal
+from wfdb.processing import compare_annotations
+
+import ecgjax
+from benchmarks import common, peers, recordings
+from benchmarks.common import KEY, show
+from ecgjax import evaluation
+from ecgjax.evaluation.sources import without_wander
+from ecgjax.methods import METHODS
+
+NOISES = ["white", "pink", "ma", "em", "bw", "mains"]
+DENOISERS = {
+    **{name: lambda x, fs, name=name: ecgjax.denoise(x, fs, name) for name in METHODS},
+    "NeuroKit2": peers.neurokit,
+    "band-pass": peers.bandpass,
+    "wavelet": peers.wavelet,
+}
+
+
+def with_noise(clean, kind, snr, fs):
+    if kind == "white":
+        added = evaluation.noise(KEY, kind, clean.shape, fs)
+    else:
+        added = evaluation.excerpts(KEY, common.recorded_noise(fs)[kind], clean.shape)
+    return np.asarray(evaluation.mix(clean, added, snr))
+
+
+def centred(x):
+    return np.asarray(x - x.mean(-1, keepdims=True))
+
+
+def decibels(top, bottom, axis=-1):
+    return 10 * np.log10(np.sum(top**2, axis) / np.sum(bottom**2, axis))
+
+
+def gains():
+    arrhythmia = np.array([clip.leads[0] for clip in common.arrhythmia_clips((660,))])
+    for title, clean, fs in (
+        ("Normal", common.normal_clips(2), 128),
+        ("Arrhythmia", arrhythmia, 360),
+    ):
+        cases = {"noises": NOISES, "snrs": [-5, 0, 5, 10], "recorded": common.recorded_noise(fs)}
+        table = evaluation.sweep(KEY, clean, fs, methods=DENOISERS, **cases)
+        means = table.pivot_table("snr_improvement", "method", "noise", sort=False)
+        show(f"{title}: mean SNR improvement (dB), inputs of -5 to 10 dB", means)
+
+
+def harm():
+    clips = common.arrhythmia_clips()
+    clean = np.array([clip.leads[0] for clip in clips])
+    noisy, ventricular = with_noise(clean, "ma", 10, 360), np.zeros(clean.shape, bool)
+    qrs = [
+        (row, slice(max(b - 22, 0), b + 22)) for row, clip in enumerate(clips) for b in clip.beats
+    ]
+    for row, clip in zip(ventricular, clips, strict=True):
+        for beat in clip.beats[clip.symbols == "V"]:
+            row[max(beat - 54, 0) : beat + 108] = True
+    above_wander, rows = signal.butter(4, 1, "highpass", fs=360, output="sos"), {}
+    for name, denoise in DENOISERS.items():
+        change = signal.sosfiltfilt(
+            above_wander, denoise(clean, 360) - clean, padtype="even", padlen=1080
+        )
+        output, kept = np.asarray(denoise(noisy, 360)), decibels(clean, change)
+        shapes = [signal.detrend(clean[where]) for where in qrs]
+        rows[name] = {
+            "clean input, median SNR": np.median(kept),
+            "worst": kept.min(),
+            "ventricular gain": decibels(
+                (noisy - clean)[ventricular], centred(output - clean)[ventricular]
+            ),
+            f"QRS halved, of {len(qrs)}": sum(
+                int(output[where] @ shape < shape @ shape / 2)
+                for where, shape in zip(qrs, shapes, strict=True)
+            ),
+        }
+    show(
+        "Harm (dB); the last two with muscle noise at 10 dB", pd.DataFrame.from_dict(rows, "index")
+    )
+
+
+def coverage():
+    arrhythmia = np.array([clip.leads[0] for clip in common.arrhythmia_clips((660,))])
+    rows = {}
+    for title, clean, fs in (
+        ("normal", common.normal_clips(2), 128),
+        ("arrhythmia", arrhythmia, 360),
+    ):
+        for kind, snr in ((kind, snr) for kind in ("white", "ma", "em") for snr in (0, 15)):
+            result = ecgjax.analyze(with_noise(clean, kind, snr, fs), fs)
+            inside = np.abs(centred(result.signal - clean)) < 1.96 * result.std
+            rows.setdefault(title, {})[f"{kind} {snr}"] = 100 * float(inside.mean())
+    show("Clean samples inside the 95% band (%)", pd.DataFrame(rows).T)
+
+
+def leads():
+    clean = without_wander(np.array([record.leads for record in recordings.records("ludb")]), 500)
+    noisy = with_noise(clean, "ma", 0, 500)
+    for title, options in (("apart", {}), ("together", {"lead_axis": 1})):
+        gain = decibels(noisy - clean, centred(ecgjax.denoise(noisy, 500, **options) - clean))
+        print(f"LUDB, independent muscle noise at 0 dB, leads {title}: {gain.mean():.2f} dB")
+
+
+def morphology():
+    clips = common.arrhythmia_clips()
+    result = jax.device_get(ecgjax.analyze(np.array([clip.leads[0] for clip in clips]), 360))
+    heights, levels = [], []
+    for clip, output, baseline in zip(clips, result.signal, result.baseline, strict=True):
+        beats = clip.beats[(clip.beats > 50) & (clip.beats < output.size - 50), None]
+        before, after = (
+            x - x[beats - np.arange(25, 32)].mean(-1, keepdims=True)
+            for x in (clip.leads[0] - baseline, output)
+        )
+        row = np.arange(len(beats))[:, None]
+        heights += [np.abs(after[row, beats] / before[row, beats] - 1)]
+        levels += [np.abs((after - before)[row, beats + np.arange(36, 43)].mean(-1))]
+    print(f"Clean input: R changes by {100 * np.median(np.concatenate(heights)):.2f}%,", end=" ")
+    print(f"ST by {1000 * np.median(np.concatenate(levels)):.1f} µV, in the median")
+
+
+def detection():
+    detectors = {
+        "learned": ecgjax.detect_peaks,
+        "length-transform": lambda x, fs: ecgjax.detect_peaks(x, fs, detector="length-transform"),
+        "NeuroKit2": lambda x, fs: peers.neurokit_with_peaks([x], fs)[0]["ECG_R_Peaks"],
+        "SleepECG": peers.sleepecg_peaks,
+    }
+    clips = [record.part(720, 840) for record in recordings.records("mitdb")]
+    clean = without_wander(np.array([clip.leads[0] for clip in clips]), 360)
+    cases = {
+        f"{k} {snr}": with_noise(clean, k, snr, 360)
+        for k in ("white", "ma", "em")
+        for snr in (-5, 0)
+    }
+
+    def f1(detect, signals):
+        found = [np.asarray(detect(x.astype(float), 360)) for x in signals]
+        pairs = list(zip((clip.beats for clip in clips), found, strict=True))
+        hits = sum(compare_annotations(a, b, 54).tp for a, b in pairs if b.size)
+        return 200 * hits / sum(a.size + b.size for a, b in pairs)
+
+    table = {
+        case: {n: f1(d, x) for n, d in detectors.items()}
+        for case, x in ({"clean": clean} | cases).items()
+    }
+    show("Beat F1 (%) within 150 ms", pd.DataFrame(table))
+
+
+if __name__ == "__main__":
+    for part in (gains, harm, coverage, leads, morphology, detection):
+        if part.__name__ in (sys.argv[1:] or [part.__name__]):
+            part()

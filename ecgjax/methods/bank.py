@@ -1,0 +1,78 @@
+"""`bank`: remove the mains, give each beat a template from its lookalikes, and weigh the two."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ecgjax import learned
+from ecgjax.beats.cutting import Rows
+from ecgjax.conditioning import mains
+from ecgjax.conditioning.baseline import nonzero, typical_amplitude
+from ecgjax.conditioning.gaps import bridge
+from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
+from ecgjax.filters import bank
+from ecgjax.learned.unet import Weights
+from ecgjax.methods.base import Method, Wanted, Window
+from ecgjax.model import across_leads, lookalikes
+
+HIGHPASS = 0.25  # Hz. What lies just above is left to the gains, so a clean signal keeps it.
+QRS_SECONDS = 0.07
+
+
+class Fitted(NamedTuple):
+    hum: Float[Array, "leads n"]
+    size: Float[Array, " leads"]  # the typical amplitude without hum and slow waves
+    wander: Float[Array, "leads frames"]  # how fast the baseline moves: a sign of slow noise
+
+
+def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
+    rows = Rows(window.beats.position, window.beats.used, grid.fs)
+    reach = np.exp(-((rows.seconds / QRS_SECONDS) ** 4))
+    outside_qrs = jnp.maximum(1 - rows.overlay(rows.used[:, None] * reach, grid.length), 0)
+
+    def lead(samples: Array, valid: Array, baseline: Array) -> Fitted:
+        hum = mains.hum(samples, valid * outside_qrs, grid)
+        lag = max(round(0.06 * grid.fs), 1)
+        rest = samples - hum
+        size = typical_amplitude(
+            rest[lag:] - rest[:-lag], valid[lag:] & valid[:-lag], round(grid.fs)
+        )
+        present = grid.at_frames(valid)
+        steps = jnp.diff(grid.at_frames(baseline), append=0) * (present & jnp.roll(present, -1))
+        return Fitted(hum, nonzero(size), bank.loudness((20 * steps / nonzero(size)) ** 2))
+
+    return jax.vmap(lead)(window.samples, window.valid, window.baseline)
+
+
+def estimate(
+    networks: Mapping[str, Weights], params: bank.Params, fitted: Fitted, window: Window, grid: Grid
+) -> bank.Estimate:
+    """Each lead on its own, with the shared beats."""
+    slots = lookalikes.capacity(grid.length / grid.fs)
+    position, used = window.beats.position[:slots] / grid.stride, window.beats.used[:slots]
+
+    def lead(fitted: Fitted, samples: Array, valid: Array, usable: Array) -> bank.Estimate:
+        spectrum = jnp.fft.rfft(bridge((samples - fitted.hum) / fitted.size, valid, grid))
+        present, rows = grid.at_frames(valid), Rows(position, used & usable, CORE_RATE)
+        core = jnp.fft.irfft(grid.to_core(spectrum))
+        template = lookalikes.template(networks["pairs"], core, jnp.repeat(present, FRAME), rows)
+        update = partial(bank.update, params, networks["gains"])
+        signal, variance = update(spectrum, template, present, fitted.wander, grid)
+        return bank.Estimate(signal * fitted.size, variance * fitted.size**2)
+
+    return jax.vmap(lead)(fitted, window.samples, window.valid, window.usable)
+
+
+def apply(params: bank.Params, fitted: Fitted, window: Window, grid: Grid, wanted: Wanted) -> Array:
+    signal, variance = estimate(learned.shipped("bank"), params, fitted, window, grid)
+    if wanted == "variance":
+        return variance
+    return across_leads.combine(signal, variance, window.valid, grid) if len(signal) > 1 else signal
+
+
+METHOD = Method(fit, apply, bank.Params, highpass=HIGHPASS)

@@ -1,0 +1,73 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import wfdb
+
+import ecgjax
+from tests import signals
+from tests.cli.helpers import run, write_record
+from tests.signals import FS
+
+
+def test_help_does_not_load_jax():
+    script = "import sys, ecgjax.cli; assert not {'jax', 'numpy'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.xdist_group("demo")
+def test_demo(tmp_path):
+    output = run("demo", "-o", tmp_path / "demo.png").output
+    gains = [float(line.split()[5]) for line in output.splitlines() if "SNR up" in line]
+    assert len(gains) == 4 and min(gains) > 10
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_denoise_keeps_leads_units_rate_and_other_channels(tmp_path):
+    clean = signals.drawn()
+    noisy = signals.with_noise(clean, 0)
+    write_record(tmp_path / "rec", {"II": noisy, "RESP": np.sin(np.arange(clean.size) / 50)})
+    run("denoise", tmp_path / "rec", "-o", tmp_path / "out", "--plot")
+    before, after = (wfdb.rdrecord(tmp_path / name) for name in ("rec", "out/rec"))
+    assert (after.sig_name, after.units, after.fs) == (["II", "RESP"], ["mV", "mV"], FS)
+    assert signals.gain_db(clean, noisy, after.p_signal[:, 0]) > 10
+    np.testing.assert_array_equal(after.p_signal[:, 1], before.p_signal[:, 1])
+    assert (tmp_path / "out/rec.png").exists()
+
+
+@pytest.mark.xdist_group("lms")
+def test_tune_writes_what_denoise_reads(tmp_path):
+    clean = signals.drawn(seconds=80)
+    write_record(tmp_path / "noisy/rec", {"II": signals.with_noise(clean, 0)})
+    write_record(tmp_path / "clean/rec", {"II": clean})
+    ecgjax.save_params(ecgjax.default_params("lms").replace(mu=0.3), tmp_path / "start.json")
+    files = "--clean", tmp_path / "clean", "--params", tmp_path / "start.json"
+    run("tune", tmp_path / "noisy", *files, "--steps", 15, "-o", tmp_path / "p.json")
+    tuned = ecgjax.load_params(tmp_path / "p.json")
+    assert tuned.method == "lms" and tuned.mu < 0.15
+    run("denoise", tmp_path / "noisy", "--params", tmp_path / "p.json", "-o", tmp_path / "out")
+    noisy, output = (wfdb.rdsamp(tmp_path / name)[0][:, 0] for name in ("noisy/rec", "out/rec"))
+    np.testing.assert_allclose(output, ecgjax.denoise(noisy, FS, params=tuned), atol=1e-3)
+    assert (
+        "is an input"
+        in run("tune", tmp_path / "noisy", "-o", tmp_path / "noisy/rec.dat", code=2).output
+    )
+
+
+def test_evaluate_a_folder_with_recorded_noise(tmp_path, clean):
+    for name, row in zip("ab", clean, strict=False):
+        write_record(tmp_path / "records" / name, {"II": row})
+    write_record(tmp_path / "nstdb/ma", {"noise1": np.random.default_rng(0).normal(size=20_000)})
+    cases = "--methods", "auto,eks", "--noises", "pink,ma", "--snrs", "-5,5"
+    run("evaluate", tmp_path / "records", *cases, "--nstdb", tmp_path / "nstdb", "-o", tmp_path)
+    table = pd.read_csv(tmp_path / "evaluation.csv")
+    assert len(table) == 16 and set(table.method) == {"auto", "eks"}
+    assert table[table.snr == -5].snr_improvement.min() > 2
+    assert (tmp_path / "evaluation.png").exists()
+
+
+def test_a_wrong_option_is_one_line(tmp_path):
+    output = run("denoise", tmp_path, "-o", tmp_path / "out", "--method", "x", code=2).output
+    assert output.startswith("error: unknown method 'x'") and output.count("\n") == 1

@@ -1,0 +1,105 @@
+"""What the default method must not do to a heartbeat."""
+
+import numpy as np
+import pytest
+
+import ecgjax
+from benchmarks import common, recordings
+from ecgjax import evaluation
+from ecgjax.evaluation.sources import without_wander
+from tests import signals
+from tests.signals import FS, LENGTH, gain_db
+
+TIMES = signals.beat_times()
+TIME = np.arange(LENGTH) / FS
+VENTRICULAR = ((-1.3, 0.0, 0.035), (0.6, 0.25, 0.07))
+
+
+def at(times):
+    return np.round(np.asarray(times) * FS).astype(int)
+
+
+def denoised(*rows):
+    """As one batch, to share its compiled program with the other tests."""
+    return np.asarray(ecgjax.denoise(np.stack([*rows, *rows, *rows]), FS))[: len(rows)]
+
+
+def test_auto_is_bank():
+    assert ecgjax.default_params().method == "bank"
+
+
+@pytest.mark.parametrize("correlation", [0, 0.9])
+def test_a_pause_stays_empty_and_a_dropped_beat_dropped(correlation):
+    missing = (np.abs(TIMES - 11) < 3) | (np.arange(TIMES.size) == 28)
+    clean = signals.drawn(TIMES[~missing])
+    (output,) = denoised(signals.with_noise(clean, 5, correlation=correlation))
+    assert np.ptp(output[at(TIMES[missing])[:, None] + np.arange(-8, 8)], axis=1).max() < 0.2
+    assert output[at(TIMES[~missing])].min() > 0.7
+
+
+def test_a_lone_ventricular_beat_keeps_its_shape():
+    ectopic = signals.drawn([TIMES[15] - 0.2], waves=VENTRICULAR)
+    clean = signals.drawn(np.delete(TIMES, 15)) + ectopic
+    noisy, near = signals.with_noise(clean, 10), np.abs(TIME - TIMES[15] + 0.1) < 0.25
+    assert gain_db(clean[near], noisy[near], denoised(noisy)[0][near]) > 3
+
+
+def test_flutter_waves_are_signal():
+    flutter = 0.12 * np.sin(2 * np.pi * 4.63 * TIME) + 0.04 * np.sin(2 * np.pi * 9.26 * TIME)
+    (output,) = denoised(signals.with_noise(signals.drawn() + flutter, 20))
+    assert (output - signals.drawn()) @ flutter / (flutter @ flutter) > 0.7
+
+
+def test_clean_real_ecg_passes_almost_untouched(clean):
+    result = ecgjax.analyze(clean, FS)
+    assert np.median(gain_db(clean, 2 * clean, result.signal + result.baseline)) > 25
+    for before, after, peaks in zip(
+        clean - result.baseline, result.signal, result.peaks, strict=True
+    ):
+        peaks = np.asarray(peaks[(peaks > 20) & (peaks < LENGTH - 20)])
+        height, level = (np.asarray(after - before)[peaks + k] for k in (0, 14))
+        assert np.median(np.abs(height / before[peaks])) < 0.03
+        assert np.median(np.abs(level)) < 0.02
+
+
+def test_t_wave_alternans_survives():
+    swing = signals.drawn(TIMES[::2], waves=[(0.05, 0.26, 0.045)])
+    (output,) = denoised(signals.with_noise(signals.drawn() + swing, 35))
+    t_waves = output[at(TIMES + 0.26)[:-1]]
+    assert t_waves[::2].mean() - t_waves[1::2].mean() > 0.8 * 0.05
+
+
+@pytest.mark.parametrize("hertz", [49.6, 60.2])
+def test_drifting_mains_goes_without_ringing(hertz):
+    clean = signals.drawn()
+    hum = 0.3 * (1 + TIME / 100) * np.sin(2 * np.pi * (hertz * TIME + 0.002 * TIME**2))
+    output, without = denoised(clean + hum, clean)
+    assert np.abs(output - without)[FS:-FS].max() < 0.03
+
+
+def test_no_mains_is_found_where_there_is_none(noisy):
+    assert not np.any(ecgjax.fit(noisy, FS)._rows.fitted.hum)
+
+
+@pytest.mark.xdist_group("holter")
+@pytest.mark.parametrize("snr", [0, 15])
+@pytest.mark.parametrize("kind", ["white", "ma", "em"])
+def test_the_95_per_cent_band_is_honest(data, kind, snr):
+    clean = common.normal_clips(2)
+    if kind == "white":
+        added = evaluation.noise(common.KEY, kind, clean.shape, FS)
+    else:
+        added = evaluation.excerpts(common.KEY, common.recorded_noise(FS)[kind], clean.shape)
+    result = ecgjax.analyze(evaluation.mix(clean, added, snr), FS)
+    error = result.signal - clean
+    assert (
+        0.90 <= np.mean(np.abs(error - error.mean(-1, keepdims=True)) < 1.96 * result.std) <= 0.98
+    )
+
+
+def test_twelve_leads_do_better_together(data):
+    clean = without_wander(np.array([record.leads for record in recordings.records("ludb")]), 500)
+    added = evaluation.excerpts(common.KEY, common.recorded_noise(500)["ma"], clean.shape)
+    noisy = np.asarray(evaluation.mix(clean, added, 0))
+    apart = gain_db(clean, noisy, ecgjax.denoise(noisy, 500)).mean()
+    assert gain_db(clean, noisy, ecgjax.denoise(noisy, 500, lead_axis=1)).mean() > apart + 1
