@@ -47,9 +47,8 @@ def main():
         p = ecgjax.tune(few_noisy, FS, clean=few, params=poor, only=lambdas, steps=50).params
         spent = time.perf_counter() - start
         found = gain(model, few, few_noisy, p)
-        print(
-            f"gradient, {run}: {found:.3f} dB at λ = {p.lambda_qrs:.2f}, {p.lambda_pt:.2f} in {spent:.1f} s"
-        )
+        at = f"{p.lambda_qrs:.2f}, {p.lambda_pt:.2f}"
+        print(f"gradient, {run}: {found:.3f} dB at λ = {at} in {spent:.1f} s")
 
     tuned = ecgjax.tune(noisy, FS, "diff-eks", clean=clean).params
     others = common.normal_clips(6)

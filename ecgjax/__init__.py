@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ecgjax.stored import default_params as default_params
     from ecgjax.stored import load_params as load_params
     from ecgjax.stored import save_params as save_params
+    from ecgjax.streaming import Stream as Stream
     from ecgjax.tuning import tune as tune
 
 # Loaded on first use, so that `ecgjax --help` need not wait for JAX.
@@ -32,6 +33,7 @@ _HOMES = {
     "default_params": "stored",
     "load_params": "stored",
     "save_params": "stored",
+    "Stream": "streaming",
     "tune": "tuning",
 }
 _MODULES = ("evaluation", "filters", "io")

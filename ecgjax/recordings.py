@@ -22,7 +22,7 @@ def denoise_recording(
     options: arguments.Options,
     advance: Callable[[float], None],
 ) -> tuple[Recording, dict[int, Status]]:
-    """The recording with these channels denoised, and their statuses. `advance` gets shares of 1."""
+    """The recording with these channels denoised, and their statuses. `advance` sums to 1."""
     channels, statuses = list(recording.channels), {}
     groups: dict[tuple[float, int], list[int]] = {}
     for index in selection.indices:

@@ -69,9 +69,9 @@ def tune_rows(
     jobs: Sequence[tuple[arguments.Job, Array | None]],
     start: Params,
     descent: Descent,
-    average: Callable[[Any], Any] = lambda tree: tree,
+    total: Callable[[Any], Any] = lambda tree: tree,
 ) -> Tuned:
-    """Each job has its own rate and length. `average` takes the mean over the processes."""
+    """Each job has its own rate and length. `total` sums over the processes of a cluster."""
     _check(start, descent, supervised=all(targets is not None for _, targets in jobs))
     valid = ranges(start)
     free = {name: valid[name].free(getattr(start, name)) for name in descent.only or valid}
@@ -79,8 +79,8 @@ def tune_rows(
     optimizer = optax.with_extra_args_support(descent.optimizer or default)
     pools = [(job, _usable_rows(job, targets)) for job, targets in jobs]
     sizes = np.array([len(rows[1]) for _, rows in pools])
-    if not average(float(sizes.sum() == 0)) == 0:
-        raise ValueError("no signal has usable beats, so there is nothing to tune on")
+    if total(int(sizes.sum() == 0)):
+        raise ValueError("a process has no signal with usable beats, so nothing to tune on")
 
     @partial(jax.jit, static_argnums=(0, 1))
     def update(plan: Any, leads: int, free: Free, state: Any, batch: Any, slope: Any) -> Any:
@@ -99,7 +99,8 @@ def tune_rows(
         (job, rows), chosen = pools[which], rng.permutation(sizes[which])[: descent.batch_size]
         batch = jax.tree.map(lambda x, chosen=chosen: x[chosen], rows)
         each = tiles.run(_losses_and_gradients, job.plan, (start, free), batch, job.layout.leads)
-        slope = average(jax.tree.map(lambda x: x.mean(), each))
+        sums, count = total((jax.tree.map(lambda x: x.sum(), each), len(chosen)))
+        slope = jax.tree.map(lambda x, count=count: np.asarray(x / count, x.dtype), sums)
         if not np.isfinite(jax.tree.leaves(slope)).all():
             raise ValueError("the loss is not finite; lower the optimiser's learning rate")
         free, state = update(job.plan, job.layout.leads, free, state, batch, slope)

@@ -1,40 +1,51 @@
-"""Train the two networks of `bank`, end to end: python -m benchmarks.training.bank"""
+"""Train the two networks of `bank`, end to end: python -m benchmarks.training.bank
+
+With --resume it goes on from the shipped weights.
+"""
 
 import itertools
+import sys
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy import fft
+from scipy import fft, signal
 
 from benchmarks.training import corpus, networks
-from ecgjax import arguments
+from ecgjax import arguments, learned
 from ecgjax.conditioning.bands import CORE_BANDS, UPPER_BANDS
 from ecgjax.filters.bank import PATCH, Params
 from ecgjax.methods import bank, pipeline
 
-STEPS = 9000
+STEPS = 7000
 SHAPES = ((128, 30, 8), (360, 10, 16), (128, 30, 8), (360, 30, 6))  # rate, seconds, clips
-ABNORMAL_WEIGHT = 4
+ABNORMAL_WEIGHT = 6
+MOST_BEATS = 64  # of a clip, that are checked one by one
+UNTOUCHED = 30  # dB; changing a clip that got no noise by more than this costs four times as much
 ENOUGH = 10**-4.2  # an error this far below the signal counts as none
 NEUTRAL = Params("bank", 1.0, 1.0, 1.0, 1.0)
 
 
 def loss(grid, weights, batch):
-    def one(model, noisy, clean, emphasis):
-        window = pipeline.window_of(model.observed, noisy)
-        signal, variance = bank.estimate(weights, NEUTRAL, model.fitted, window, grid)
+    def one(model, noisy, clean, emphasis, untouched, where, probes):
+        window, scale = pipeline.window_of(model.observed, noisy), model.observed.scale[0]
+        output, variance = bank.estimate(weights, NEUTRAL, model.fitted, window, grid)
         valid = window.valid[0]
-        error = jnp.where(valid, signal[0] - clean / model.observed.scale[0], 0)
+        error = jnp.where(valid, scale * output[0] - clean, 0)
         error = jnp.where(valid, error - error.sum() / valid.sum(), 0)
-        # Where there is no heart, silence is not worth more than 20 dB.
-        floor = jnp.where(clean.any(), ENOUGH * jnp.var(clean / model.observed.scale[0]), 0.01)
+        # Clean clips have a power of one. Where there is no heart, silence is worth 20 dB.
+        floor = jnp.where(clean.any(), ENOUGH, 0.01 * scale**2)
         decibels = 10 * jnp.log10(emphasis @ error**2 / (emphasis @ valid) + floor)
-        squares = lax.stop_gradient(error**2 + floor / 10)
+        # What an untouched clip loses of its own baseline wander is no harm.
+        lag = round(0.05 * grid.fs)
+        change = 10 * jnp.log10(jnp.mean((error[lag:] - error[:-lag]) ** 2) / 2 + floor)
+        harm = 3 * untouched * jax.nn.softplus(change + UNTOUCHED)
+        erasure = 12 * jnp.sum(jnp.clip((error[where] * probes).sum(-1) - 0.2, 0, 0.8) ** 2)
+        squares = lax.stop_gradient(error**2 + floor / 10) / scale**2
         honesty = jnp.mean(jnp.log(variance[0]) + squares / variance[0], where=valid)
-        return decibels + 0.3 * honesty
+        return decibels + harm + erasure + 0.3 * honesty
 
     return jax.vmap(one)(*batch).mean()
 
@@ -55,6 +66,15 @@ def emphasis(clip, fs):
     return weight
 
 
+def qrs_probes(clip, fs):
+    """Where each QRS is, and the weights that read how much of it an error takes away."""
+    reach = round(0.06 * fs)
+    beats = np.resize(np.r_[clip.beats, np.zeros(MOST_BEATS)], MOST_BEATS).astype(int)
+    where = np.clip(beats[:, None] + np.arange(-reach, reach), 0, clip.clean.size - 1)
+    shapes = signal.detrend(clip.clean[where]) * (beats > 0)[:, None] * (clip.snr > 4)
+    return where, -shapes / ((shapes**2).sum(-1, keepdims=True) + 0.02 * reach)
+
+
 def batches(rng):
     pool, losses = corpus.sources(), {}
     for fs, seconds, count in itertools.cycle(SHAPES):
@@ -62,7 +82,8 @@ def batches(rng):
         clips = [at_lower_rate(rng, clip, fs) for clip in clips]
         job = arguments.prepare(np.array([clip.noisy for clip in clips]), fs, "bank", {})
         model = pipeline.fit(job.plan, None, (job.signals, None))
-        targets = np.array([[clip.clean, emphasis(clip, fs)] for clip in clips]).swapaxes(0, 1)
+        targets = [(c.clean, emphasis(c, fs), c.snr >= 50, *qrs_probes(c, fs)) for c in clips]
+        targets = map(np.array, zip(*targets, strict=True))
         grid = job.plan.grid
         yield losses.setdefault(grid, partial(loss, grid)), (model, job.signals, *targets)
 
@@ -83,8 +104,9 @@ def start(rng):
 
 
 def main():
-    rng = np.random.default_rng(0)
-    networks.train("bank", start(rng), batches(rng), STEPS, rate=6e-3)
+    rng = np.random.default_rng(int("--resume" in sys.argv))
+    weights = learned.shipped("bank") if "--resume" in sys.argv else start(rng)
+    networks.train("bank", weights, batches(rng), STEPS, rate=4e-3)
 
 
 if __name__ == "__main__":

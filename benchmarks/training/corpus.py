@@ -32,6 +32,7 @@ class Clip(NamedTuple):
     clean: np.ndarray
     beats: np.ndarray  # fractional sample positions
     abnormal: np.ndarray  # the positions of ectopic beats, and of those that were cut out
+    snr: float = np.inf
 
 
 def _permitted(name: str) -> bool:
@@ -84,7 +85,7 @@ def _noise(rng, length: int, fs: float) -> np.ndarray:
     noise = unit_noise(rng, rng.choice(kinds, p=odds), length, fs)
     if rng.random() < 0.35:
         noise += unit_noise(rng, rng.choice(kinds, p=odds), length, fs) * 10 ** rng.uniform(-1, 0)
-    if rng.random() < 0.12:  # in bursts
+    if rng.random() < 0.07:  # in bursts
         knots = np.exp(rng.normal(0, 1.5, rng.integers(3, 16)))
         noise *= np.interp(np.linspace(0, knots.size - 1, length), np.arange(knots.size), knots)
     return noise / noise.std()
@@ -105,7 +106,7 @@ def clean_clip(rng, pool: list[Source], seconds: float, fs: float) -> Clip:
     record, level = pool[rng.integers(len(pool))]
     lead, length = int(rng.random() < 0.35), round(seconds * fs)
     odd = ~np.isin(record.symbols, list("NLR/"))
-    around = rng.choice(record.beats[odd]) if odd.any() and rng.random() < 0.3 else None
+    around = rng.choice(record.beats[odd]) if odd.any() and rng.random() < 0.4 else None
     step = record.fs / fs * np.exp(np.clip(rng.normal(0.05, 0.16), -0.35, 0.55))
     both = np.stack([record.leads[lead], level[lead]])
     waves, start, step = _stretch(rng, both, length, step, around)
@@ -128,7 +129,7 @@ def clean_clip(rng, pool: list[Source], seconds: float, fs: float) -> Clip:
 
 def noisy_clip(rng, pool: list[Source], seconds: float, fs: float, lowest_snr: float) -> Clip:
     clip = clean_clip(rng, pool, seconds, fs)
-    snr = rng.uniform(*[(lowest_snr, 12), (12, 32), (50, 60)][rng.choice(3, p=(0.7, 0.21, 0.09))])
+    snr = rng.uniform(*[(lowest_snr, 12), (12, 32), (50, 90)][rng.choice(3, p=(0.66, 0.17, 0.17))])
     noise = _noise(rng, clip.clean.size, fs) * 10 ** (-snr / 20)
     if rng.random() < 0.03:  # no heart at all
         clip = Clip(0 * noise, 0 * noise, clip.beats[:0], clip.abnormal[:0])
@@ -136,4 +137,4 @@ def noisy_clip(rng, pool: list[Source], seconds: float, fs: float, lowest_snr: f
     if rng.random() < 0.12:  # a gap, or the padding of a short signal
         start = int(rng.uniform(0.15, 1) * noisy.size)
         noisy[start : start + int(noisy.size * rng.choice([0.002, 0.03, 0.2, 1]))] = np.nan
-    return clip._replace(noisy=noisy)
+    return clip._replace(noisy=noisy, snr=snr)

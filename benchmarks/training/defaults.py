@@ -17,7 +17,7 @@ COLOURED = ("pink", "ma", "em")  # what differencing is for
 KALMAN = {"q_shape": 1.0, "q_signal": 1e-4, "q_noise": 1e-4}
 LAMBDAS = {"lambda_qrs": 0.9, "lambda_pt": 0.9}
 # q_omega stays 1, the observed spread: much more and the phase leaves its linearisation.
-# Only ratios of Q to R matter to the estimate, so r_scale stays 1 and the deviations keep a meaning.
+# Only ratios of Q to R matter to the estimate, so r_scale stays 1, where R is as measured.
 START = {
     "ekf": KALMAN,
     "eks": KALMAN,

@@ -7,8 +7,10 @@ from importlib.metadata import version
 
 from ecgjax import io
 from ecgjax.arguments import Options
+from ecgjax.cli import cluster
 from ecgjax.cli.common import progress, say
-from ecgjax.cli.tasks import Task, files_of, identity
+from ecgjax.cli.tasks import Task, files_of, identity, open_ecg
+from ecgjax.io.leads import Selection
 from ecgjax.params import Params
 from ecgjax.recordings import denoise_recording
 
@@ -25,8 +27,9 @@ class Settings:
 
 
 def run(tasks: Sequence[Task], settings: Settings, overwrite: bool) -> int:
-    """Returns how many failed."""
+    """Do this process's share, and return how many failed."""
     inputs = {identity(path) for task in tasks for path in files_of(task.source)}
+    tasks = cluster.share(tasks)
     recipe, failures = (version("ecgjax"), settings), 0
     with progress() as bar:
         advance = partial(bar.advance, bar.add_task("denoising", total=len(tasks)))
@@ -36,8 +39,7 @@ def run(tasks: Sequence[Task], settings: Settings, overwrite: bool) -> int:
                     say(f"{task.source}: already done")
                     advance(1)
                     continue
-                recording = io.read(task.source, fs=settings.fs)
-                selection = io.select_leads(recording, settings.leads)
+                recording, selection = open_ecg(task.source, settings.fs, settings.leads)
                 task.begin(inputs, settings.plot, overwrite)
                 _denoise(task, recording, selection, settings, advance)
                 task.finish(recipe, settings.plot)
@@ -54,12 +56,10 @@ def run(tasks: Sequence[Task], settings: Settings, overwrite: bool) -> int:
 def _denoise(
     task: Task,
     recording: io.Recording,
-    selection: io.leads.Selection,
+    selection: Selection,
     settings: Settings,
     advance: Callable[[float], None],
 ) -> None:
-    if selection.notice:
-        say(f"{task.source}: {selection.notice}")
     clean, statuses = denoise_recording(
         recording, selection, settings.params, settings.options, advance
     )

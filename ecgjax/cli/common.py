@@ -17,13 +17,31 @@ LeadsOption = Annotated[
     str | None, typer.Option(help="The ECG channels, by name or number from 0, with commas.")
 ]
 ParamsOption = Annotated[Path | None, typer.Option(help="Parameters that `ecgjax tune` saved.")]
+HeartRateOption = Annotated[
+    str, typer.Option(metavar="LOW,HIGH", help="Beats a minute; 400,800 for a mouse.")
+]
+CoordinatorOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="HOST:PORT",
+        envvar="ECGJAX_COORDINATOR",
+        help="Join a cluster at process 0's address, or 'auto' under Slurm or Open MPI.",
+    ),
+]
+ProcessesOption = Annotated[int | None, typer.Option(envvar="ECGJAX_PROCESSES")]
+ProcessIdOption = Annotated[int | None, typer.Option(envvar="ECGJAX_PROCESS_ID")]
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Bad input ends in one line and exit status 2, not in a traceback."""
+    """Compiled programs are kept between runs, and bad input ends in one line and status 2."""
 
     @functools.wraps(function)
     def run(*args: Any, **kwargs: Any) -> None:
+        import jax
+
+        if not jax.config.jax_compilation_cache_dir:
+            jax.config.update("jax_compilation_cache_dir", str(cache_folder() / "jax"))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
         try:
             function(*args, **kwargs)
         except (ValueError, OSError) as error:
@@ -35,6 +53,13 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
 def listed(text: str | None) -> list[str]:
     return [word.strip() for word in (text or "").split(",") if word.strip()]
+
+
+def numbers(text: str, option: str) -> tuple[Any, ...]:
+    try:
+        return tuple(map(float, listed(text)))
+    except ValueError:
+        raise ValueError(f"{option} takes numbers with commas between them, not {text!r}") from None
 
 
 def cache_folder() -> Path:

@@ -5,7 +5,19 @@ from typing import Annotated
 
 import typer
 
-from ecgjax.cli.common import FsOption, LeadsOption, MethodOption, ParamsOption, listed, say
+from ecgjax.cli.common import (
+    CoordinatorOption,
+    FsOption,
+    HeartRateOption,
+    LeadsOption,
+    MethodOption,
+    ParamsOption,
+    ProcessesOption,
+    ProcessIdOption,
+    listed,
+    numbers,
+    say,
+)
 
 
 def denoise(
@@ -15,19 +27,30 @@ def denoise(
     params: ParamsOption = None,
     fs: FsOption = None,
     leads: LeadsOption = None,
+    format_name: Annotated[
+        str | None, typer.Option("--format", help="wfdb, edf, csv, tsv or npy; else the input's.")
+    ] = None,
+    heart_rate: HeartRateOption = "30,270",
     plot: Annotated[bool, typer.Option("--plot", help="Save a figure of each too.")] = False,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace other files in the way; never an input.")
     ] = False,
+    coordinator: CoordinatorOption = None,
+    processes: ProcessesOption = None,
+    process_id: ProcessIdOption = None,
 ) -> None:
     """Denoise the ECG channels of recordings. Other channels pass through unchanged."""
     from ecgjax.api import resolve_params
-    from ecgjax.cli import bulk, tasks
+    from ecgjax.arguments import Options, tempo_of
+    from ecgjax.cli import bulk, cluster, tasks
     from ecgjax.stored import load_params
 
+    cluster.join(coordinator, processes, process_id)
+    options: Options = {"heart_rate": numbers(heart_rate, "--heart-rate")}
+    tempo_of(options["heart_rate"])
     chosen = resolve_params(load_params(params) if params else None, method)
-    settings = bulk.Settings(chosen, {}, fs, listed(leads), plot)
-    planned = tasks.plan(inputs, output, None)
+    settings = bulk.Settings(chosen, options, fs, listed(leads), plot)
+    planned = tasks.plan(inputs, output, format_name)
     if failures := bulk.run(planned, settings, overwrite):
-        say(f"{failures} of {len(planned)} recordings failed")
+        say(f"{failures} of {len(cluster.share(planned))} recordings failed")
         raise typer.Exit(1)

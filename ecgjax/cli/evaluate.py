@@ -1,11 +1,23 @@
 """`ecgjax evaluate`"""
 
+from io import StringIO
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ecgjax.cli.common import FsOption, LeadsOption, cache_folder, listed, progress, say
+from ecgjax.cli.common import (
+    CoordinatorOption,
+    FsOption,
+    LeadsOption,
+    ProcessesOption,
+    ProcessIdOption,
+    cache_folder,
+    listed,
+    numbers,
+    progress,
+    say,
+)
 
 SYNTHETIC_RATE, SYNTHETIC_RECORDS = 250, 16
 
@@ -28,6 +40,9 @@ def evaluate(
     fs: FsOption = None,
     leads: LeadsOption = None,
     seed: int = 0,
+    coordinator: CoordinatorOption = None,
+    processes: ProcessesOption = None,
+    process_id: ProcessIdOption = None,
 ) -> None:
     """Add noise to clean ECG, denoise it, and write evaluation.csv and evaluation.png."""
     import jax
@@ -35,13 +50,14 @@ def evaluate(
 
     from ecgjax import evaluation, io, plotting
     from ecgjax.atomic import staged
-    from ecgjax.cli import tasks
+    from ecgjax.cli import cluster, tasks
     from ecgjax.evaluation import sources
     from ecgjax.stored import default_params, load_params
 
+    cluster.join(coordinator, processes, process_id)
     chosen = {name: default_params(name) for name in listed(methods)}
     chosen |= {str(path): load_params(path) for path in params or ()}
-    levels, kinds = [float(level) for level in listed(snrs)], listed(noises)
+    levels, kinds = numbers(snrs, "--snrs"), listed(noises)
     paths = list(tasks.find(inputs or (), output))
     paths += sources.physionet(database, cache_folder() / "physionet") if database else []
     table_path, figure_path = output / "evaluation.csv", output / "evaluation.png"
@@ -56,12 +72,13 @@ def evaluate(
     if not paths:
         rate = fs or SYNTHETIC_RATE
         hearts = evaluation.synthetic_ecg(heart_key, rate, seconds, count=SYNTHETIC_RECORDS * clips)
-        by_rate[rate] = {f"synthetic {i}": row for i, row in enumerate(hearts.signal)}
+        by_rate[rate] = {
+            f"synthetic {i}": hearts.signal[i] for i in cluster.share(range(len(hearts.signal)))
+        }
     failures = 0
-    for path in paths:
+    for path in cluster.share(paths):
         try:
-            recording = io.read(path, fs=fs)
-            selection = io.select_leads(recording, listed(leads))
+            recording, selection = tasks.open_ecg(path, fs, listed(leads))
             lead = selection.indices[0]
             found = sources.reference_clips(recording, lead, seconds, clips)
             if not len(found):
@@ -70,12 +87,8 @@ def evaluate(
             say(f"error: {path}: {error}")
             failures += 1
             continue
-        if selection.notice:
-            say(f"{path}: {selection.notice}")
         named = {f"{path.with_suffix('')}#{i}": clip for i, clip in enumerate(found)}
         by_rate.setdefault(recording.channels[lead].fs, {}).update(named)
-    if not by_rate:
-        raise ValueError("no recording could be used")
 
     tables = []
     with progress() as bar:
@@ -86,7 +99,12 @@ def evaluate(
             names, clean = zip(*by_rate[rate].items(), strict=True)
             cases = {"methods": chosen, "noises": [kind], "snrs": levels, "recorded": recorded}
             tables.append(evaluation.sweep(key, clean, rate, names=names, **cases))  # type: ignore[arg-type]
-    table = pd.concat(tables, ignore_index=True)
+    parts = cluster.gather(pd.concat(tables).to_csv(index=False) if tables else "")
+    if not any(parts):
+        raise ValueError("no recording could be used")
+    if not cluster.is_first():
+        raise typer.Exit(bool(failures))
+    table = pd.concat(pd.read_csv(StringIO(part)) for part in parts if part)
     with staged(table_path) as partial:
         table.to_csv(partial, index=False)
     plotting.save(plotting.sweep_figure(table), figure_path)

@@ -6,6 +6,7 @@ import json
 import os
 import re
 import shutil
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -13,7 +14,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ecgjax.atomic import scratch_prefix, staged
-from ecgjax.io.formats import FORMATS, format_of, locate
+from ecgjax.cli.common import say
+from ecgjax.io.formats import FORMATS, format_of, locate, read
+from ecgjax.io.leads import Selection, select_leads
+from ecgjax.io.recording import Recording
 
 JOURNAL = ".ecgjax"  # a folder beside the outputs, with a note of where each came from
 JOURNAL_VERSION = 1
@@ -81,6 +85,17 @@ class Task:
             partial.write_text(json.dumps(note))
 
 
+def open_ecg(path: Path, fs: float | None, leads: list[str] | None) -> tuple[Recording, Selection]:
+    """Read a recording and choose its leads, telling the user of anything that was in doubt."""
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", UserWarning)
+        recording = read(path, fs=fs)
+    selection = select_leads(recording, leads)
+    for notice in filter(None, (*(str(doubt.message) for doubt in doubts), selection.notice)):
+        say(f"{path}: {notice}")
+    return recording, selection
+
+
 def identity(path: Path) -> tuple[int, int]:
     """The same for every link to a file, and every spelling of its name."""
     return path.stat().st_dev, path.stat().st_ino
@@ -119,6 +134,7 @@ def find(inputs: Iterable[Path], skip: Path | None = None) -> dict[Path, Path]:
 
 def _in_folder(folder: Path, skip: Path | None) -> list[Path]:
     suffixes = {suffix for known in FORMATS.values() for suffix in known.suffixes}
+    suffixes.remove(".txt")  # in a folder, far more often a note than a table
     sources = []
     for parent, folders, names in os.walk(folder):
         folders[:] = [
@@ -133,6 +149,9 @@ def _in_folder(folder: Path, skip: Path | None) -> list[Path]:
 
 
 def plan(inputs: Sequence[Path], folder: Path, format_name: str | None) -> list[Task]:
+    writable = [name for name, known in FORMATS.items() if known.write]
+    if format_name not in (None, *writable):
+        raise ValueError(f"unknown format {format_name!r}; choose from {', '.join(writable)}")
     names = {
         source: _output_name(name, format_name) for source, name in find(inputs, folder).items()
     }

@@ -5,7 +5,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ecgjax.cli.common import FsOption, LeadsOption, ParamsOption, listed, say
+from ecgjax.cli.common import (
+    CoordinatorOption,
+    FsOption,
+    HeartRateOption,
+    LeadsOption,
+    ParamsOption,
+    ProcessesOption,
+    ProcessIdOption,
+    listed,
+    numbers,
+)
 
 if TYPE_CHECKING:
     import numpy as np
@@ -26,14 +36,20 @@ def tune(
     batch_size: Annotated[int, typer.Option(min=1, help="Windows of 30 s in a step.")] = 64,
     fs: FsOption = None,
     leads: LeadsOption = None,
+    heart_rate: HeartRateOption = "30,270",
     seed: int = 0,
+    coordinator: CoordinatorOption = None,
+    processes: ProcessesOption = None,
+    process_id: ProcessIdOption = None,
 ) -> None:
     """Tune a method: against clean references, or else by the likelihood of the noisy data."""
     import numpy as np
 
     from ecgjax import api, arguments, stored, tuning
-    from ecgjax.cli import tasks
+    from ecgjax.cli import cluster, tasks
 
+    cluster.join(coordinator, processes, process_id)
+    options: arguments.Options = {"heart_rate": numbers(heart_rate, "--heart-rate")}
     given = stored.load_params(params) if params else None
     start = api.resolve_params(given, method or ("auto" if given else "diff-eks"))
     found = tasks.find(inputs)
@@ -46,35 +62,33 @@ def tune(
 
     # Windows of one rate and length go into one job, whichever file they are from.
     pools: dict[tuple[float, int], list[Any]] = {}
-    for source in found:
+    for source in cluster.share(list(found)):
         noisy = _leads(source, fs, leads)
         truth = _leads(references[source], fs, leads) if clean else noisy
         if [(rate, x.size) for rate, x in noisy] != [(rate, x.size) for rate, x in truth]:
             raise ValueError(f"{references[source]} and {source} differ in leads, rate or length")
         for (rate, samples), (_, reference) in zip(noisy, truth, strict=True):
             pair = [samples, reference] if clean else [samples]
-            rows = [arguments.prepare(x, rate, start.method, {}).signals[:, 0] for x in pair]
+            rows = [arguments.prepare(x, rate, start.method, options).signals[:, 0] for x in pair]
             pools.setdefault((rate, rows[0].shape[-1]), []).append(rows)
     jobs = []
     for (rate, _), parts in pools.items():
         signals, *targets = (np.concatenate(rows) for rows in zip(*parts, strict=True))
-        job = arguments.prepare(signals, rate, start.method, {"axis": 1})
+        job = arguments.prepare(signals, rate, start.method, options)
         jobs.append((job, job.layout.to_rows(targets[0]) if clean else None))
 
     descent = tuning.Descent(listed(only) or None, None, steps, batch_size, seed)
-    tuned = tuning.tune_rows(jobs, start, descent)
-    stored.save_params(tuned.params, output)
-    typer.echo(f"loss {tuned.losses[0]:.3f} -> {tuned.losses[-1]:.3f}; saved {output}")
+    tuned = tuning.tune_rows(jobs, start, descent, cluster.total)
+    if cluster.is_first():
+        stored.save_params(tuned.params, output)
+        typer.echo(f"loss {tuned.losses[0]:.3f} -> {tuned.losses[-1]:.3f}; saved {output}")
 
 
 def _leads(path: Path, fs: float | None, leads: str | None) -> list[tuple[float, "np.ndarray"]]:
-    from ecgjax import io
+    from ecgjax.cli.tasks import open_ecg
 
     try:
-        recording = io.read(path, fs=fs)
-        selection = io.select_leads(recording, listed(leads))
+        recording, selection = open_ecg(path, fs, listed(leads))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
-    if selection.notice:
-        say(f"{path}: {selection.notice}")
     return [(recording.channels[i].fs, recording.channels[i].samples) for i in selection.indices]

@@ -1,6 +1,5 @@
 """The sampling grids that one window of signal lives on."""
 
-import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING
 
@@ -54,12 +55,18 @@ def sweep(
     for kind, first in product(noises, range(0, len(record), BATCH)):
         part = slice(first, first + BATCH)
         truth = clean[record[part]]
-        # By name, so that adding a noise to a sweep changes none of the others.
-        own = jax.random.fold_in(jax.random.fold_in(key, zlib.crc32(kind.encode()) >> 1), first)
+        # By name, so that a case gets the same noise whatever else is in the sweep.
+        cases = zip(labels[record[part]], snr[part], strict=True)
+        seeds = np.uint32(
+            [zlib.crc32(f"{name} {kind} {level:g}".encode()) for name, level in cases]
+        )
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, seeds)
         if kind in recorded:
-            added = excerpts(own, recorded[kind], truth.shape)
+            added = jax.vmap(partial(excerpts, recorded=recorded[kind], shape=truth.shape[1:]))(
+                keys
+            )
         else:
-            added = noise(own, kind, truth.shape, fs)
+            added = jax.vmap(partial(noise, kind=kind, shape=truth.shape[1:], fs=fs))(keys)
         noisy = mix(truth, added, snr[part])
         for label, denoiser in denoisers.items():
             case = {

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ecgjax.execution import scan
 
@@ -45,17 +46,43 @@ def is_traced(*trees: Any) -> bool:
 
 
 def array_module(*trees: Any) -> ModuleType:
-    """NumPy where it can do the reshaping, since JAX would compile it anew for every shape."""
-    return np if scan.on_cpu() and not is_traced(*trees) else jnp
+    """NumPy for data in the host's memory, since JAX would compile anew for every shape."""
+    on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+    return jnp if is_traced(*trees) or (on_device and not scan.on_cpu()) else np
 
 
 def run(function: Stage, static: Hashable, shared: Any, rows: Any, leads: int = 1) -> Any:
     """`function(static, shared, tile)`, made of stages, over the first axis of all of `rows`."""
-    count = len(jax.tree.leaves(rows)[0])
+    count, devices = len(jax.tree.leaves(rows)[0]), jax.local_device_count()
     size = max((CPU_TILE if scan.on_cpu() else ACCELERATOR_TILE) // leads, 1)
-    if array_module(shared, rows) is jnp:
+    if is_traced(shared, rows) or (devices == 1 and array_module(rows) is jnp):
         return _in_graph(function, static, min(size, count), shared, rows)
-    return _in_threads(partial(function, static, shared), rows, count, size if count > 2 else 1)
+    if count <= 2:
+        return _in_threads(partial(function, static, shared), rows, count, 1, CORES)
+    if not scan.on_cpu():
+        size = min(size, 2 ** math.ceil(math.log2(max(count / devices, 1))))
+    if devices == 1:
+        return _in_threads(partial(function, static, shared), rows, count, size, CORES)
+    # One thread, since programs that span devices must be launched in one order.
+    return _in_threads(
+        partial(_on_devices, function, static, shared), rows, count, size * devices, 1
+    )
+
+
+def _on_devices(function: Stage, static: Hashable, shared: Any, tiles: Any) -> Any:
+    """One tile on each local device."""
+    mesh = Mesh(jax.local_devices(), ("rows",))
+    tiles = jax.device_put(tiles, NamedSharding(mesh, PartitionSpec("rows")))
+    return _sharded(function, static, mesh, shared, tiles)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _sharded(function: Stage, static: Hashable, mesh: Mesh, shared: Any, tiles: Any) -> Any:
+    everywhere, by_rows = PartitionSpec(), PartitionSpec("rows")
+    specs = {"in_specs": (everywhere, by_rows), "out_specs": by_rows}
+    return jax.shard_map(partial(function, static), mesh=mesh, check_vma=False, **specs)(
+        shared, tiles
+    )
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -77,7 +104,9 @@ def _in_graph(function: Stage, static: Hashable, size: int, shared: Any, rows: A
     return jax.tree.map(lambda *x: jnp.concatenate(x).reshape(-1, *x[0].shape[2:])[:count], *parts)
 
 
-def _in_threads(function: Callable[[Any], Any], rows: Any, count: int, size: int) -> Any:
+def _in_threads(
+    function: Callable[[Any], Any], rows: Any, count: int, size: int, threads: int
+) -> Any:
     rows, x64 = jax.tree.map(np.asarray, rows), jax.config.read("jax_enable_x64")
 
     def compute(start: int) -> Any:
@@ -90,7 +119,7 @@ def _in_threads(function: Callable[[Any], Any], rows: Any, count: int, size: int
 
     first = compute(0)  # alone, so that only one thread compiles
     results = jax.tree.map(lambda x: _aligned((count, *x.shape[1:]), x.dtype), first)
-    with ThreadPoolExecutor(CORES) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         starts = range(0, count, size)
         list(pool.map(lambda start: store(start, compute(start) if start else first), starts))
     return results

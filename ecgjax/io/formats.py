@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ecgjax.atomic import staged
-from ecgjax.io import wfdb_record
+from ecgjax.io import edf, mat, npy, table, wfdb_record
 from ecgjax.io.recording import Recording
 
 
@@ -20,6 +20,11 @@ class Format(NamedTuple):
 
 FORMATS = {
     "wfdb": Format((".hea",), wfdb_record.read, wfdb_record.write, wfdb_record.files),
+    "edf": Format((".edf",), edf.read, edf.write),
+    "csv": Format((".csv",), table.read, table.write),
+    "tsv": Format((".tsv", ".txt"), table.read, table.write),
+    "npy": Format((".npy",), npy.read, npy.write),
+    "mat": Format((".mat",), mat.read, None, mat.files),
 }
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ecgjax.io.recording import Channel, Recording
 
-_LEAD = r"(i{1,3}|-?av[rlf]|v\d{0,2}r?|v[xyz]|ml(i{1,3}|\d)|mcl\d?|c[mcsh]\d|mv\d|d(\d|i{1,3}))"
+_LEAD = r"(i{1,3}|-?av[rlf]|v\d{0,2}r?|v[xyz]|ml(i{1,3}|\d)|mcl\d?|c[mcs]\d|mv\d|d(\d|i{1,3}))"
 ECG = re.compile(rf"(?<![a-z])(ecg|ekg)|^(mod\.? ?)?{_LEAD}(-{_LEAD})?$|^lead[ _-]?({_LEAD}|\d+)$")
 OTHER = re.compile(
     r"eeg|emg|eog|resp|pleth|ppg|spo2|sao2|co2|temp|flow|acc|gyr|eda|gsr|noise|marker|event|status"

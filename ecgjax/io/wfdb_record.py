@@ -3,13 +3,13 @@
 import math
 import re
 from collections import Counter
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import wfdb
 
+from ecgjax.io import rates
 from ecgjax.io.recording import BLOCK, Channel, Recording, allocate, check_size, extent, spans
 
 BITS = {"8": 8, "80": 8, "212": 12, "310": 32 / 3, "311": 32 / 3, "24": 24, "32": 32}
@@ -56,7 +56,7 @@ def write(recording: Recording, path: Path) -> None:
     if not re.fullmatch(r"[-\w]+", path.stem, re.ASCII):
         raise ValueError(f"a WFDB name has only letters, digits, - and _, unlike {path.stem!r}")
     channels = recording.channels
-    frame_rate, per_frame = _frames(channels)
+    frame_rate, per_frame = rates.frames([channel.fs for channel in channels])
     frames = max(math.ceil(len(c.samples) / n) for c, n in zip(channels, per_frame, strict=True))
     gains, baselines, widths = zip(*map(_quantisation, channels), strict=True)
     dtype = np.dtype(f"<i{max(widths) // 8}")
@@ -79,7 +79,7 @@ def write(recording: Recording, path: Path) -> None:
     header = wfdb.Record(
         record_name=path.stem,
         n_sig=count,
-        fs=frame_rate,
+        fs=int(frame_rate) if frame_rate % 1 == 0 else frame_rate,
         sig_len=frames,
         base_time=recording.start_time,
         base_date=recording.start_date if recording.start_time else None,
@@ -146,15 +146,6 @@ def _channel(record: Any, index: int, samples: np.ndarray) -> Channel:
         record.units[index] if record.units else "",
         (record.adc_gain[index], record.baseline[index]) if exact else None,
     )
-
-
-def _frames(channels: tuple[Channel, ...]) -> tuple[float, list[int]]:
-    """The frame rate, and how many samples each channel has in a frame."""
-    slowest = min(channel.fs for channel in channels)
-    ratios = [Fraction(channel.fs / slowest).limit_denominator(1000) for channel in channels]
-    common = math.lcm(*(ratio.denominator for ratio in ratios))
-    rate = slowest / common
-    return int(rate) if rate.is_integer() else rate, [int(ratio * common) for ratio in ratios]
 
 
 def _quantisation(channel: Channel) -> tuple[float, int, int]:

@@ -18,7 +18,7 @@ Leads = Float[Array, "leads n"]
 
 
 def combine(signals: Leads, variances: Leads, valid: Bool[Array, "leads n"], grid: Grid) -> Leads:
-    """x − R C⁻¹ x in each band, with C the covariance of the estimates and R that of their errors."""
+    """x − R C⁻¹ x in each band: C is the covariance of the estimates, R of their errors."""
     live = valid.any(-1, keepdims=True)
     together = (valid | ~live).all(0) & live
     count = nonzero(together.sum(-1))
@@ -30,6 +30,6 @@ def combine(signals: Leads, variances: Leads, valid: Bool[Array, "leads n"], gri
     # In units of the errors, C is the identity where it holds nothing but error.
     white = bands / jnp.sqrt(errors)[..., None]
     covariance = white @ white.mT / count.max()
-    # (C + I)(C² + I)⁻¹ is C⁻¹ where there is signal, and stays near one where C comes out too small.
+    # (C + I)(C² + I)⁻¹ is C⁻¹ where there is signal, and near one where C comes out too small.
     shrink = ((1 + 1j) * jnp.linalg.inv(covariance + 1j * np.eye(len(signals)))).real
     return signals - (jnp.sqrt(errors)[..., None] * (shrink @ white)).sum(0)

@@ -1,0 +1,52 @@
+"""Several processes on `jax.distributed`. One process alone needs none of this."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental.multihost_utils import process_allgather
+
+PATIENCE_SECONDS = 7 * 86_400  # a process that is done waits this long for the others
+
+T = TypeVar("T")
+
+
+def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    if coordinator == "auto":  # from Slurm, Open MPI or a TPU pod
+        jax.distributed.initialize(shutdown_timeout_seconds=PATIENCE_SECONDS)
+    elif coordinator and processes and process_id is not None and 0 <= process_id < processes:
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            process_id,
+            coordinator_bind_address=coordinator,
+            shutdown_timeout_seconds=PATIENCE_SECONDS,
+        )
+    elif (coordinator, processes, process_id) != (None, None, None):
+        raise ValueError("a cluster needs --coordinator, --processes and a --process-id below that")
+
+
+def share(items: Sequence[T]) -> Sequence[T]:
+    """This process's part of a list that is the same in all of them."""
+    return items[jax.process_index() :: jax.process_count()]
+
+
+def is_first() -> bool:
+    return jax.process_index() == 0
+
+
+def total(tree: Any) -> Any:
+    if jax.process_count() == 1:
+        return tree
+    return jax.tree.map(lambda parts: parts.sum(0), process_allgather(tree))
+
+
+def gather(text: str) -> list[str]:
+    """Every process's text."""
+    if jax.process_count() == 1:
+        return [text]
+    own = np.frombuffer(text.encode(), np.uint8)
+    sizes = process_allgather(own.size)
+    rows = process_allgather(np.pad(own, (0, sizes.max() + 1 - own.size)))
+    return [row[:size].tobytes().decode() for row, size in zip(rows, sizes, strict=True)]

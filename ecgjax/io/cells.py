@@ -1,0 +1,117 @@
+"""From the bytes of a table to rows of text, and from a cell's text to a number."""
+
+import codecs
+import csv
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
+from pathlib import Path
+
+MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none"}
+BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+CLOCK = re.compile(r"\[?(?:(\d+):)?(\d+):(\d\d?(?:[.,]\d+)?)(?: (\d\d)/(\d\d)/(\d{4}))?\]?")
+GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
+DAY = 86_400
+
+Row = list[str]
+
+
+def encoding_of(path: Path) -> str:
+    with path.open("rb") as file:
+        head = file.read(1 << 16)
+    for mark, name in BOMS:
+        if head.startswith(mark):
+            return name
+    if head[1::2].count(0) > len(head) / 4:
+        return "utf-16-le"
+    if head[::2].count(0) > len(head) / 4:
+        return "utf-16-be"
+    if 0 in head:
+        raise ValueError("it is not a text table; export it from the spreadsheet as CSV")
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1252"  # digits are the same in every legacy code page; only names can differ
+    return "utf-8-sig"
+
+
+def rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    if delimiter == " ":
+        lines = (line.strip() for line in lines)
+    for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True):
+        yield [cell.strip().strip("'").strip() for cell in row]
+
+
+def delimiter_of(lines: Sequence[str]) -> str:
+    """Judged on the last of these lines, which are past any title."""
+    filled = [line.strip("\r\n") for line in lines if line.strip()]
+    body = [re.sub(r'"[^"]*"', "0", line) for line in filled[len(filled) // 2 :]]
+
+    def usual(pattern: str) -> bool:
+        return sum(bool(re.search(pattern, line.strip(" "))) for line in body) > len(body) / 2
+
+    for delimiter in "\t;|":
+        if usual(re.escape(delimiter)):
+            return delimiter
+    if usual(r"^[-+\d.,eE]*\d( +[-+]?[\d.][-+\d.,eE]*)+$"):
+        return " "
+    pairs = [re.fullmatch(r" *([-+−]?\d+)(?:,(\d+)(?:[eE][-+]?\d+)?)? *", line) for line in body]
+    split = [pair for pair in pairs if pair and pair[2]]
+    if not split or sum(map(bool, pairs)) < 0.9 * len(body):
+        return ","
+    # "12,5" is one number or two. No whole number is written "05" or "-0".
+    if any(re.match(r"0\d", pair[2]) or pair[1] in ("-0", "−0") for pair in split):
+        return ";"
+    heading = next((line for line in reversed(filled) if re.match(r"\W*[^\W\d]", line)), None)
+    if heading is None:
+        raise ValueError(
+            f"{split[0][0]!r} may be one number with a decimal comma, or two; add a header row"
+        )
+    return "," if "," in heading and len(split) > 0.9 * len(body) else ";"
+
+
+def decimal_mark(cells: Iterable[str]) -> str:
+    marked = [cell for cell in cells if re.fullmatch(r"[-+−]?[\d.,]*[.,]\d+([eE].*)?", cell)]
+    telling = [re.sub(r"[^.,]", "", cell)[-1] for cell in marked if not GROUPED.fullmatch(cell)]
+    if not telling and (doubtful := next((cell for cell in marked if "," in cell), None)):
+        raise ValueError(
+            f"the comma in {doubtful!r} may mark decimals or thousands; save it without"
+        )
+    return "," if telling.count(",") > telling.count(".") else "."
+
+
+def number(cell: str, decimal: str) -> float:
+    """NaN for a missing value. Raises ValueError for text."""
+    if decimal == ".":
+        try:
+            return float(cell)
+        except ValueError:
+            pass
+    if cell.lower() in MISSING:
+        return math.nan
+    whole, mark, fraction = re.sub(r"\s", "", cell).replace("−", "-").partition(decimal)
+    if GROUPED.fullmatch(whole) and (mark or decimal == "."):
+        whole = re.sub("[.,]", "", whole)
+    if decimal == "," and "." in whole:
+        raise ValueError(cell)
+    return float(f"{whole}.{fraction}" if mark else whole)
+
+
+def clock(cell: str) -> float:
+    """Seconds, from a time of day, an elapsed time or an ISO date and time."""
+    if cell.lower() in MISSING:
+        return math.nan
+    if found := CLOCK.fullmatch(cell):
+        return int(found[1] or 0) * 3600 + int(found[2]) * 60 + float(found[3].replace(",", "."))
+    if ":" not in cell:
+        raise ValueError(cell)
+    moment = datetime.fromisoformat(cell)
+    seconds = moment.hour * 3600 + moment.minute * 60 + moment.second + moment.microsecond / 1e6
+    offset = moment.utcoffset()
+    return (seconds - (offset.total_seconds() if offset else 0)) % DAY

@@ -1,0 +1,133 @@
+"""Tables as people save them must read as the clean one does."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ecgjax import io
+
+COUNT = 1500
+SAMPLES = np.random.default_rng(0).normal(0, 0.6, (COUNT, 2)).round(3)
+TIME = np.arange(COUNT) / 360
+
+
+def lines(row="{t:.6f},{a},{b}", time=TIME):
+    cases = enumerate(zip(time, SAMPLES, strict=True))
+    return "".join(row.format(i=i, t=t, ms=1000 * t, a=a, b=b) + "\n" for i, (t, (a, b)) in cases)
+
+
+HEADER, BODY = "time (s),II (µV),V1 (µV)\n", lines()
+CLEAN = HEADER + BODY
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+FORMS = {
+    "clean": CLEAN.encode(),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "UTF-16 unmarked": CLEAN.encode("utf-16-be"),
+    "legacy code page": CLEAN.encode("cp1252"),
+    "Windows line ends": CLEAN.replace("\n", "\r\n").encode(),
+    "old Mac line ends": CLEAN.replace("\n", "\r").encode(),
+    "semicolons and decimal commas": GERMAN.encode(),
+    "sep line": f"sep=;\n{GERMAN}".encode(),
+    "quoted decimal commas": ('"' + GERMAN.replace(";", '","').replace("\n", '"\n"')[:-1]).encode(),
+    "title rows": f"Export, ward 3\n2026-01-05\n\n{CLEAN}".encode(),
+    "units row": f"time,II,V1\ns,µV,µV\n{BODY}".encode(),
+    "comment header": f"# {CLEAN}".encode(),
+    "empty rows": (HEADER + "\n" + BODY.replace("\n1.0", "\n,,\n\n1.0") + ",,\n\n").encode(),
+    "trailing commas": CLEAN.replace("\n", ",\n").encode(),
+    "spaces": CLEAN.replace(",", " , ").encode(),
+    "true minus signs": CLEAN.replace("-", "−").encode(),
+    "footer": f"{CLEAN}End of export\n".encode(),
+    "index column": f",{HEADER}{lines('{i},{t:.6f},{a},{b}')}".encode(),
+    "rounded times": (HEADER + lines("{t:.3f},{a},{b}")).encode(),
+    "milliseconds": f"time_ms,II [µV],V1 [µV]\n{lines('{ms:.0f},{a},{b}')}".encode(),
+    "Unix times": (HEADER + lines("{t:.4f},{a},{b}", TIME + 1.79e9)).encode(),
+    "ISO times": (HEADER + lines("2026-01-05T10:00:{t:09.6f}Z,{a},{b}")).encode(),
+    "PhysioBank": (
+        "'Elapsed time','II','V1'\n'hh:mm:ss.mmm','µV','µV'\n" + lines("'0:{t:06.3f}',{a},{b}")
+    ).encode(),
+    "PhysioBank with dates": (
+        "'Time and date','II','V1'\n'hh:mm:ss.mmm dd/mm/yyyy','µV','µV'\n"
+        + lines("'[08:04:{t:06.3f} 15/08/1994]',{a},{b}")
+    ).encode(),
+}
+
+
+def read(tmp_path, content, **options):
+    (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return io.read(tmp_path / "t.csv", **options).channels
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_reads_alike(tmp_path, form):
+    channels = read(tmp_path, FORMS[form])
+    assert [(c.name, c.unit, c.fs) for c in channels] == [("II", "µV", 360), ("V1", "µV", 360)]
+    np.testing.assert_array_equal(np.column_stack([c.samples for c in channels]), SAMPLES)
+
+
+@pytest.mark.parametrize(
+    ("content", "fs"),
+    [
+        (BODY, None),
+        (BODY.replace(",", "  "), None),
+        (lines("{a},{b}"), 360),
+        ("0,1\n" + lines("{a},{b}"), 360),
+        ("sample,,\n" + lines("{i},{a},{b}"), 360),
+    ],
+    ids=["times", "spaces", "bare", "pandas", "sample numbers"],
+)
+def test_no_names(tmp_path, content, fs):
+    channels = read(tmp_path, content, fs=fs)
+    assert [(c.name, c.fs) for c in channels] == [("", 360)] * 2
+    np.testing.assert_array_equal(np.column_stack([c.samples for c in channels]), SAMPLES)
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_a_smartwatch(tmp_path, mark):
+    preamble = 'Name,A B\nDate of Birth,"Jan 1, 1980"\nSoftware Version,1.90\n'
+    preamble += "Sample Rate,512 hertz\n,\n\nLead,Lead I\nUnit,µV\n\n"
+    (channel,) = read(tmp_path, preamble + lines("{a}").replace(".", mark))
+    assert (channel.name, channel.unit, channel.fs) == ("Lead I", "µV", 512)
+    np.testing.assert_array_equal(channel.samples, SAMPLES[:, 0])
+
+
+def test_empty_cells_are_missing_samples(tmp_path):
+    first, second = read(tmp_path, "t (s),I,II\n0,1,\n0.01,,2\n0.02,NA,3\n0.03,4,-\n0.04,5,6\n")
+    np.testing.assert_array_equal(first.samples, [1, np.nan, np.nan, 4, 5])
+    np.testing.assert_array_equal(second.samples, [np.nan, 2, 3, np.nan, 6])
+    lone = pd.DataFrame({"ecg": [1, np.nan, 3]}).to_csv(index=False)
+    np.testing.assert_array_equal(read(tmp_path, lone, fs=100)[0].samples, [1, np.nan, 3])
+
+
+@pytest.mark.parametrize(
+    ("content", "says"),
+    [
+        ("I,II\n" + lines("{a},{b}"), "rate is unknown.*--fs"),
+        ("time,I,II\n" + lines("{i},{a},{b}"), "unit of 'time'"),
+        (HEADER + lines(time=TIME + (TIME > 2) / 360), "uneven"),
+        (HEADER + lines(time=TIME**1.1), "uneven"),
+        (CLEAN.replace("\n1.000000,", "\n1.000000,x"), "line 362"),
+        (CLEAN.replace("\n1.000000,", "\n1.000000,7,"), "line 362"),
+        ("12,5\n13,7\n11,2\n" * 9, "decimal comma"),
+        (b"PK\x03\x04\x00\x01\x02\x03\x04\x05\x06\x07", "not a text table"),
+        (HEADER, "no column of numbers"),
+        ("", "empty"),
+    ],
+    ids=range(10),
+)
+def test_what_cannot_be_read_says_why(tmp_path, content, says):
+    with pytest.raises(ValueError, match=says):
+        read(tmp_path, content)
+
+
+def test_a_rate_that_contradicts_the_file_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="360 Hz, not the 250"):
+        read(tmp_path, CLEAN, fs=250)
+
+
+def test_names_stay_text_in_a_spreadsheet_and_labels_pass_through(tmp_path):
+    (tmp_path / "in.csv").write_text("time (s),-aVR,=1+1,note\n" + lines("{t:.6f},{a},{b},rest"))
+    io.write(io.read(tmp_path / "in.csv"), tmp_path / "out.csv")
+    header, first = (tmp_path / "out.csv").read_text().splitlines()[:2]
+    assert header == "time (s),'-aVR,'=1+1,note" and first.endswith(",rest")
+    assert [c.name for c in io.read(tmp_path / "out.csv").channels] == ["-aVR", "=1+1"]
