@@ -2,6 +2,7 @@
 
 import platform
 import time
+import tracemalloc
 from pathlib import Path
 
 import jax
@@ -51,6 +52,15 @@ def seconds(function, repeats: int = 1) -> float:
     return min(times)
 
 
+def peak_bytes(function) -> int:
+    """The most that NumPy holds at once. XLA's own memory is one tile's, whatever the batch."""
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
 def hardware() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
@@ -63,6 +73,8 @@ def show(title: str, table: pd.DataFrame, digits: int = 1) -> None:
     """Print a Markdown table."""
 
     def cell(value) -> str:
+        if value != value:
+            return ""
         if isinstance(value, tuple):
             return " ".join(map(str, value))
         return f"{value:.{digits}f}" if isinstance(value, float | np.floating) else str(value)

@@ -54,12 +54,36 @@ def dynamax_eks(model, signals, params):
     return lambda: smooth(*arguments) * observed.scale[:, None]
 
 
-def numba_eks(model, signals, params):
-    """The same smoother as ecgjax's, with the same things computed beforehand."""
+def numba_eks(model, signals, params, tabulated):
+    """The same smoother as ecgjax's. If `tabulated`, it too is handed the kernels' values at each
+    sample; if not, it first works them out, as code written from the paper would."""
     observed, fitted, variances = _kalman_inputs(model, signals, params)
-    shape_variance = np.float32(params.q_shape) * fitted.shape_variance
-    arrays = observed.baseline, observed.scale, fitted.template, fitted.slope, shape_variance
-    return lambda: _numba_eks(signals, *arrays, variances)
+    q_shape = np.float32(params.q_shape)
+    tables = fitted.template.copy(), fitted.slope.copy(), q_shape * fitted.shape_variance
+
+    def smooth():
+        if not tabulated:
+            _numba_kernels(fitted.phase, *fitted.kernels, 0.12 * q_shape * variances[:, 0], *tables)
+        return _numba_eks(signals, observed.baseline, observed.scale, *tables, variances)
+
+    return smooth
+
+
+@numba.njit(parallel=True, fastmath=True, error_model="numpy")
+def _numba_kernels(phase, a, b, theta, offset, spread, template, slope, shape_variance):
+    one, two, turn = np.float32(1), np.float32(2), np.float32(2 * np.pi)
+    for i in numba.prange(len(phase)):
+        sharpness = one / b[i]
+        for k in range(phase.shape[1]):
+            g, s, v = offset[i], np.float32(0), np.float32(0)
+            for j in range(a.shape[1]):
+                delta = phase[i, k] - theta[i, j]
+                d = (delta - turn * np.rint(delta / turn)) * sharpness[j]
+                if (u := d * d) < 60:
+                    e = a[i, j] * np.exp(-u / two)
+                    g, s = g + e, s - e * d * sharpness[j]
+                    v += (e * sharpness[j]) ** 2 * (u + u * (two - u) ** 2 + (one - u) ** 2)
+            template[i, k], slope[i, k], shape_variance[i, k] = g, s, spread[i] * v
 
 
 @numba.njit(parallel=True, fastmath=True, error_model="numpy")

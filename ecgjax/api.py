@@ -91,7 +91,7 @@ def detect_peaks(
         )
     job = arguments.prepare(signal, fs, "eks", {"detector": detector, "heart_rate": heart_rate})
     observed = tiles.run(pipeline.observe, job.plan, None, (job.signals, None))
-    peaks = np.asarray(peaks_of(job.layout, observed.beats.index), dtype=np.int64)
+    peaks = np.asarray(peaks_of(job.layout, observed.beats.peak), dtype=np.int64)
     return peaks[peaks >= 0]
 
 

@@ -75,7 +75,7 @@ def prepare(signals: ArrayLike, fs: float, method: str, options: Options) -> Job
 def as_signals(signals: Any) -> Array:
     """In JAX's working precision: float32, unless the caller has enabled float64."""
     if isinstance(signals, np.ma.MaskedArray):
-        signals = signals.astype(float).filled(np.nan)
+        signals = np.ma.filled(signals.astype(float), np.nan)
     xp = array_module(signals)
     try:
         signals = xp.asarray(signals if isinstance(signals, jax.Array) else np.asarray(signals))

@@ -57,7 +57,7 @@ class Model:
 
     @property
     def peaks(self) -> Int[Array, "*hearts k"]:
-        return to_device(peaks_of(self._layout, self._rows.observed.beats.index))
+        return to_device(peaks_of(self._layout, self._rows.observed.beats.peak))
 
     @property
     def status(self) -> Int[Array, "..."]:
@@ -70,7 +70,7 @@ class Model:
         if not isinstance(kernels, Kernels):
             raise AttributeError(f'{self.method} fits no single beats; use method="gaussians"')
         xp, scale = array_module(kernels), observed.scale[..., None, None]
-        peaks, source = layout.windows.join_peaks(layout.by_heart(observed.beats.index))
+        peaks, source = layout.windows.join_peaks(layout.by_heart(observed.beats.peak))
         leads = () if layout.lead_axis is None else (layout.leads,)
 
         def by_beat(rows: Float[Array, "rows leads slots kernels"], unused: float) -> Array:
@@ -81,7 +81,7 @@ class Model:
             return to_device(beats.reshape(*layout.hearts, *leads, *beats.shape[2:]))
 
         second = grid.stride * CORE_RATE / grid.true_fs  # of the grid's clock, in true seconds
-        late = (observed.beats.position - observed.beats.index)[:, None, :, None] / grid.true_fs
+        late = (observed.beats.position - observed.beats.peak)[:, None, :, None] / grid.true_fs
         return Features(
             by_beat(kernels.amplitude * scale, 0),
             by_beat(kernels.width * second, 1),

@@ -2,6 +2,7 @@
 
 from enum import IntEnum
 
+import numpy as np
 from jaxtyping import Array, Int
 
 from ecgjax.execution.tiles import array_module
@@ -29,7 +30,9 @@ class Status(IntEnum):
         )[self]
 
 
-def over_windows(codes: Int[Array, "hearts windows leads"]) -> Int[Array, "hearts leads"]:
+def over_windows(
+    codes: Int[Array | np.ndarray, "hearts windows leads"],
+) -> Int[Array, "hearts leads"]:
     best = codes.min(1)
     beatless = ((codes != Status.OK) & (codes != Status.MISSING)).any(1)
     return array_module(codes).where((best == Status.OK) & beatless, Status.PARTLY_BEATLESS, best)

@@ -62,7 +62,7 @@ class Stream:
             self._reset(samples.shape[:-1])
         elif samples.size and samples.shape[:-1] != self._shape:
             raise ValueError(
-                f"chunks must all have shape {(*self._shape, 'any')}, not {samples.shape}"
+                f"chunks must all have shape {(*self._past.shape[:-1], 'any')}, not {samples.shape}"
             )
         self._owed += samples.shape[-1]
         return self._advance(samples) if samples.size else self._waiting[..., :0]

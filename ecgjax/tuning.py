@@ -14,6 +14,7 @@ from ecgjax import api, arguments
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution import tiles
 from ecgjax.methods import METHODS, pipeline
+from ecgjax.methods.base import Wanted
 from ecgjax.params import Params, ranges
 from ecgjax.status import Status
 
@@ -73,8 +74,7 @@ def tune_rows(
 ) -> Tuned:
     """Each job has its own rate and length. `total` sums over the processes of a cluster."""
     _check(start, descent, supervised=all(targets is not None for _, targets in jobs))
-    valid = ranges(start)
-    free = {name: valid[name].free(getattr(start, name)) for name in descent.only or valid}
+    free = free_numbers(start, descent.only)
     default = optax.adam(optax.cosine_decay_schedule(0.25, descent.steps, 0.05), b1=0.8, b2=0.95)
     optimizer = optax.with_extra_args_support(descent.optimizer or default)
     pools = [(job, _usable_rows(job, targets)) for job, targets in jobs]
@@ -98,7 +98,7 @@ def tune_rows(
         which = rng.choice(len(pools), p=sizes / sizes.sum())
         (job, rows), chosen = pools[which], rng.permutation(sizes[which])[: descent.batch_size]
         batch = jax.tree.map(lambda x, chosen=chosen: x[chosen], rows)
-        each = tiles.run(_losses_and_gradients, job.plan, (start, free), batch, job.layout.leads)
+        each = tiles.run(losses_and_gradients, job.plan, (start, free), batch, job.layout.leads)
         sums, count = total((jax.tree.map(lambda x: x.sum(), each), len(chosen)))
         slope = jax.tree.map(lambda x, count=count: np.asarray(x / count, x.dtype), sums)
         if not np.isfinite(jax.tree.leaves(slope)).all():
@@ -127,13 +127,18 @@ def _usable_rows(job: arguments.Job, targets: Array | None) -> Any:
     return rows if usable.all() else jax.tree.map(lambda x: x[usable], rows)
 
 
+def free_numbers(params: Params, only: Sequence[str] | None) -> Free:
+    valid = ranges(params)
+    return {name: valid[name].free(getattr(params, name)) for name in only or valid}
+
+
 def _bounded(start: Params, free: Free) -> Params:
     return start.replace(**{name: ranges(start)[name].bounded(x) for name, x in free.items()})
 
 
 def _loss(plan: pipeline.Plan, shared: tuple[Params, Free], row: Any) -> Float[Array, ""]:
     model, noisy, clean = row
-    wanted = "surprise" if clean is None else "signal"
+    wanted: Wanted = "surprise" if clean is None else "signal"
     output = pipeline.apply_row((plan.method, plan.grid, wanted), _bounded(*shared), (model, noisy))
     valid = jnp.isfinite(noisy if clean is None else noisy + clean)
 
@@ -152,7 +157,7 @@ _losses = tiles.stage(_loss)
 
 
 @tiles.stage
-def _losses_and_gradients(plan: pipeline.Plan, shared: tuple[Params, Free], row: Any) -> Any:
+def losses_and_gradients(plan: pipeline.Plan, shared: tuple[Params, Free], row: Any) -> Any:
     """Row by row, so that the loops sum nothing across their vector lanes."""
     start, free = shared
     return jax.value_and_grad(lambda free: _loss(plan, (start, free), row))(free)

@@ -44,7 +44,7 @@ class Rows(NamedTuple):
             return _step((jnp.minimum(0.4 * interval, 0.3) - seconds_to_it) / FADE_SECONDS)
 
         since, until = (interval[:, None] for interval in intervals or self.intervals())
-        time = self.seconds
+        time = jnp.asarray(self.seconds)
         ends = _step((AFTER_SECONDS - 0.6 * FADE_SECONDS - time) / FADE_SECONDS)
         own = next_beats(since, -time) * jnp.minimum(1 - next_beats(until, until - time), ends)
         return own * self.used[:, None]

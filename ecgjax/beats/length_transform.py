@@ -20,7 +20,7 @@ LEAST_CONTRAST = 1.8  # between the curve's usual highs and its median; noise al
 
 def length_transform(microvolts: Float[Array, "leads n"]) -> Float[Array, " n"]:
     """L = Σ √(1 + Σ_leads Δy²) over 130 ms, as it would be at the paper's rate."""
-    steps = jnp.gradient(microvolts, axis=-1) * CORE_RATE / PAPER_RATE
+    steps = jnp.asarray(jnp.gradient(microvolts, axis=-1)) * CORE_RATE / PAPER_RATE
     lengths = jnp.sqrt(1 + (steps**2).sum(0)) * PAPER_RATE / CORE_RATE
     return lax.reduce_window(lengths, 0.0, lax.add, (WINDOW,), (1,), "SAME")
 

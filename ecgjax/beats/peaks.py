@@ -23,12 +23,12 @@ APEX_SECONDS = 0.02
 class Beats(NamedTuple):
     """Ascending, in slots of which the unused ones come last."""
 
-    index: Int[Array, " slots"]  # the R peak's sample; -1 in an unused slot
+    peak: Int[Array, " slots"]  # the R peak's sample; -1 in an unused slot
     position: Float[Array, " slots"]  # in fractional samples, lined up with the other beats
 
     @property
     def used(self) -> Bool[Array, " slots"]:
-        return self.index >= 0
+        return self.peak >= 0
 
 
 def slots(grid: Grid) -> int:

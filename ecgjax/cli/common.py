@@ -39,7 +39,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     def run(*args: Any, **kwargs: Any) -> None:
         import jax
 
-        if not jax.config.jax_compilation_cache_dir:
+        if not jax.config.values["jax_compilation_cache_dir"]:
             jax.config.update("jax_compilation_cache_dir", str(cache_folder() / "jax"))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
         try:

@@ -75,7 +75,7 @@ def tune(
     for (rate, _), parts in pools.items():
         signals, *targets = (np.concatenate(rows) for rows in zip(*parts, strict=True))
         job = arguments.prepare(signals, rate, start.method, options)
-        jobs.append((job, job.layout.to_rows(targets[0]) if clean else None))
+        jobs.append((job, job.layout.to_rows(arguments.as_signals(targets[0])) if clean else None))
 
     descent = tuning.Descent(listed(only) or None, None, steps, batch_size, seed)
     tuned = tuning.tune_rows(jobs, start, descent, cluster.total)

@@ -41,7 +41,7 @@ def hum(samples: Float[Array, " n"], quiet: Float[Array, " n"], grid: Grid) -> F
     amplitude *= jnp.clip(power / NEGLIGIBLE - 1, 0, 1)
 
     ramp = (np.arange(width) + 0.5) / width - 0.5
-    level, slope = amplitude * starts, jnp.gradient(amplitude, axis=-1) * starts
+    level, slope = amplitude * starts, jnp.asarray(jnp.gradient(amplitude, axis=-1)) * starts
     parts = jnp.vstack([level.real, -level.imag, slope.real, -slope.imag])
     waves = jnp.vstack([within.real, within.imag, ramp * within.real, ramp * within.imag])
     return (parts.T @ waves).ravel()[: grid.length]

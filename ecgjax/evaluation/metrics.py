@@ -6,7 +6,7 @@ import numpy as np
 import pywt
 from jaxtyping import Array, ArrayLike, Float
 
-Signals = Float[ArrayLike, "*batch n"]
+Signals = Float[Array | np.ndarray, "*batch n"]
 
 
 def _energy(x: ArrayLike) -> Array:

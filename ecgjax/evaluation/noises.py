@@ -43,7 +43,9 @@ def mix(
 ) -> Float[Array, "*batch n"]:
     """`clean` plus `added`, scaled so that each signal has exactly this SNR."""
     ratio = jnp.nanvar(clean, -1, keepdims=True) / jnp.mean(added**2, -1, keepdims=True)
-    return clean + added * jnp.sqrt(ratio) * 10 ** (-jnp.asarray(snr_db)[..., None] / 20)
+    return jnp.asarray(clean) + added * jnp.sqrt(ratio) * 10 ** (
+        -jnp.asarray(snr_db)[..., None] / 20
+    )
 
 
 def _mains(key: Array, shape: tuple[int, ...], fs: float) -> Float[Array, "*batch n"]:

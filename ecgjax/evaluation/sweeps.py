@@ -57,8 +57,8 @@ def sweep(
         truth = clean[record[part]]
         # By name, so that a case gets the same noise whatever else is in the sweep.
         cases = zip(labels[record[part]], snr[part], strict=True)
-        seeds = np.uint32(
-            [zlib.crc32(f"{name} {kind} {level:g}".encode()) for name, level in cases]
+        seeds = np.array(
+            [zlib.crc32(f"{name} {kind} {level:g}".encode()) for name, level in cases], np.uint32
         )
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, seeds)
         if kind in recorded:

@@ -78,11 +78,11 @@ def _on_devices(function: Stage, static: Hashable, shared: Any, tiles: Any) -> A
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _sharded(function: Stage, static: Hashable, mesh: Mesh, shared: Any, tiles: Any) -> Any:
-    everywhere, by_rows = PartitionSpec(), PartitionSpec("rows")
-    specs = {"in_specs": (everywhere, by_rows), "out_specs": by_rows}
-    return jax.shard_map(partial(function, static), mesh=mesh, check_vma=False, **specs)(
-        shared, tiles
+    rows = PartitionSpec("rows")
+    spread = jax.shard_map(
+        mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False
     )
+    return spread(partial(function, static))(shared, tiles)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

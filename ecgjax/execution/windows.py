@@ -103,7 +103,7 @@ class Windows:
         """
         xp = array_module(peaks)
         if self.count == 1:
-            return peaks[:, 0], np.broadcast_to(np.arange(peaks.shape[-1]), peaks[:, 0].shape)
+            return peaks[:, 0], xp.broadcast_to(np.arange(peaks.shape[-1]), peaks[:, 0].shape)
         near = round(SAME_BEAT_SECONDS * self.fs)
         joints = np.arange(1, self.count) * self.hop + self.overlap // 2
         low, high = np.r_[0, joints - near // 2], np.r_[joints + near // 2, self.samples]

@@ -48,6 +48,7 @@ def init(params: Params, levels: Levels) -> State:
 
 
 def step(params: Params, state: State, now: Input) -> tuple[State, Output]:
+    assert now.phase is not None, "λ depends on the phase"
     # With no measurement to take away, the noise has its full variance and nothing to cancel it.
     fresh = jnp.isnan(state.residual)
     by_wave = jnp.where(jnp.abs(now.phase) < jnp.pi / 6, params.lambda_qrs, params.lambda_pt)

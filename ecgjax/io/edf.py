@@ -61,7 +61,7 @@ def write(recording: Recording, path: Path) -> None:
         signals,
         starttime=recording.start_time,
         data_record_duration=seconds,
-        annotations=annotations if plus or getattr(source, "reserved", "") else None,
+        annotations=annotations if plus or (source and source.reserved) else None,
     )
     if recording.start_date and 1985 <= recording.start_date.year <= 2084:
         edf.startdate = recording.start_date

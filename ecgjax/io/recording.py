@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import date, time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -37,7 +37,7 @@ class Recording:
     start_time: time | None = None
     annotations: tuple[Annotation, ...] = ()
     # What only one format has a place for; its writer puts it back.
-    extras: dict[str, object] = field(default_factory=dict, repr=False)
+    extras: dict[str, Any] = field(default_factory=dict, repr=False)
 
 
 def allocate(length: int) -> Float[np.ndarray, " length"]:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections import Counter
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -123,7 +123,7 @@ def _segments(path: Path, header: Any) -> list[Path]:
 
 
 def _check_length(path: Path, header: Any) -> None:
-    bits: Counter[str] = Counter()
+    bits: dict[str, float] = defaultdict(float)
     for name, fmt, count in zip(header.file_name, header.fmt, header.samps_per_frame, strict=True):
         if name != "~" and not path.with_name(name).is_file():
             raise ValueError(f"its signal file {name} is missing")

@@ -76,7 +76,7 @@ def _observe(static: tuple[Grid, str, str], highpass: float, row: Any) -> Observ
     leads = jax.vmap(lambda signal: condition(signal, grid, baseline, highpass))(signals)
     fixed = lax.stop_gradient(leads)
     beats = DETECTORS[detector](fixed, grid) if given is None else peaks.adopt(fixed, given, grid)
-    seen = (leads.valid[:, beats.index] & beats.used).sum(-1)
+    seen = (leads.valid[:, beats.peak] & beats.used).sum(-1)
     status = jnp.select(
         [~leads.valid.any(-1), leads.scale == 0, seen < LEAST_BEATS],
         [int(Status.MISSING), int(Status.FLAT), int(Status.NO_BEATS)],

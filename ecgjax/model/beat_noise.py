@@ -52,7 +52,7 @@ def regressors(samples: Float[Array, "leads n"]) -> Bool[Array, "leads leads"]:
         is_new = rest[lead, lead] > DEPENDENT
         return rest - is_new * jnp.outer(rest[lead], rest[lead]) / nonzero(rest[lead, lead]), is_new
 
-    independent = lax.scan(eliminate, gram, np.arange(len(gram)))[1]
+    independent = lax.scan(eliminate, gram, jnp.arange(len(gram)))[1]
     parts = jax.vmap(lambda lead: _regress(gram, lead, independent))(np.arange(len(gram)))
     return independent & (jnp.abs(parts) < 0.05)
 

@@ -10,7 +10,9 @@ from ecgjax import io
 
 WAVE = np.sin(np.arange(1000) / 9)
 GAPPY = np.where(np.arange(1000) // 50 == 7, np.nan, WAVE)
-RECORDING = io.Recording((io.Channel("II", GAPPY, 250, "mV"), io.Channel("II", 900 * WAVE, 250, "uV")))
+RECORDING = io.Recording(
+    (io.Channel("II", GAPPY, 250, "mV"), io.Channel("II", 900 * WAVE, 250, "uV"))
+)
 
 AS_SAVED = {
     "00001_lr": (100, 12),
@@ -44,7 +46,9 @@ def test_real_recordings_are_recognised_and_survive_wfdb_and_edf(data, tmp_path,
     io.write(recording, tmp_path / "r.hea")
     io.write(recording, tmp_path / "r.edf")
     exact = wfdb.rdrecord(tmp_path / "r", smooth_frames=False).e_p_signal
-    for old, new, edf in zip(recording.channels, exact, io.read(tmp_path / "r.edf").channels, strict=True):
+    for old, new, edf in zip(
+        recording.channels, exact, io.read(tmp_path / "r.edf").channels, strict=True
+    ):
         np.testing.assert_array_equal(new, old.samples)
         assert edf.fs == pytest.approx(old.fs, 1e-5)
         atol = 1e-4 * np.nanmax(np.abs(new))
@@ -91,7 +95,11 @@ def test_a_plain_matlab_file(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "cut", "says"),
-    [("r.hea", "r.dat", "claims 1,000"), ("r.edf", "r.edf", "claims 4"), ("r.npy", "r.npy", "whole")],
+    [
+        ("r.hea", "r.dat", "claims 1,000"),
+        ("r.edf", "r.edf", "claims 4"),
+        ("r.npy", "r.npy", "whole"),
+    ],
 )
 def test_a_header_that_claims_too_much_is_refused(tmp_path, name, cut, says):
     io.write(RECORDING, tmp_path / name)

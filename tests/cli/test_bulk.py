@@ -1,0 +1,136 @@
+"""Bulk runs lose nothing."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ecgjax
+from ecgjax import io, recordings
+from tests import signals
+from tests.cli.helpers import run, write_record
+from tests.signals import FS
+
+CLEAN = signals.drawn()
+
+
+def write_many(folder, count):
+    for seed in range(count):
+        write_record(folder / f"r{seed}", {"II": signals.with_noise(CLEAN, 0, seed)})
+
+
+def contents(folder):
+    return {p.name: p.read_bytes() for p in folder.iterdir() if p.name != ".ecgjax"}
+
+
+def start(*arguments, **environment):
+    command = [sys.executable, "-m", "ecgjax", *map(str, arguments)]
+    return subprocess.Popen(command, env=os.environ | environment)
+
+
+def test_a_bad_file_is_reported_and_the_rest_go_on(tmp_path):
+    write_many(tmp_path / "in", 2)
+    (tmp_path / "in/r0.dat").write_bytes(b"\0" * 10)
+    (tmp_path / "in/notes.csv").write_text("nothing here\n")
+    output = run(
+        "denoise", tmp_path / "in", tmp_path / "gone.edf", "-o", tmp_path / "out", code=1
+    ).output
+    assert all(word in output for word in ("r0.hea: its header claims", "notes.csv", "3 of 4"))
+    assert set(contents(tmp_path / "out")) == {"r1.hea", "r1.dat"}
+
+
+def test_inputs_and_strangers_are_not_overwritten(tmp_path):
+    write_many(tmp_path / "in", 1)
+    write_record(tmp_path / "other/r0", {"II": -CLEAN})
+    (tmp_path / "link").symlink_to(tmp_path / "in")
+    before = contents(tmp_path / "in")
+    for folder in ("in", "link"):
+        result = run("denoise", tmp_path / "in/r0", "-o", tmp_path / folder, "--overwrite", code=1)
+        assert "is an input" in result.output
+    assert contents(tmp_path / "in") == before
+    run("denoise", tmp_path / "in/r0", "-o", tmp_path / "out")
+    assert (
+        "--overwrite" in run("denoise", tmp_path / "other", "-o", tmp_path / "out", code=1).output
+    )
+    run("denoise", tmp_path / "other", "-o", tmp_path / "out", "--overwrite")
+    assert io.read(tmp_path / "out/r0").channels[0].samples.min() < -1
+
+
+def test_inputs_of_one_name_do_not_collide(tmp_path):
+    for folder in "ab":
+        write_many(tmp_path / folder, 1)
+    io.write(io.read(tmp_path / "a/r0"), tmp_path / "a/r0.edf")
+    run("denoise", tmp_path / "a", tmp_path / "b/r0", "-o", tmp_path / "out", "--format", "csv")
+    made = {str(path.relative_to(tmp_path / "out")) for path in tmp_path.glob("out/*/*.csv")}
+    assert made == {"a/r0_edf.csv", "a/r0_hea.csv", "b/r0.csv"}
+
+
+def test_a_rerun_redoes_only_what_has_changed(tmp_path):
+    write_many(tmp_path / "in", 2)
+    command = "denoise", tmp_path / "in", "-o", tmp_path / "out"
+    run(*command)
+    write_record(tmp_path / "in/r1", {"II": CLEAN})
+    assert run(*command).output.count("already done") == 1
+    assert run(*command, "--method", "eks").output.count("already done") == 0
+
+
+def test_a_long_recording_in_blocks_equals_the_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr(recordings, "BLOCK_WINDOWS", 8)
+    noisy = signals.with_noise(signals.drawn(seconds=500), 5).astype(np.float32)
+    np.save(tmp_path / "long.npy", noisy)
+    assert (
+        "took channel 0"
+        in run("denoise", tmp_path / "long.npy", "--fs", FS, "-o", tmp_path / "out").output
+    )
+    np.testing.assert_allclose(
+        np.load(tmp_path / "out/long.npy"), ecgjax.denoise(noisy, FS), atol=2e-3
+    )
+
+
+def test_a_killed_run_resumes_to_the_same_files(tmp_path):
+    write_many(tmp_path / "in", 40)
+    run("denoise", tmp_path / "in", "-o", tmp_path / "whole")
+    process = start("denoise", tmp_path / "in", "-o", tmp_path / "out")
+    while process.poll() is None and len(list(tmp_path.glob("out/*.hea"))) < 3:
+        time.sleep(0.002)
+    process.kill()
+    process.wait()
+    assert 3 <= len(list(tmp_path.glob("out/*.hea"))) < 40
+    assert "already done" in run("denoise", tmp_path / "in", "-o", tmp_path / "out").output
+    assert contents(tmp_path / "out") == contents(tmp_path / "whole")
+
+
+def on_two_processes(*arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        cluster = "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2
+    processes = [start(*arguments, *cluster, "--process-id", i) for i in (0, 1)]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+@pytest.mark.xdist_group("cluster")
+def test_two_processes_give_the_result_of_one(tmp_path):
+    write_many(tmp_path / "in", 3)
+    denoise = "denoise", tmp_path / "in", "--method", "ekf"
+    tune = "tune", tmp_path / "in", "--method", "ekf", "--steps", 3
+    evaluate = "evaluate", tmp_path / "in", "--methods", "ekf", "--noises", "white", "--snrs", "5"
+    for launch, out in ((run, tmp_path / "one"), (on_two_processes, tmp_path / "two")):
+        launch(*denoise, "-o", out / "clean")
+        launch(*tune, "-o", out / "p.json")
+        launch(*evaluate, "-o", out)
+    one, two = tmp_path / "one", tmp_path / "two"
+    assert contents(one / "clean") == contents(two / "clean")
+    tuned = [vars(ecgjax.load_params(out / "p.json")) for out in (one, two)]
+    assert tuned[1] == pytest.approx(tuned[0], rel=1e-2)
+    assert tuned[0] != pytest.approx(vars(ecgjax.default_params("ekf")), rel=0.1)
+    tables = [pd.read_csv(out / "evaluation.csv", index_col=0).sort_index() for out in (one, two)]
+    pd.testing.assert_frame_equal(*tables, rtol=1e-2)

@@ -1,0 +1,39 @@
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+
+import ecgjax
+from ecgjax import evaluation
+from tests import signals
+
+
+def results():
+    clean = np.stack([signals.drawn()] * 100)
+    noisy = signals.with_noise(clean, 0)
+    table = evaluation.sweep(
+        jax.random.key(0), clean, 128, methods=["ekf"], noises=["pink"], snrs=[0]
+    )
+    return {
+        "denoise": ecgjax.denoise(noisy, 128, "ekf"),
+        "tune": ecgjax.tune(noisy, 128, "ekf", steps=2, batch_size=100).losses,
+        "sweep": table.snr_improvement,
+    }
+
+
+def test_four_devices_give_the_result_of_one(tmp_path):
+    script = f"""
+import jax, numpy
+from ecgjax.execution import tiles
+from tests.execution.test_devices import results
+device = lambda _, __, rows: rows + jax.lax.axis_index("rows")
+used = tiles.run(device, None, None, numpy.zeros(512))
+assert set(used) == {{0, 1, 2, 3}}
+numpy.savez({str(tmp_path / "four")!r}, **results())
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-c", script], check=True, env=environment)
+    for name, expected in results().items():
+        np.testing.assert_allclose(np.load(tmp_path / "four.npz")[name], expected, atol=5e-3)
