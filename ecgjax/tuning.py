@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ecgjax import api, arguments
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution import tiles
+from ecgjax.execution.compiling import stage
 from ecgjax.methods import METHODS, pipeline
 from ecgjax.methods.base import Wanted
 from ecgjax.params import Params, ranges
@@ -153,10 +154,10 @@ def _loss(plan: pipeline.Plan, shared: tuple[Params, Free], row: Any) -> Float[A
     return jnp.mean(by_lead[:, 0], where=model.observed.status == int(Status.OK))
 
 
-_losses = tiles.stage(_loss)
+_losses = stage(_loss)
 
 
-@tiles.stage
+@stage
 def losses_and_gradients(plan: pipeline.Plan, shared: tuple[Params, Free], row: Any) -> Any:
     """Row by row, so that the loops sum nothing across their vector lanes."""
     start, free = shared

@@ -7,12 +7,17 @@ import pytest
 
 import ecgjax
 from ecgjax import Status
-from ecgjax.execution import scan
+from ecgjax.execution import compiling, scan
 from ecgjax.methods import METHODS
 from tests import signals
 from tests.signals import FS, LENGTH, gain_db
 
+pytestmark = pytest.mark.filterwarnings("ignore::ecgjax.SignalWarning")
 every_method = pytest.mark.parametrize("method", METHODS)
+
+
+def jit(function):
+    return jax.jit(function, compiler_options=compiling.quick_options())
 
 
 def assert_close(actual, expected, within=2e-3):
@@ -58,7 +63,7 @@ def test_under_jit_vmap_and_grad(noisy, method):
         return jnp.sum(jnp.nan_to_num(output) ** 2), output
 
     params = ecgjax.default_params(method)
-    (by_params, by_signal), output = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(params, batch)
+    (by_params, by_signal), output = jit(jax.grad(loss, (0, 1), has_aux=True))(params, batch)
     assert_close(output, ecgjax.denoise(batch, FS, method))
     assert np.isfinite(jax.tree.leaves(by_params)).all() and np.any(jax.tree.leaves(by_params))
     assert np.isfinite(by_signal).all() and np.any(by_signal[1])
@@ -78,7 +83,7 @@ def test_gradients_match_finite_differences(x64, noisy, method):
         moved = jax.tree.map(lambda value, turn: value + steps[0] * turn, params, turns)
         return weights @ ecgjax.apply(model, signal + steps[1] * direction, moved)
 
-    gradient = jax.jit(jax.grad(loss))(np.zeros(2))
+    gradient = jit(jax.grad(loss))(np.zeros(2))
     differences = [(loss(step) - loss(-step)) / 2e-7 for step in 1e-7 * np.eye(2)]
     np.testing.assert_allclose(gradient, differences, rtol=1e-4, atol=1e-7)
 

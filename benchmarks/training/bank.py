@@ -19,17 +19,17 @@ from ecgjax.conditioning.bands import CORE_BANDS, UPPER_BANDS
 from ecgjax.filters.bank import PATCH, Params
 from ecgjax.methods import bank, pipeline
 
-STEPS = 7000
-SHAPES = ((128, 30, 8), (360, 10, 16), (128, 30, 8), (360, 30, 6))  # rate, seconds, clips
+STEPS, RATE = (2000, 2e-3) if "--resume" in sys.argv else (7000, 4e-3)
+SHAPES = ((128, 30, 8), (360, 10, 16), (250, 30, 8), (360, 30, 6))  # rate, seconds, clips
 ABNORMAL_WEIGHT = 6
 MOST_BEATS = 64  # of a clip, that are checked one by one
-UNTOUCHED = 30  # dB; changing a clip that got no noise by more than this costs four times as much
+UNTOUCHED = 30  # dB; a larger error, if it is also more than the noise, costs four times as much
 ENOUGH = 10**-4.2  # an error this far below the signal counts as none
 NEUTRAL = Params("bank", 1.0, 1.0, 1.0, 1.0)
 
 
 def loss(grid, weights, batch):
-    def one(model, noisy, clean, emphasis, untouched, where, probes):
+    def one(model, noisy, clean, emphasis, snr, where, probes):
         window, scale = pipeline.window_of(model.observed, noisy), model.observed.scale[0]
         output, variance = bank.estimate(weights, NEUTRAL, model.fitted, window, grid)
         valid = window.valid[0]
@@ -38,10 +38,10 @@ def loss(grid, weights, batch):
         # Clean clips have a power of one. Where there is no heart, silence is worth 20 dB.
         floor = jnp.where(clean.any(), ENOUGH, 0.01 * scale**2)
         decibels = 10 * jnp.log10(emphasis @ error**2 / (emphasis @ valid) + floor)
-        # What an untouched clip loses of its own baseline wander is no harm.
+        # What a clip loses of its own baseline wander is no harm.
         lag = round(0.05 * grid.fs)
         change = 10 * jnp.log10(jnp.mean((error[lag:] - error[:-lag]) ** 2) / 2 + floor)
-        harm = 3 * untouched * jax.nn.softplus(change + UNTOUCHED)
+        harm = 3 * jax.nn.softplus(change + jnp.minimum(snr + 1, UNTOUCHED)) * (snr > 15)
         erasure = 12 * jnp.sum(jnp.clip((error[where] * probes).sum(-1) - 0.2, 0, 0.8) ** 2)
         squares = lax.stop_gradient(error**2 + floor / 10) / scale**2
         honesty = jnp.mean(jnp.log(variance[0]) + squares / variance[0], where=valid)
@@ -82,7 +82,7 @@ def batches(rng):
         clips = [at_lower_rate(rng, clip, fs) for clip in clips]
         job = arguments.prepare(np.array([clip.noisy for clip in clips]), fs, "bank", {})
         model = pipeline.fit(job.plan, None, (job.signals, None))
-        targets = [(c.clean, emphasis(c, fs), c.snr >= 50, *qrs_probes(c, fs)) for c in clips]
+        targets = [(c.clean, emphasis(c, fs), c.snr, *qrs_probes(c, fs)) for c in clips]
         targets = map(np.array, zip(*targets, strict=True))
         grid = job.plan.grid
         yield losses.setdefault(grid, partial(loss, grid)), (model, job.signals, *targets)
@@ -106,7 +106,7 @@ def start(rng):
 def main():
     rng = np.random.default_rng(int("--resume" in sys.argv))
     weights = learned.shipped("bank") if "--resume" in sys.argv else start(rng)
-    networks.train("bank", weights, batches(rng), STEPS, rate=4e-3)
+    networks.train("bank", weights, batches(rng), STEPS, RATE)
 
 
 if __name__ == "__main__":

@@ -123,14 +123,19 @@ def clean_clip(rng, pool: list[Source], seconds: float, fs: float) -> Clip:
         hertz = fft.rfftfreq(length, 1 / fs)
         response = 1 / (1 + (hertz / rng.uniform(14, 45)) ** rng.choice([2, 4, 8]))
         waves = fft.irfft(fft.rfft(waves) * response, length)
+    if rng.random() < 0.14:  # and its high-pass, which may be far above the diagnostic 0.5 Hz
+        ratio = (fft.rfftfreq(length, 1 / fs) / rng.uniform(1, 8)) ** 2
+        waves = fft.irfft(fft.rfft(waves[[1, 1]]) * ratio / (1 + ratio), length)
     waves = waves * rng.choice([-1, 1]) / (waves[1].std() + 1e-6)
     return Clip(waves[0], waves[1] - waves[1].mean(), beats, abnormal)
 
 
 def noisy_clip(rng, pool: list[Source], seconds: float, fs: float, lowest_snr: float) -> Clip:
     clip = clean_clip(rng, pool, seconds, fs)
-    snr = rng.uniform(*[(lowest_snr, 12), (12, 32), (50, 90)][rng.choice(3, p=(0.66, 0.17, 0.17))])
-    noise = _noise(rng, clip.clean.size, fs) * 10 ** (-snr / 20)
+    snr = rng.uniform(*[(lowest_snr, 12), (12, 35), (50, 90)][rng.choice(3, p=(0.56, 0.28, 0.16))])
+    hiss = snr > 12 and rng.random() < 0.3  # a good recording is left with its amplifier's noise
+    noise = rng.standard_normal(clip.clean.size) if hiss else _noise(rng, clip.clean.size, fs)
+    noise *= 10 ** (-snr / 20)
     if rng.random() < 0.03:  # no heart at all
         clip = Clip(0 * noise, 0 * noise, clip.beats[:0], clip.abnormal[:0])
     noisy = clip.noisy + noise

@@ -17,7 +17,7 @@ from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, blocks
 REFRACTORY_SECONDS = 0.19
 THRESHOLD = 0.35  # of the evidence, whose peak is near 0.8 for a certain beat
 SNAP = 3  # core samples that a beat may move to line up with the others
-APEX_SECONDS = 0.02
+APEX_SECONDS = 0.07  # databases label a QRS anywhere from its onset on, and so do the networks
 
 
 class Beats(NamedTuple):
@@ -89,7 +89,10 @@ def at_apex(
     reach = round(APEX_SECONDS * grid.fs)
     around = jnp.round(position).astype(int)[:, None] + np.arange(-reach, reach + 1)
     mean = (leads.samples[:, jnp.clip(around, 0, grid.length - 1)] * used[:, None]).sum(1)
-    position += (mean**2).sum(0).argmax() - reach
+    power = (mean**2).sum(0)
+    # Of an R and an S of about one size take the first, or noise would choose anew in each window.
+    tops = (power >= 0.7 * power.max()) & (power >= jnp.append(power[1:], 0))
+    position += tops.argmax() - reach
     last = jnp.max(jnp.arange(grid.length), where=leads.valid.any(0), initial=0)
     index = jnp.clip(jnp.round(position), 0, last).astype(jnp.int32)
     return Beats(jnp.where(used, index, -1), position)

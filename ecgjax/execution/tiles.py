@@ -6,7 +6,8 @@ One compiled program then serves every batch size, and memory does not grow with
 
 import math
 import os
-from collections.abc import Callable, Hashable
+import threading
+from collections.abc import Hashable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from types import ModuleType
@@ -16,27 +17,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 from ecgjax.execution import scan
+from ecgjax.execution.compiling import Stage, compiled
 
 CPU_TILE = 32  # LLVM unrolls a loop over fewer signals into scalar code
 ACCELERATOR_TILE = 512
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
-Stage = Callable[[Any, Any, Any], Any]
-
-
-def stage(function: Stage) -> Stage:
-    """Compile `function(static, shared, row)` for a tile of rows."""
-
-    def over_tile(static: Hashable, shared: Any, tile: Any) -> Any:
-        # A GPU would otherwise round the factors of float32 products.
-        with jax.default_matmul_precision("highest"):
-            return jax.vmap(partial(function, static, shared))(tile)
-
-    over_tile.__name__ = function.__name__
-    return jax.jit(over_tile, static_argnums=0)
+_compiled: set[Hashable] = set()
 
 
 def is_traced(*trees: Any) -> bool:
@@ -58,31 +48,23 @@ def run(function: Stage, static: Hashable, shared: Any, rows: Any, leads: int = 
     if is_traced(shared, rows) or (devices == 1 and array_module(rows) is jnp):
         return _in_graph(function, static, min(size, count), shared, rows)
     if count <= 2:
-        return _in_threads(partial(function, static, shared), rows, count, 1, CORES)
+        return _in_threads(function, static, shared, rows, 1, CORES)
     if not scan.on_cpu():
         size = min(size, 2 ** math.ceil(math.log2(max(count / devices, 1))))
     if devices == 1:
-        return _in_threads(partial(function, static, shared), rows, count, size, CORES)
+        return _in_threads(function, static, shared, rows, size, CORES)
     # One thread, since programs that span devices must be launched in one order.
-    return _in_threads(
-        partial(_on_devices, function, static, shared), rows, count, size * devices, 1
-    )
+    return _in_threads(_on_devices, (function, static), shared, rows, size * devices, 1)
 
 
-def _on_devices(function: Stage, static: Hashable, shared: Any, tiles: Any) -> Any:
+@compiled
+def _on_devices(what: tuple[Stage, Hashable], shared: Any, tiles: Any) -> Any:
     """One tile on each local device."""
-    mesh = Mesh(jax.local_devices(), ("rows",))
-    tiles = jax.device_put(tiles, NamedSharding(mesh, PartitionSpec("rows")))
-    return _sharded(function, static, mesh, shared, tiles)
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _sharded(function: Stage, static: Hashable, mesh: Mesh, shared: Any, tiles: Any) -> Any:
-    rows = PartitionSpec("rows")
+    mesh, rows = Mesh(jax.local_devices(), ("rows",)), PartitionSpec("rows")
     spread = jax.shard_map(
         mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False
     )
-    return spread(partial(function, static))(shared, tiles)
+    return spread(partial(*what))(shared, tiles)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -105,24 +87,32 @@ def _in_graph(function: Stage, static: Hashable, size: int, shared: Any, rows: A
 
 
 def _in_threads(
-    function: Callable[[Any], Any], rows: Any, count: int, size: int, threads: int
+    function: Stage, static: Hashable, shared: Any, rows: Any, size: int, threads: int
 ) -> Any:
     rows, x64 = jax.tree.map(np.asarray, rows), jax.config.read("jax_enable_x64")
+    count, lock = len(jax.tree.leaves(rows)[0]), threading.Lock()
+    results: list[Any] = []
 
-    def compute(start: int) -> Any:
+    def compute(start: int) -> None:
+        tile = jax.tree.map(lambda x: _fill(np, x[start : start + size], size), rows)
         with jax.enable_x64(x64):  # a caller's `with` does not reach other threads
-            return function(jax.tree.map(lambda x: _fill(np, x[start : start + size], size), rows))
-
-    def store(start: int, tile: Any) -> None:
+            tile = function(static, shared, tile)
+        with lock:
+            if not results:
+                results.append(
+                    jax.tree.map(lambda x: _aligned((count, *x.shape[1:]), x.dtype), tile)
+                )
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(tile), strict=True):
             whole[start : start + size] = np.asarray(part)[: count - start]
 
-    first = compute(0)  # alone, so that only one thread compiles
-    results = jax.tree.map(lambda x: _aligned((count, *x.shape[1:]), x.dtype), first)
+    starts = list(range(0, count, size))
+    program = function, static, size, x64, *(x.shape[1:] for x in jax.tree.leaves(rows))
+    if program not in _compiled or len(starts) == 1:  # or every thread would compile it
+        compute(starts.pop())
+        _compiled.add(program)
     with ThreadPoolExecutor(threads) as pool:
-        starts = range(0, count, size)
-        list(pool.map(lambda start: store(start, compute(start) if start else first), starts))
-    return results
+        list(pool.map(compute, starts))
+    return results[0]
 
 
 def _fill(xp: ModuleType, rows: Any, count: int) -> Any:

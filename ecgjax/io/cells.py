@@ -18,6 +18,7 @@ BOMS = (
 CLOCK = re.compile(r"\[?(?:(\d+):)?(\d+):(\d\d?(?:[.,]\d+)?)(?: (\d\d)/(\d\d)/(\d{4}))?\]?")
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 DAY = 86_400
+FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type
 
 Row = list[str]
 
@@ -42,10 +43,16 @@ def encoding_of(path: Path) -> str:
 
 
 def rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    lines = (line if line.isascii() else line.translate(FULL_WIDTH) for line in lines)
     if delimiter == " ":
         lines = (line.strip() for line in lines)
     for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True):
         yield [cell.strip().strip("'").strip() for cell in row]
+
+
+def is_comment(row: Row) -> bool:
+    """A spreadsheet's errors, such as #DIV/0!, are not."""
+    return row[0].startswith("#") and not re.fullmatch(r"#N/A|#[A-Z/0]+[!?]", row[0])
 
 
 def delimiter_of(lines: Sequence[str]) -> str:

@@ -100,7 +100,7 @@ def _read_columns(rows: Iterable[cells.Row], layout: Layout) -> list[tuple[Colum
         if not any(row) and not (row and width == 1):
             hollow += [len(stores[0])] if len(row) > 1 else []
             continue
-        if row[0].startswith("#") and row[0].lower() not in cells.MISSING:
+        if cells.is_comment(row):
             continue
         try:
             if any(row[width:]):
@@ -143,7 +143,7 @@ def _rate(
             continue
         if column.parse is cells.clock:
             values = values + cells.DAY * np.cumsum(np.diff(values, prepend=0) < -cells.DAY / 2)
-        first = float(np.nan_to_num(values[0]))
+        first = float(np.nan_to_num(values[0], posinf=0, neginf=0))
         try:
             rate = rates.from_times((values - first) * unit, rates.resolution_of(values) * unit)
         except ValueError:

@@ -35,7 +35,7 @@ class Layout(NamedTuple):
 
 
 def layout_of(rows: Sequence[Row]) -> Layout:
-    filled = [row for row in rows if any(row) and not row[0].startswith("#")]
+    filled = [row for row in rows if any(row) and not cells.is_comment(row)]
     body = filled[len(filled) // 2 :]
     parse = partial(cells.number, decimal=cells.decimal_mark(cell for row in body for cell in row))
     width = sorted(map(len, body))[len(body) * 3 // 4] if body else 0
@@ -56,6 +56,9 @@ def layout_of(rows: Sequence[Row]) -> Layout:
     start = next((i for i, row in enumerate(rows) if is_data(row)), None)
     if start is None:
         raise ValueError("it holds no row of numbers")
+    # A damaged first row of data must not pass for a heading.
+    if start and len(last := rows[start - 1]) == width > 1 and not RATE.search(" ".join(last)):
+        start -= any(re.fullmatch(r"[-+(]?\d*[.,]\d+\)?", cell) for cell in last)
     above = [[row[0].lstrip("# "), *row[1:]] for row in rows[:start] if any(row)]
     if width == 1:  # a smartwatch parts keys from values by commas, even beside decimal commas
         above = [row if len(row) > 1 else next(cells.rows(row, ",")) for row in above]
@@ -64,6 +67,9 @@ def layout_of(rows: Sequence[Row]) -> Layout:
     stated = {row[0].lower().rstrip(":"): row[1] for row in above if len(row) > 1}
     if width == 1:
         names, units = [names[0] or stated.get("lead", "")], [units[0] or stated.get("unit", "")]
+    for i, name in enumerate(names):  # a lead that was never connected is still a lead
+        if name and not any(row[i] for row in rows[start:] if len(row) > i):
+            parsers[i] = parse
     columns = [_column(*parts) for parts in zip(names, units, parsers, strict=True)]
     return Layout(start, columns, _stated_rate(preamble), preamble)
 
@@ -96,7 +102,7 @@ def _take_headings(above: list[Row], parsers: Sequence[object]) -> tuple[Row, Ro
     units = names = [""] * width
     is_units = len(above) > 1 and all(UNIT.fullmatch(cell) for cell in above[-1] if cell)
     if is_units and fits(above[-2]):
-        units = [unit.strip("()[]") for unit in take()]
+        units = [unit.strip("()[]-") for unit in take()]
     if above and fits(above[-1]) and not RATE.search(" ".join(above[-1])):
         names = take()
     return [""] * width if all(name.isdecimal() or not name for name in names) else names, units

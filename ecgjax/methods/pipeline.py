@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from ecgjax.beats import length_transform, peaks
 from ecgjax.conditioning.baseline import condition, nonzero
 from ecgjax.conditioning.grid import Grid
-from ecgjax.execution.tiles import stage
+from ecgjax.execution.compiling import stage
 from ecgjax.methods import METHODS
 from ecgjax.methods.base import Wanted, Window
 from ecgjax.params import Params

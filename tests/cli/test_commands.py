@@ -1,5 +1,7 @@
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,9 +19,11 @@ def test_help_does_not_load_jax():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-@pytest.mark.xdist_group("demo")
-def test_demo(tmp_path):
-    output = run("demo", "-o", tmp_path / "demo.png").output
+def test_demo_with_the_compiler_as_users_have_it(tmp_path):
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    command = [sys.executable, "-m", "ecgjax", "demo"]
+    output = subprocess.check_output(command, cwd=tmp_path, env=plain, text=True)
+    assert list(Path(plain["XDG_CACHE_HOME"], "ecgjax/jax").iterdir()), "nothing was kept"
     gains = [float(line.split()[5]) for line in output.splitlines() if "SNR up" in line]
     assert len(gains) == 4 and min(gains) > 10
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

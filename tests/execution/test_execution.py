@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ecgjax
-from ecgjax.execution import scan, tiles
+from ecgjax.execution import compiling, scan, tiles
 from ecgjax.execution.windows import Windows
 from tests.signals import FS
 
@@ -41,7 +41,7 @@ def test_the_path_for_other_devices_gives_the_same_values(noisy, method, monkeyp
 
 @pytest.mark.parametrize("count", [1, 3, 33, 300])
 def test_tiles_keep_the_rows_in_order(count):
-    scale = tiles.stage(lambda static, shared, row: {"scaled": row * shared})
+    scale = compiling.stage(lambda static, shared, row: {"scaled": row * shared})
     rows = np.arange(2.0 * count).reshape(count, 2)
     for run in (tiles.run, jax.jit(tiles.run, static_argnums=(0, 1))):
         np.testing.assert_array_equal(run(scale, None, 3.0, rows)["scaled"], 3 * rows)

@@ -37,6 +37,7 @@ FORMS = {
     "trailing commas": CLEAN.replace("\n", ",\n").encode(),
     "spaces": CLEAN.replace(",", " , ").encode(),
     "true minus signs": CLEAN.replace("-", "−").encode(),
+    "full-width signs": CLEAN.replace("(", "（").replace(")", "）").encode(),
     "footer": f"{CLEAN}End of export\n".encode(),
     "index column": f",{HEADER}{lines('{i},{t:.6f},{a},{b}')}".encode(),
     "rounded times": (HEADER + lines("{t:.3f},{a},{b}")).encode(),
@@ -95,6 +96,7 @@ def test_empty_cells_are_missing_samples(tmp_path):
     first, second = read(tmp_path, "t (s),I,II\n0,1,\n0.01,,2\n0.02,NA,3\n0.03,4,-\n0.04,5,6\n")
     np.testing.assert_array_equal(first.samples, [1, np.nan, np.nan, 4, 5])
     np.testing.assert_array_equal(second.samples, [np.nan, 2, 3, np.nan, 6])
+    assert np.isnan(read(tmp_path, "I,II\n1,\n2,\n3,\n", fs=100)[1].samples).all()
     lone = pd.DataFrame({"ecg": [1, np.nan, 3]}).to_csv(index=False)
     np.testing.assert_array_equal(read(tmp_path, lone, fs=100)[0].samples, [1, np.nan, 3])
 
@@ -108,12 +110,13 @@ def test_empty_cells_are_missing_samples(tmp_path):
         (HEADER + lines(time=TIME**1.1), "uneven"),
         (CLEAN.replace("\n1.000000,", "\n1.000000,x"), "line 362"),
         (CLEAN.replace("\n1.000000,", "\n1.000000,7,"), "line 362"),
+        (CLEAN.replace("\n0.000000,", "\n#DIV/0!,"), "line 2 "),
         ("12,5\n13,7\n11,2\n" * 9, "decimal comma"),
         (b"PK\x03\x04\x00\x01\x02\x03\x04\x05\x06\x07", "not a text table"),
         (HEADER, "no column of numbers"),
         ("", "empty"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_what_cannot_be_read_says_why(tmp_path, content, says):
     with pytest.raises(ValueError, match=says):

@@ -1,0 +1,52 @@
+"""Compiling the stages of the pipeline."""
+
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import cache, partial
+from typing import Any
+
+import jax
+
+from ecgjax.execution import scan
+
+# With these XLA compiles for a CPU in under half the time, and the programs run as fast.
+QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+Stage = Callable[[Any, Any, Any], Any]
+
+
+@cache
+def quick_options() -> dict[str, Any]:
+    """Those of QUICK that this version of XLA knows."""
+    known: dict[str, Any] = {}
+    for name, value in QUICK.items() if scan.on_cpu() else ():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: ()).lower().compile({name: value})
+            known[name] = value
+    if jax.config.values.get("jax_disable_most_optimizations"):
+        known.pop("xla_backend_optimization_level", None)
+    return known
+
+
+def compiled(function: Stage) -> Stage:
+    """`jax.jit` with a static first argument. Only an outermost jit may choose its options."""
+    nested = jax.jit(function, static_argnums=0)
+    outermost = cache(lambda: jax.jit(function, static_argnums=0, compiler_options=quick_options()))
+
+    def call(static: Hashable, shared: Any, rows: Any) -> Any:
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(rows))
+        return (nested if traced else outermost())(static, shared, rows)
+
+    return call
+
+
+def stage(function: Stage) -> Stage:
+    """Compile `function(static, shared, row)` for a tile of rows."""
+
+    def over_tile(static: Hashable, shared: Any, tile: Any) -> Any:
+        # A GPU would otherwise round the factors of float32 products.
+        with jax.default_matmul_precision("highest"):
+            return jax.vmap(partial(function, static, shared))(tile)
+
+    over_tile.__name__ = function.__name__
+    return compiled(over_tile)
