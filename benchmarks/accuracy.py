@@ -1,6 +1,7 @@
 """Every method against the peers, and what `auto` does to beats: python -m benchmarks.accuracy"""
 
 import sys
+from functools import cache
 
 import jax
 import numpy as np
@@ -41,11 +42,7 @@ def decibels(top, bottom, axis=-1):
 
 
 def gains():
-    arrhythmia = np.array([clip.leads[0] for clip in common.arrhythmia_clips((660,))])
-    for title, clean, fs in (
-        ("Normal", common.normal_clips(2), 128),
-        ("Arrhythmia", arrhythmia, 360),
-    ):
+    for title, clean, fs in populations():
         cases = {"noises": NOISES, "snrs": [-5, 0, 5, 10], "recorded": common.recorded_noise(fs)}
         table = evaluation.sweep(KEY, clean, fs, methods=DENOISERS, **cases)
         means = table.pivot_table("snr_improvement", "method", "noise", sort=False)
@@ -85,18 +82,25 @@ def harm():
     )
 
 
-def coverage():
+@cache
+def populations():
     arrhythmia = np.array([clip.leads[0] for clip in common.arrhythmia_clips((660,))])
-    rows = {}
-    for title, clean, fs in (
-        ("normal", common.normal_clips(2), 128),
-        ("arrhythmia", arrhythmia, 360),
-    ):
-        for kind, snr in ((kind, snr) for kind in ("white", "ma", "em") for snr in (0, 15)):
-            result = ecgjax.analyze(with_noise(clean, kind, snr, fs), fs)
-            inside = np.abs(centred(result.signal - clean)) < 1.96 * result.std
-            rows.setdefault(title, {})[f"{kind} {snr}"] = 100 * float(inside.mean())
-    show("Clean samples inside the 95% band (%)", pd.DataFrame(rows).T)
+    return ("Normal", common.normal_clips(2), 128), ("Arrhythmia", arrhythmia, 360)
+
+
+def inside_band(kind, snr):
+    shares = {}
+    for title, clean, fs in populations():
+        result = ecgjax.analyze(with_noise(clean, kind, snr, fs), fs)
+        shares[title] = 100 * np.mean(
+            np.abs(centred(result.signal - clean)) < 1.96 * np.asarray(result.std)
+        )
+    return shares
+
+
+def coverage():
+    cases = {f"{k} {snr}": inside_band(k, snr) for k in ("white", "ma", "em") for snr in (0, 15)}
+    show("Clean samples inside the 95% band (%)", pd.DataFrame(cases))
 
 
 def leads():

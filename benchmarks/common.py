@@ -3,6 +3,7 @@
 import platform
 import time
 import tracemalloc
+from functools import cache
 from pathlib import Path
 
 import jax
@@ -37,6 +38,7 @@ def arrhythmia_clips(starts=(660, 1020)) -> list[recordings.Record]:
     return clips
 
 
+@cache
 def recorded_noise(fs: float) -> dict[str, np.ndarray]:
     folder = recordings.folder("nstdb")
     return {kind: sources.recorded_noise(io.read(folder / kind), fs) for kind in sources.RECORDED}

@@ -15,7 +15,7 @@ from jax.extend.core import jaxprs_in_params
 from matplotlib.figure import Figure
 
 import ecgjax
-from benchmarks import common, peers
+from benchmarks import common, kalman_peers, peers
 from benchmarks.common import KEY, seconds, show
 from ecgjax import api, arguments, evaluation, plotting, tuning
 from ecgjax.execution import scan, tiles
@@ -43,11 +43,11 @@ def kernel():
     models = {name: ecgjax.fit(signals, FS, name) for name in ("eks", "diff-eks")}
     problem = models["eks"], signals, ecgjax.default_params("eks")
     runners = {f"apply, {name}": partial(ecgjax.apply, m, signals) for name, m in models.items()}
-    runners["Numba"] = peers.numba_eks(*problem, tabulated=False)
-    runners["Numba, kernels tabulated"] = peers.numba_eks(*problem, tabulated=True)
+    runners["Numba"] = kalman_peers.numba_eks(*problem, tabulated=False)
+    runners["Numba, kernels tabulated"] = kalman_peers.numba_eks(*problem, tabulated=True)
     for name in list(runners)[2:]:
         np.testing.assert_allclose(runners[name](), runners["apply, eks"](), atol=1e-3)
-    times = pd.concat([race(runners, 15), race({"dynamax": peers.dynamax_eks(*problem)}, 1)])
+    times = pd.concat([race(runners, 15), race({"dynamax": kalman_peers.dynamax_eks(*problem)}, 1)])
     table = pd.DataFrame({"million samples/s": signals.size / times / 1e6})
     for peer in times.index[2:]:
         table[f"× {peer}"] = times[peer] / times

@@ -12,9 +12,12 @@ from jax.typing import ArrayLike
 REFERENCE_RATE = 128  # Hz. Numbers that depend on the sampling rate are stated at this one.
 
 
-def tunable(low: float, high: float, *, log: bool = False) -> Any:
-    """A field that is valid from `low` to `high`, and is tuned on a logarithmic scale if `log`."""
-    return field(metadata={"range": Range(low, high, log)})
+def tunable(low: float, high: float, *, log: bool = False, held: bool = False) -> Any:
+    """A field that is valid from `low` to `high`.
+
+    It is tuned on a logarithmic scale if `log`, and only when asked for by name if `held`.
+    """
+    return field(metadata={"range": Range(low, high, log, held)})
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class Range:
     low: float
     high: float
     log: bool
+    held: bool
 
     def _warp(self, value: ArrayLike) -> jax.Array:
         return jnp.log(value) if self.log else jnp.asarray(value)

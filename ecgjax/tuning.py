@@ -76,7 +76,8 @@ def tune_rows(
     """Each job has its own rate and length. `total` sums over the processes of a cluster."""
     _check(start, descent, supervised=all(targets is not None for _, targets in jobs))
     free = free_numbers(start, descent.only)
-    default = optax.adam(optax.cosine_decay_schedule(0.25, descent.steps, 0.05), b1=0.8, b2=0.95)
+    rate = optax.cosine_decay_schedule(0.25, descent.steps, 0.05)
+    default = optax.chain(optax.clip_by_global_norm(0.3), optax.adam(rate, b1=0.8, b2=0.95))
     optimizer = optax.with_extra_args_support(descent.optimizer or default)
     pools = [(job, _usable_rows(job, targets)) for job, targets in jobs]
     sizes = np.array([len(rows[1]) for _, rows in pools])
@@ -130,7 +131,8 @@ def _usable_rows(job: arguments.Job, targets: Array | None) -> Any:
 
 def free_numbers(params: Params, only: Sequence[str] | None) -> Free:
     valid = ranges(params)
-    return {name: valid[name].free(getattr(params, name)) for name in only or valid}
+    names = only or [name for name in valid if not valid[name].held]
+    return {name: valid[name].free(getattr(params, name)) for name in names}
 
 
 def _bounded(start: Params, free: Free) -> Params:

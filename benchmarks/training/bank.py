@@ -1,6 +1,6 @@
 """Train the two networks of `bank`, end to end: python -m benchmarks.training.bank
 
-With --resume it goes on from the shipped weights.
+With --resume it goes on from the shipped weights, and keeps the mean of the old and the new.
 """
 
 import itertools
@@ -106,7 +106,9 @@ def start(rng):
 def main():
     rng = np.random.default_rng(int("--resume" in sys.argv))
     weights = learned.shipped("bank") if "--resume" in sys.argv else start(rng)
-    networks.train("bank", weights, batches(rng), STEPS, RATE)
+    trained = networks.train("bank", weights, batches(rng), STEPS, RATE)
+    if "--resume" in sys.argv:
+        networks.save("bank", jax.tree.map(lambda old, new: (old + new) / 2, weights, trained))
 
 
 if __name__ == "__main__":

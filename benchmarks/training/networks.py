@@ -32,7 +32,7 @@ def new_unet(rng, inputs: int, outputs: int, stem_taps: int, levels: list[tuple]
     return weights
 
 
-def train(name: str, networks: dict, batches, steps: int, rate: float) -> None:
+def train(name: str, networks: dict, batches, steps: int, rate: float) -> dict:
     """Minimise, and write ecgjax/learned/NAME.npz. `batches` yields (loss function, batch)."""
     schedule = optax.join_schedules(
         [
@@ -60,10 +60,11 @@ def train(name: str, networks: dict, batches, steps: int, rate: float) -> None:
         losses.append(value)
         if step % 200 == 0 or step == steps:
             print(f"{step} {np.mean(losses[-200:]):.4f} {time.time() - start:.0f} s", flush=True)
-            _save(name, networks)
+            save(name, networks)
+    return networks
 
 
-def _save(name: str, networks: dict) -> None:
+def save(name: str, networks: dict) -> None:
     flat = {
         f"{network}/{key}": np.asarray(value, np.float16)
         for network, weights in networks.items()

@@ -30,7 +30,8 @@ class Params(params.Params):
     q_shape: float = tunable(1e-4, 1e3, log=True)  # on the variances of a, b and θ
     q_signal: float = tunable(1e-8, 1.0, log=True)  # η's variance, by the signal's power
     q_noise: float = tunable(1e-8, 1.0, log=True)  # η's variance, by the noise's
-    r_scale: float = tunable(1e-2, 1e2, log=True)  # on the noise's variance
+    # On the noise's variance. That is measured, and a free factor would stand in for 1 − λ².
+    r_scale: float = tunable(1e-2, 1e2, log=True, held=True)
 
     def per_sample(self, fs: float) -> Self:
         """The numbers for one step at `fs`, such that the filter's time constants stay the same."""

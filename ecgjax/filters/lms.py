@@ -43,8 +43,8 @@ def adapt(weights: Array, mu: Array | float, now: Input) -> tuple[Array, Array, 
     """The new W, y and e."""
     active, tap = now.tap < weights.size, jnp.minimum(now.tap, weights.size - 1)
     y = jnp.where(active, weights.at[tap].get(mode="promise_in_bounds"), 0)
-    e = jnp.where(active & ~jnp.isnan(now.sample), now.sample - y, 0)
-    return weights.at[tap].add(2 * mu * e, mode="promise_in_bounds"), y, e
+    e = jnp.where(jnp.isnan(now.sample), 0, now.sample - y)
+    return weights.at[tap].add(2 * mu * e * active, mode="promise_in_bounds"), y, e
 
 
 def step(params: Params, state: State, now: Input) -> tuple[State, Float[Array, ""]]:

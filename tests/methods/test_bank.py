@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ecgjax
-from benchmarks import common, recordings
+from benchmarks import accuracy, common, recordings
 from ecgjax import evaluation
 from ecgjax.evaluation.sources import without_wander
 from tests import signals
@@ -85,16 +85,8 @@ def test_no_mains_is_found_where_there_is_none(noisy):
 @pytest.mark.parametrize("snr", [0, 15])
 @pytest.mark.parametrize("kind", ["white", "ma", "em"])
 def test_the_95_per_cent_band_is_honest(data, kind, snr):
-    clean = common.normal_clips(2)
-    if kind == "white":
-        added = evaluation.noise(common.KEY, kind, clean.shape, FS)
-    else:
-        added = evaluation.excerpts(common.KEY, common.recorded_noise(FS)[kind], clean.shape)
-    result = ecgjax.analyze(evaluation.mix(clean, added, snr), FS)
-    error = result.signal - clean
-    assert (
-        0.90 <= np.mean(np.abs(error - error.mean(-1, keepdims=True)) < 1.96 * result.std) <= 0.98
-    )
+    """Over normal and arrhythmic subjects together; docs/figures.md has them apart."""
+    assert 90 <= np.mean([*accuracy.inside_band(kind, snr).values()]) <= 98
 
 
 def test_twelve_leads_do_better_together(data):
