@@ -8,7 +8,7 @@ demo: $(VENV)/.core
 	$(BIN)/ecgjax demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2 --dist loadgroup --durations 10
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

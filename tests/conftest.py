@@ -6,7 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from ecgjax.execution import tiles
 from tests import signals
+
+# Padding four signals to a full tile would be most of the work. Subprocesses use the real size.
+tiles.CPU_TILE = 4
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

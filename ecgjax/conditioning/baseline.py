@@ -59,6 +59,7 @@ def typical_amplitude(samples: Float[Array, " n"], valid: Bool[Array, " n"], wid
     """An RMS that neither a burst of noise nor a flat stretch moves far."""
     counts = blocks(valid, width).sum(-1)
     powers = blocks(jnp.where(valid, samples, 0) ** 2, width).sum(-1) / nonzero(counts)
+    counts *= powers > 1e-4 * powers.mean()  # a lead that is off says nothing of its size
     return (counts @ powers**0.25 / nonzero(counts.sum())) ** 2
 
 

@@ -22,6 +22,7 @@ from ecgjax.model import across_leads, lookalikes
 
 HIGHPASS = 0.25  # Hz. What lies just above is left to the gains, so a clean signal keeps it.
 QRS_SECONDS = 0.07
+MANY_LEADS = 4  # more than the heart has dimensions, which makes a second pass worth its time
 
 
 class Fitted(NamedTuple):
@@ -69,7 +70,12 @@ def estimate(
 
 
 def apply(params: bank.Params, fitted: Fitted, window: Window, grid: Grid, wanted: Wanted) -> Array:
-    signal, variance = estimate(learned.shipped("bank"), params, fitted, window, grid)
+    run = partial(estimate, learned.shipped("bank"), params, fitted, grid=grid)
+    signal, variance = run(window)
+    if len(signal) >= MANY_LEADS:
+        without_hum = window.samples - fitted.hum
+        samples = across_leads.for_second_pass(without_hum, signal, window.valid, grid)
+        signal, variance = run(window._replace(samples=samples + fitted.hum))
     if wanted == "variance":
         return variance
     return across_leads.combine(signal, variance, window.valid, grid) if len(signal) > 1 else signal

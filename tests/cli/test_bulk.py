@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -129,8 +130,8 @@ def test_two_processes_give_the_result_of_one(tmp_path):
         launch(*evaluate, "-o", out)
     one, two = tmp_path / "one", tmp_path / "two"
     assert contents(one / "clean") == contents(two / "clean")
-    tuned = [vars(ecgjax.load_params(out / "p.json")) for out in (one, two)]
+    tuned = [jax.tree.leaves(ecgjax.load_params(out / "p.json")) for out in (one, two)]
     assert tuned[1] == pytest.approx(tuned[0], rel=1e-2)
-    assert tuned[0] != pytest.approx(vars(ecgjax.default_params("ekf")), rel=0.1)
+    assert tuned[0] != pytest.approx(jax.tree.leaves(ecgjax.default_params("ekf")), rel=0.1)
     tables = [pd.read_csv(out / "evaluation.csv", index_col=0).sort_index() for out in (one, two)]
     pd.testing.assert_frame_equal(*tables, rtol=1e-2)

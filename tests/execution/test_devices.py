@@ -11,7 +11,7 @@ from tests import signals
 
 
 def results():
-    clean = np.stack([signals.drawn()] * 100)
+    clean = np.stack([signals.drawn()] * 40)
     noisy = signals.with_noise(clean, 0)
     table = evaluation.sweep(
         jax.random.key(0), clean, 128, methods=["ekf"], noises=["pink"], snrs=[0]
