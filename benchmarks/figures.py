@@ -1,4 +1,4 @@
-"""The README's figure: python -m benchmarks.figures"""
+"""The manual's figures: python -m benchmarks.figures"""
 
 import numpy as np
 
@@ -6,11 +6,18 @@ import ecgjax
 from benchmarks import common, recordings
 from ecgjax import plotting
 
+FIGURES = {
+    "before-after.png": ("118e06", 1040, "NSTDB 118e06: ECG under recorded electrode motion"),
+    "failure.png": (
+        "119e06",
+        790,
+        "NSTDB 119e06: a beat erased at 795.4 s, and one drawn at 796.4 s",
+    ),
+}
+
 if __name__ == "__main__":
-    record = recordings.record("nstdb", "119e06")
-    lead = record.leads[0]
-    trace = plotting.Trace(
-        "MLII (mV)", record.fs, lead, np.asarray(ecgjax.denoise(lead, record.fs))
-    )
-    title = "NSTDB 119e06: normal and ventricular beats under recorded electrode motion"
-    plotting.save(plotting.before_and_after([trace], title, 790), common.DOCS / "before-after.png")
+    for file, (name, start, title) in FIGURES.items():
+        record = recordings.record("nstdb", name)
+        clean = np.asarray(ecgjax.denoise(record.leads[0], record.fs))
+        trace = plotting.Trace("MLII (mV)", record.fs, record.leads[0], clean)
+        plotting.save(plotting.before_and_after([trace], title, start), common.DOCS / file)

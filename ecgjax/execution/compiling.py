@@ -10,7 +10,7 @@ import jax
 from ecgjax.execution import scan
 
 # With these XLA compiles for a CPU in under half the time, and the programs run as fast.
-QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 Stage = Callable[[Any, Any, Any], Any]
 

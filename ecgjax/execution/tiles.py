@@ -64,7 +64,8 @@ def _on_devices(what: tuple[Stage, Hashable], shared: Any, tiles: Any) -> Any:
     spread = jax.shard_map(
         mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False
     )
-    return spread(partial(*what))(shared, tiles)
+    function, static = what
+    return spread(partial(function, static))(shared, tiles)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

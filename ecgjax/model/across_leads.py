@@ -4,13 +4,14 @@ Many leads see few dimensions of the heart, so each lead is foretold by the othe
 are independent between the leads lie mostly outside those dimensions, and shrink.
 """
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ecgjax.conditioning.bands import responses
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid
+from ecgjax.model.linear import solve
 
 EDGES = ((0.6, 1.4), (2, 4), (6, 11), (17, 26))  # Hz; each band has its own dimensions
 LEFT_BY_AVERAGING = 0.05  # about this share of the noise outlasts an average of a window's beats
@@ -49,5 +50,6 @@ def _noise_in(x: Bands, signal: Bands, noise: Float[Array, "bands leads"]) -> Le
     # The floor keeps C + R invertible in float32 where leads are sums of each other.
     deviation = jnp.sqrt(nonzero(noise + 1e-5 * (signal**2).sum(-1)))[..., None]
     white = signal / deviation
-    share = jnp.linalg.inv(white @ white.mT + np.eye(x.shape[1]))
+    identity = jnp.eye(x.shape[1])
+    share = jax.vmap(solve, (0, None))(white @ white.mT + identity, identity)
     return (deviation * (share @ (x / deviation))).sum(0)

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ecgjax.conditioning.baseline import nonzero
+from ecgjax.model.linear import solve
 from ecgjax.model.mean_beat import NOISE_FLOOR
 
 LEAST_REGRESSORS = 3
@@ -71,4 +72,4 @@ def from_other_leads(beats: Beats, weight: Beats, others: Bool[Array, "leads lea
 
 def _regress(gram: Float[Array, "leads leads"], lead: Array, on: Bool[Array, " leads"]) -> Array:
     ridge = jnp.where(on, 1e-6 * gram.diagonal() + 1e-12, 1)
-    return jnp.linalg.solve(gram * jnp.outer(on, on) + jnp.diag(ridge), gram[lead] * on)
+    return solve(gram * jnp.outer(on, on) + jnp.diag(ridge), (gram[lead] * on)[:, None])[:, 0]

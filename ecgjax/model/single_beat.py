@@ -1,6 +1,5 @@
 """Gaussians for one beat (Rahbari and Parvaneh). Time in seconds takes the place of phase."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -8,6 +7,7 @@ from jaxtyping import Array, Float
 
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.model.kernels import Kernels, bump, pursue, refine
+from ecgjax.model.linear import solve
 
 MAXIMA = 7
 STEPS = 30
@@ -82,7 +82,7 @@ def with_best_amplitudes(
     shapes = bump(time, *_columns(kernels))[1] * (kernels.amplitude != 0)[:, None]
     basis = jnp.vstack([shapes, jnp.ones_like(time)])
     gram = (basis * weight) @ basis.T + ridge * np.eye(len(basis))
-    best = jax.scipy.linalg.solve(gram, basis @ (weight * beat), assume_a="pos")
+    best = solve(gram, basis @ (weight * beat)[:, None])[:, 0]
     return kernels._replace(amplitude=best[:-1], offset=best[-1])
 
 
