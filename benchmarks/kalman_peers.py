@@ -78,7 +78,8 @@ def _numba_kernels(phase, a, b, theta, offset, spread, template, slope, shape_va
             for j in range(a.shape[1]):
                 delta = phase[i, k] - theta[i, j]
                 d = (delta - turn * np.rint(delta / turn)) * sharpness[j]
-                if (u := d * d) < 60:
+                u = d * d
+                if u < 60:
                     e = a[i, j] * np.exp(-u / two)
                     g, s = g + e, s - e * d * sharpness[j]
                     v += (e * sharpness[j]) ** 2 * (u + u * (two - u) ** 2 + (one - u) ** 2)

@@ -101,19 +101,19 @@ def resolve_params(params: Params | None, method: str) -> Params:
 
 def denoise_job(job: arguments.Job, params: Params) -> tuple[Array, Array]:
     rows = job.signals, job.peaks
-    clean, status = tiles.run(pipeline.denoise, job.plan, params, rows, job.layout.leads)
+    clean, status = tiles.run(pipeline.denoise, job.plan, params, rows, job.plan.bulk)
     return job.layout.from_rows(clean), status_of(job.layout, status)
 
 
 def fit_job(job: arguments.Job) -> Model:
-    rows = tiles.run(pipeline.fit, job.plan, None, (job.signals, job.peaks), job.layout.leads)
+    rows = tiles.run(pipeline.fit, job.plan, None, (job.signals, job.peaks), job.plan.bulk)
     return Model(rows, job.plan, job.layout)
 
 
 def _apply(model: Model, rows: Array, params: Params, wanted: Wanted) -> Array:
-    static, layout = (model._plan, wanted), model._layout
-    filtered = tiles.run(pipeline.apply, static, params, (model._rows, rows), layout.leads)
-    return to_device(layout.from_rows(filtered))
+    plan = model._plan
+    filtered = tiles.run(pipeline.apply, (plan, wanted), params, (model._rows, rows), plan.bulk)
+    return to_device(model._layout.from_rows(filtered))
 
 
 def _warn(status: Int[Array, "..."]) -> None:

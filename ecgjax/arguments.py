@@ -66,6 +66,7 @@ def prepare(signals: ArrayLike, fs: float, method: str, options: Options) -> Job
         _choice("baseline", options.get("baseline", BASELINES[0]), BASELINES),
         _choice("detector", options.get("detector", "learned"), tuple(DETECTORS)),
         _kernel_count(options.get("kernels"), method),
+        layout.leads,
     )
     peaks = options.get("peaks")
     rows = None if peaks is None else _peak_rows(peaks, layout, slots(plan.grid))

@@ -84,10 +84,10 @@ def tune_rows(
     if total(int(sizes.sum() == 0)):
         raise ValueError("a process has no signal with usable beats, so nothing to tune on")
 
-    @partial(jax.jit, static_argnums=(0, 1))
-    def update(plan: Any, leads: int, free: Free, state: Any, batch: Any, slope: Any) -> Any:
+    @partial(jax.jit, static_argnums=0)
+    def update(plan: pipeline.Plan, free: Free, state: Any, batch: Any, slope: Any) -> Any:
         def value_fn(free: Free) -> Array:  # for optimisers with a line search
-            return tiles.run(_losses, plan, (start, free), batch, leads).mean()
+            return tiles.run(_losses, plan, (start, free), batch, plan.bulk).mean()
 
         value, grad = slope
         updates, state = optimizer.update(
@@ -100,12 +100,12 @@ def tune_rows(
         which = rng.choice(len(pools), p=sizes / sizes.sum())
         (job, rows), chosen = pools[which], rng.permutation(sizes[which])[: descent.batch_size]
         batch = jax.tree.map(lambda x, chosen=chosen: x[chosen], rows)
-        each = tiles.run(losses_and_gradients, job.plan, (start, free), batch, job.layout.leads)
+        each = tiles.run(losses_and_gradients, job.plan, (start, free), batch, job.plan.bulk)
         sums, count = total((jax.tree.map(lambda x: x.sum(), each), len(chosen)))
         slope = jax.tree.map(lambda x, count=count: np.asarray(x / count, x.dtype), sums)
         if not np.isfinite(jax.tree.leaves(slope)).all():
             raise ValueError("the loss is not finite; lower the optimiser's learning rate")
-        free, state = update(job.plan, job.layout.leads, free, state, batch, slope)
+        free, state = update(job.plan, free, state, batch, slope)
         losses.append(float(slope[0]))
     return Tuned(jax.tree.map(float, _bounded(start, free)), np.array(losses))
 

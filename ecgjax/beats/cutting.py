@@ -7,7 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from ecgjax.beats.phase import beats_so_far
+from ecgjax.execution.compiling import stored
 
 BEFORE_SECONDS, AFTER_SECONDS = 0.4, 0.85
 FADE_SECONDS = 0.1
@@ -67,16 +70,26 @@ class Rows(NamedTuple):
         """The rows, to the nearest sample."""
         width = self.seconds.size
         padded = jnp.pad(signal, width)
-        return jax.vmap(lambda at: lax.dynamic_slice(padded, (at,), (width,)))(
-            self._starts(signal.size)
-        )
+        rows = jax.vmap(lambda at: lax.dynamic_slice(padded, (at,), (width,)))
+        return stored(rows(self._starts(signal.size)))
 
     def overlay(self, rows: Float[Array, "slots width"], length: int) -> Float[Array, " length"]:
-        """The sum of the rows, each where `slice` took it."""
-        width = self.seconds.size
-        windows = lax.ScatterDimensionNumbers((1,), (), (0,))
-        empty = jnp.zeros(length + 2 * width, rows.dtype)
-        return lax.scatter_add(empty, self._starts(length)[:, None], rows, windows)[width:-width]
+        """The sum of the rows, each where `slice` took it and no further than the next R peaks."""
+        width, total = self.seconds.size, jnp.zeros(length, rows.dtype)
+        for slot, column in self.around(length):  # gathers, since a scatter loops over the beats
+            inside = (column >= 0) & (column < width)
+            total += jnp.where(inside, rows.ravel()[slot * width + column], 0)
+        return total
+
+    def around(self, length: int) -> list[tuple[Int[Array, " length"], Int[Array, " length"]]]:
+        """For the beats before and after each sample: their slots, and the sample's columns there.
+
+        Where there is no such beat, the column is negative.
+        """
+        starts = jnp.where(self.used, self._starts(length) - self.seconds.size, length)
+        starts = jnp.pad(starts, 1, constant_values=length)
+        after = beats_so_far(self.position, self.used, length)
+        return [(slot, jnp.arange(length) - starts[slot + 1]) for slot in (after - 1, after)]
 
     def cut(self, signal: Float[Array, " n"]) -> Float[Array, "slots width"]:
         """The rows, to a fraction of a sample."""

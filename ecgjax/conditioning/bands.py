@@ -1,5 +1,7 @@
 """Splitting a signal into bands that sum to it again."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,15 +50,17 @@ def between_frames(
 ) -> Float[Array, "*rows length"]:
     """Linear interpolation to `length` samples over the same time."""
     frames = values.shape[-1]
-    # Frames and samples fall into step again after every `period` frames.
-    cycles = np.gcd(frames, length)
+    # Frames and samples fall into step again after every `period` frames. Matrix products are
+    # slow on few columns, so a period is at least 16 frames.
+    cycles = math.gcd(frames // 16, length)
     period, count = frames // cycles, length // cycles
     position = np.arange(count) * period / count - (FRAME - 1) / 2 / FRAME + 1
-    padded = jnp.concatenate([values[..., -1:], values, values[..., :1]], -1)
-    if period > 16:
+    if period > 32:
+        padded = jnp.concatenate([values[..., -1:], values, values[..., :1]], -1)
         position = (position + period * np.arange(cycles)[:, None]).ravel()
         left = position.astype(int)
         return padded[..., left] * (1 + left - position) + padded[..., left + 1] * (position - left)
     weights = np.maximum(1 - np.abs(position - np.arange(period + 2)[:, None]), 0)
-    neighbours = jnp.stack([padded[..., k::period][..., :cycles] for k in range(period + 2)], -1)
-    return (neighbours @ weights).reshape(*values.shape[:-1], length)
+    own = values.reshape(*values.shape[:-1], cycles, period)
+    before, after = jnp.roll(own[..., -1:], 1, -2), jnp.roll(own[..., :1], -1, -2)
+    return (jnp.concatenate([before, own, after], -1) @ weights).reshape(*values.shape[:-1], length)

@@ -56,10 +56,8 @@ def _track(
 ) -> Complex[Array, "tones blocks"]:
     """Each tone's slowly changing amplitude, or zero if it does not stand out of the noise."""
     apart = (jnp.arange(weight.size)[:, None] - np.arange(weight.size)) * BLOCK_SECONDS
-    kernels = jnp.stack(
-        [jnp.exp(-jnp.minimum((apart / s) ** 2, 40) / 2) for s in SMOOTHING_SECONDS]
-    )
-    smoothed = jnp.einsum("sab,rb->sra", kernels, jnp.vstack([weight, sums.real, sums.imag]))
+    kernels = jnp.exp(-jnp.minimum((apart[:, None] / np.c_[[*SMOOTHING_SECONDS]]) ** 2, 40) / 2)
+    smoothed = jnp.einsum("bsa,rb->sra", kernels, jnp.vstack([weight, sums.real, sums.imag]))
     mass, (real, imaginary) = smoothed[:, :1], jnp.split(smoothed[:, 1:], 2, axis=1)
     total = real + 1j * imaginary
     # How well each block is foretold by the others, against how well zero foretells it.

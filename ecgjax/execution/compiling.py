@@ -6,11 +6,17 @@ from functools import cache, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 
 from ecgjax.execution import scan
 
 # With these XLA compiles for a CPU in under half the time, and the programs run as fast.
-QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+QUICK: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 Stage = Callable[[Any, Any, Any], Any]
 
@@ -26,6 +32,13 @@ def quick_options() -> dict[str, Any]:
     if jax.config.values.get("jax_disable_most_optimizations"):
         known.pop("xla_backend_optimization_level", None)
     return known
+
+
+def stored(x: jax.Array) -> jax.Array:
+    """`x`, written to memory. Fused with a gather or a transpose, XLA's CPU code is scalar."""
+    if not scan.on_cpu():
+        return x
+    return lax.cond(lax.optimization_barrier(True), lambda: x, lambda: jnp.zeros_like(x))
 
 
 def compiled(function: Stage) -> Stage:

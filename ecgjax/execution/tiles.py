@@ -41,10 +41,13 @@ def array_module(*trees: Any) -> ModuleType:
     return jnp if is_traced(*trees) or (on_device and not scan.on_cpu()) else np
 
 
-def run(function: Stage, static: Hashable, shared: Any, rows: Any, leads: int = 1) -> Any:
-    """`function(static, shared, tile)`, made of stages, over the first axis of all of `rows`."""
+def run(function: Stage, static: Hashable, shared: Any, rows: Any, bulk: int = 1) -> Any:
+    """`function(static, shared, tile)`, made of stages, over the first axis of all of `rows`.
+
+    A row takes the room of `bulk` signals. Past 32 MB a tile is slow: it gets fresh pages.
+    """
     count, devices = len(jax.tree.leaves(rows)[0]), jax.local_device_count()
-    size = max((CPU_TILE if scan.on_cpu() else ACCELERATOR_TILE) // leads, 1)
+    size = max((CPU_TILE if scan.on_cpu() else ACCELERATOR_TILE) // bulk, 1)
     if is_traced(shared, rows) or (devices == 1 and array_module(rows) is jnp):
         return _in_graph(function, static, min(size, count), shared, rows)
     if count <= 2:

@@ -34,7 +34,8 @@ class Fitted(NamedTuple):
 def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
     rows = Rows(window.beats.position, window.beats.used, grid.fs)
     reach = np.exp(-((rows.seconds / QRS_SECONDS) ** 4))
-    outside_qrs = jnp.maximum(1 - rows.overlay(rows.used[:, None] * reach, grid.length), 0)
+    before, after = (jnp.take(reach, column, mode="clip") for _, column in rows.around(grid.length))
+    outside_qrs = jnp.maximum(1 - before - after, 0)
 
     def lead(samples: Array, valid: Array, baseline: Array) -> Fitted:
         hum = mains.hum(samples, valid * outside_qrs, grid)
@@ -81,4 +82,4 @@ def apply(params: bank.Params, fitted: Fitted, window: Window, grid: Grid, wante
     return across_leads.combine(signal, variance, window.valid, grid) if len(signal) > 1 else signal
 
 
-METHOD = Method(fit, apply, bank.Params, highpass=HIGHPASS)
+METHOD = Method(fit, apply, bank.Params, highpass=HIGHPASS, bulk=2)

@@ -32,5 +32,6 @@ class Method:
     apply: Callable[[Any, Any, Window, Grid, Wanted], Float[Array, "leads n"]]  # params, fitted, …
     params: type[Params]
     highpass: float = 0.5  # Hz
+    bulk: int = 1  # a tile holds this many times fewer signals
     has_kernels: bool = False
     has_likelihood: bool = False

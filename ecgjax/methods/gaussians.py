@@ -78,4 +78,4 @@ def apply(
     return jnp.fft.irfft(jax.vmap(grid.from_core)(jnp.fft.rfft(core)))[:, : grid.length]
 
 
-METHOD = Method(fit, apply, Params, has_kernels=True)
+METHOD = Method(fit, apply, Params, bulk=4, has_kernels=True)

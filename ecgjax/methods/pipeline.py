@@ -34,6 +34,11 @@ class Plan(NamedTuple):
     baseline: str
     detector: str
     kernels: int | None
+    leads: int
+
+    @property
+    def bulk(self) -> int:
+        return self.leads * METHODS[self.method].bulk
 
 
 class Observed(NamedTuple):

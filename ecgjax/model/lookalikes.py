@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ecgjax.beats.cutting import Rows
 from ecgjax.conditioning.bands import responses
 from ecgjax.conditioning.grid import CORE_RATE, lowpass
+from ecgjax.execution.compiling import stored
 from ecgjax.learned.unet import Weights, layer
 
 BEATS_A_SECOND = 2.66  # that get a template; above 160 a minute, a window's last beats go without
@@ -77,7 +78,7 @@ def _weights(
     gram = jnp.stack([view @ view.T for view in views])
     energy = jnp.diagonal(gram, axis1=1, axis2=2) + TINY
     both = energy[:, :, None] + energy[:, None]
-    distance = both - 2 * gram
+    distance = stored(both - 2 * gram)
     # The harmonic mean is set by a beat's nearest neighbours, so it measures the beat's noise.
     ones = np.ones(count)
     noise = (pairs @ ones + 1e-3) / ((pairs / distance) @ ones + 1e-3)
@@ -85,19 +86,26 @@ def _weights(
 
     rhythm = jnp.log(jnp.maximum(jnp.stack(rows.intervals()), 0.1))
     apart = jnp.abs(rows.position[:, None] - rows.position) / CORE_RATE
-    timing = [jnp.abs(rhythm[:, :, None] - rhythm[:, None]), 2 / (1 + apart[None] / 2)]
-    of_pairs = jnp.concatenate([unlike, 2 * distance / both - 1, *timing]).reshape(-1, count**2)
+    timing = [jnp.abs(rhythm[:, :, None] - rhythm[:, None]), 2 / (1 + apart / 2)]
+    of_pairs = [*unlike, *(2 * distance / both - 1), *timing[0], timing[1]]
     level = jnp.log(noise)
     usual = (level @ rows.used / (rows.used.sum() + 1e-3))[:, None]
     of_beats = jnp.vstack([level - usual, jnp.log(energy) - level, level / 3 + 1, rhythm]).T
 
-    hidden = (network["pairs"].T @ of_pairs).reshape(-1, count, count)  # type: ignore[union-attr]
+    hidden = _mix(network["pairs"], of_pairs)
     hidden += layer(network, "taker", of_beats).T[:, :, None]
     hidden += layer(network, "giver", of_beats).T[:, None]
-    learned = network["score"].T @ jax.nn.relu(hidden).reshape(-1, count**2)  # type: ignore[union-attr]
-    score = learned.reshape(-1, count, count) - unlike[:-1] - unlike[-1]
+    score = _mix(network["score"], [*stored(jax.nn.relu(hidden))]) - unlike[:-1] - unlike[-1]
     odds = pairs * jnp.exp(jnp.clip(score, -30, 30))
     return odds / (odds @ ones + 1e-12)[..., None]
+
+
+def _mix(
+    weights: Float[ArrayLike, "inputs outputs"], planes: list[Float[Array, "slots slots"]]
+) -> Float[Array, "outputs slots slots"]:
+    """A dense layer, written out: under vmap a matrix product would transpose all the planes."""
+    pairs = zip(jnp.asarray(weights), planes, strict=True)
+    return sum((row[:, None, None] * plane for row, plane in pairs), jnp.zeros(()))
 
 
 def _qrs_view(seconds: np.ndarray) -> Float[np.ndarray, "parts samples"]:
