@@ -1,6 +1,6 @@
 """Train the two networks of `bank`, end to end: python -m benchmarks.training.bank
 
-With --resume it goes on from the shipped weights, and keeps the mean of the old and the new.
+With --resume SEED it goes on from the shipped weights, and keeps the mean of the old and the new.
 """
 
 import itertools
@@ -52,9 +52,9 @@ def loss(grid, weights, batch):
 
 def at_lower_rate(rng, clip, fs):
     """As if it had been sampled more slowly, which leaves the upper bands empty."""
-    if rng.random() > 0.25:
+    if rng.random() > 0.3:
         return clip
-    kept = fft.rfftfreq(clip.clean.size, 1 / fs) < rng.choice([25, 50, 50, 100, 125, 125, 125])
+    kept = fft.rfftfreq(clip.clean.size, 1 / fs) < rng.choice([25, 25, 32, 50, 50, 100, 125, 125])
     noisy, clean = (fft.irfft(fft.rfft(np.nan_to_num(x)) * kept) for x in clip[:2])
     return clip._replace(noisy=noisy + 0 * clip.noisy, clean=clean)
 
@@ -104,7 +104,7 @@ def start(rng):
 
 
 def main():
-    rng = np.random.default_rng(int("--resume" in sys.argv))
+    rng = np.random.default_rng(int(sys.argv[-1]) if "--resume" in sys.argv else 0)
     weights = learned.shipped("bank") if "--resume" in sys.argv else start(rng)
     trained = networks.train("bank", weights, batches(rng), STEPS, RATE)
     if "--resume" in sys.argv:

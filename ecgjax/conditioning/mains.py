@@ -15,7 +15,7 @@ GRIDS, TOLERANCE = (50, 60), 2.0  # Hz
 MOST_HARMONICS = 5
 BLOCK_SECONDS = 0.125
 SMOOTHING_SECONDS = (0.2, 0.5, 1.2, 3.0)  # cross-validation picks one for each harmonic
-NEGLIGIBLE = 10**-3.2  # of the signal's power; hum below this is left alone
+NEGLIGIBLE = 10**-2.7  # of the signal's power; hum below this is left alone
 
 
 def hum(samples: Float[Array, " n"], quiet: Float[Array, " n"], grid: Grid) -> Float[Array, " n"]:
@@ -38,7 +38,7 @@ def hum(samples: Float[Array, " n"], quiet: Float[Array, " n"], grid: Grid) -> F
     amplitude = _track(2 * (cosine - 1j * sine) * starts.conj(), weight)
     amplitude *= tones[:, None] < fs / 2 - 1
     power = (jnp.abs(amplitude) ** 2).sum(0) @ weight / nonzero(2 * weight.sum())
-    amplitude *= jnp.clip(power / NEGLIGIBLE - 1, 0, 1)
+    amplitude *= jnp.maximum(1 - NEGLIGIBLE / nonzero(power), 0)  # no jump as the hum fades in
 
     ramp = (np.arange(width) + 0.5) / width - 0.5
     level, slope = amplitude * starts, jnp.asarray(jnp.gradient(amplitude, axis=-1)) * starts

@@ -30,13 +30,15 @@ def test_tuned_loops_equal_plain_ones_with_their_gradients(signals):
     np.testing.assert_allclose(tuned, value_and_gradient(loops), 1e-4)
 
 
-@pytest.mark.parametrize("method", ["eks", "diff-eks"])
+@pytest.mark.parametrize("method", ["eks", "diff-eks", "bank"])
 def test_the_path_for_other_devices_gives_the_same_values(noisy, method, monkeypatch):
-    model = ecgjax.fit(noisy, FS, method)
-    tuned = ecgjax.apply(model, noisy)
+    three = noisy[:3]  # no tile has that size, so no tuned trace is at hand
+    model = ecgjax.fit(three, FS, method)
+    tuned = ecgjax.apply(model, three)
     monkeypatch.setattr(scan, "on_cpu", lambda: False)
-    assert "xla_cpu" not in jax.jit(ecgjax.apply).lower(model, noisy).as_text()
-    np.testing.assert_allclose(ecgjax.apply(model, noisy), tuned, atol=1e-4)
+    plain = jax.jit(ecgjax.apply).lower(model, three)
+    assert "xla_cpu" not in plain.as_text() and "stablehlo.case" not in plain.as_text()
+    np.testing.assert_allclose(plain.compile()(model, three), tuned, atol=1e-4)
 
 
 @pytest.mark.parametrize("count", [1, 3, 33, 300])
