@@ -106,6 +106,7 @@ def fresh(script):
 def start():
     first = "import numpy, ecgjax; ecgjax.denoise(numpy.sin(numpy.arange(3840.0)) ** 99, 128, {!r})"
     scripts = {f"first denoise, {name}": first.format(name) for name in ("auto", "eks")}
+    scripts["import jax alone"] = "import jax"
     scripts["ecgjax --help"] = "from ecgjax.cli import app; app(['--help'])"
     quiet = "import warnings; warnings.simplefilter('ignore'); "
     times = {name: seconds(lambda s=s: fresh(quiet + s), 2) for name, s in scripts.items()}

@@ -9,8 +9,8 @@ from hypothesis import settings
 from ecgjax.execution import tiles
 from tests import signals
 
-# Padding four signals to a full tile would be most of the work. Subprocesses use the real size.
-tiles.CPU_TILE = 4
+# Padding four signals to a full tile would be most of the work. The demo has the real size.
+FULL_TILE, tiles.CPU_TILE = tiles.CPU_TILE, 4
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -28,9 +28,9 @@ def compiled_once(tmp_path_factory):
     cache = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
     os.environ["XDG_CACHE_HOME"] = str(cache)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache / "jax")
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_compilation_cache_dir", str(cache / "jax"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(scope="session")
@@ -51,6 +51,15 @@ def clean():
 @pytest.fixture(scope="session")
 def noisy(clean):
     return signals.with_noise(clean, 5).astype(np.float32)
+
+
+@pytest.fixture
+def polished(monkeypatch):
+    """Tiles and compiler as users have them, for a test with hours of signal."""
+    monkeypatch.setattr(tiles, "CPU_TILE", FULL_TILE)
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

@@ -13,7 +13,9 @@ from tests import signals
 from tests.signals import FS, LENGTH, gain_db
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecgjax.SignalWarning")
-every_method = pytest.mark.parametrize("method", METHODS)
+every_method = pytest.mark.parametrize(  # each on one worker, which traces it once
+    "method", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in METHODS]
+)
 
 
 def least_gain(method):
@@ -76,7 +78,7 @@ def test_under_jit_vmap_and_grad(noisy, method):
 
 
 @pytest.mark.xdist_group("float64")
-@every_method
+@pytest.mark.parametrize("method", METHODS)
 def test_gradients_match_finite_differences(x64, noisy, method):
     signal = noisy[0, : 10 * FS].astype(float)
     model, params = ecgjax.fit(signal, FS, method), ecgjax.default_params(method)

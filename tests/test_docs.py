@@ -1,10 +1,10 @@
 """The examples in the README, the docs and the notebooks run."""
 
+import json
 import re
 from pathlib import Path
 
-import nbclient
-import nbformat
+import matplotlib
 import pytest
 
 from tests import signals
@@ -23,9 +23,9 @@ def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_record(tmp_path / "record", {"II": signals.with_noise(signals.drawn(), 5)})
     names = {}
-    for example in examples(page):
+    for example in sorted(examples(page), key=lambda example: "import torch" in example):
         if "import torch" in example:
-            pytest.importorskip("torch", reason="the PyTorch example needs torch")
+            pytest.importorskip("torch", reason="the PyTorch example needs torch; the others ran")
         exec(example, names)
 
 
@@ -35,10 +35,11 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
-def test_notebooks(path, tmp_path):
-    notebook = nbformat.read(path, 4)
-    nbclient.NotebookClient(
-        notebook, timeout=300, resources={"metadata": {"path": tmp_path}}
-    ).execute()
-    assert notebook.cells[-1].outputs
+def test_notebooks(path):
+    """In this process, since a kernel of their own would compile everything again."""
+    matplotlib.use("agg")
+    cells = [c for c in json.loads(path.read_text("utf-8"))["cells"] if c["cell_type"] == "code"]
+    assert cells
+    exec("\n".join("".join(cell["source"]) for cell in cells), {})

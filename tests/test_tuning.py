@@ -13,7 +13,7 @@ CLEAN = np.stack([signals.drawn()] * 4)
 LAMBDAS = ["lambda_qrs", "lambda_pt"]
 
 
-@pytest.mark.xdist_group("likelihood")
+@pytest.mark.xdist_group("diff-ekf")
 @pytest.mark.parametrize("correlation", [0.3, 0.85])
 def test_the_likelihood_recovers_the_correlation_of_the_noise(correlation):
     noisy = signals.with_noise(CLEAN, 0, correlation=correlation)

@@ -13,6 +13,8 @@ T = TypeVar("T")
 
 
 def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    if jax.distributed.is_initialized():
+        return
     if coordinator == "auto":  # from Slurm, Open MPI or a TPU pod
         jax.distributed.initialize(shutdown_timeout_seconds=PATIENCE_SECONDS)
     elif coordinator and processes and process_id is not None and 0 <= process_id < processes:

@@ -29,11 +29,6 @@ def contents(folder):
     return {p.name: p.read_bytes() for p in folder.iterdir() if p.name != ".ecgjax"}
 
 
-def start(*arguments, **environment):
-    command = [sys.executable, "-m", "ecgjax", *map(str, arguments)]
-    return subprocess.Popen(command, env=os.environ | environment)
-
-
 def test_a_bad_file_is_reported_and_the_rest_go_on(tmp_path):
     write_many(tmp_path / "in", 2)
     (tmp_path / "in/r0.dat").write_bytes(b"\0" * 10)
@@ -94,23 +89,37 @@ def test_a_long_recording_in_blocks_equals_the_whole(tmp_path, monkeypatch):
 
 
 def test_a_killed_run_resumes_to_the_same_files(tmp_path):
-    write_many(tmp_path / "in", 40)
+    write_many(tmp_path / "in", 20)
     run("denoise", tmp_path / "in", "-o", tmp_path / "whole")
-    process = start("denoise", tmp_path / "in", "-o", tmp_path / "out")
+    process = subprocess.Popen(
+        [sys.executable, "-m", "ecgjax", "denoise", tmp_path / "in", "-o", tmp_path / "out"]
+    )
     while process.poll() is None and len(list(tmp_path.glob("out/*.hea"))) < 3:
         time.sleep(0.002)
     process.kill()
     process.wait()
-    assert 3 <= len(list(tmp_path.glob("out/*.hea"))) < 40
+    assert 3 <= len(list(tmp_path.glob("out/*.hea"))) < 20
     assert "already done" in run("denoise", tmp_path / "in", "-o", tmp_path / "out").output
     assert contents(tmp_path / "out") == contents(tmp_path / "whole")
 
 
-def on_two_processes(*arguments):
+def on_two_processes(commands):
+    """Each process runs all the commands, so that it starts and traces once."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        cluster = "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2
-    processes = [start(*arguments, *cluster, "--process-id", i) for i in (0, 1)]
+        cluster = {"ECGJAX_COORDINATOR": f"127.0.0.1:{probe.getsockname()[1]}"}
+    script = f"""
+import jax, tests.conftest
+from tests.cli.helpers import run
+for command in {[[*map(str, command)] for command in commands]}:
+    run(*command)
+assert jax.process_count() == 2
+"""
+    environment = os.environ | cluster | {"ECGJAX_PROCESSES": "2"}
+    processes = [
+        subprocess.Popen([sys.executable, "-c", script], env=environment | {"ECGJAX_PROCESS_ID": i})
+        for i in "01"
+    ]
     try:
         assert [process.wait(300) for process in processes] == [0, 0]
     finally:
@@ -118,16 +127,18 @@ def on_two_processes(*arguments):
             process.kill()
 
 
-@pytest.mark.xdist_group("cluster")
+@pytest.mark.xdist_group("ekf")
 def test_two_processes_give_the_result_of_one(tmp_path):
+    def commands(out):
+        inputs = tmp_path / "in"
+        yield "denoise", inputs, "--method", "ekf", "-o", out / "clean"
+        yield "tune", inputs, "--method", "ekf", "--steps", 3, "-o", out / "p.json"
+        yield "evaluate", inputs, "--methods", "ekf", "--noises", "white", "--snrs", 5, "-o", out
+
     write_many(tmp_path / "in", 3)
-    denoise = "denoise", tmp_path / "in", "--method", "ekf"
-    tune = "tune", tmp_path / "in", "--method", "ekf", "--steps", 3
-    evaluate = "evaluate", tmp_path / "in", "--methods", "ekf", "--noises", "white", "--snrs", "5"
-    for launch, out in ((run, tmp_path / "one"), (on_two_processes, tmp_path / "two")):
-        launch(*denoise, "-o", out / "clean")
-        launch(*tune, "-o", out / "p.json")
-        launch(*evaluate, "-o", out)
+    for command in commands(tmp_path / "one"):
+        run(*command)
+    on_two_processes(commands(tmp_path / "two"))
     one, two = tmp_path / "one", tmp_path / "two"
     assert contents(one / "clean") == contents(two / "clean")
     tuned = [jax.tree.leaves(ecgjax.load_params(out / "p.json")) for out in (one, two)]

@@ -4,6 +4,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 import ecgjax
 from ecgjax import evaluation
@@ -23,9 +24,10 @@ def results():
     }
 
 
+@pytest.mark.xdist_group("ekf")
 def test_four_devices_give_the_result_of_one(tmp_path):
     script = f"""
-import jax, numpy
+import jax, numpy, tests.conftest
 from ecgjax.execution import tiles
 from tests.execution.test_devices import results
 device = lambda _, __, rows: rows + jax.lax.axis_index("rows")

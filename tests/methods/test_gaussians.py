@@ -5,6 +5,7 @@ import ecgjax
 from tests import signals
 from tests.signals import FS, LENGTH
 
+pytestmark = pytest.mark.xdist_group("gaussians")
 HUM = 0.3 * np.sin(2 * np.pi * 50.2 * np.arange(LENGTH) / FS)
 
 
