@@ -103,14 +103,29 @@ def fresh(script):
     return subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
 
 
+FIRST_CALL = """
+import time, numpy
+from ecgjax import denoise
+start = time.perf_counter()
+denoise(numpy.sin(numpy.arange(3840) / 35) ** 200, 128, {!r}).block_until_ready()
+print(time.perf_counter() - start)
+"""
+
+
 def start():
-    first = "import numpy, ecgjax; ecgjax.denoise(numpy.sin(numpy.arange(3840.0)) ** 99, 128, {!r})"
-    scripts = {f"first denoise, {name}": first.format(name) for name in ("auto", "eks")}
-    scripts["import jax alone"] = "import jax"
-    scripts["ecgjax --help"] = "from ecgjax.cli import app; app(['--help'])"
-    quiet = "import warnings; warnings.simplefilter('ignore'); "
-    times = {name: seconds(lambda s=s: fresh(quiet + s), 2) for name, s in scripts.items()}
-    show("A new process, with imports and compilation", pd.DataFrame({"seconds": times}), 2)
+    def timed(script):
+        printed = []
+        process = seconds(lambda: printed.append(fresh(script)), 3)
+        return process, printed
+
+    rows = {}
+    for name in ("auto", "eks"):
+        process, printed = timed(FIRST_CALL.format(name))
+        rows[f"first denoise, {name}"] = process, min(map(float, printed))
+    rows["import jax"] = timed("import jax")[0], np.nan
+    rows["ecgjax --help"] = timed("from ecgjax.cli import app; app(['--help'])")[0], np.nan
+    table = pd.DataFrame(rows, ["the whole process", "the call alone"]).T
+    show("Seconds in a new process, with nothing compiled", table, 2)
 
 
 def scaling():

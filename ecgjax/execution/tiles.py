@@ -20,7 +20,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from ecgjax.execution import scan
-from ecgjax.execution.compiling import Stage, compiled
+from ecgjax.execution.compiling import Stage, compile_ahead, compiled
 
 CPU_TILE = 32  # LLVM unrolls a loop over fewer signals into scalar code
 ACCELERATOR_TILE = 512
@@ -97,10 +97,12 @@ def _in_threads(
     count, lock = len(jax.tree.leaves(rows)[0]), threading.Lock()
     results: list[Any] = []
 
+    def tile_at(start: int) -> Any:
+        return jax.tree.map(lambda x: _fill(np, x[start : start + size], size), rows)
+
     def compute(start: int) -> None:
-        tile = jax.tree.map(lambda x: _fill(np, x[start : start + size], size), rows)
         with jax.enable_x64(x64):  # a caller's `with` does not reach other threads
-            tile = function(static, shared, tile)
+            tile = function(static, shared, tile_at(start))
         with lock:
             if not results:
                 results.append(
@@ -111,6 +113,8 @@ def _in_threads(
 
     starts = list(range(0, count, size))
     program = function, static, size, x64, *(x.shape[1:] for x in jax.tree.leaves(rows))
+    if program not in _compiled:
+        compile_ahead(function, static, shared, tile_at(0))
     if program not in _compiled or len(starts) == 1:  # or every thread would compile it
         compute(starts.pop())
         _compiled.add(program)
