@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -10,7 +11,8 @@ from ecgjax.execution import tiles
 from tests import signals
 
 # Padding four signals to a full tile would be most of the work. The demo has the real size.
-FULL_TILE, tiles.CPU_TILE = tiles.CPU_TILE, 4
+tiles.CPU_TILE = 4
+gc.set_threshold(100_000)  # tracing makes many objects, and few that are garbage
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -20,17 +22,19 @@ settings.load_profile("seeded")
 def compiled_once(tmp_path_factory):
     """Workers and subprocesses share what they compile, and leave the user's cache alone.
 
-    Most programs here run once or twice, so LLVM does not polish them. The demo's test does.
+    What is not one of ecgjax's stages runs once or twice, so LLVM does not polish it.
     """
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-    jax.config.update("jax_disable_most_optimizations", True)
     base = tmp_path_factory.getbasetemp()
     cache = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
     os.environ["XDG_CACHE_HOME"] = str(cache)
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache / "jax")
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    jax.config.update("jax_compilation_cache_dir", str(cache / "jax"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    for name, value in {
+        "jax_compilation_cache_dir": str(cache / "jax"),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+        "jax_disable_most_optimizations": True,
+        "jax_traceback_in_locations_limit": 0,
+    }.items():
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)
 
 
 @pytest.fixture(scope="session")
@@ -51,15 +55,6 @@ def clean():
 @pytest.fixture(scope="session")
 def noisy(clean):
     return signals.with_noise(clean, 5).astype(np.float32)
-
-
-@pytest.fixture
-def polished(monkeypatch):
-    """Tiles and compiler as users have them, for a test with hours of signal."""
-    monkeypatch.setattr(tiles, "CPU_TILE", FULL_TILE)
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

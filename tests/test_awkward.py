@@ -74,7 +74,7 @@ def test_a_beatless_stretch_of_a_long_signal_is_reported():
     assert ecgjax.analyze(signals.with_noise(clean, 10), FS).status == Status.PARTLY_BEATLESS
 
 
-def test_eight_noisy_hours(polished):
+def test_eight_noisy_hours():
     clean = np.tile(signals.drawn(seconds=600), 48)
     noisy = signals.with_noise(clean, 0, correlation=0.8)
     assert gain_db(clean, noisy, ecgjax.denoise(noisy, FS)) > 10

@@ -24,7 +24,9 @@ def least_gain(method):
 
 
 def jit(function):
-    return jax.jit(function, compiler_options=compiling.quick_options())
+    """For a program that runs once."""
+    options = compiling.quick_options() | {"xla_backend_optimization_level": 0}
+    return jax.jit(function, compiler_options=options)
 
 
 def assert_close(actual, expected, within=2e-3):

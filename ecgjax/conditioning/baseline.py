@@ -1,9 +1,9 @@
 """Baseline wander and scale: what is taken off a signal before it is filtered."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
@@ -67,7 +67,21 @@ def _median_baseline(spectrum: Complex[Array, " bins"], grid: Grid) -> Float[Arr
     """Running medians of 200 ms, which removes the QRS, and 600 ms, which removes P and T."""
     level = jnp.fft.irfft(grid.to_core(spectrum), grid.core)
     for seconds in (0.2, 0.6):
-        half = round(seconds * CORE_RATE / 2)
-        neighbours = (jnp.arange(grid.core)[:, None] + np.arange(-half, half + 1)) % grid.core
-        level = jnp.median(level[neighbours], axis=-1)
+        level = running_median(level, round(seconds * CORE_RATE / 2))
     return jnp.fft.irfft(grid.from_core(jnp.fft.rfft(level)), grid.size)
+
+
+def running_median(x: Float[Array, " n"], half: int) -> Float[Array, " n"]:
+    """Over `half` samples to each side, on a circle. By bisection, since XLA sorts slowly."""
+    padded = jnp.pad(x, half, "wrap")
+    neighbours = [padded[start : start + x.size] for start in range(2 * half + 1)]
+
+    def halve(bounds: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        low, high = bounds
+        middle = (low + high) / 2
+        above = sum((v <= middle).astype(x.dtype) for v in neighbours) > half
+        return (jnp.where(above, low, middle), jnp.where(above, middle, high)), None
+
+    bounds = lax.stop_gradient((jnp.full_like(x, x.min()), jnp.full_like(x, x.max())))
+    ceiling = lax.scan(halve, bounds, length=jnp.finfo(x.dtype).nmant)[0][1]
+    return reduce(jnp.maximum, (jnp.where(v <= ceiling, v, -jnp.inf) for v in neighbours))

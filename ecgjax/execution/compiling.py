@@ -13,7 +13,7 @@ from jax import lax
 
 from ecgjax.execution import scan
 
-# With these XLA compiles for a CPU in under half the time, and the programs run as fast.
+# The first two halve the time that XLA takes to compile for a CPU, and the programs run as fast.
 QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
@@ -33,8 +33,6 @@ def quick_options() -> dict[str, Any]:
         with suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: ()).lower().compile({name: value})
             known[name] = value
-    if jax.config.values.get("jax_disable_most_optimizations"):
-        known.pop("xla_backend_optimization_level", None)
     return known
 
 
