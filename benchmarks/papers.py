@@ -67,7 +67,7 @@ def paper_4():
         where = clip.beats[(clip.symbols == "N") & (clip.beats > 100), None] + np.arange(-90, -25)
         true, found = (x[where] - x[where].mean(-1, keepdims=True) for x in (clip.leads[0], row))
         shares += [np.sum(true * found) / np.sum(true**2)] if where.size else []
-    summary = {name: [np.mean(x), np.min(x), np.max(x)] for name, x in scores.items()}
+    summary = {name: np.array([x.mean(), x.min(), x.max()]) for name, x in scores.items()}
     summary["share of the P wave kept"] = [np.mean(shares), min(shares), max(shares)]
     show("4. Mains at 0 dB", pd.DataFrame(summary, ["mean", "lowest", "highest"]).T, 3)
 

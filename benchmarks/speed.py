@@ -11,6 +11,7 @@ from functools import partial
 import jax
 import numpy as np
 import pandas as pd
+from jax import lax
 from jax.extend.core import jaxprs_in_params
 from matplotlib.figure import Figure
 
@@ -18,7 +19,7 @@ import ecgjax
 from benchmarks import common, kalman_peers, peers
 from benchmarks.common import KEY, seconds, show
 from ecgjax import api, arguments, evaluation, plotting, tuning
-from ecgjax.execution import scan, tiles
+from ecgjax.execution import compiling, scan, tiles
 from ecgjax.methods import METHODS
 
 FS = 128
@@ -38,18 +39,32 @@ def race(runners, rounds=5):
     return pd.DataFrame(times).min()
 
 
+@compiling.stage
+def traffic(_, __, row):
+    """The smoother's reads and writes, with next to no arithmetic."""
+
+    def loops(a, b, c):
+        kept = lax.scan(lambda x, i: (i[0], (x, *i, x + i[1], x + i[2])), a[0], (a, b, c))[1]
+        return lax.scan(lambda x, i: (x / 2 + sum(i), x), a[0], kept, reverse=True)[1]
+
+    signal, baseline, template, slope, variance = row
+    return template + scan.run_loops(loops, signal - baseline - template, slope, variance)
+
+
 def kernel():
     signals = ecg(512)
     models = {name: ecgjax.fit(signals, FS, name) for name in ("eks", "diff-eks")}
     problem = models["eks"], signals, ecgjax.default_params("eks")
     runners = {f"apply, {name}": partial(ecgjax.apply, m, signals) for name, m in models.items()}
-    runners["Numba"] = kalman_peers.numba_eks(*problem, tabulated=False)
-    runners["Numba, kernels tabulated"] = kalman_peers.numba_eks(*problem, tabulated=True)
+    runners["Numba, evaluating the kernels"] = kalman_peers.numba_eks(*problem, tabulated=False)
+    runners["Numba, given their values"] = kalman_peers.numba_eks(*problem, tabulated=True)
     for name in list(runners)[2:]:
         np.testing.assert_allclose(runners[name](), runners["apply, eks"](), atol=1e-3)
-    times = pd.concat([race(runners, 15), race({"dynamax": kalman_peers.dynamax_eks(*problem)}, 1)])
+    rivals, arrays = [*runners][2:] + ["dynamax"], [jax.device_put(signals + i) for i in range(5)]
+    runners["the loops without arithmetic"] = partial(tiles.run, traffic, None, None, arrays)
+    times = pd.concat([race(runners, 25), race({"dynamax": kalman_peers.dynamax_eks(*problem)}, 1)])
     table = pd.DataFrame({"million samples/s": signals.size / times / 1e6})
-    for peer in times.index[2:]:
+    for peer in rivals:
         table[f"× {peer}"] = times[peer] / times
     show("The smoother alone: 512 signals of 30 s at 128 Hz", table, 2)
     source, target = np.ones(1 << 25, np.float32), np.ones(1 << 25, np.float32)
