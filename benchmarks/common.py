@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+from jax.extend.core import jaxprs_in_params
 from scipy import signal
 
 from benchmarks import recordings
@@ -61,6 +62,15 @@ def peak_bytes(function) -> int:
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
+
+
+def loop_steps(jaxpr):
+    """Loop iterations, one after another. A loop of unknown length counts as its body alone."""
+    return sum(
+        eqn.params["length"] * max(inner, 1) if eqn.primitive.name == "scan" else inner
+        for eqn in jaxpr.eqns
+        for inner in [sum(map(loop_steps, jaxprs_in_params(eqn.params)))]
+    )
 
 
 def hardware() -> str:

@@ -12,12 +12,11 @@ import jax
 import numpy as np
 import pandas as pd
 from jax import lax
-from jax.extend.core import jaxprs_in_params
 from matplotlib.figure import Figure
 
 import ecgjax
 from benchmarks import common, kalman_peers, peers
-from benchmarks.common import KEY, seconds, show
+from benchmarks.common import KEY, loop_steps, seconds, show
 from ecgjax import api, arguments, evaluation, plotting, tuning
 from ecgjax.execution import compiling, scan, tiles
 from ecgjax.methods import METHODS
@@ -151,15 +150,6 @@ def scaling():
         rows.setdefault(name, {})[f"ms a signal, of {count}"] = 1000 * spent / count
         rows[name][f"memory / input, of {count}"] = common.peak_bytes(run) / signals.nbytes
     show("Scaling", pd.DataFrame(rows).T)
-
-
-def loop_steps(jaxpr):
-    """Loop iterations, one after another. A loop of unknown length counts as its body alone."""
-    return sum(
-        eqn.params["length"] * max(inner, 1) if eqn.primitive.name == "scan" else inner
-        for eqn in jaxpr.eqns
-        for inner in [sum(map(loop_steps, jaxprs_in_params(eqn.params)))]
-    )
 
 
 def accelerator():

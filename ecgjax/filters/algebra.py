@@ -83,6 +83,10 @@ class Matrix(_Square):
     c: Entry
     d: Entry
 
+    def inverse(self) -> "Matrix":
+        scale = 1 / (self.a * self.d - self.b * self.c)
+        return Matrix(self.d * scale, -self.b * scale, -self.c * scale, self.a * scale)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)

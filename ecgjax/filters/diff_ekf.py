@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ecgjax.filters import dynamics
 from ecgjax.filters.algebra import Vector, diagonal
-from ecgjax.filters.dynamics import Gaussian, Input, Levels, Output
+from ecgjax.filters.dynamics import Gaussian, Input, Levels, Output, System
 from ecgjax.params import REFERENCE_RATE, tunable
 
 __all__ = ["Input", "Levels", "Params", "State", "init", "step"]
@@ -47,7 +47,7 @@ def init(params: Params, levels: Levels) -> State:
     return State(dynamics.prior(levels), zero, zero + jnp.nan, levels)
 
 
-def step(params: Params, state: State, now: Input) -> tuple[State, Output]:
+def system(params: Params, state: State, now: Input) -> System:
     assert now.phase is not None, "λ depends on the phase"
     # With no measurement to take away, the noise has its full variance and nothing to cancel it.
     fresh = jnp.isnan(state.residual)
@@ -57,9 +57,14 @@ def step(params: Params, state: State, now: Input) -> tuple[State, Output]:
     A, Q = dynamics.transition(params, state.levels, state.slope, now)
     y, R = dynamics.measurement(params, state.levels, now, share=1 - correlation**2)
     xi = y - Psi @ Vector(0, jnp.where(fresh, 0, state.residual))
+    return System(A, Q, A - Psi, R, xi)
+
+
+def step(params: Params, state: State, now: Input) -> tuple[State, Output]:
+    A, Q, H_star, R, xi = system(params, state, now)
     x, P = state.estimate
 
-    H_star, R_star = A - Psi, (Q + R).symmetric()
+    R_star = (Q + R).symmetric()
     J = Q @ R_star.inverse()
     A_star = A - J @ H_star
 

@@ -66,6 +66,16 @@ class Gaussian(NamedTuple):
     covariance: Covariance
 
 
+class System(NamedTuple):
+    """One step: x' = A x + w and y = H x + w + v, where w ~ N(0, Q) and v ~ N(0, R)."""
+
+    A: Matrix
+    Q: Covariance
+    H: Matrix
+    R: Covariance
+    y: Vector
+
+
 class Backward(NamedTuple):
     """The state one sample ago, given this one: N(gain @ x + offset, covariance)."""
 

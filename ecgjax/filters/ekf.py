@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ecgjax.filters import dynamics
-from ecgjax.filters.dynamics import Gaussian, Input, Levels, Output, Params
+from ecgjax.filters.dynamics import Gaussian, Input, Levels, Output, Params, System
 
 __all__ = ["Input", "Levels", "Params", "State", "init", "step"]
 
@@ -21,9 +21,14 @@ def init(params: Params, levels: Levels) -> State:
     return State(dynamics.prior(levels), jnp.zeros_like(levels.noise), levels)
 
 
-def step(params: Params, state: State, now: Input) -> tuple[State, Output]:
+def system(params: Params, state: State, now: Input) -> System:
     A, Q = dynamics.transition(params, state.levels, state.slope, now)
     y, R = dynamics.measurement(params, state.levels, now)
+    return System(A, Q, A, R, y)
+
+
+def step(params: Params, state: State, now: Input) -> tuple[State, Output]:
+    A, Q, _, R, y = system(params, state, now)
     x, P = state.estimate
 
     x, P = A @ x, (A @ P @ A.T + Q).symmetric()

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 
 from ecgjax.beats import phase as phases
 from ecgjax.conditioning.grid import Grid
-from ecgjax.execution.scan import run_loops
-from ecgjax.filters import diff_ekf, smoother
-from ecgjax.filters.dynamics import Gaussian, Input, Levels, Params
+from ecgjax.execution import scan
+from ecgjax.execution.blocks import Step, scan_in_blocks
+from ecgjax.filters import diff_ekf, smoother, stretches
+from ecgjax.filters.dynamics import Backward, Gaussian, Input, Levels, Params, look_back
 from ecgjax.methods.base import Method, Wanted, Window
 from ecgjax.model import mean_beat
 from ecgjax.model.kernels import Kernels
@@ -53,9 +54,8 @@ def fit(window: Window, grid: Grid, kernel_count: int | None) -> Fitted:
 
 def method(module: ModuleType, smooth: bool) -> Method:
     def apply(params: Params, fitted: Fitted, window: Window, grid: Grid, wanted: Wanted) -> Array:
-        run = partial(
-            run_loops, partial(_filter, module, smooth, wanted), params.per_sample(grid.fs)
-        )
+        loops = partial(_filter, module, smooth, wanted)
+        run = partial(scan.run_loops, loops, params.per_sample(grid.fs))
         residual = jnp.where(window.valid, window.samples - fitted.template, jnp.nan)
         phase = fitted.phase if module is diff_ekf else None  # only λ depends on it
         inputs = Input(residual, fitted.slope, fitted.shape_variance, phase)
@@ -86,11 +86,35 @@ def _filter(
         state, smoothed = smoother.step(params, state, kernel)
         return state, read(smoothed)
 
-    last, outputs = lax.scan(forward, module.init(params, levels), inputs)
+    last, outputs = _scan_forward(module, params, forward, module.init(params, levels), inputs)
     if wanted == "surprise":
         innovation, variance = outputs
         return (jnp.log(2 * jnp.pi * variance) + innovation**2 / variance) / 2
     if not smooth:
         return outputs
     start = smoother.init(params, needed(last.estimate))
-    return lax.scan(backward, start, outputs, reverse=True)[1]
+    return _scan_backward(backward, start, outputs)[1]
+
+
+def _scan_forward(module: ModuleType, params: Params, step: Step, start: Any, inputs: Input) -> Any:
+    if scan.on_cpu():
+        return lax.scan(step, start, inputs)
+    # But for its estimate, a state follows from the last input alone.
+    after = jax.vmap(lambda now: module.step(params, start, now)[0])(inputs)
+    before = jax.tree.map(lambda first, x: jnp.append(first, x[:-1]), start, after)
+    samples = jax.vmap(lambda *at: stretches.of_sample(module.system(params, *at)))(before, inputs)
+
+    def join(first: Any, second: Any) -> Any:
+        return stretches.join(first[0], second[0]), second[1]
+
+    def leap(state: Any, over: Any) -> Any:
+        return over[1]._replace(estimate=stretches.leap(state.estimate, over[0]))
+
+    return scan_in_blocks(step, start, inputs, (samples, after._replace(estimate=None)), join, leap)
+
+
+def _scan_backward(step: Step, start: Gaussian, kernels: Backward) -> Any:
+    if scan.on_cpu():
+        return lax.scan(step, start, kernels, reverse=True)
+    join, leap = stretches.join_backward, lambda state, over: look_back(over, state)
+    return scan_in_blocks(step, start, kernels, kernels, join, leap, reverse=True)

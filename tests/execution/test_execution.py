@@ -6,10 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ecgjax
+from benchmarks.common import loop_steps
+from ecgjax import api
 from ecgjax.execution import compiling, scan, tiles
 from ecgjax.execution.windows import Windows
-from tests.signals import FS
+from tests.signals import FS, LENGTH
 
+UNPOLISHED = compiling.quick_options() | {"xla_backend_optimization_level": 0}
 windows = st.builds(Windows, st.integers(1, 40_000), st.sampled_from([50, 62.4725, 128, 360]))
 
 
@@ -31,14 +34,21 @@ def test_tuned_loops_equal_plain_ones_with_their_gradients(signals):
 
 
 @pytest.mark.parametrize("method", ["eks", "diff-eks", "bank"])
-def test_the_path_for_other_devices_gives_the_same_values(noisy, method, monkeypatch):
-    three = noisy[:3]  # no tile has that size, so no tuned trace is at hand
-    model = ecgjax.fit(three, FS, method)
-    tuned = ecgjax.apply(model, three)
+def test_the_path_for_other_devices_gives_the_same_values(clean, noisy, method, monkeypatch):
+    three = np.float32([noisy[0], noisy[1], clean[2]])  # no tile, and so no trace, has that size
+    three[1, 1000:1300] = np.nan
+    model, tuned = ecgjax.fit(three, FS, method), ecgjax.analyze(three, FS, method)
     monkeypatch.setattr(scan, "on_cpu", lambda: False)
-    plain = jax.jit(ecgjax.apply).lower(model, three)
-    assert "xla_cpu" not in plain.as_text() and "stablehlo.case" not in plain.as_text()
-    np.testing.assert_allclose(plain.compile()(model, three), tuned, atol=1e-4)
+
+    def both(model, rows):
+        params = ecgjax.default_params(method)
+        return [api._apply(model, rows, params, wanted) for wanted in ("signal", "variance")]
+
+    plain = jax.jit(both, compiler_options=UNPOLISHED).trace(model, three[:, None])
+    assert loop_steps(plain.jaxpr.jaxpr) < LENGTH / 4 and "xla_cpu" not in plain.lower().as_text()
+    signal, std = plain.lower().compile()(model, three[:, None])
+    np.testing.assert_allclose(signal, tuned.signal, atol=1e-4)
+    np.testing.assert_allclose(std, tuned.std, rtol=1e-3)
 
 
 @pytest.mark.parametrize("count", [1, 3, 33, 300])
