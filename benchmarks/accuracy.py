@@ -59,6 +59,7 @@ def harm():
     for row, clip in zip(ventricular, clips, strict=True):
         for beat in clip.beats[clip.symbols == "V"]:
             row[max(beat - 54, 0) : beat + 108] = True
+    ventricular[:, :720] = ventricular[:, -720:] = False  # or one edge transient decides the sum
     above_wander, rows = signal.butter(4, 1, "highpass", fs=360, output="sos"), {}
     for name, denoise in DENOISERS.items():
         change = signal.sosfiltfilt(

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ecgjax.beats.phase import beats_so_far
-from ecgjax.execution.compiling import stored
+from ecgjax.execution.compiling import materialised
 
 BEFORE_SECONDS, AFTER_SECONDS = 0.4, 0.85
 FADE_SECONDS = 0.1
@@ -71,7 +71,7 @@ class Rows(NamedTuple):
         width = self.seconds.size
         padded = jnp.pad(signal, width)
         rows = jax.vmap(lambda at: lax.dynamic_slice(padded, (at,), (width,)))
-        return stored(rows(self._starts(signal.size)))
+        return materialised(rows(self._starts(signal.size)))
 
     def overlay(self, rows: Float[Array, "slots width"], length: int) -> Float[Array, " length"]:
         """The sum of the rows, each where `slice` took it and no further than the next R peaks."""

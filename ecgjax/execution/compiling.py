@@ -36,7 +36,7 @@ def quick_options() -> dict[str, Any]:
     return known
 
 
-def stored(x: jax.Array) -> jax.Array:
+def materialised(x: jax.Array) -> jax.Array:
     """`x`, written to memory. Fused with a gather or a transpose, XLA's CPU code is scalar."""
     if not scan.on_cpu():
         return x

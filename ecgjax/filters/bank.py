@@ -19,7 +19,7 @@ from ecgjax import params
 from ecgjax.conditioning import bands
 from ecgjax.conditioning.bands import CORE_BANDS, UPPER_BANDS
 from ecgjax.conditioning.grid import FRAME, Grid
-from ecgjax.execution.compiling import stored
+from ecgjax.execution.compiling import materialised
 from ecgjax.learned.unet import Weights, unet
 from ecgjax.model.lookalikes import Template
 from ecgjax.params import tunable
@@ -59,7 +59,7 @@ def update(
     upper = bands.upper_bands(spectrum, grid)
 
     features = _features(measured - expected, expected, upper, template, grid)
-    features = stored(jnp.vstack([features, wander, present])).T
+    features = materialised(jnp.vstack([features, wander, present])).T
     outputs = unet(network, features.reshape(len(features) // PATCH, -1)).reshape(len(features), -1)
     gain, trust, deviation = jnp.split(outputs.T, np.cumsum([CORE_BANDS + UPPER_BANDS, CORE_BANDS]))
     keep = jnp.stack([params.keep_low] * 3 + [params.keep_middle] * 3 + [params.keep_high] * 4)
@@ -91,7 +91,7 @@ def _features(
     waves *= (0.1 + waves**2) ** -0.25
     return jnp.vstack(
         [
-            stored(loudness(stored(jnp.vstack([left, held, high])))),
+            materialised(loudness(materialised(jnp.vstack([left, held, high])))),
             2 * shared / (left + held + FLOOR),
             *waves.reshape(2, -1, FRAME).swapaxes(1, 2),
             template.cover[FRAME // 2 :: FRAME],
