@@ -111,15 +111,15 @@ def _in_threads(
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(tile), strict=True):
             whole[start : start + size] = np.asarray(part)[: count - start]
 
-    starts = list(range(0, count, size))
     program = function, static, size, x64, *(x.shape[1:] for x in jax.tree.leaves(rows))
-    if program not in _compiled:
+    if program not in _compiled:  # or every thread would compile it
         compile_ahead(function, static, shared, tile_at(0))
-    if program not in _compiled or len(starts) == 1:  # or every thread would compile it
-        compute(starts.pop())
         _compiled.add(program)
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(compute, starts))
+    if count <= size:
+        compute(0)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(compute, range(0, count, size)))
     return results[0]
 
 
