@@ -7,9 +7,10 @@ import pytest
 
 import ecgjax
 from ecgjax import Status
-from ecgjax.execution import compiling, scan
+from ecgjax.execution import scan
 from ecgjax.methods import METHODS
 from tests import signals
+from tests.once import jit
 from tests.signals import FS, LENGTH, gain_db
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecgjax.SignalWarning")
@@ -21,12 +22,6 @@ every_method = pytest.mark.parametrize(  # each on one worker, which traces it o
 def least_gain(method):
     """On white noise at 0 dB. `gaussians` averages nothing: 43 numbers fit 105 samples."""
     return 3 if method == "gaussians" else 5
-
-
-def jit(function):
-    """For a program that runs once."""
-    options = compiling.quick_options() | {"xla_backend_optimization_level": 0}
-    return jax.jit(function, compiler_options=options)
 
 
 def assert_close(actual, expected, within=2e-3):

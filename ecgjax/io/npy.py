@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ecgjax.io import rates
-from ecgjax.io.recording import Channel, Recording, check_size, spans
+from ecgjax.io.recording import Channel, Recording, check_one_rate, check_size, spans
 
 MOST_CHANNELS = 64  # with more on both axes, which one is time would be a guess
 
@@ -40,10 +40,7 @@ def as_rows(array: np.ndarray) -> np.ndarray:
 def write(recording: Recording, path: Path) -> None:
     """Samples down the rows, or as the array that the recording was read from."""
     channels = recording.channels
-    if len({(channel.fs, len(channel.samples)) for channel in channels}) > 1:
-        raise ValueError(
-            "an array cannot hold channels of different rates; use --format wfdb or edf"
-        )
+    check_one_rate(channels, "an array")
     ndim, in_rows, single = recording.extras.get("npy", (2, False, False))
     shape = len(channels[0].samples), len(channels)
     stored = shape[:1] if ndim == len(channels) == 1 else shape[::-1] if in_rows else shape

@@ -59,6 +59,13 @@ def extent(samples: np.ndarray) -> tuple[float, float]:
     return (float(np.min(ends)), float(np.max(ends))) if ends else (0.0, 0.0)
 
 
+def check_one_rate(channels: tuple[Channel, ...], holder: str) -> None:
+    if len({(channel.fs, len(channel.samples)) for channel in channels}) > 1:
+        raise ValueError(
+            f"{holder} cannot hold channels of different rates; use --format wfdb or edf"
+        )
+
+
 def check_size(samples: int) -> None:
     if samples > MOST_SAMPLES:
         raise ValueError(f"it has {samples:,} samples, and the limit is {MOST_SAMPLES:,}")

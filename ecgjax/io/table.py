@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ecgjax.io import cells, rates
-from ecgjax.io.recording import Channel, Recording, spans
+from ecgjax.io.recording import Channel, Recording, check_one_rate, spans
 from ecgjax.io.table_layout import Column, Layout, layout_of
 
 MOST_BYTES = 8 << 30  # a table is held in memory, at eight bytes a cell
@@ -61,10 +61,7 @@ def read(path: Path, fs: float | None) -> Recording:
 
 def write(recording: Recording, path: Path) -> None:
     channels, extras = recording.channels, recording.extras
-    if len({(channel.fs, len(channel.samples)) for channel in channels}) > 1:
-        raise ValueError(
-            "a table cannot hold channels of different rates; use --format wfdb or edf"
-        )
+    check_one_rate(channels, "a table")
     text: Any = extras.get("text_columns", [])
     names = [f"{c.name} ({c.unit})".strip() if c.unit else c.name for c in channels]
     header = [_as_text(name) for name in ("time (s)", *names, *(name for name, _ in text))]

@@ -10,9 +10,9 @@ from benchmarks.common import loop_steps
 from ecgjax import api
 from ecgjax.execution import compiling, scan, tiles
 from ecgjax.execution.windows import Windows
+from tests.once import jit
 from tests.signals import FS, LENGTH
 
-UNPOLISHED = compiling.quick_options() | {"xla_backend_optimization_level": 0}
 windows = st.builds(Windows, st.integers(1, 40_000), st.sampled_from([50, 62.4725, 128, 360]))
 
 
@@ -44,7 +44,7 @@ def test_the_path_for_other_devices_gives_the_same_values(clean, noisy, method, 
         params = ecgjax.default_params(method)
         return [api._apply(model, rows, params, wanted) for wanted in ("signal", "variance")]
 
-    plain = jax.jit(both, compiler_options=UNPOLISHED).trace(model, three[:, None])
+    plain = jit(both).trace(model, three[:, None])
     assert loop_steps(plain.jaxpr.jaxpr) < LENGTH / 4 and "xla_cpu" not in plain.lower().as_text()
     signal, std = plain.lower().compile()(model, three[:, None])
     np.testing.assert_allclose(signal, tuned.signal, atol=1e-4)
