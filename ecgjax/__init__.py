@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from ecgjax.api import denoise as denoise
     from ecgjax.api import detect_peaks as detect_peaks
     from ecgjax.api import fit as fit
+    from ecgjax.api import quality as quality
     from ecgjax.results import Model as Model
     from ecgjax.results import Result as Result
     from ecgjax.status import SignalWarning as SignalWarning
@@ -26,6 +27,7 @@ _HOMES = {
     "denoise": "api",
     "detect_peaks": "api",
     "fit": "api",
+    "quality": "api",
     "Model": "results",
     "Result": "results",
     "SignalWarning": "status",

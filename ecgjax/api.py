@@ -75,6 +75,23 @@ def apply(model: Model, signals: ArrayLike, params: Params | None = None) -> Flo
     return _apply(model, layout.to_rows(signals), resolve_params(params, model.method), "signal")
 
 
+def quality(
+    signal: ArrayLike,
+    fs: float,
+    *,
+    axis: int = -1,
+    lead_axis: int | None = None,
+    heart_rate: tuple[float, float] = HUMAN_HEART_RATE,
+) -> Float[Array, "..."]:
+    """How far each sample of the recording can be read, from 0 to 1, in the signal's shape.
+
+    It is near 1 for a clean heart of any rhythm, and 0 where the lead is flat, missing, at its
+    rail or holds no heart. Do not trust a span below 0.5. Works under jit and vmap.
+    """
+    options: Options = {"axis": axis, "lead_axis": lead_axis, "heart_rate": heart_rate}
+    return to_device(quality_job(arguments.prepare(signal, fs, "bank", options)))
+
+
 def detect_peaks(
     signal: ArrayLike,
     fs: float,
@@ -103,6 +120,11 @@ def denoise_job(job: arguments.Job, params: Params) -> tuple[Array, Array]:
     rows = job.signals, job.peaks
     clean, status = tiles.run(pipeline.denoise, job.plan, params, rows, job.plan.bulk)
     return job.layout.from_rows(clean), status_of(job.layout, status)
+
+
+def quality_job(job: arguments.Job) -> Array:
+    rows = tiles.run(pipeline.judge, job.plan, None, (job.signals, None), job.plan.bulk)
+    return job.layout.from_rows(rows)
 
 
 def fit_job(job: arguments.Job) -> Model:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 SECONDS = 10
-GREY, BLUE = "#8a8f98", "#0b5cad"
+GREY, BLUE, AMBER = "#8a8f98", "#0b5cad", "#fbe3b8"
 
 
 class Trace(NamedTuple):
@@ -22,6 +22,7 @@ class Trace(NamedTuple):
     fs: float
     before: Float[np.ndarray, " n"]
     after: Float[np.ndarray, " n"]
+    untrusted: Float[np.ndarray, "spans 2"] = np.zeros((0, 2))  # in seconds; they are shaded
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -36,14 +37,19 @@ def before_and_after(traces: Sequence[Trace], title: str, start: float | None = 
     axes = figure.subplots(2 * len(traces), sharex=True)
     for trace, pair in zip(traces, axes.reshape(-1, 2), strict=True):
         part = slice(round(start * trace.fs), round((start + SECONDS) * trace.fs))
-        rows = zip(pair, trace[2:], ("before", "after"), (GREY, BLUE), strict=True)
+        rows = zip(pair, trace[2:4], ("before", "after"), (GREY, BLUE), strict=True)
         for ax, samples, name, colour in rows:
             shown = np.asarray(samples[part])
             ax.plot(start + np.arange(shown.size) / trace.fs, shown, colour, lw=0.8)
+            for low, high in np.clip(trace.untrusted, start, start + shown.size / trace.fs):
+                if low < high:
+                    ax.axvspan(low, high, color=AMBER, lw=0, zorder=0)
             ax.set_ylabel(f"{trace.label}\n{name}", parse_math=False)
             ax.spines[["top", "right"]].set_visible(False)
             ax.margins(x=0)
     axes[0].set_title(title, loc="left", parse_math=False)
+    if any(ax.patches for ax in axes):
+        axes[0].set_title("shaded: not to be trusted", loc="right", fontsize="medium")
     axes[-1].set_xlabel("seconds")
     return figure
 

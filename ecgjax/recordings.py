@@ -1,18 +1,32 @@
-"""Denoising the ECG channels of a recording of any length, in bounded memory."""
+"""Denoising and judging the ECG channels of a recording of any length, in bounded memory."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ecgjax import api, arguments
 from ecgjax.execution.windows import Windows
 from ecgjax.io.leads import Selection
-from ecgjax.io.recording import Channel, Recording, allocate
+from ecgjax.io.recording import Recording, allocate
 from ecgjax.params import Params
 from ecgjax.status import Status, over_windows
 
 BLOCK_WINDOWS = 256  # over all leads
+TRUSTED = 0.5
+
+Spans = Float[np.ndarray, "spans 2"]  # from and to, in seconds
+
+
+class Block(NamedTuple):
+    """A stretch of the leads of one rate. All of it is filtered, and its middle is kept."""
+
+    indices: list[int]
+    job: arguments.Job
+    kept: slice  # of the channels
+    inner: slice  # the same samples, of the block
 
 
 def denoise_recording(
@@ -23,42 +37,51 @@ def denoise_recording(
     advance: Callable[[float], None],
 ) -> tuple[Recording, dict[int, Status]]:
     """The recording with these channels denoised, and their statuses. `advance` sums to 1."""
-    channels, statuses = list(recording.channels), {}
+    channels = list(recording.channels)
+    outputs = {index: allocate(len(channels[index].samples)) for index in selection.indices}
+    codes: dict[int, list[int]] = {index: [] for index in selection.indices}
+    total = sum(map(len, outputs.values()))
+    for block in _blocks(recording, selection, params.method, options):
+        clean, status = map(np.asarray, api.denoise_job(block.job, params))
+        for index, row, code in zip(block.indices, clean[:, block.inner], status, strict=True):
+            outputs[index][block.kept] = row
+            codes[index].append(code)
+            advance(row.size / total)
+    for index, samples in outputs.items():
+        channels[index] = dataclasses.replace(channels[index], samples=samples, quantisation=None)
+    statuses = {i: Status(over_windows(np.reshape(c, (1, -1, 1))).item()) for i, c in codes.items()}
+    return dataclasses.replace(recording, channels=tuple(channels)), statuses
+
+
+def untrusted_spans(
+    recording: Recording, selection: Selection, options: arguments.Options
+) -> dict[int, Spans]:
+    """Where the quality of each of these channels is below one half."""
+    edges: dict[int, set[int]] = {index: set() for index in selection.indices}
+    for block in _blocks(recording, selection, "bank", options):
+        trust = np.asarray(api.quality_job(block.job))[:, block.inner]
+        for index, row in zip(block.indices, trust, strict=True):
+            # Where one block's span ends and the next one's starts, the two edges cancel.
+            changes = np.diff(row < TRUSTED, prepend=False, append=False)
+            edges[index] ^= set(block.kept.start + np.flatnonzero(changes))
+    return {
+        i: np.reshape(sorted(at), (-1, 2)) / recording.channels[i].fs for i, at in edges.items()
+    }
+
+
+def _blocks(
+    recording: Recording, selection: Selection, method: str, options: arguments.Options
+) -> Iterator[Block]:
+    channels = recording.channels
     groups: dict[tuple[float, int], list[int]] = {}
     for index in selection.indices:
         groups.setdefault((channels[index].fs, len(channels[index].samples)), []).append(index)
     if selection.one_heart:
         options = options | {"lead_axis": 0}
-    for group in groups.values():
-        leads = [channels[index] for index in group]
-        outputs, codes = _denoise(
-            leads, params, options, lambda share: advance(share / len(groups))
-        )
-        for index, samples, code in zip(group, outputs, codes, strict=True):
-            channels[index] = dataclasses.replace(
-                channels[index], samples=samples, quantisation=None
-            )
-            statuses[index] = Status(code)
-    return dataclasses.replace(recording, channels=tuple(channels)), statuses
-
-
-def _denoise(
-    leads: list[Channel],
-    params: Params,
-    options: arguments.Options,
-    advance: Callable[[float], None],
-) -> tuple[list[np.ndarray], np.ndarray]:
-    length = len(leads[0].samples)
     tempo = arguments.tempo_of(options.get("heart_rate", arguments.HUMAN_HEART_RATE))
-    fs = arguments.check_rate(leads[0].fs, tempo)
-    outputs, codes = [allocate(length) for _ in leads], []
-    for block, kept in Windows(length, fs / tempo).blocks(max(BLOCK_WINDOWS // len(leads), 8)):
-        signals = np.stack([lead.samples[block] for lead in leads])
-        clean, status = api.denoise_job(
-            arguments.prepare(signals, fs, params.method, options), params
-        )
-        for output, row in zip(outputs, np.asarray(clean), strict=True):
-            output[kept] = row[kept.start - block.start : kept.stop - block.start]
-        codes.append(np.asarray(status))
-        advance((kept.stop - kept.start) / length)
-    return outputs, np.asarray(over_windows(np.stack(codes)[None]))[0]
+    for (fs, length), indices in groups.items():
+        windows = Windows(length, arguments.check_rate(fs, tempo) / tempo)
+        for whole, kept in windows.blocks(max(BLOCK_WINDOWS // len(indices), 8)):
+            signals = np.stack([channels[index].samples[whole] for index in indices])
+            inner = slice(kept.start - whole.start, kept.stop - whole.start)
+            yield Block(indices, arguments.prepare(signals, fs, method, options), kept, inner)

@@ -23,8 +23,9 @@ class Status(IntEnum):
     def message(self) -> str:
         return (
             "denoised",
-            "has a stretch with no usable beats, which was filtered without a beat model",
-            "has fewer than four usable beats, and was filtered without a beat model",
+            "has a stretch without its usual beats, where no beat model was used",
+            "has fewer than four usable beats, and was filtered without a beat model; "
+            "a heart faster than 270 a minute needs the option heart_rate",
             "is flat",
             "has no finite sample",
         )[self]

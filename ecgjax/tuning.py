@@ -125,7 +125,7 @@ def _usable_rows(job: arguments.Job, targets: Array | None) -> Any:
     if tiles.is_traced(job.signals):
         raise TypeError("tune runs its own loop; under jit, take the gradient of apply")
     rows = jax.device_get((api.fit_job(job)._rows, job.signals, targets))
-    usable = (rows[0].observed.status == Status.OK).any(-1)
+    usable = (rows[0].observed.status < Status.NO_BEATS).any(-1)
     return rows if usable.all() else jax.tree.map(lambda x: x[usable], rows)
 
 
@@ -153,7 +153,7 @@ def _loss(plan: pipeline.Plan, shared: tuple[Params, Free], row: Any) -> Float[A
     else:
         error = jnp.where(valid, output - clean, 0) / nonzero(model.observed.scale[:, None])
         by_lead = 10 * jnp.log10(mean((error - mean(error)) ** 2) + 1e-9)
-    return jnp.mean(by_lead[:, 0], where=model.observed.status == int(Status.OK))
+    return jnp.mean(by_lead[:, 0], where=model.observed.status < int(Status.NO_BEATS))
 
 
 _losses = stage(_loss)

@@ -46,7 +46,7 @@ def test_imports_run_one_way():
 
 def test_the_public_surface_is_deliberate():
     names = """Model Result SignalWarning Status Stream analyze apply default_params denoise
-    detect_peaks fit load_params save_params tune"""
+    detect_peaks fit load_params quality save_params tune"""
     assert {name: getattr(ecgjax, name).__name__ for name in ecgjax.__all__} == {
         name: name for name in names.split()
     }

@@ -76,6 +76,14 @@ def test_a_file_of_version_1_opens(tmp_path):
     assert ecgjax.load_params(tmp_path / "p.json").mu == 0.125
 
 
+def test_a_file_for_the_first_bank_runs(tmp_path):
+    numbers = {"keep_low": 0.5, "keep_middle": 2.0, "keep_high": 0.25, "trust": 1.5}
+    (tmp_path / "p.json").write_text(json.dumps(VERSION_1 | {"method": "bank", "params": numbers}))
+    params, noisy = ecgjax.load_params(tmp_path / "p.json"), signals.with_noise(CLEAN, 0)
+    assert {name: getattr(params, name) for name in numbers} == numbers
+    assert signals.gain_db(CLEAN, noisy, ecgjax.denoise(noisy, FS, params=params)).min() > 10
+
+
 @pytest.mark.parametrize(
     ("change", "says"),
     [

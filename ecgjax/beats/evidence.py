@@ -19,6 +19,8 @@ from ecgjax.learned.unet import Weights, unet
 
 PATCH = 8  # core samples that the networks take in as one step
 TEMPLATE_SECONDS = 0.14  # to each side of the R peak
+USUAL_PEAK = 4  # of a QRS above 8 Hz, in typical amplitudes
+BRIDGED_SECONDS = 3.5
 
 
 class Evidence(NamedTuple):
@@ -37,16 +39,18 @@ def weigh(
 ) -> Evidence:
     spectrum, present = grid.to_core(spectrum), grid.at_frames(valid)
     hertz = grid.core_hertz
-    wide = lowpass(hertz, 40, 4) * (1 - lowpass(hertz, 1, 2))
+    wide = lowpass(hertz, 45, 4) * (1 - lowpass(hertz, 1, 2))
     views = jnp.fft.irfft(spectrum * np.stack([wide, wide * (1 - lowpass(hertz, 8, 2))]))
     views /= nonzero(typical_amplitude(views[1], jnp.repeat(present, FRAME), CORE_RATE))
+    size = _local_size(lax.stop_gradient(views[1]))
+    views /= jnp.repeat(size, PATCH)
     # Both polarities are turned the same way up, so an inverted lead has the very same beats.
     views *= jnp.where(jnp.sum(views[1] ** 3) < 0, -1, 1)
     features = [blocks(_compress(view / 2), PATCH) for view in views]
-    features += [present[:: PATCH // FRAME, None]]
+    features += [present[:: PATCH // FRAME, None], jnp.log(size)[:, None] / 2]
     first_look = unet(networks["first"], jnp.hstack(features)).ravel()
     guess = lax.stop_gradient(jax.nn.sigmoid(first_look))
-    match = match_own_beats(spectrum, guess**3, grid)
+    match = match_own_beats(jnp.fft.rfft(views[0]), guess**3, grid)
     features += [blocks(_compress(2 * match), PATCH), blocks(2 * guess, PATCH)]
     log_odds = unet(networks["second"], jnp.hstack(features)).ravel()
     return Evidence(jnp.where(jnp.repeat(present, FRAME), log_odds, -20), first_look, match)
@@ -67,6 +71,17 @@ def match_own_beats(
     mean_beat = jnp.fft.irfft(white * jnp.fft.rfft(marks).conj()) / nonzero(marks.sum())
     template = taper * mean_beat
     return jnp.fft.irfft(white * jnp.fft.rfft(template).conj()) / nonzero(template @ mean_beat)
+
+
+def _local_size(sharp: Float[Array, " core"]) -> Float[Array, " patches"]:
+    """One, unless the beats nearby are far smaller or larger than the window's usual ones."""
+    peaks = blocks(jnp.abs(sharp), 4 * PATCH).max(-1)
+    # A closing: it bridges the time between beats, and leaves a change of gain where it is.
+    span = 2 * round(BRIDGED_SECONDS * CORE_RATE / (8 * PATCH)) + 1
+    highest = lax.reduce_window(peaks, -jnp.inf, lax.max, (span,), (1,), "SAME")
+    closed = lax.reduce_window(highest, jnp.inf, lax.min, (span,), (1,), "SAME") / USUAL_PEAK
+    size = jnp.maximum(closed / jnp.clip(closed, 1 / 2, 2), 0.01)
+    return jnp.repeat(size, 4)
 
 
 def _compress(x: Array) -> Array:

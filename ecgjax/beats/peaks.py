@@ -89,7 +89,9 @@ def at_apex(
     reach = round(APEX_SECONDS * grid.fs)
     around = jnp.round(position).astype(int)[:, None] + np.arange(-reach, reach + 1)
     mean = (leads.samples[:, jnp.clip(around, 0, grid.length - 1)] * used[:, None]).sum(1)
-    power = (mean**2).sum(0)
+    # Without its slope, or a faint QRS would be marked on the flank of a tall T wave.
+    ramp = np.linspace(0, 1, 2 * reach + 1)
+    power = ((mean - mean[:, :1] * (1 - ramp) - mean[:, -1:] * ramp) ** 2).sum(0)
     # Of an R and an S of about one size take the first, or noise would choose anew in each window.
     tops = (power >= 0.7 * power.max()) & (power >= jnp.append(power[1:], 0))
     position += tops.argmax() - reach

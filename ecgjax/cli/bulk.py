@@ -1,18 +1,22 @@
 """Working through the tasks of `ecgjax denoise`. A bad file is reported, and the rest go on."""
 
+import csv
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
+from pathlib import Path
 
 from ecgjax import io
 from ecgjax.arguments import Options
+from ecgjax.atomic import staged
 from ecgjax.cli import cluster
 from ecgjax.cli.common import progress, say
-from ecgjax.cli.tasks import Task, files_of, identity, open_ecg
+from ecgjax.cli.tasks import FIGURE, SPANS, Task, files_of, identity, open_ecg
 from ecgjax.io.leads import Selection
+from ecgjax.io.table import as_text
 from ecgjax.params import Params
-from ecgjax.recordings import denoise_recording
+from ecgjax.recordings import Spans, denoise_recording, untrusted_spans
 
 PLOTTED_LEADS = 3
 
@@ -23,7 +27,6 @@ class Settings:
     options: Options
     fs: float | None
     leads: list[str] | None
-    plot: bool
 
 
 def run(tasks: Sequence[Task], settings: Settings, overwrite: bool) -> int:
@@ -35,14 +38,14 @@ def run(tasks: Sequence[Task], settings: Settings, overwrite: bool) -> int:
         advance = partial(bar.advance, bar.add_task("denoising", total=len(tasks)))
         for task in tasks:
             try:
-                if task.is_done(recipe, settings.plot):
+                if task.is_done(recipe):
                     say(f"{task.source}: already done")
                     advance(1)
                     continue
                 recording, selection = open_ecg(task.source, settings.fs, settings.leads)
-                task.begin(inputs, settings.plot, overwrite)
+                task.begin(inputs, overwrite)
                 _denoise(task, recording, selection, settings, advance)
-                task.finish(recipe, settings.plot)
+                task.finish(recipe)
                 say(f"{task.source} -> {task.target}")
             except Exception as error:  # whatever a reader makes of a damaged file
                 kind = (
@@ -68,13 +71,26 @@ def _denoise(
         if status:
             say(f"warning: {task.source}: {names[index]} {status.message}")
     io.write(clean, task.target)
-    if settings.plot:
+    spans = untrusted_spans(recording, selection, settings.options) if task.extras else {}
+    if SPANS in task.extras:
+        _write_spans(spans, names, task.beside(SPANS))
+    if FIGURE in task.extras:
         from ecgjax import plotting
 
         traces = []
         for index in selection.indices[:PLOTTED_LEADS]:
             before, after = recording.channels[index], clean.channels[index]
             label = f"{names[index]} ({before.unit})" if before.unit else names[index]
-            traces.append(plotting.Trace(label, before.fs, before.samples, after.samples))
+            traces.append(
+                plotting.Trace(label, before.fs, before.samples, after.samples, spans[index])
+            )
         title = f"{task.source.stem}, by {settings.params.method}"
-        plotting.save(plotting.before_and_after(traces, title), task.figure)
+        plotting.save(plotting.before_and_after(traces, title), task.beside(FIGURE))
+
+
+def _write_spans(spans: dict[int, Spans], names: dict[int, str], path: Path) -> None:
+    with staged(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        table = csv.writer(file)
+        table.writerow(["channel", "name", "start (s)", "end (s)"])
+        for index, rows in spans.items():
+            table.writerows([index, as_text(names[index]), *row] for row in rows.round(6).tolist())

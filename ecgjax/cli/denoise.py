@@ -32,6 +32,9 @@ def denoise(
     ] = None,
     heart_rate: HeartRateOption = "30,270",
     plot: Annotated[bool, typer.Option("--plot", help="Save a figure of each too.")] = False,
+    quality: Annotated[
+        bool, typer.Option("--quality", help="List the spans not to be trusted beside each too.")
+    ] = False,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace other files in the way; never an input.")
     ] = False,
@@ -49,8 +52,9 @@ def denoise(
     options: Options = {"heart_rate": numbers(heart_rate, "--heart-rate")}
     tempo_of(options["heart_rate"])
     chosen = resolve_params(load_params(params) if params else None, method)
-    settings = bulk.Settings(chosen, options, fs, listed(leads), plot)
-    planned = tasks.plan(inputs, output, format_name)
+    settings = bulk.Settings(chosen, options, fs, listed(leads))
+    extras = (tasks.FIGURE,) * plot + (tasks.SPANS,) * quality
+    planned = tasks.plan(inputs, output, format_name, extras)
     if failures := bulk.run(planned, settings, overwrite):
         say(f"{failures} of {len(cluster.share(planned))} recordings failed")
         raise typer.Exit(1)

@@ -21,40 +21,41 @@ from ecgjax.io.recording import Recording
 
 JOURNAL = ".ecgjax"  # a folder beside the outputs, with a note of where each came from
 JOURNAL_VERSION = 1
+FIGURE, SPANS = ".png", ".quality.csv"
 
 
 @dataclass(frozen=True)
 class Task:
     source: Path
     target: Path
+    extras: tuple[str, ...] = ()  # the endings of what is written beside the target
 
-    @property
-    def figure(self) -> Path:
-        return Path(f"{self.target.with_suffix('') if self._is_wfdb else self.target}.png")
+    def beside(self, ending: str) -> Path:
+        return Path(f"{self.target.with_suffix('') if self._is_wfdb else self.target}{ending}")
 
-    def outputs(self, plot: bool) -> list[Path]:
+    def outputs(self) -> list[Path]:
         signal_file = [self.target.with_suffix(".dat")] if self._is_wfdb else []
-        return [self.target, *signal_file, *([self.figure] if plot else [])]
+        return [self.target, *signal_file, *map(self.beside, self.extras)]
 
-    def is_done(self, settings: object, plot: bool) -> bool:
-        exist = all(path.exists() for path in self.outputs(plot))
-        return exist and self._read_note() == self._note(settings, plot)
+    def is_done(self, settings: object) -> bool:
+        exist = all(path.exists() for path in self.outputs())
+        return exist and self._read_note() == self._note(settings)
 
-    def begin(self, inputs: set[tuple[int, int]], plot: bool, overwrite: bool) -> None:
+    def begin(self, inputs: set[tuple[int, int]], overwrite: bool) -> None:
         """Claim the outputs, or raise if they are an input or someone else's files."""
         ours = self._read_note().get("source") == self._source_id
-        for path in filter(Path.exists, self.outputs(plot)):
+        for path in filter(Path.exists, self.outputs()):
             if identity(path) in inputs:
                 raise ValueError(f"its output {path} is an input; choose another folder with -o")
             if not (ours or overwrite):
                 raise ValueError(f"{path} exists and was not made from it; --overwrite replaces it")
-        for path in (self.target, self.figure, self._note_path):
+        for path in (self.target, self.beside(FIGURE), self.beside(SPANS), self._note_path):
             for left_by_a_kill in path.parent.glob(f"{glob.escape(scratch_prefix(path))}{'?' * 8}"):
                 shutil.rmtree(left_by_a_kill)
         self._write_note({"version": JOURNAL_VERSION, "source": self._source_id})
 
-    def finish(self, settings: object, plot: bool) -> None:
-        self._write_note(self._note(settings, plot))
+    def finish(self, settings: object) -> None:
+        self._write_note(self._note(settings))
 
     @property
     def _is_wfdb(self) -> bool:
@@ -69,8 +70,8 @@ class Task:
     def _note_path(self) -> Path:
         return self.target.parent / JOURNAL / f"{self.target.name}.json"
 
-    def _note(self, settings: object, plot: bool) -> dict[str, object]:
-        stamps = [path.stat() for path in (*files_of(self.source), *self.outputs(plot))]
+    def _note(self, settings: object) -> dict[str, object]:
+        stamps = [path.stat() for path in (*files_of(self.source), *self.outputs())]
         state = repr((settings, [(stamp.st_size, stamp.st_mtime_ns) for stamp in stamps]))
         done = hashlib.sha256(state.encode()).hexdigest()
         return {"version": JOURNAL_VERSION, "source": self._source_id, "done": done}
@@ -142,13 +143,17 @@ def _in_folder(folder: Path, skip: Path | None) -> list[Path]:
             for name in folders
             if name[0] != "." and not (skip and Path(parent, name).resolve() == skip.resolve())
         ]
-        paths = (Path(parent, name) for name in names if name[0] != ".")
+        paths = (
+            Path(parent, name) for name in names if name[0] != "." and not name.endswith(SPANS)
+        )
         sources += [path for path in paths if path.suffix.lower() in suffixes]
     parts = {part for source in sources for part in files_of(source) if part != source}
     return sorted(set(sources) - parts)
 
 
-def plan(inputs: Sequence[Path], folder: Path, format_name: str | None) -> list[Task]:
+def plan(
+    inputs: Sequence[Path], folder: Path, format_name: str | None, extras: tuple[str, ...]
+) -> list[Task]:
     writable = [name for name, known in FORMATS.items() if known.write]
     if format_name not in (None, *writable):
         raise ValueError(f"unknown format {format_name!r}; choose from {', '.join(writable)}")
@@ -166,7 +171,7 @@ def plan(inputs: Sequence[Path], folder: Path, format_name: str | None) -> list[
     while clashes := _clashes(names):
         for number, source in enumerate(clashes[0], 1):
             names[source] = names[source].with_stem(f"{names[source].stem}_{number}")
-    return [Task(source, folder / name) for source, name in names.items()]
+    return [Task(source, folder / name, extras) for source, name in names.items()]
 
 
 def _output_name(name: Path, format_name: str | None) -> Path:

@@ -1,6 +1,7 @@
 """Splitting a signal into bands that sum to it again."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,17 @@ from jaxtyping import Array, Complex, Float
 
 from ecgjax.conditioning.grid import FRAME, Grid
 
-# Each band hands over to the next between these frequencies, in Hz.
-CORE_EDGES = ((0.4, 0.75), (0.75, 1.5), (1.6, 3.6), (3.8, 8), (8, 15), (15, 27), (27, 44), (46, 64))
-UPPER_EDGE = (75, 115)
-CORE_BANDS, UPPER_BANDS = len(CORE_EDGES), 2
+# Each band hands over to the next between these frequencies, in Hz. The slow bands are held at
+# the rate of the frames, the fast ones at the core rate, and what is above at the signal's own.
+SLOW_EDGES = ((0.4, 0.75), (0.75, 1.4), (1.4, 2.2), (2.2, 3.3), (3.3, 5), (5, 7.5), (7.5, 13))
+FAST_EDGES = ((13, 20), (20, 30), (30, 44), (46, 64))
+SLOW_BANDS, CORE_BANDS = len(SLOW_EDGES), len(SLOW_EDGES) + len(FAST_EDGES)
+
+
+class Bands(NamedTuple):
+    slow: Float[Array, "slow frames"]
+    quadrature: Float[Array, "slow frames"]  # the slow bands, a quarter turn later
+    fast: Float[Array, "fast core"]
 
 
 def responses(hertz: np.ndarray, edges: tuple[tuple[float, float], ...]) -> np.ndarray:
@@ -21,16 +29,29 @@ def responses(hertz: np.ndarray, edges: tuple[tuple[float, float], ...]) -> np.n
     return np.diff([0 * hertz, *below, 1 + 0 * hertz], axis=0)
 
 
-def core_bands(spectrum: Complex[Array, " core_bins"], grid: Grid) -> Float[Array, "bands core"]:
-    return jnp.fft.irfft(spectrum * responses(grid.core_hertz, CORE_EDGES)[:-1])
+def split(spectrum: Complex[Array, " core_bins"], grid: Grid) -> Bands:
+    frames = grid.core // FRAME
+    shapes = responses(grid.core_hertz, SLOW_EDGES + FAST_EDGES)
+    slow = spectrum[: frames // 2 + 1] * (shapes[:SLOW_BANDS, : frames // 2 + 1] / FRAME)
+    fast = jnp.fft.irfft(spectrum * shapes[SLOW_BANDS:-1])
+    return Bands(*jnp.fft.irfft(jnp.stack([slow, -1j * slow])), fast)
 
 
-def upper_bands(spectrum: Complex[Array, " bins"], grid: Grid) -> Float[Array, "upper size"]:
-    """What the core rate cannot hold, in as many bands as the signal's own rate has."""
-    count = 1 + (grid.hertz[-1] > UPPER_EDGE[0])
-    return jnp.fft.irfft(
-        spectrum * responses(grid.hertz, (CORE_EDGES[-1], UPPER_EDGE))[1 : 1 + count]
-    )
+def join(slow: Float[Array, " frames"], fast: Float[Array, " core"]) -> Complex[Array, " bins"]:
+    """The spectrum at the core rate of the slow bands' sum and the fast bands'."""
+    low, high = jnp.fft.rfft(slow) * FRAME, jnp.fft.rfft(fast)
+    return high + jnp.pad(low, (0, high.size - low.size))
+
+
+def upper_band(spectrum: Complex[Array, " bins"], grid: Grid) -> Float[Array, " size"]:
+    """What the core rate cannot hold."""
+    return jnp.fft.irfft(spectrum * responses(grid.hertz, FAST_EDGES[-1:])[1])
+
+
+def products(a: Bands, b: Bands, grid: Grid) -> Float[Array, "bands frames"]:
+    """The mean of a·b in each band and frame. A slow band's is that over a whole turn."""
+    slow = (a.slow * b.slow + a.quadrature * b.quadrature) / 2
+    return jnp.vstack([slow, frame_means(a.fast * b.fast, grid)])
 
 
 def frame_means(x: Float[Array, "*rows n"], grid: Grid) -> Float[Array, "*rows frames"]:

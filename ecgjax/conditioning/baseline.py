@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from ecgjax.conditioning.artefacts import tame
 from ecgjax.conditioning.gaps import bridge
 from ecgjax.conditioning.grid import CORE_RATE, Grid, blocks, lowpass
 
@@ -14,7 +15,7 @@ BASELINES = ("highpass", "median")
 
 
 class Conditioned(NamedTuple):
-    """One lead. It was `baseline + scale * samples` where `valid`."""
+    """One lead. It was `baseline + scale * samples` where `valid`, but for its artefacts."""
 
     samples: Float[Array, " n"]
     valid: Bool[Array, " n"]
@@ -28,11 +29,9 @@ def condition(
 ) -> Conditioned:
     valid = jnp.isfinite(signal)
     signal = jnp.where(valid, signal, 0)
-    # Into the range -1 to 1 first, so that no unit or offset costs float32 its digits.
-    top = lax.stop_gradient(jnp.max(signal, where=valid, initial=jnp.min(signal)))
-    bottom = lax.stop_gradient(jnp.min(signal, where=valid, initial=top))
-    middle, reach = top / 2 + bottom / 2, top / 2 - bottom / 2
-    bridged = bridge((signal - middle) / nonzero(reach), valid, grid)
+    # Near the range -1 to 1 first, so that no unit or offset costs float32 its digits.
+    tamed = tame(signal, valid, grid)
+    bridged = bridge(tamed.samples, valid, grid)
     spectrum = jnp.fft.rfft(bridged)
     if baseline == "median":
         slow = jnp.fft.rfft(_median_baseline(spectrum, grid))
@@ -41,11 +40,14 @@ def condition(
     wander = jnp.fft.irfft(slow, grid.size)[: grid.length]
     samples = jnp.where(valid, bridged[: grid.length] - wander, 0)
     scale = lax.stop_gradient(typical_amplitude(samples, valid, round(grid.fs)))
+    baseline = tamed.level + tamed.swing * wander
+    # A signal of nothing but steps and spikes is not flat.
+    left = lax.stop_gradient(jnp.max(jnp.abs(signal - baseline), where=valid, initial=0))
     return Conditioned(
         samples / nonzero(scale),
         valid,
-        middle + reach * wander,
-        reach * scale,
+        baseline,
+        jnp.where(tamed.swing > 0, tamed.swing * scale, left),
         (spectrum - slow) * (1 / nonzero(scale)),
     )
 

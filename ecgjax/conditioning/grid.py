@@ -85,6 +85,12 @@ def lowpass(hertz: np.ndarray, cutoff: float, order: int) -> np.ndarray:
     return 1 / (1 + (hertz / cutoff) ** (2 * order))
 
 
+def neighbours(values: Array, reach: int) -> Array:
+    """A new last axis with the values from `reach` before each to `reach` after; zero outside."""
+    padded = jnp.pad(values, reach)
+    return jnp.stack([padded[k : k + values.size] for k in range(2 * reach + 1)], -1)
+
+
 def blocks(samples: Array, width: int) -> Array:
     """The last axis cut into rows of `width`, the last of them filled up with zeros."""
     padding = [(0, 0)] * (samples.ndim - 1) + [(0, -samples.shape[-1] % width)]

@@ -64,7 +64,7 @@ def write(recording: Recording, path: Path) -> None:
     check_one_rate(channels, "a table")
     text: Any = extras.get("text_columns", [])
     names = [f"{c.name} ({c.unit})".strip() if c.unit else c.name for c in channels]
-    header = [_as_text(name) for name in ("time (s)", *names, *(name for name, _ in text))]
+    header = [as_text(name) for name in ("time (s)", *names, *(name for name, _ in text))]
     delimiter = "," if path.suffix.lower() == ".csv" else "\t"
     # Without the mark, a spreadsheet reads µV in its own code page.
     encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"
@@ -73,12 +73,12 @@ def write(recording: Recording, path: Path) -> None:
         for span in spans(len(channels[0].samples)):
             time = np.arange(span.start, span.stop) / channels[0].fs + extras.get("first_time", 0)
             columns = [time.round(7), *(_shortest(channel.samples[span]) for channel in channels)]
-            columns += [[_as_text(cell) for cell in values[span]] for _, values in text]
+            columns += [[as_text(cell) for cell in values[span]] for _, values in text]
             frame = pd.DataFrame(dict(enumerate(columns)))
             frame.to_csv(file, sep=delimiter, header=False, index=False, lineterminator="\n")
 
 
-def _as_text(cell: str) -> str:
+def as_text(cell: str) -> str:
     """A spreadsheet would take -aVR for a formula."""
     return f"'{cell}" if cell.lstrip().startswith(tuple("=+-@")) else cell
 

@@ -8,7 +8,7 @@ import numpy as np
 
 @cache
 def shipped(name: str) -> dict[str, dict[str, np.ndarray]]:
-    """The weights in NAME.npz, by network and layer. benchmarks/training writes these files."""
+    """The weights in NAME.npz, by network and layer. `python -m training` writes them."""
     networks: dict[str, dict[str, np.ndarray]] = {}
     with resources.files(__name__).joinpath(f"{name}.npz").open("rb") as file:
         for key, value in np.load(file).items():

@@ -27,7 +27,8 @@ def layer(weights: Weights, name: str, x: Float[Array, "*frames inputs"]) -> Arr
 
 def unet(weights: Weights, x: Float[Array, "frames inputs"]) -> Float[Array, "frames outputs"]:
     hidden = _level(weights, 0, layer(weights, "stem", x))
-    return layer(weights, "head", jax.nn.relu(hidden))
+    outputs = layer(weights, "head", jax.nn.relu(hidden))
+    return outputs + layer(weights, "direct", x) if "direct" in weights else outputs
 
 
 def _level(weights: Weights, depth: int, x: Float[Array, "frames width"]) -> Array:

@@ -33,5 +33,6 @@ class Method:
     params: type[Params]
     highpass: float = 0.5  # Hz
     bulk: int = 1  # a tile holds this many times fewer signals
+    has_one_beat: bool = False  # whether it leans on one mean beat
     has_kernels: bool = False
     has_likelihood: bool = False

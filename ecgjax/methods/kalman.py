@@ -62,7 +62,9 @@ def method(module: ModuleType, smooth: bool) -> Method:
         values = jax.vmap(run)(fitted.levels, inputs)
         return fitted.template + values if wanted == "signal" else values
 
-    return Method(fit, apply, module.Params, has_kernels=True, has_likelihood=True)
+    return Method(
+        fit, apply, module.Params, has_one_beat=True, has_kernels=True, has_likelihood=True
+    )
 
 
 def _filter(

@@ -69,4 +69,4 @@ def method(module: ModuleType) -> Method:
         output = jax.vmap(lead)(fitted, samples)
         return jnp.where(active, output, beat_free.smoothed(beat_free.spectra(window, grid), grid))
 
-    return Method(fit, apply, module.Params)
+    return Method(fit, apply, module.Params, has_one_beat=True)

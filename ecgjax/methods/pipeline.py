@@ -14,15 +14,18 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ecgjax.beats import length_transform, peaks
+from ecgjax.conditioning.bands import between_frames
 from ecgjax.conditioning.baseline import condition, nonzero
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.compiling import stage
-from ecgjax.methods import METHODS
+from ecgjax.methods import METHODS, quality
 from ecgjax.methods.base import Wanted, Window
+from ecgjax.model import departures
 from ecgjax.params import Params
 from ecgjax.status import Status
 
 LEAST_BEATS = 4
+JOLT = 60  # typical amplitudes; a QRS has up to twenty
 DETECTORS = {"learned": peaks.detect, "length-transform": length_transform.detect}
 
 
@@ -46,6 +49,7 @@ class Observed(NamedTuple):
     scale: Float[Array, " leads"]
     beats: peaks.Beats
     status: Int[Array, " leads"]
+    astray: Float[Array, "leads frames"] | None = None  # where a method's one mean beat is no use
 
 
 class Fit(NamedTuple):
@@ -59,6 +63,9 @@ def observe(plan: Plan, _: None, tile: tuple[Array, Array | None]) -> Observed:
 
 def fit(plan: Plan, _: None, tile: tuple[Array, Array | None]) -> Fit:
     observed = observe(plan, None, tile)
+    if METHODS[plan.method].has_one_beat:
+        status, astray = _watch(plan.grid, None, (observed, tile[0]))
+        observed = observed._replace(status=status, astray=astray)
     static = METHODS[plan.method].fit, plan.grid, plan.kernels
     return Fit(observed, _fit(static, None, (observed, tile[0])))
 
@@ -73,6 +80,10 @@ def denoise(plan: Plan, params: Params, tile: tuple[Array, Array | None]) -> tup
     """The signal and the status. No model outlives its tile."""
     model = fit(plan, None, tile)
     return apply((plan, "signal"), params, (model, tile[0])), model.observed.status
+
+
+def judge(plan: Plan, _: None, tile: tuple[Array, None]) -> Array:
+    return _judge(plan.grid, None, (fit(plan, None, tile), tile[0]))
 
 
 @stage
@@ -91,10 +102,20 @@ def _observe(static: tuple[Grid, str, str], highpass: float, row: Any) -> Observ
 
 
 def window_of(observed: Observed, signals: Float[Array, "leads n"]) -> Window:
-    valid = jnp.isfinite(signals)
-    scale, usable = nonzero(observed.scale[:, None]), observed.status == int(Status.OK)
-    samples = jnp.where(valid, signals - observed.baseline, 0) / scale
+    """A jolt is a gap to the methods."""
+    scale, finite = nonzero(observed.scale[:, None]), jnp.isfinite(signals)
+    level = jnp.where(finite, signals, 0) - observed.baseline
+    valid = finite & (jnp.abs(level) <= JOLT * scale)
+    samples, usable = jnp.where(valid, level, 0) / scale, observed.status < int(Status.NO_BEATS)
     return Window(samples, valid, observed.beats, usable, observed.baseline / scale)
+
+
+@stage
+def _watch(grid: Grid, _: None, row: tuple[Observed, Array]) -> tuple[Array, Array]:
+    window = lax.stop_gradient(window_of(*row))
+    astray = jax.vmap(lambda *lead: departures.astray(*lead, window.beats, grid))(*window[:2])
+    astray *= window.usable[:, None]
+    return jnp.where(astray.any(-1), int(Status.PARTLY_BEATLESS), row[0].status), astray
 
 
 @stage
@@ -107,11 +128,26 @@ def apply_row(static: tuple[str, Grid, Wanted], params: Params, row: tuple[Fit, 
     (method, grid, wanted), ((observed, fitted), signals) = static, row
     window = window_of(observed, signals)
     value = METHODS[method].apply(params, fitted, window, grid, wanted)
+    # Where a method has nothing to go by, the measurement passes and its error is unknown.
+    unfiltered = {"signal": window.samples, "variance": 1, "surprise": 0}[wanted]
+    if observed.astray is not None:
+        value += between_frames(observed.astray, grid.size)[:, : grid.length] * (unfiltered - value)
     if wanted == "surprise":
         return jnp.where(window.valid, value, 0)
+    finite = jnp.isfinite(signals)
+    jolt = jnp.where(finite, signals, 0) - observed.baseline
     if wanted == "variance":
-        value = jnp.sqrt(jnp.maximum(value, 1e-12))
-    return jnp.where(window.valid, observed.scale[:, None] * value, jnp.nan)
+        value, jolt = jnp.sqrt(jnp.maximum(value, 1e-12)), jnp.abs(jolt)
+    return jnp.where(
+        window.valid, observed.scale[:, None] * value, jnp.where(finite, jolt, jnp.nan)
+    )
 
 
 _apply = stage(apply_row)
+
+
+@stage
+def _judge(grid: Grid, _: None, row: tuple[Fit, Array]) -> Array:
+    (observed, fitted), signals = row
+    trust = quality.judge(fitted, window_of(observed, signals), signals, grid)
+    return trust * (observed.scale[:, None] > 0)

@@ -9,6 +9,7 @@ import pytest
 import wfdb
 
 import ecgjax
+from ecgjax import plotting, recordings
 from tests import signals
 from tests.cli.helpers import run, write_record
 from tests.signals import FS
@@ -39,6 +40,25 @@ def test_denoise_keeps_leads_units_rate_and_other_channels(tmp_path):
     assert signals.gain_db(clean, noisy, after.p_signal[:, 0]) > 10
     np.testing.assert_array_equal(after.p_signal[:, 1], before.p_signal[:, 1])
     assert (tmp_path / "out/rec.png").exists()
+
+
+@pytest.mark.xdist_group("bank")
+def test_quality_lists_the_spans_below_one_half_across_blocks(tmp_path, monkeypatch):
+    monkeypatch.setattr(recordings, "BLOCK_WINDOWS", 8)
+    samples = signals.with_noise(signals.drawn(seconds=300), 25)
+    samples[170 * FS : 220 * FS] = 0.2  # the first block ends in between
+    write_record(tmp_path / "rec", {"II": samples})
+    run("denoise", tmp_path / "rec", "-o", tmp_path / "out", "--quality", "--plot")
+    spans = pd.read_csv(tmp_path / "out/rec.quality.csv")
+    assert spans[["channel", "name"]].values.tolist() == [[0, "II"]]
+    np.testing.assert_allclose(spans[["start (s)", "end (s)"]], [[170, 220]], atol=1.5)
+    assert "quality" not in run("denoise", tmp_path / "out", "-o", tmp_path / "again").output
+
+
+def test_a_figure_shades_the_spans_that_it_shows():
+    trace = plotting.Trace("II", FS, *[signals.drawn()] * 2, np.array([[1, 2], [8, 25], [26, 28]]))
+    shaded = plotting.before_and_after([trace], "", start=5).axes[1].patches
+    assert [(patch.get_x(), patch.get_width()) for patch in shaded] == [(8, 7)]
 
 
 @pytest.mark.xdist_group("lms")

@@ -1,10 +1,14 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import ndimage
 
+from ecgjax.conditioning import bands
+from ecgjax.conditioning.artefacts import median
 from ecgjax.conditioning.bands import between_frames
 from ecgjax.conditioning.baseline import running_median
+from ecgjax.conditioning.grid import Grid
 
 
 def test_the_running_median_equals_scipys():
@@ -22,3 +26,25 @@ def test_values_between_frames_are_linear(length):
     )
     between = jax.jit(between_frames, static_argnums=1)(values, length)
     np.testing.assert_allclose(between, expected, atol=1e-5)
+
+
+def test_the_median_of_a_few_equals_numpys_lower_one():
+    rng = np.random.default_rng(0)
+    values, where = rng.integers(5, size=(40, 9)).astype(float), rng.random((40, 9)) < 0.7
+    expected = np.nanquantile(np.where(where, values, np.nan), 0.5, -1, method="lower")
+    np.testing.assert_array_equal(jax.jit(median)(values, where), expected)
+
+
+@pytest.mark.parametrize("fs", [50, 128, 500])
+def test_the_bands_sum_to_the_signal(fs):
+    grid = Grid(10 * fs, fs)
+    x = np.random.default_rng(0).standard_normal(grid.size).astype(np.float32)
+
+    @jax.jit
+    def again(x):
+        spectrum = jnp.fft.rfft(x)
+        slow, _, fast = bands.split(grid.to_core(spectrum), grid)
+        below = jnp.fft.irfft(grid.from_core(bands.join(slow.sum(0), fast.sum(0))))
+        return below + bands.upper_band(spectrum, grid)
+
+    np.testing.assert_allclose(again(x), x, atol=1e-4)

@@ -1,13 +1,17 @@
 """What the default method must not do to a heartbeat."""
 
+import jax
 import numpy as np
 import pytest
 
 import ecgjax
-from benchmarks import accuracy, common, recordings
-from ecgjax import evaluation
+from benchmarks import accuracy, common, recordings, unseen
+from ecgjax import evaluation, learned
+from ecgjax.conditioning.grid import Grid
 from ecgjax.evaluation.sources import without_wander
+from ecgjax.learned import gains
 from tests import signals
+from tests.once import jit
 from tests.signals import FS, LENGTH, gain_db
 
 TIMES = signals.beat_times()
@@ -77,6 +81,41 @@ def test_drifting_mains_goes_without_ringing(hertz):
     assert np.abs(output - without)[FS:-FS].max() < 0.03
 
 
+@pytest.mark.parametrize("hertz", [16.7, 23.1, 41.9])
+def test_any_lone_tone_goes(hertz):
+    clean = signals.drawn()
+    noisy = clean + 0.3 * np.sin(2 * np.pi * hertz * TIME)
+    assert gain_db(clean, noisy, denoised(noisy)[0]) > 22
+
+
+def test_with_every_gain_at_one_the_update_is_the_identity_and_at_zero_the_template():
+    """So nothing is drawn: the network can only choose between the two."""
+    grid, rng = Grid(10 * FS, FS), np.random.default_rng(0)
+    measured, template = np.fft.rfft(rng.standard_normal((2, grid.core))).astype(np.complex64)
+    template *= grid.core_hertz < 45
+    network = jax.tree.map(np.zeros_like, learned.shipped("bank")["gains"])
+    clues = np.zeros((14, grid.core // 4), np.float32)
+    update = jit(
+        lambda params: gains.update(params, network, measured, template, clues, grid).signal
+    )
+    for odds, expected in ((1e9, measured), (1e-9, template)):
+        output = update(gains.Params("bank", odds, odds, odds, trust=4.0))  # 1.25 · 4/5 = 1
+        np.testing.assert_allclose(output, np.fft.irfft(expected)[: grid.length], atol=1e-4)
+
+
+@pytest.mark.xdist_group("bank")
+@pytest.mark.parametrize(("kind", "least"), [("atrial", 0.8), ("blocked P", 0.8), ("VF", 0.9)])
+def test_waves_that_no_beat_carries_are_kept_in_unseen_subjects(data, kind, least):
+    assert unseen.share_kept(ecgjax.denoise, kind) > 0.97
+    assert unseen.share_kept(ecgjax.denoise, kind, snr=10) > least
+
+
+@pytest.mark.xdist_group("bank")
+@pytest.mark.parametrize("family", unseen.FAMILIES)
+def test_noise_that_it_was_not_fitted_to_goes_too(data, family):
+    assert unseen.gain(ecgjax.denoise, family) > 7
+
+
 def test_no_mains_is_found_where_there_is_none(noisy):
     assert not np.any(ecgjax.fit(noisy, FS)._rows.fitted.hum)
 
@@ -85,8 +124,7 @@ def test_no_mains_is_found_where_there_is_none(noisy):
 @pytest.mark.parametrize("snr", [0, 15])
 @pytest.mark.parametrize("kind", ["white", "ma", "em"])
 def test_the_95_per_cent_band_is_honest(data, kind, snr):
-    """Over normal and arrhythmic subjects together; docs/figures.md has them apart."""
-    assert 90 <= np.mean([*accuracy.inside_band(kind, snr).values()]) <= 98
+    assert all(90 <= share <= 98.5 for share in accuracy.inside_band(kind, snr).values())
 
 
 def test_twelve_leads_do_better_together(data):

@@ -1,4 +1,4 @@
-"""Tune every method's shipped defaults: python -m benchmarks.training.defaults [METHOD...]"""
+"""Tune every method's shipped defaults: python -m training.defaults [METHOD...]"""
 
 import json
 import sys
@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 
 import ecgjax
-from benchmarks.training import corpus
 from ecgjax import methods
-from ecgjax.params import ranges
+from ecgjax.params import Params, ranges
+from training import hearts, noises
+from training.sources import sources
+from training.waves import Rng, unit
 
 FS, SECONDS, CLIPS, STEPS = 128, 30, 384, 80
 NOISES = ("white", "pink", "ma", "em", "bw")
@@ -29,19 +31,17 @@ START = {
 }
 
 
-def clips(rng, count, noises=NOISES, snrs=(-5, 12)):
+def clips(rng: Rng, count: int, kinds: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Clean and noisy. Ectopic beats are among them, or a rigid template would come out best."""
-    pool = corpus.sources()
-    clean = [corpus.clean_clip(rng, pool, SECONDS, FS).clean for _ in range(count)]
+    clean = [hearts.heart(rng, sources(False), SECONDS, FS, -15, True).clean for _ in range(count)]
     added = [
-        corpus.unit_noise(rng, rng.choice(noises), SECONDS * FS, FS)
-        * 10 ** (-rng.uniform(*snrs) / 20)
-        for _ in clean
+        unit(noises.FITTED[rng.choice(kinds)](rng, SECONDS * FS, FS)) / 10 ** (snr / 20)
+        for snr in rng.uniform(-5, 12, count)
     ]
     return np.array(clean), np.array(clean) + added
 
 
-def save(params):
+def save(params: Params) -> None:
     path = Path(methods.__file__).with_name("defaults.json")
     numbers = {name: float(f"{getattr(params, name):.4g}") for name in ranges(params)}
     path.write_text(
@@ -50,10 +50,10 @@ def save(params):
     print(params.method, numbers, flush=True)
 
 
-def main():
+def main() -> None:
     for method in sys.argv[1:] or START:
-        noises = COLOURED if method.startswith("diff") else NOISES
-        clean, noisy = clips(np.random.default_rng(0), CLIPS, noises)
+        kinds = COLOURED if method.startswith("diff") else NOISES
+        clean, noisy = clips(np.random.default_rng(0), CLIPS, kinds)
         start = ecgjax.default_params(method).replace(**START[method])
         tuned = ecgjax.tune(
             noisy, FS, clean=clean, params=start, only=[*START[method]], steps=STEPS

@@ -1,1 +1,0 @@
-"""The scripts that make everything ecgjax ships fitted: network weights and default parameters."""

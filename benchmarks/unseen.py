@@ -1,0 +1,168 @@
+"""Subjects and noises that no weight was fitted to: python -m benchmarks.unseen [gains|kept|trust]
+
+The subjects are those under ECGJAX_DATA that training/records.toml does not name.
+"""
+
+import sys
+import warnings
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import wfdb
+from scipy import stats
+
+import ecgjax
+from benchmarks.accuracy import DENOISERS, centred, decibels, with_noise
+from benchmarks.common import show
+from training import noises, probes, records, sources
+from training.waves import filtered, unit
+
+ATRIAL = {"AFIB", "AFLT", "164889003", "164890007"}  # by name, and by SNOMED code
+SNRS = (0, 6, 12)
+
+
+@cache
+def unseen(database):
+    """Each record's labels, and the record."""
+    fitted = {name for side in (False, True) for _, _, name in records.names(side)}
+    found = []
+    for name in sorted(set(records.headers(database)) - fitted):
+        comments = wfdb.rdheader(records.path_of(database, name)).comments
+        labels = set(" ".join(comments).replace(",", " ").split())
+        label = "ventricular" if database == "cudb" else "atrial" if labels & ATRIAL else "other"
+        found += [(labels, part) for part in records.parts_of(database, label, name)]
+    return found
+
+
+@cache
+def subjects(*databases):
+    rng = np.random.default_rng(0)
+    made = (sources.source_of(rng, record) for name in databases for _, record in unseen(name))
+    return [source for source in made if source]
+
+
+def quiet_leads(count, lead=None, label=None):
+    """The quietest leads of ten seconds at 500 Hz, one for each subject, with their beats."""
+    found = [
+        (source.hiss[index].max() / source.power[index].mean(), source.clean[index], source)
+        for number, source in enumerate(subjects("ptbxl", "chapman"))
+        for index in [number % 12 if lead is None else lead]
+        if source.sure and label in (None, source.record.label)
+    ]
+    best = sorted(found, key=lambda row: row[0])[:count]
+    return centred(np.array([row[1] for row in best])), [row[2].record.beats for row in best]
+
+
+def recorded(rng, length, fs):
+    rows = _leftovers()
+    return np.concatenate([rows[i] for i in rng.integers(len(rows), size=2)])[:length]
+
+
+@cache
+def _leftovers():
+    return sources.leftovers_of(subjects("ptbxl", "chapman", "cinc2011"))
+
+
+FAMILIES = {"recorded": recorded} | noises.HELD_OUT
+
+
+@cache
+def noisy_leads(family):
+    rng, clean = np.random.default_rng(0), np.tile(quiet_leads(96)[0], (len(SNRS), 1))
+    added = np.array([unit(FAMILIES[family](rng, clean.shape[1], 500)) for _ in clean])
+    levels = clean.std(-1) * 10 ** (-np.repeat(SNRS, len(clean) // len(SNRS)) / 20)
+    return clean, clean + levels[:, None] * added
+
+
+def gain(denoise, family):
+    clean, noisy = noisy_leads(family)
+    return decibels(noisy - clean, centred(denoise(noisy, 500) - clean)).mean()
+
+
+def gains():
+    table = pd.DataFrame({f: {n: gain(d, f) for n, d in DENOISERS.items()} for f in FAMILIES})
+    show("Unseen subjects and noise: mean SNR gain (dB)", table.assign(mean=table.mean(axis=1)))
+    for family in FAMILIES:
+        clean, noisy = noisy_leads(family)
+        result = ecgjax.analyze(noisy, 500)
+        inside = np.abs(centred(result.signal - clean)) < 1.96 * np.asarray(result.std)
+        print(f"{family}: the 95% band holds {100 * inside.mean():.1f}%")
+
+
+@cache
+def waves():
+    """For each kind of wave: the rate, clips that hold it, and the wave alone."""
+    clean, beats = quiet_leads(24, lead=6, label="atrial")
+    atrial = [
+        probes.unlocked(filtered(x, 500, 3, 11), b, 500)[0]
+        for x, b in zip(clean, beats, strict=True)
+    ]
+    found = {"atrial": (500, clean, filtered(np.array(atrial), 500, 3, 11))}
+
+    clean, beats = quiet_leads(48, lead=1, label="other")
+    blocked = np.zeros_like(clean)
+    for row, wave, marks in zip(clean, blocked, beats, strict=True):
+        beat, after = marks[len(marks) // 2 - 1 :][:2]
+        low, high = beat - 40, beat + 2 * (after - beat) // 3
+        row[low:high] = np.linspace(row[low], row[high], high - low)
+        wave[low - 90 : low] = row[low - 90 : low] - np.linspace(row[low - 90], row[low], 90)
+        wave[low - 90 : low] -= wave[low - 90 : low].mean()
+    found["blocked P"] = 500, clean, blocked
+
+    pairs = [
+        (source.clean[0, 250 * start :][:7500], np.repeat(source.fibrillating[start:][:30], 250))
+        for source in subjects("cudb")
+        for start in range(0, source.fibrillating.size - 30, 30)
+        if source.fibrillating[start:][:30].sum() >= 5
+    ]
+    clean, where = map(np.array, zip(*pairs, strict=True))
+    return found | {"VF": (250, clean, filtered(clean, 250, 2, 12) * where)}
+
+
+def share_kept(denoise, kind, snr=None):
+    fs, clean, wave = waves()[kind]
+    output = denoise(clean if snr is None else with_noise(clean, "ma", snr, fs), fs)
+    return np.median(np.sum(np.asarray(output) * wave, -1) / np.sum(clean * wave, -1))
+
+
+def kept():
+    cases = [(kind, snr) for kind in waves() for snr in (None, 10)]
+    table = {
+        f"{kind}, {'noisy' if snr else 'clean'}": {
+            n: share_kept(d, kind, snr) for n, d in DENOISERS.items()
+        }
+        for kind, snr in cases
+    }
+    show(
+        "The median share of a wave that is kept; noisy is NSTDB's ma at 10 dB",
+        pd.DataFrame(table),
+        2,
+    )
+
+
+def trust():
+    for database, bad, length in (("cinc2011", "unacceptable", 5000), ("cinc2017", "noisy", 9000)):
+        pairs = [pair for pair in unseen(database) if pair[1].leads.shape[1] >= length]
+        leads, is_bad = (
+            np.array([r.leads[:, :length] for _, r in pairs]),
+            np.array([bad in labels for labels, _ in pairs]),
+        )
+        worst = np.asarray(ecgjax.quality(leads, pairs[0][1].fs)).mean(-1).min(-1)
+        area = stats.mannwhitneyu(worst[~is_bad], worst[is_bad]).statistic / (
+            is_bad.sum() * (~is_bad).sum()
+        )
+        print(f"{database}: area under the ROC curve {area:.3f}, of {len(pairs)} records")
+    for kind, (fs, clean, _) in waves().items():
+        print(f"mean quality, {kind}: {ecgjax.quality(clean, fs).mean():.2f}")
+    rng = np.random.default_rng(0)
+    for name, family in (noises.FITTED | FAMILIES).items():
+        alone = np.array([family(rng, 5000, 500) for _ in range(32)])
+        print(f"mean quality, {name} noise alone: {ecgjax.quality(alone, 500).mean():.2f}")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ecgjax.SignalWarning)
+    for part in (gains, kept, trust):
+        if part.__name__ in (sys.argv[1:] or [part.__name__]):
+            part()

@@ -1,0 +1,105 @@
+"""A bank of Kalman updates, one for each band and instant, whose gains a small network sets.
+
+    estimate = Σ_bands  prior + K (measured − prior),      prior = trust · template
+
+K near one passes the measurement; trust near zero leaves a filter that assumes no template. The
+network only chooses these two numbers. It draws nothing, so whatever comes out was measured, in
+this beat or in one like it. The update has no state, and so needs no scan.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ecgjax import params
+from ecgjax.conditioning import bands
+from ecgjax.conditioning.bands import CORE_BANDS, SLOW_BANDS, Bands
+from ecgjax.conditioning.grid import FRAME, Grid
+from ecgjax.execution.compiling import materialised
+from ecgjax.learned.unet import Weights, unet
+from ecgjax.params import tunable
+
+PATCH = 2  # frames that the network takes in as one step
+MOST_TRUST = 1.25  # a beat may be larger than its template
+FLOOR = 1e-5  # of the signal's power; the network is blind below this
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Params(params.Params):
+    """Factors on the odds K/(1 − K), which is the ratio of signal to noise that is assumed."""
+
+    keep_low: float = tunable(1e-2, 1e2, log=True)  # below 2 Hz
+    keep_middle: float = tunable(1e-2, 1e2, log=True)
+    keep_high: float = tunable(1e-2, 1e2, log=True)  # above 17 Hz
+    trust: float = tunable(1e-2, 1e2, log=True)  # on the odds of the template
+
+
+NEUTRAL = Params("bank", 1.0, 1.0, 1.0, 1.0)  # what the network was trained with
+
+
+class Estimate(NamedTuple):
+    signal: Float[Array, " n"]
+    variance: Float[Array, " n"]
+    seen: Float[Array, "features frames"]  # what the network was shown
+
+
+def update(
+    params: Params,
+    network: Weights,
+    spectrum: Complex[Array, " bins"],
+    template: Complex[Array, " core_bins"],
+    clues: Float[Array, "clues frames"],
+    grid: Grid,
+) -> Estimate:
+    rest, expected = (bands.split(x, grid) for x in (grid.to_core(spectrum) - template, template))
+    upper = bands.upper_band(spectrum, grid)
+
+    seen = materialised(jnp.vstack([_features(rest, expected, upper, grid), clues]))
+    outputs = unet(network, seen.T.reshape(seen.shape[1] // PATCH, -1)).reshape(seen.shape[1], -1)
+    gain, trust, deviation = jnp.split(outputs.T, np.cumsum([CORE_BANDS + 1, CORE_BANDS]))
+    keep = jnp.stack([params.keep_low] * 3 + [params.keep_middle] * 5 + [params.keep_high] * 4)
+    K = jax.nn.sigmoid(2 * gain + jnp.log(keep)[:, None])
+    trust = MOST_TRUST * jax.nn.sigmoid(2 * trust + jnp.log(params.trust))
+
+    # measured = expected + rest
+    factors = jnp.stack([K[:CORE_BANDS], K[:CORE_BANDS] + (1 - K[:CORE_BANDS]) * trust])
+    of_rest, of_expected = factors[:, :SLOW_BANDS]
+    slow = _total(of_rest * rest.slow + of_expected * expected.slow)
+    of_rest, of_expected = bands.between_frames(factors[:, SLOW_BANDS:], grid.core)
+    fast = _total(of_rest * rest.fast + of_expected * expected.fast)
+    signal = jnp.fft.irfft(grid.from_core(bands.join(slow, fast)))
+    signal += bands.between_frames(K[CORE_BANDS], grid.size) * upper
+    variance = bands.between_frames(jnp.exp(4 * jnp.clip(deviation[0], -4, 3)), grid.size)
+    return Estimate(signal[: grid.length], variance[: grid.length], seen)
+
+
+def _features(
+    rest: Bands, expected: Bands, upper: Float[Array, " size"], grid: Grid
+) -> Float[Array, "features frames"]:
+    pairs = (rest, rest), (expected, expected), (rest, expected)
+    left, held, shared = (bands.products(a, b, grid) for a, b in pairs)
+    powers = jnp.vstack([left, held, bands.frame_means(upper**2, grid)])
+    sharp = [_total(x.fast).reshape(-1, FRAME).T for x in (rest, expected)]
+    slow = [_total(x.slow[first:]) for x in (rest, expected) for first in (1, 3)]
+    waves = jnp.vstack([*sharp, *slow])
+    return jnp.vstack(
+        [
+            materialised(loudness(materialised(powers))),
+            2 * shared / (left + held + FLOOR),
+            1.5 * waves * jax.lax.rsqrt(jnp.sqrt(0.03 + waves**2)),
+        ]
+    )
+
+
+def loudness(power: Array) -> Array:
+    return jnp.log(power + FLOOR) / 3 + 1.7
+
+
+def _total(rows: Float[Array, "rows n"]) -> Float[Array, " n"]:
+    """Written out, XLA fuses the sum with what feeds it."""
+    return sum(rows[1:], rows[0])

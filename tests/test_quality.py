@@ -1,0 +1,69 @@
+import jax
+import numpy as np
+import pytest
+
+import ecgjax
+from benchmarks import unseen
+from tests import signals
+from tests.once import jit
+from tests.signals import FS, LENGTH
+
+pytestmark = pytest.mark.xdist_group("bank")
+TIME, CLEAN = np.arange(LENGTH) / FS, signals.with_noise(signals.drawn(), 30)
+
+
+def judged(*rows):
+    """As one batch, to share its compiled program with the other tests."""
+    return np.asarray(ecgjax.quality(np.stack([*rows] * 3), FS))[: len(rows)]
+
+
+def test_it_falls_as_the_noise_rises_in_any_unit():
+    noisy = [signals.with_noise(CLEAN, snr, correlation=0.8) for snr in (25, 6, 0, -8)]
+    trust = judged(*noisy)
+    assert trust.shape == (4, LENGTH) and trust.min() >= 0 and trust.max() <= 1
+    means = trust.mean(-1)
+    assert np.all(np.diff(means) < 0) and means[0] > 0.9 and means[-1] < 0.3
+    np.testing.assert_allclose(judged(*(1e3 * x - 77 for x in noisy)), trust, atol=0.02)
+
+
+def test_a_burst_is_distrusted_where_it_is():
+    burst = np.where(np.abs(TIME - 15) < 2, signals.with_noise(CLEAN, -12), CLEAN)
+    (trust,) = judged(burst)
+    assert trust[np.abs(TIME - 15) < 1.5].max() < 0.5 < trust[np.abs(TIME - 15) > 3].min()
+
+
+def test_it_is_zero_where_the_lead_is_missing_flat_at_its_rail_or_jolted():
+    part = np.abs(TIME - 10) < 0.7
+    brief = np.abs(TIME - 10) < 0.1
+    rows = [
+        np.where(w, x, CLEAN)
+        for w, x in ((part, np.nan), (part, 0.1), (brief, 3), (brief, 900 + TIME))
+    ]
+    for trust, where in zip(judged(*rows), (part, part, brief, brief), strict=True):
+        assert not trust[where].any() and trust[np.abs(TIME - 10) > 4].mean() > 0.85
+    assert not judged(np.ones(LENGTH), np.full(LENGTH, np.nan)).any()
+
+
+@pytest.mark.parametrize("correlation", [0, 0.7, 0.97])
+def test_noise_without_a_heart_is_not_trusted(correlation):
+    assert judged(signals.with_noise(CLEAN, 0, correlation=correlation) - CLEAN).mean() < 0.2
+
+
+def test_real_ectopic_beats_are_no_fault_of_the_recording(clean):
+    assert np.median(judged(*clean).mean(-1)) > 0.85
+
+
+def test_a_lead_that_is_off_borrows_no_trust_from_its_neighbours():
+    leads = np.stack([CLEAN, signals.with_noise(CLEAN, 0) - CLEAN], -1)
+    good, off = np.asarray(ecgjax.quality(leads, FS, axis=0, lead_axis=1)).mean(0)
+    assert good > 0.85 and off < 0.2
+
+
+def test_under_jit_and_vmap(noisy):
+    traced = jit(jax.vmap(lambda row: ecgjax.quality(row, FS)))(noisy)
+    np.testing.assert_allclose(traced, ecgjax.quality(noisy, FS), atol=0.01)
+
+
+def test_atrial_fibrillation_of_unseen_subjects_is_trusted(data):
+    fs, clean, _ = unseen.waves()["atrial"]
+    assert ecgjax.quality(clean, fs).mean() > 0.85

@@ -1,0 +1,150 @@
+"""Noise of any spectrum and timing, drawn anew for every clip, with a variance of one."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy import fft
+
+from training import records, sources
+from training.waves import Rng, Wave, curve, filtered, log_uniform, oscillation, pick, stretch, unit
+
+Family = Callable[[Rng, int, float], Wave]
+
+
+def _gaussian(rng: Rng, length: int, amplitude: np.ndarray) -> Wave:
+    spectrum = rng.standard_normal(2 * amplitude.size, np.float32).view(np.complex64)
+    return fft.irfft(spectrum * amplitude.astype(np.float32), length)
+
+
+def _octaves(length: int, fs: float) -> np.ndarray:
+    return np.log2(np.maximum(np.arange(length // 2 + 1), 1) * fs / length, dtype=np.float32)
+
+
+def power_law(rng: Rng, length: int, fs: float, exponent: float | None = None) -> Wave:
+    exponent = rng.uniform(-1, 2.2) if exponent is None else exponent
+    return _gaussian(rng, length, np.exp2(-exponent / 2 * _octaves(length, fs)))
+
+
+def shaped(rng: Rng, length: int, fs: float) -> Wave:
+    """A hill in the spectrum, anywhere, of any width and steepness, with ripples on it."""
+    octave = _octaves(length, fs)
+    centre, reach = rng.uniform(-0.3, np.log2(fs / 2.5)), rng.uniform(0.05, 1.8)
+    left, right = rng.uniform(0.8, 4.5, 2)
+    height = -left * np.logaddexp2(0, 3 * (centre - reach - octave)) / 3
+    height -= right * np.logaddexp2(0, 3 * (octave - centre - reach)) / 3
+    height += np.interp(octave, np.arange(-2, 10), rng.normal(0, rng.uniform(0, 0.6), 12))
+    return _gaussian(rng, length, np.exp2(height))
+
+
+def periodic(rng: Rng, length: int, fs: float) -> Wave:
+    """Steps, pumps and motors."""
+    hertz = log_uniform(rng, *((0.9, 3.5) if rng.random() < 0.6 else (3.5, 25)))
+    return oscillation(rng, length, fs, hertz, log_uniform(rng, 0.004, 0.15), rng.integers(1, 7))
+
+
+def tones(rng: Rng, length: int, fs: float) -> Wave:
+    """The mains, or any other line. Those above half the rate fold back."""
+    mains = rng.random() < 0.35
+    hertz = rng.choice([50, 60]) + rng.normal(0, 0.2) if mains else log_uniform(rng, 9, fs / 2)
+    drift = rng.choice([0, 0.02, 0.1, 0.6]) * curve(rng, length, rng.integers(1, 5))
+    angle = 2 * np.pi * (np.cumsum(hertz + drift) / fs % 1).astype(np.float32)
+    heights = [1, *rng.uniform(0, 0.6, rng.choice([0, 0, 1, 2]))]
+    return sum(h * np.sin(k * angle + rng.uniform(0, 7)) for k, h in enumerate(heights, 1))
+
+
+def shots(rng: Rng, length: int, fs: float) -> Wave:
+    """Events at random times: glitches, motor units, knocks and electrode pops."""
+    count = 1 + rng.poisson(log_uniform(rng, 0.15, 40) * length / fs)
+    impulses = np.zeros(length, np.float32)
+    impulses[rng.integers(length, size=count)] = rng.normal(rng.choice([0, 0, 2]), 1, count)
+    s = 2j * np.pi * fft.rfftfreq(length, 1 / fs).astype(np.float32)
+    rise, fall = log_uniform(rng, 0.001, 0.08), log_uniform(rng, 0.05, 2)
+    response = {
+        "spike": lambda: 1 / (1 + s * rise / 30),
+        "pop": lambda: 1 / (1 + s * rise) / (1 + s * fall),
+        "knock": lambda: s * rise / (1 + s * rise * rng.uniform(0.3, 2) + (s * rise) ** 2),
+        "bump": lambda: np.exp((s * fall / 5) ** 2 / 2),
+    }[pick(rng, {"spike": 2, "pop": 4, "knock": 2, "bump": 1.5})]()
+    return fft.irfft(fft.rfft(impulses) * response, length)
+
+
+def motion(rng: Rng, length: int, fs: float) -> Wave:
+    """Noise where the P and T waves are, which is the hardest to tell from them."""
+    low = log_uniform(rng, 0.4, 3)
+    white = rng.standard_normal(length, np.float32)
+    return filtered(white, fs, low, low + log_uniform(rng, 1, 12), rng.integers(1, 6))
+
+
+def gliding(rng: Rng, length: int, fs: float) -> Wave:
+    """A machine that speeds up and slows down."""
+    hertz, wobble = log_uniform(rng, 5, fs / 4), log_uniform(rng, 0.02, 0.7)
+    return oscillation(rng, length, fs, hertz, wobble, rng.integers(1, 4))
+
+
+def pulses(rng: Rng, length: int, fs: float) -> Wave:
+    """A stimulator, a ventilator or a switch: square pulses, through the recorder's filters."""
+    wave = oscillation(rng, length, fs, log_uniform(rng, 0.3, 40), log_uniform(rng, 0.002, 0.3), 1)
+    square = np.float32(wave > wave.max() * np.cos(np.pi * log_uniform(rng, 0.02, 0.5)))
+    return filtered(square, fs, log_uniform(rng, 0.05, 10), log_uniform(rng, 10, 300), 2)
+
+
+def nstdb(rng: Rng, length: int, fs: float, kind: str) -> Wave:
+    channel = records.recorded_noise(kind)[rng.integers(2)]
+    step = 360 / fs * np.exp(rng.normal(0, 0.12))
+    noise = stretch(channel, rng.integers(channel.size), length, step)[0]
+    return noise[:: rng.choice([1, 1, 1, -1])] * rng.choice([-1, 1])
+
+
+def leftover(rng: Rng, length: int, fs: float) -> Wave:
+    rows, step = sources.leftovers(), 500 / fs * np.exp(rng.normal(0, 0.2))
+    chosen = rng.integers(len(rows), size=int(length * step / 3500) + 2)
+    joined = np.concatenate([rows[i][:: rng.choice([1, -1])] * rng.choice([1, -1]) for i in chosen])
+    return stretch(joined, rng.integers(3000), length, step)[0]
+
+
+def sweep(rng: Rng, length: int, fs: float) -> Wave:
+    hertz = np.geomspace(*rng.permutation([rng.uniform(1, 6), rng.uniform(20, 55)]), length)
+    return np.sin(2 * np.pi * np.cumsum(hertz) / fs)
+
+
+def telegraph(rng: Rng, length: int, fs: float) -> Wave:
+    """A contact that flips between two levels."""
+    flips = rng.random(length) < rng.uniform(1, 6) / fs
+    flips[length // 2] = True
+    return np.cumsum(flips) % 2.0
+
+
+FITTED: dict[str, Family] = {
+    "white": partial(power_law, exponent=0),
+    "pink": partial(power_law, exponent=1),
+    **{kind: partial(nstdb, kind=kind) for kind in ("ma", "em", "bw")},
+    **{f.__name__: f for f in (power_law, shaped, periodic, tones, shots, leftover)},
+    **{f.__name__: f for f in (motion, gliding, pulses)},
+}
+ODDS = {"white": 6, "pink": 5, "ma": 12, "em": 15, "bw": 4, "power_law": 3}
+ODDS |= {"shaped": 24, "periodic": 9, "tones": 5, "shots": 6, "leftover": 11}
+WIDER = ODDS | {"shaped": 19, "periodic": 11, "shots": 8, "motion": 10, "gliding": 4, "pulses": 4}
+HELD_OUT: dict[str, Family] = {"sweep": sweep, "telegraph": telegraph}
+
+
+def any_noise(rng: Rng, length: int, fs: float, odds: dict[str, int] = ODDS) -> Wave:
+    noise = _coming_and_going(rng, length, fs, odds)
+    while rng.random() < 0.27:
+        noise += _coming_and_going(rng, length, fs, odds) * log_uniform(rng, 0.1, 1)
+    return noise / max(noise[noise != 0].std(), 0.3) if noise.any() else noise
+
+
+def _coming_and_going(rng: Rng, length: int, fs: float, odds: dict[str, int]) -> Wave:
+    family = pick(rng, odds)
+    noise, seconds = unit(FITTED[family](rng, length, fs)), length / fs
+    if rng.random() < (0.6 if family in ("shaped", "periodic", "motion") else 0.12):
+        knots = int(seconds * log_uniform(rng, 0.1, 2))
+        noise = unit(noise * np.exp(log_uniform(rng, 0.1, 0.9) * curve(rng, length, knots)))
+    if rng.random() < 0.17:
+        time, gate = np.arange(length, dtype=np.float32) / fs, np.zeros(length, np.float32)
+        for _ in range(1 + rng.poisson(seconds / 25)):
+            inside = log_uniform(rng, 0.3, 4) - np.abs(time - rng.uniform(0, seconds))
+            gate = np.maximum(gate, np.clip(inside / log_uniform(rng, 0.02, 0.6), 0, 1))
+        noise *= gate
+    return noise

@@ -1,0 +1,134 @@
+"""Records made ready to cut clips from: beats model-labelled, and each second's noise measured."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import sleepecg
+from jaxtyping import Bool, Float
+from scipy import ndimage, signal, stats
+
+from ecgjax.evaluation.sources import without_wander
+from training.records import Record, records
+
+MIXTURES = 6  # further leads of a twelve-lead record, as other electrodes would see it
+TWELVE_LEADS = ("ptbxl", "chapman", "cinc2011")
+
+
+class Source(NamedTuple):
+    record: Record  # with its beats filled in
+    clean: Float[np.ndarray, "leads n"]
+    sure: bool  # whether the beats are good enough to teach a detector
+    hiss: Float[np.ndarray, "leads seconds"]  # the power of the recording's own noise
+    power: Float[np.ndarray, "leads seconds"]
+    faintness: Float[np.ndarray, " leads"]  # the mean beat's other waves, over its QRS
+    fibrillating: Bool[np.ndarray, " seconds"]  # model-labelled ventricular flutter or fibrillation
+
+
+def band(x: np.ndarray, fs: float, low: float, high: float) -> np.ndarray:
+    return signal.sosfiltfilt(_sections(fs, low, min(high, 0.45 * fs)), x).astype(np.float32)
+
+
+@cache
+def _sections(fs: float, low: float, high: float) -> np.ndarray:
+    return signal.butter(2, [low, high], "bandpass", fs=fs, output="sos")
+
+
+@cache
+def sources(held_out: bool) -> dict[str, list[Source]]:
+    """By database. Those with atrial fibrillation or flutter are under "atrial" as well."""
+    rng, found = np.random.default_rng(0), dict[str, list[Source]]()
+    for record in records(held_out):
+        if record.label != "unreadable" and (source := source_of(rng, record)):
+            found.setdefault(record.database, []).append(source)
+            if record.atrial.mean() > 0.5:
+                found.setdefault("atrial", []).append(source)
+    return found
+
+
+def source_of(rng: np.random.Generator, record: Record) -> Source | None:
+    leads, fs = np.nan_to_num(record.leads), record.fs
+    leads = leads[leads.std(-1) > 0.01]
+    if not len(leads):
+        return None
+    clean, sure = without_wander(leads, fs).astype(np.float32), True
+    if not record.beats.size:
+        beats, sure = _consensus(clean, fs)
+        intervals = np.diff(beats, prepend=-np.inf)
+        early = intervals < 0.8 * np.median(intervals) if beats.size else intervals > 0
+        record = record._replace(beats=beats, ectopic=early & (record.label != "atrial"))
+    if record.database in TWELVE_LEADS:
+        mixing = rng.normal(size=(MIXTURES, len(leads))) * (
+            rng.random((MIXTURES, len(leads))) < 0.4
+        )
+        mixing[:, 0] += ~mixing.any(-1)
+        leads, clean = (np.vstack([x, mixing @ x], dtype=np.float32) for x in (leads, clean))
+
+    def by_second(x: np.ndarray) -> np.ndarray:
+        return x[:, : x.shape[1] // int(fs) * int(fs)].reshape(len(x), -1, int(fs))
+
+    hiss = (np.median(np.abs(by_second(band(clean, fs, 20, 100))), -1) / 0.675) ** 2
+    power = np.mean(by_second(clean) ** 2, -1)
+    fibrillating = np.zeros(power.shape[1], bool)
+    if record.label == "ventricular":
+        waves = by_second(band(clean, fs, 2, 12))[0]
+        # No flat stretch between beats, and most of the power in the waves, for three seconds.
+        smooth = stats.kurtosis(by_second(clean)[0], -1) < 0.5
+        fibrillating = ndimage.binary_opening(smooth & (waves.var(-1) > power[0] / 2), np.ones(3))
+    record = record._replace(leads=leads)
+    return Source(record, clean, sure, hiss, power, _faintness(clean, record), fibrillating)
+
+
+def _consensus(clean: np.ndarray, fs: float) -> tuple[np.ndarray, bool]:
+    """SleepECG's beats, where most of the clearest leads agree; and whether they do throughout."""
+    sharp = band(clean, fs, 6, 28)
+    clearest = np.argsort(-stats.kurtosis(sharp, -1))[:7]
+    votes = np.zeros(clean.shape[1])
+    for lead in clean[clearest]:
+        votes[sleepecg.detect_heartbeats(lead.astype(float), fs)] += 1 / len(clearest)
+    votes = np.convolve(votes, np.ones(round(0.12 * fs)), "same")
+    energy = ndimage.gaussian_filter1d((sharp[clearest] ** 2).sum(0), 0.016 * fs)
+    found = signal.find_peaks(energy * (votes > 0.25), distance=0.2 * fs)[0]
+    agreement = ndimage.maximum_filter1d(votes, round(0.06 * fs))[found]
+    beats, inner = found[agreement > 0.55], (found > 0.4 * fs) & (found < votes.size - 0.4 * fs)
+    # SleepECG may pass over a beat at either end, and then so would the labels.
+    rest = energy * (ndimage.maximum_filter1d(votes, round(0.2 * fs)) < 0.55)
+    overlooked = beats.size < 4 or rest.max() > 0.45 * np.median(energy[beats])
+    doubtful = np.mean((agreement < 0.7)[inner]) > 0.1 if inner.any() else True
+    return beats, not (overlooked or doubtful)
+
+
+def _faintness(clean: np.ndarray, record: Record) -> np.ndarray:
+    offsets = np.arange(round(-0.25 * record.fs), round(0.4 * record.fs))
+    if not record.beats.size:
+        return np.ones(len(clean))
+    mean = clean.take(record.beats[:50, None] + offsets, -1, mode="clip").mean(1)
+    qrs = np.abs(offsets) < 0.06 * record.fs
+    return np.ptp(mean[:, ~qrs], axis=-1) / (np.ptp(mean[:, qrs], axis=-1) + 1e-6)
+
+
+@cache
+def leftovers() -> list[Float[np.ndarray, " n"]]:
+    return leftovers_of([source for name in TWELVE_LEADS for source in sources(False)[name]])
+
+
+def leftovers_of(twelve_leads: list[Source]) -> list[Float[np.ndarray, " n"]]:
+    """Real noise at 500 Hz: what the mean beat leaves of noisy leads in a steady rhythm."""
+    rows = []
+    for source in twelve_leads:
+        beats = source.record.beats
+        if beats.size < 8 or np.ptp(np.diff(beats)) > 0.3 * np.median(np.diff(beats)):
+            continue
+        if source.record.label == "atrial":
+            continue
+        leads = source.clean[:-MIXTURES]
+        joints = beats - round(0.35 * np.median(np.diff(beats)))
+        time = np.arange(max(joints[0], 0), joints[-1])
+        offset = time - beats[np.searchsorted(joints, time, "right") - 1]
+        offset -= offset.min()
+        for lead in leads[:, time]:
+            mean = (np.bincount(offset, lead) / np.bincount(offset))[offset]
+            rest, qrs = lead - mean, np.abs(np.gradient(mean)) > 2.5 * np.gradient(mean).std()
+            if rest.var() > 0.35 * mean.var() and qrs.any() and rest[qrs].var() < 2 * rest.var():
+                rows.append((rest / rest.std()).astype(np.float32))
+    return rows

@@ -1,0 +1,71 @@
+"""Small tools for making and cutting signals."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import fft
+
+Rng = np.random.Generator
+Wave = Float[np.ndarray, " n"]
+
+
+def log_uniform(rng: Rng, low: float, high: float) -> float:
+    return float(low * (high / low) ** rng.random())
+
+
+def pick(rng: Rng, odds: dict) -> str:
+    """One of the keys, as often as its value says."""
+    edges = np.cumsum(list(odds.values()))
+    return list(odds)[np.searchsorted(edges, rng.random() * edges[-1])]
+
+
+def unit(x: Wave) -> Wave:
+    x = x - x.mean()
+    return (x / (x.std() + 1e-12)).astype(np.float32)
+
+
+def curve(rng: Rng, length: int, knots: int) -> Wave:
+    """A smooth random curve with a deviation of about one, that turns about `knots` times."""
+    coarse = fft.irfft(fft.rfft(rng.standard_normal(knots + 3)), 8 * (knots + 3)) * 8
+    return np.interp(np.linspace(0, 8 * knots + 7, length), np.arange(coarse.size), coarse)
+
+
+def stretch(rows: np.ndarray, start: float, length: int, step: float) -> tuple[np.ndarray, float]:
+    """`length` samples from `start` on, about `step` apart and mirrored at the ends; the step."""
+    margin = length // 24
+    wanted = fft.next_fast_len(length + margin, True)
+    taken = fft.next_fast_len(round(wanted * step), True)
+    last = rows.shape[-1] - 1
+    index = int(start) + np.arange(taken)
+    index[-(taken - round(length * taken / wanted)) // 2 :] -= taken  # the circle closes far off
+    index = last - np.abs(index % (2 * last) - last)
+    spectrum = fft.rfft(rows[..., index])[..., : min(taken, wanted) // 2]
+    return fft.irfft(spectrum, wanted)[..., :length] * np.float32(wanted / taken), taken / wanted
+
+
+def filtered(x: np.ndarray, fs: float, low: float, high: float, order: int = 4) -> np.ndarray:
+    """With zero phase, and a gain of one half at each edge."""
+    hertz = fft.rfftfreq(x.shape[-1], 1 / fs).astype(np.float32) + np.float32(1e-2)
+    return fft.irfft(
+        fft.rfft(x) / (1 + (low / hertz) ** order) / (1 + (hertz / high) ** order), x.shape[-1]
+    )
+
+
+def bumps(length: int, places: np.ndarray, width: float, heights: np.ndarray | float = 1) -> Wave:
+    """Gaussians at fractional samples."""
+    index = np.round(places)[:, None].astype(int) + np.arange(
+        -int(4 * width) - 1, 4 * width + 2, dtype=int
+    )
+    shapes = np.exp(-0.5 * ((index - places[:, None]) / width) ** 2) * np.reshape(heights, (-1, 1))
+    inside = (index >= 0) & (index < length)
+    return np.bincount(index[inside], shapes[inside], length).astype(np.float32)
+
+
+def oscillation(rng: Rng, length: int, fs: float, hertz: float, wobble: float, count: int) -> Wave:
+    """`count` harmonics of random strength, of a frequency that wanders by the share `wobble`."""
+    knots = int(length / fs * log_uniform(rng, 0.1, 2))
+    turns = np.cumsum(hertz / fs * np.exp(wobble * curve(rng, length, knots)))
+    count = max(min(count, int(fs / 2 / hertz)), 1)
+    order = np.arange(1, count + 1)
+    heights = rng.normal(size=(count, 2)) @ [1, 1j] * order ** -rng.uniform(0, 2)
+    cycle = fft.irfft(np.r_[0, heights], 4096).astype(np.float32)
+    return unit(cycle[(turns * 4096).astype(int) % 4096])
