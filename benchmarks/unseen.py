@@ -123,7 +123,10 @@ def waves():
 def share_kept(denoise, kind, snr=None):
     fs, clean, wave = waves()[kind]
     output = denoise(clean if snr is None else with_noise(clean, "ma", snr, fs), fs)
-    return np.median(np.sum(np.asarray(output) * wave, -1) / np.sum(clean * wave, -1))
+    has_wave = wave.any(-1)  # a fast rhythm leaves no time between a T wave and the next QRS
+    return np.median(
+        np.sum(np.asarray(output) * wave, -1)[has_wave] / np.sum(clean * wave, -1)[has_wave]
+    )
 
 
 def kept():

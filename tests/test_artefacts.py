@@ -34,7 +34,14 @@ def test_a_jolt_or_a_jump_of_any_size_spoils_only_its_own_seconds(method):
     for row, ((start, stop), size) in zip(output, cases, strict=True):
         stop = start if stop - start > 10 and size < 1e7 else stop
         away = (start - 3 > TIME) | (stop + 3 < TIME)
-        assert np.std((row - calm[0])[away]) < 0.2 * calm.std(), (start, stop, size)
+        error, usual = (np.std((x - signals.drawn())[away]) for x in (row, calm[0]))
+        assert error < usual + 0.1 * QUIET.std(), (start, stop, size)
+
+
+def test_lone_beats_far_above_a_quiet_line_are_found_and_kept():
+    lone = signals.with_noise(signals.drawn(TIMES[[9, 24]]), 15)
+    assert_finds(TIMES[[9, 24]], lone)
+    assert np.std(ecgjax.denoise(lone, FS) - lone) < 0.3 * lone.std()
 
 
 def test_a_jolt_passes_as_measured_and_its_band_says_so():

@@ -33,12 +33,7 @@ def test_shapes_and_units(clean):
     assert_sound(clean, TIMES)
 
 
-SHORT_AND_SLOW = pytest.mark.xfail(strict=True, reason="gains under 5 dB; docs/which-method.md")
-
-
-@pytest.mark.parametrize(
-    ("fs", "seconds"), [(50, 30), pytest.param(50, 8, marks=SHORT_AND_SLOW), (2000, 8)]
-)
+@pytest.mark.parametrize(("fs", "seconds"), [(50, 30), (50, 8), (2000, 8)])
 def test_rates(fs, seconds):
     assert_sound(signals.drawn(fs=fs, seconds=seconds), signals.beat_times(seconds), fs)
 

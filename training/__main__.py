@@ -9,24 +9,28 @@ import jax
 from ecgjax import learned
 from training import descent, sources
 
-# In this order: each is trained on what the ones before it give.
-STAGES = ("detector", "bank", "quality")
+# Each course is trained on what the ones before it give.
+ORDER: tuple[str, ...] = ("detector-1", "detector-2", "bank-1", "bank-2", "detector-3", "bank-3")
+ORDER += ("quality-1", "bank-4", "quality-2")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m training", description=__doc__)
     parser.add_argument("--work", type=Path, default=Path("checkpoints"), help="for checkpoints")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--until", choices=STAGES, default=STAGES[-1], help="the last stage to run")
+    parser.add_argument("--until", choices=ORDER, default=ORDER[-1], help="the last course to run")
     options = parser.parse_args()
     jax.config.update("jax_compilation_cache_dir", str(options.work / "compiled"))
     sources.leftovers()  # reads every record, before two threads both would
-    for stage in STAGES[: STAGES.index(options.until) + 1]:
-        networks: descent.Networks = {}
-        for number, course in enumerate(import_module(f"training.{stage}").COURSES, 1):
-            checkpoint = options.work / f"{stage}-{number}.pickle"
-            networks = descent.train(course, networks, checkpoint, options.seed)
-        descent.save(networks, Path(learned.__file__).with_name(f"{stage}.npz"))
+    trained: dict[str, descent.Networks] = {}
+    for name in ORDER[: ORDER.index(options.until) + 1]:
+        stage, number = name.split("-")
+        course = import_module(f"training.{stage}").COURSES[int(number) - 1]
+        checkpoint = options.work / f"{name}.pickle"
+        trained[stage] = descent.train(course, trained.get(stage, {}), checkpoint, options.seed)
+        descent.save(trained[stage], Path(learned.__file__).with_name(f"{stage}.npz"))
+        learned.shipped.cache_clear()
+        jax.clear_caches()
 
 
 if __name__ == "__main__":

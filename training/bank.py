@@ -1,5 +1,6 @@
 """The two networks of `bank`, trained end to end through the templates and the update."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from ecgjax.conditioning.bands import CORE_BANDS
 from ecgjax.conditioning.grid import Grid
 from ecgjax.learned.gains import NEUTRAL, PATCH
 from ecgjax.methods import bank, pipeline
-from training import clips, networks, noises, probes
+from training import clips, hearts, networks, noises, probes
 from training.descent import Course, Networks, go_on
 from training.sources import sources
 from training.waves import Rng, unit
@@ -81,13 +82,27 @@ def fitted(noisy: Float[np.ndarray, "clips n"], fs: float) -> tuple[Grid, pipeli
     return job.plan.grid, pipeline.fit(job.plan, None, (job.signals, None)), job.signals
 
 
-def draw(
-    odds: dict[str, int], worth: dict[str, float], rng: Rng, index: int
-) -> tuple[Grid, pipeline.Fit, Array, probes.Truth]:
-    fs, seconds, count = SHAPES[index % len(SHAPES)]
-    family = partial(noises.any_noise, odds=odds)
-    batch = [clips.clip(rng, sources(False), seconds, fs, family=family) for _ in range(count)]
-    truth = jax.tree.map(lambda *x: np.array(x), *(probes.truth(clip, worth) for clip in batch))
+class Diet(NamedTuple):
+    odds: dict[str, int]  # of each family of noise
+    worth: dict[str, float]  # of each kind of wave, in dB
+    shapes: tuple[tuple[int, int, int], ...] = SHAPES
+    rare: tuple[Callable[[Rng, hearts.Heart], None], ...] = ()  # each once in every other batch
+    faint: int = 0  # every so many clips has faint electrode motion, which passes for signal
+
+
+def draw(diet: Diet, rng: Rng, index: int) -> tuple[Grid, pipeline.Fit, Array, probes.Truth]:
+    fs, seconds, count = diet.shapes[index % len(diet.shapes)]
+    rare = dict(enumerate(diet.rare * (index % 2)))
+
+    def clip(n: int) -> clips.Clip:
+        snr, family = None, partial(noises.any_noise, odds=diet.odds)
+        if diet.faint and n % diet.faint == diet.faint - 1:
+            snr = rng.uniform(10, 22)
+            family = partial(noises.any_noise, odds={"em": 5, "ma": 3, "leftover": 2, "shaped": 1})
+        return clips.clip(rng, sources(False), seconds, fs, False, snr, family, rare.get(n))
+
+    batch = [clip(n) for n in range(count)]
+    truth = jax.tree.map(lambda *x: np.array(x), *(probes.truth(c, diet.worth) for c in batch))
     return *fitted(np.array([clip.noisy for clip in batch]), fs), truth
 
 
@@ -134,11 +149,23 @@ def start(rng: Rng, _: Networks) -> Networks:
     return {"gains": gains, "pairs": pairs}
 
 
-# It learns first to keep, and then to remove more. The templates' small network settles in the
-# first course, and its gradient costs more than all the rest.
-KEEPING = partial(draw, noises.ODDS, {"atrial": 14, "p": 10, "ventricular": 30})
-REMOVING = partial(draw, noises.WIDER, {"atrial": 7, "p": 9, "ventricular": 14})
+# It learns first to keep, and then to remove more. The gradient of the templates' small network
+# costs more than all the rest, so the long course leaves it out.
+KEEPING = Diet(noises.ODDS, {"atrial": 14, "p": 10, "ventricular": 30})
+REMOVING = Diet(noises.WIDER, {"atrial": 7, "p": 9, "ventricular": 14})
+FINISHING = Diet(
+    noises.WIDER | {"white": 9, "pink": 7, "em": 18, "shots": 10, "leftover": 13},
+    {"atrial": 4, "p": 5, "ventricular": 8},
+    (*SHAPES[:4], SHAPES[1], SHAPES[0], SHAPES[3]),
+    rare=(hearts.nearly_still,),
+)
+POLISHING = FINISHING._replace(
+    rare=(hearts.nearly_still, hearts.flutter_beside, hearts.flutter_beside), faint=8
+)
+BOTH, GAINS = partial(slope, ("gains", "pairs")), partial(slope, ("gains",))
 COURSES = (
-    Course(start, KEEPING, partial(slope, ("gains", "pairs")), validate, 1_800, 6e-3, uses=2),
-    Course(go_on, REMOVING, partial(slope, ("gains",)), validate, 21_000, 3e-3, uses=2),
+    Course(start, partial(draw, KEEPING), BOTH, validate, 1_800, 6e-3, uses=2),
+    Course(go_on, partial(draw, REMOVING), GAINS, validate, 21_000, 3e-3, uses=2),
+    Course(go_on, partial(draw, FINISHING), BOTH, validate, 5_000, 1.2e-3, uses=2),
+    Course(go_on, partial(draw, POLISHING), GAINS, validate, 4_000, 9e-4, uses=2),
 )

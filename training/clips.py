@@ -1,5 +1,6 @@
 """A heart, noise, and the accidents of a recording, put together."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ def clip(
     labelled: bool = False,
     snr: float | None = None,
     family: noises.Family = noises.any_noise,
+    change: Callable[[Rng, hearts.Heart], None] | None = None,
 ) -> Clip:
     if snr is None:
         lowest = -10 if labelled else -7
@@ -30,6 +32,8 @@ def clip(
     # Noise that is left in a target would teach the networks to leave noise in.
     most_hiss = -10 if labelled else np.clip(-snr - 16, -25, -19)
     heart = hearts.heart(rng, pool, seconds, fs, most_hiss, labelled)
+    if change:
+        change(rng, heart)
     length = heart.clean.size
     noise = family(rng, length, fs) * np.float32(10 ** (-snr / 20))
     if rng.random() < 0.15:  # as if sampled more slowly, which leaves the upper bands empty

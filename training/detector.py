@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ecgjax.beats.evidence import weigh
 from ecgjax.conditioning.baseline import condition
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
-from training import clips, networks, noises
+from training import clips, hearts, networks, noises
 from training.descent import Course, Networks, go_on
 from training.sources import sources
 from training.waves import Rng, bumps, pick, unit
@@ -61,6 +61,24 @@ def _hard_clip(rng: Rng, seconds: int, fs: int) -> clips.Clip:
     return clips.clip(rng, pool, seconds, fs, True, snr - 1, lambda *args: unit(family(*args)))
 
 
+def _rare_clip(rng: Rng, seconds: int, fs: int) -> clips.Clip:
+    """Lone beats, which look like knocks until they are taught, and the widest range of noise."""
+    still, wide = rng.random() < 0.08, partial(noises.any_noise, odds=noises.WIDER)
+    if still or rng.random() < 0.3:
+        snr = rng.uniform(0, 35) if still else rng.uniform(-3, 5)
+        return clips.clip(
+            rng,
+            sources(False),
+            seconds,
+            fs,
+            True,
+            snr,
+            wide,
+            hearts.nearly_still if still else None,
+        )
+    return _hard_clip(rng, seconds, fs)
+
+
 def draw(clip: Callable[..., clips.Clip], rng: Rng, index: int) -> tuple[Grid, Any, Any]:
     fs, seconds, count = SHAPES[index % len(SHAPES)]
     batch, grid = [clip(rng, seconds, fs) for _ in range(count)], Grid(fs * seconds, fs)
@@ -83,4 +101,5 @@ def validate(weights: Networks) -> str:
 COURSES = (
     Course(start, partial(draw, _any_clip), slope, validate, steps=12_000, rate=5e-3),
     Course(go_on, partial(draw, _hard_clip), slope, validate, steps=6_600, rate=2.5e-3, uses=2),
+    Course(go_on, partial(draw, _rare_clip), slope, validate, steps=3_000, rate=1.2e-3, uses=2),
 )

@@ -200,6 +200,38 @@ def _drop_beats(rng: Rng, made: Heart) -> None:
     made.keep_beats(~np.isin(np.arange(beats.size), dropped))
 
 
+def flutter_beside(rng: Rng, made: Heart) -> None:
+    """Steady flutter that the ventricles do not follow, as in a block or under a pacemaker."""
+    if made.wave:
+        return
+    length, hertz, wobble = made.clean.size, rng.uniform(4, 5.8), log_uniform(rng, 0.001, 0.015)
+    waves = oscillation(rng, length, made.fs, hertz, wobble, 1)
+    harmonic = rng.uniform(0, 0.6) * unit(np.roll(waves, rng.integers(length // 100 + 1)) ** 2)
+    made.clean = unit(made.clean + log_uniform(rng, 0.15, 0.8) * unit(waves + harmonic))
+    made.wave, made.where = "atrial", np.ones(length, bool)
+
+
+def nearly_still(rng: Rng, made: Heart) -> None:
+    """Asystole, but for a few beats."""
+    kept = rng.permutation(made.beats.size) < rng.integers(1, 7)
+    if made.wave == "ventricular" or kept.all():
+        return
+    time, share = np.arange(made.clean.size), np.zeros(made.clean.size, np.float32)
+    joints = np.r_[-np.inf, made.beats[:-1] + 0.65 * np.diff(made.beats), np.inf]
+    for beat in np.flatnonzero(kept):
+        low, high = np.clip(
+            joints[beat : beat + 2] - made.beats[beat], -0.35 * made.fs, 0.7 * made.fs
+        )
+        inside = np.minimum(time - made.beats[beat] - low, high - time + made.beats[beat])
+        share += np.clip(inside / (0.04 * made.fs) + 0.5, 0, 1)
+    made.clean, made.wander, made.wave = (
+        unit(share * (made.clean - np.median(made.clean))),
+        0 * made.wander,
+        "",
+    )
+    made.keep_beats(kept)
+
+
 def _dissociate(rng: Rng, made: Heart) -> None:
     """Complete block: P waves at a pace of their own, beside a slow heart."""
     interval = (

@@ -17,7 +17,7 @@ from scipy import ndimage
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from ecgjax.methods import pipeline, quality
 from training import bank, clips, networks, noises
-from training.descent import Course, Networks
+from training.descent import Course, Networks, go_on
 from training.records import Record, records
 from training.sources import sources
 from training.waves import Rng, Wave, filtered, stretch
@@ -55,13 +55,16 @@ def _labelled(rng: Rng, held_out: bool, seconds: int, fs: int) -> tuple[Wave, Wa
     return signal * rng.choice([-1, 1]), np.full(signal.size, readable)
 
 
-def _made(rng: Rng, held_out: bool, seconds: int, fs: int) -> tuple[Wave, Wave]:
+def _made(rng: Rng, held_out: bool, seconds: int, fs: int, heartless: float) -> tuple[Wave, Wave]:
     noisy, heart, noise, _ = clips.clip(rng, sources(held_out), seconds, fs)
     louder = 10 ** rng.uniform(0, 0.8) if rng.random() < 0.3 else 1
     noisy, power = noisy + (louder - 1) * noise, filtered(louder * noise, fs, 1, 40) ** 2
     power = ndimage.uniform_filter1d(ndimage.uniform_filter1d(power, fs), fs // 2)
     snr = -10 * np.log10(np.maximum(power, 1e-6) / filtered(heart.clean, fs, 1, 40).var())
     target = 1 / (1 + np.exp((HALF_READABLE - snr) / STEEPNESS))
+    if heartless and rng.random() < heartless:  # the kinds that are most like a heart
+        odds = {"pulses": 4, "leftover": 3, "motion": 2, "periodic": 2, "gliding": 1, "em": 2}
+        return noises.any_noise(rng, noisy.size, fs, odds), 0 * target
     if rng.random() < 0.2:  # the lead is off, for some seconds or throughout
         first = rng.uniform(-2, 0.8) * seconds
         off = slice(max(int(first * fs), 0), int(max(first + rng.uniform(3, 20), 0) * fs) or None)
@@ -80,10 +83,11 @@ def _features(grid: Grid, model: pipeline.Fit, noisy: Array) -> tuple[Array, Arr
     return quality.features(model.fitted, window, grid)[0], present
 
 
-def draw(rng: Rng, index: int, held_out: bool = False) -> Batch:
+def draw(rng: Rng, index: int, held_out: bool = False, heartless: float = 0) -> Batch:
     fs, seconds, count = bank.SHAPES[index % len(bank.SHAPES)]
     labelled = np.arange(count) < (count // 2 if seconds > 10 else count // 8)
-    pairs = [(_labelled if flag else _made)(rng, held_out, seconds, fs) for flag in labelled]
+    made = partial(_made, heartless=heartless)
+    pairs = [(_labelled if flag else made)(rng, held_out, seconds, fs) for flag in labelled]
     noisy, target = (np.array(x, np.float32) for x in zip(*pairs, strict=True))
     grid, model, rows = bank.fitted(noisy, fs)
     # A lead that is off is given the beats of the leads beside it, in half of the cases.
@@ -129,4 +133,7 @@ def start(rng: Rng, _: Networks) -> Networks:
     }
 
 
-COURSES = (Course(start, draw, slope, validate, steps=5_000, rate=4e-3, uses=3),)
+COURSES = (
+    Course(start, draw, slope, validate, steps=4_500, rate=4e-3, uses=3),
+    Course(go_on, partial(draw, heartless=0.15), slope, validate, steps=1_500, rate=1.5e-3, uses=3),
+)

@@ -15,7 +15,8 @@ from ecgjax.conditioning.grid import CORE_RATE, Grid, blocks, neighbours
 
 LEVEL_SECONDS, LEVEL_REACH = 0.25, 4  # the level is a median of nine means over this long
 SWING_BLOCKS = 8  # of those, in which to look for a beat's height
-WILD = 8  # times the usual swing
+WILD, JUMP = 8, 2  # times the usual swing: of a sample from the level, and of the level
+BRIEF_SECONDS = 0.12
 SHARP = 4  # a spike stands this many times further out than its surroundings vary
 
 
@@ -47,8 +48,13 @@ def tame(signal: Float[Array, " n"], valid: Bool[Array, " n"], grid: Grid) -> Ta
     unit = jnp.where(usual > 0, usual, 1)
     limit = WILD * jnp.repeat(jnp.clip(nearby / unit, 1, 5), SWING_BLOCKS)[: level.size]
 
-    calm_level = jnp.cumsum(_tamed(jnp.diff(level, prepend=centre) / unit, limit))
-    samples = calm_level[:, None] + _tamed((rows - level[:, None]) / unit, limit[:, None])
+    calm_level = jnp.cumsum(_tamed(jnp.diff(level, prepend=centre) / unit, limit * JUMP / WILD))
+    offsets, limit = (rows - level[:, None]) / unit, limit[:, None]
+    # What is as brief as a QRS may be a lone beat, so it is only clipped.
+    wild = neighbours(((jnp.abs(offsets) > limit) & seen).sum(-1), 1).sum(-1, keepdims=True)
+    brief = wild < BRIEF_SECONDS * grid.fs
+    offsets = jnp.where(brief, jnp.clip(offsets, -limit, limit), _tamed(offsets, limit))
+    samples = calm_level[:, None] + offsets
     jumps = jnp.repeat(level - unit * calm_level, width)
     return Tamed(samples.ravel()[: grid.length], jumps[: grid.length], usual)
 
@@ -77,5 +83,5 @@ def median(values: Float[Array, "*rows k"], where: Bool[Array | np.ndarray, "...
 
 
 def _tamed(x: Array, limit: Array) -> Array:
-    """x up to the limit, and ever less beyond it."""
-    return jnp.clip(x, -limit, limit) * (limit / jnp.maximum(jnp.abs(x), limit))
+    """x up to the limit, falling to zero at twice the limit, as Hampel's estimator does."""
+    return jnp.clip(x, -limit, limit) * jnp.clip(2 - jnp.abs(x) / limit, 0, 1)

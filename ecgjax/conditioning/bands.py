@@ -34,7 +34,8 @@ def split(spectrum: Complex[Array, " core_bins"], grid: Grid) -> Bands:
     shapes = responses(grid.core_hertz, SLOW_EDGES + FAST_EDGES)
     slow = spectrum[: frames // 2 + 1] * (shapes[:SLOW_BANDS, : frames // 2 + 1] / FRAME)
     fast = jnp.fft.irfft(spectrum * shapes[SLOW_BANDS:-1])
-    return Bands(*jnp.fft.irfft(jnp.stack([slow, -1j * slow])), fast)
+    in_phase, quadrature = jnp.fft.irfft(jnp.stack([slow, -1j * slow]))
+    return Bands(in_phase, quadrature, fast)
 
 
 def join(slow: Float[Array, " frames"], fast: Float[Array, " core"]) -> Complex[Array, " bins"]:

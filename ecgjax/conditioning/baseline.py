@@ -40,13 +40,13 @@ def condition(
     wander = jnp.fft.irfft(slow, grid.size)[: grid.length]
     samples = jnp.where(valid, bridged[: grid.length] - wander, 0)
     scale = lax.stop_gradient(typical_amplitude(samples, valid, round(grid.fs)))
-    baseline = tamed.level + tamed.swing * wander
+    taken_off = tamed.level + tamed.swing * wander
     # A signal of nothing but steps and spikes is not flat.
-    left = lax.stop_gradient(jnp.max(jnp.abs(signal - baseline), where=valid, initial=0))
+    left = lax.stop_gradient(jnp.max(jnp.abs(signal - taken_off), where=valid, initial=0))
     return Conditioned(
         samples / nonzero(scale),
         valid,
-        baseline,
+        taken_off,
         jnp.where(tamed.swing > 0, tamed.swing * scale, left),
         (spectrum - slow) * (1 / nonzero(scale)),
     )

@@ -6,6 +6,7 @@ The stages are compiled apart, so that methods share those that they have in com
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -113,7 +114,7 @@ def window_of(observed: Observed, signals: Float[Array, "leads n"]) -> Window:
 @stage
 def _watch(grid: Grid, _: None, row: tuple[Observed, Array]) -> tuple[Array, Array]:
     window = lax.stop_gradient(window_of(*row))
-    astray = jax.vmap(lambda *lead: departures.astray(*lead, window.beats, grid))(*window[:2])
+    astray = jax.vmap(partial(departures.astray, beats=window.beats, grid=grid))(*window[:2])
     astray *= window.usable[:, None]
     return jnp.where(astray.any(-1), int(Status.PARTLY_BEATLESS), row[0].status), astray
 
@@ -129,7 +130,7 @@ def apply_row(static: tuple[str, Grid, Wanted], params: Params, row: tuple[Fit, 
     window = window_of(observed, signals)
     value = METHODS[method].apply(params, fitted, window, grid, wanted)
     # Where a method has nothing to go by, the measurement passes and its error is unknown.
-    unfiltered = {"signal": window.samples, "variance": 1, "surprise": 0}[wanted]
+    unfiltered = window.samples if wanted == "signal" else float(wanted == "variance")
     if observed.astray is not None:
         value += between_frames(observed.astray, grid.size)[:, : grid.length] * (unfiltered - value)
     if wanted == "surprise":

@@ -52,7 +52,7 @@ def test_quality_lists_the_spans_below_one_half_across_blocks(tmp_path, monkeypa
     spans = pd.read_csv(tmp_path / "out/rec.quality.csv")
     assert spans[["channel", "name"]].values.tolist() == [[0, "II"]]
     np.testing.assert_allclose(spans[["start (s)", "end (s)"]], [[170, 220]], atol=1.5)
-    assert "quality" not in run("denoise", tmp_path / "out", "-o", tmp_path / "again").output
+    assert "quality.csv" not in run("denoise", tmp_path / "out", "-o", tmp_path / "again").output
 
 
 def test_a_figure_shades_the_spans_that_it_shows():

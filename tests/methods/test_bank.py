@@ -56,7 +56,11 @@ def test_flutter_waves_are_signal():
 
 def test_clean_real_ecg_passes_almost_untouched(clean):
     result = ecgjax.analyze(clean, FS)
-    assert np.median(gain_db(clean, 2 * clean, result.signal + result.baseline)) > 25
+    # Parts of this record have muscle noise of their own, which is to go.
+    hiss = np.median(np.abs(np.diff(clean.reshape(-1, 2 * FS), 2)), -1)
+    quiet = hiss < np.median(hiss)
+    before, after = (x.reshape(-1, 2 * FS)[quiet] for x in (clean, result.signal + result.baseline))
+    assert np.median(gain_db(before, 2 * before, after)) > 30
     for before, after, peaks in zip(
         clean - result.baseline, result.signal, result.peaks, strict=True
     ):

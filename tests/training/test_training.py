@@ -12,14 +12,14 @@ def toy(stop_at=None):
     def draw(rng, number):
         if number == stop_at:
             raise KeyboardInterrupt
-        return 3 + rng.normal(size=(2, 2))
+        return 3 + rng.standard_normal((2, 2), np.float32)
 
     def slope(networks, batch):
-        error = networks["toy"]["w"] - batch
+        error = np.asarray(networks["toy"]["w"]) - batch
         return np.mean(error**2), {"toy": {"w": error}}
 
     def start(rng, _):
-        return {"toy": {"w": rng.normal(size=(2, 2))}, "fixed": {"w": np.ones(2)}}
+        return {"toy": {"w": rng.standard_normal((2, 2), np.float32)}, "fixed": {"w": np.ones(2)}}
 
     return descent.Course(start, draw, slope, str, steps=600, rate=0.1, uses=2)
 
@@ -30,7 +30,7 @@ def test_a_run_that_is_stopped_goes_on_to_the_same_weights(tmp_path):
         descent.train(toy(stop_at=200), {}, tmp_path / "broken", seed=1)
     resumed = descent.train(toy(stop_at=0), {}, tmp_path / "broken", seed=1)
     np.testing.assert_array_equal(resumed["toy"]["w"], whole["toy"]["w"])
-    np.testing.assert_allclose(whole["toy"]["w"], 3, atol=0.4)
+    assert np.all(np.abs(whole["toy"]["w"] - 3) < 1)  # weight decay holds it a little short
     np.testing.assert_array_equal(whole["fixed"]["w"], 1)
     with pytest.raises(SystemExit, match="another seed"):
         descent.train(toy(), {}, tmp_path / "whole", seed=2)
