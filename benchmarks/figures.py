@@ -7,17 +7,28 @@ from benchmarks import common, recordings
 from ecgjax import plotting
 
 FIGURES = {
-    "before-after.png": ("118e06", 1040, "NSTDB 118e06: ECG under recorded electrode motion"),
+    "before-after.png": (
+        "mitdb",
+        "104",
+        1,
+        None,
+        "MIT-BIH 104, with the noise that it was recorded with",
+    ),
     "failure.png": (
+        "nstdb",
         "119e06",
+        0,
         790,
-        "NSTDB 119e06: a beat erased at 795.4 s, and one drawn at 796.4 s",
+        "NSTDB 119e06: electrode motion as large as the QRS",
     ),
 }
 
 if __name__ == "__main__":
-    for file, (name, start, title) in FIGURES.items():
-        record = recordings.record("nstdb", name)
-        clean = np.asarray(ecgjax.denoise(record.leads[0], record.fs))
-        trace = plotting.Trace("MLII (mV)", record.fs, record.leads[0], clean)
+    for file, (database, name, lead, start, title) in FIGURES.items():
+        record = recordings.record(database, name)
+        samples = record.leads[lead]
+        distrusted = np.asarray(ecgjax.quality(samples, record.fs)) < 0.5
+        spans = np.flatnonzero(np.diff(distrusted, prepend=False, append=False)).reshape(-1, 2)
+        clean = np.asarray(ecgjax.denoise(samples, record.fs))
+        trace = plotting.Trace("mV", record.fs, samples, clean, spans / record.fs)
         plotting.save(plotting.before_and_after([trace], title, start), common.DOCS / file)

@@ -167,5 +167,5 @@ COURSES = (
     Course(start, partial(draw, KEEPING), BOTH, validate, 1_800, 6e-3, uses=2),
     Course(go_on, partial(draw, REMOVING), GAINS, validate, 21_000, 3e-3, uses=2),
     Course(go_on, partial(draw, FINISHING), BOTH, validate, 5_000, 1.2e-3, uses=2),
-    Course(go_on, partial(draw, POLISHING), GAINS, validate, 4_000, 9e-4, uses=2),
+    Course(go_on, partial(draw, POLISHING), GAINS, validate, 4_000, 9e-4, uses=2, halfway=True),
 )

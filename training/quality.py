@@ -60,7 +60,7 @@ def _made(rng: Rng, held_out: bool, seconds: int, fs: int, heartless: float) -> 
     louder = 10 ** rng.uniform(0, 0.8) if rng.random() < 0.3 else 1
     noisy, power = noisy + (louder - 1) * noise, filtered(louder * noise, fs, 1, 40) ** 2
     power = ndimage.uniform_filter1d(ndimage.uniform_filter1d(power, fs), fs // 2)
-    snr = -10 * np.log10(np.maximum(power, 1e-6) / filtered(heart.clean, fs, 1, 40).var())
+    snr = -10 * np.log10(np.maximum(power, 1e-6) / (filtered(heart.clean, fs, 1, 40).var() + 1e-9))
     target = 1 / (1 + np.exp((HALF_READABLE - snr) / STEEPNESS))
     if heartless and rng.random() < heartless:  # the kinds that are most like a heart
         odds = {"pulses": 4, "leftover": 3, "motion": 2, "periodic": 2, "gliding": 1, "em": 2}

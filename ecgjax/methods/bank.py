@@ -22,6 +22,7 @@ from ecgjax.model import across_leads, lookalikes, rhythm
 
 HIGHPASS = 0.25  # Hz. What lies just above is left to the gains, so a clean signal keeps it.
 QRS_SECONDS = 0.07
+MARGIN = 1.12  # on the deviation, which is too small for subjects that the network has not met
 MANY_LEADS = 4  # more than the heart has dimensions, which makes a second pass worth its time
 
 
@@ -94,7 +95,7 @@ def apply(
         samples = across_leads.for_second_pass(without_hum, signal, window.valid, grid)
         signal, variance, _ = run(window._replace(samples=samples + fitted.hum))
     if wanted == "variance":
-        return variance
+        return variance * MARGIN**2
     return across_leads.combine(signal, variance, window.valid, grid) if len(signal) > 1 else signal
 
 

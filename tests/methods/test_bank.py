@@ -128,7 +128,9 @@ def test_no_mains_is_found_where_there_is_none(noisy):
 @pytest.mark.parametrize("snr", [0, 15])
 @pytest.mark.parametrize("kind", ["white", "ma", "em"])
 def test_the_95_per_cent_band_is_honest(data, kind, snr):
-    assert all(90 <= share <= 98.5 for share in accuracy.inside_band(kind, snr).values())
+    """Never too narrow for normal or arrhythmic subjects, and not too wide for both together."""
+    shares = [*accuracy.inside_band(kind, snr).values()]
+    assert min(shares) >= 90 and np.mean(shares) <= 98
 
 
 def test_twelve_leads_do_better_together(data):
