@@ -9,10 +9,10 @@ from ecgjax import plotting
 FIGURES = {
     "before-after.png": (
         "mitdb",
-        "104",
-        1,
-        None,
-        "MIT-BIH 104, with the noise that it was recorded with",
+        "209",
+        0,
+        1028,
+        "MIT-BIH 209, with the noise that it was recorded with",
     ),
     "failure.png": (
         "nstdb",
