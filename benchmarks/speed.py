@@ -17,7 +17,8 @@ from matplotlib.figure import Figure
 import ecgjax
 from benchmarks import common, kalman_peers, peers
 from benchmarks.common import KEY, loop_steps, seconds, show
-from ecgjax import api, arguments, evaluation, plotting, tuning
+from ecgjax import evaluation, plotting
+from ecgjax.api import arguments, functions, tuning
 from ecgjax.execution import compiling, scan, tiles
 from ecgjax.methods import METHODS
 
@@ -102,8 +103,8 @@ def length():
 def gradient():
     signals, rows = ecg(256), {}
     for name in ("eks", "diff-eks"):
-        job, start = arguments.prepare(signals, FS, name, {}), api.resolve_params(None, name)
-        model, free = api.fit_job(job), tuning.free_numbers(start, None)
+        job, start = arguments.prepare(signals, FS, name, {}), functions.resolve_params(None, name)
+        model, free = functions.fit_job(job), tuning.free_numbers(start, None)
         batch = model._rows, job.signals, job.signals
         step = partial(tiles.run, tuning.losses_and_gradients, job.plan, (start, free), batch)
         times = race({"step": step, "forward": partial(ecgjax.apply, model, signals)})

@@ -4,39 +4,39 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ecgjax.api import analyze as analyze
-    from ecgjax.api import apply as apply
-    from ecgjax.api import denoise as denoise
-    from ecgjax.api import detect_peaks as detect_peaks
-    from ecgjax.api import fit as fit
-    from ecgjax.api import quality as quality
-    from ecgjax.results import Model as Model
-    from ecgjax.results import Result as Result
-    from ecgjax.status import SignalWarning as SignalWarning
-    from ecgjax.status import Status as Status
-    from ecgjax.stored import default_params as default_params
-    from ecgjax.stored import load_params as load_params
-    from ecgjax.stored import save_params as save_params
-    from ecgjax.streaming import Stream as Stream
-    from ecgjax.tuning import tune as tune
+    from ecgjax.api.functions import analyze as analyze
+    from ecgjax.api.functions import apply as apply
+    from ecgjax.api.functions import denoise as denoise
+    from ecgjax.api.functions import detect_peaks as detect_peaks
+    from ecgjax.api.functions import fit as fit
+    from ecgjax.api.functions import quality as quality
+    from ecgjax.api.results import Model as Model
+    from ecgjax.api.results import Result as Result
+    from ecgjax.api.stored import default_params as default_params
+    from ecgjax.api.stored import load_params as load_params
+    from ecgjax.api.stored import save_params as save_params
+    from ecgjax.api.streaming import Stream as Stream
+    from ecgjax.api.tuning import tune as tune
+    from ecgjax.methods.status import SignalWarning as SignalWarning
+    from ecgjax.methods.status import Status as Status
 
 # Loaded on first use, so that `ecgjax --help` need not wait for JAX.
 _HOMES = {
-    "analyze": "api",
-    "apply": "api",
-    "denoise": "api",
-    "detect_peaks": "api",
-    "fit": "api",
-    "quality": "api",
-    "Model": "results",
-    "Result": "results",
-    "SignalWarning": "status",
-    "Status": "status",
-    "default_params": "stored",
-    "load_params": "stored",
-    "save_params": "stored",
-    "Stream": "streaming",
-    "tune": "tuning",
+    "analyze": "api.functions",
+    "apply": "api.functions",
+    "denoise": "api.functions",
+    "detect_peaks": "api.functions",
+    "fit": "api.functions",
+    "quality": "api.functions",
+    "Model": "api.results",
+    "Result": "api.results",
+    "SignalWarning": "methods.status",
+    "Status": "methods.status",
+    "default_params": "api.stored",
+    "load_params": "api.stored",
+    "save_params": "api.stored",
+    "Stream": "api.streaming",
+    "tune": "api.tuning",
 }
 _MODULES = ("evaluation", "filters", "io")
 __all__ = list(_HOMES)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from ecgjax.atomic import staged
+from ecgjax.io.atomic import staged
 
 if TYPE_CHECKING:
     import pandas as pd

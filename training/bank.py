@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ecgjax import arguments
+from ecgjax.api import arguments
 from ecgjax.conditioning.bands import CORE_BANDS
 from ecgjax.conditioning.grid import Grid
 from ecgjax.learned.gains import NEUTRAL, PATCH

@@ -8,7 +8,7 @@ import numpy as np
 
 import ecgjax
 from ecgjax import methods
-from ecgjax.params import Params, ranges
+from ecgjax.filters.params import Params, ranges
 from training import hearts, noises
 from training.sources import sources
 from training.waves import Rng, unit

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 import optax
 
-from ecgjax.atomic import staged
+from ecgjax.io.atomic import staged
 from training.waves import Rng
 
 Networks = dict[str, dict[str, Any]]

@@ -8,15 +8,15 @@ from importlib.metadata import version
 from pathlib import Path
 
 from ecgjax import io
-from ecgjax.arguments import Options
-from ecgjax.atomic import staged
+from ecgjax.api.arguments import Options
+from ecgjax.bulk.recordings import Spans, denoise_recording, untrusted_spans
 from ecgjax.cli import cluster
 from ecgjax.cli.common import progress, say
 from ecgjax.cli.tasks import FIGURE, SPANS, Task, files_of, identity, open_ecg
+from ecgjax.filters.params import Params
+from ecgjax.io.atomic import staged
 from ecgjax.io.leads import Selection
 from ecgjax.io.table import as_text
-from ecgjax.params import Params
-from ecgjax.recordings import Spans, denoise_recording, untrusted_spans
 
 PLOTTED_LEADS = 3
 

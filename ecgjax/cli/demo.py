@@ -19,7 +19,8 @@ def demo(
     import jax
     import numpy as np
 
-    from ecgjax import api, evaluation, plotting
+    from ecgjax import evaluation, plotting
+    from ecgjax.api import functions
 
     key, *noise_keys = jax.random.split(jax.random.key(0), 1 + len(NOISES))
     clean = evaluation.synthetic_ecg(key, FS, SECONDS, count=SIGNALS).signal
@@ -29,7 +30,7 @@ def demo(
             for key, kind in zip(noise_keys, NOISES, strict=True)
         ]
     )
-    denoised = np.asarray(api.denoise(noisy, FS, method))
+    denoised = np.asarray(functions.denoise(noisy, FS, method))
     gains = np.asarray(evaluation.snr_improvement(clean, noisy, denoised))
     typer.echo(f"{gains.size} synthetic signals of {SECONDS} s at an SNR of {SNR} dB, by {method}:")
     for kind, row in zip(NOISES, gains, strict=True):

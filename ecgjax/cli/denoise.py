@@ -43,10 +43,10 @@ def denoise(
     process_id: ProcessIdOption = None,
 ) -> None:
     """Denoise the ECG channels of recordings. Other channels pass through unchanged."""
-    from ecgjax.api import resolve_params
-    from ecgjax.arguments import Options, tempo_of
+    from ecgjax.api.arguments import Options, tempo_of
+    from ecgjax.api.functions import resolve_params
+    from ecgjax.api.stored import load_params
     from ecgjax.cli import bulk, cluster, tasks
-    from ecgjax.stored import load_params
 
     cluster.join(coordinator, processes, process_id)
     options: Options = {"heart_rate": numbers(heart_rate, "--heart-rate")}

@@ -49,10 +49,10 @@ def evaluate(
     import pandas as pd
 
     from ecgjax import evaluation, io, plotting
-    from ecgjax.atomic import staged
+    from ecgjax.api.stored import default_params, load_params
     from ecgjax.cli import cluster, tasks
     from ecgjax.evaluation import sources
-    from ecgjax.stored import default_params, load_params
+    from ecgjax.io.atomic import staged
 
     cluster.join(coordinator, processes, process_id)
     chosen = {name: default_params(name) for name in listed(methods)}

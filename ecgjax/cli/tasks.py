@@ -13,8 +13,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from ecgjax.atomic import scratch_prefix, staged
 from ecgjax.cli.common import say
+from ecgjax.io.atomic import scratch_prefix, staged
 from ecgjax.io.formats import FORMATS, format_of, locate, read
 from ecgjax.io.leads import Selection, select_leads
 from ecgjax.io.recording import Recording

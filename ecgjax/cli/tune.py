@@ -45,13 +45,13 @@ def tune(
     """Tune a method: against clean references, or else by the likelihood of the noisy data."""
     import numpy as np
 
-    from ecgjax import api, arguments, stored, tuning
+    from ecgjax.api import arguments, functions, stored, tuning
     from ecgjax.cli import cluster, tasks
 
     cluster.join(coordinator, processes, process_id)
     options: arguments.Options = {"heart_rate": numbers(heart_rate, "--heart-rate")}
     given = stored.load_params(params) if params else None
-    start = api.resolve_params(given, method or ("auto" if given else "diff-eks"))
+    start = functions.resolve_params(given, method or ("auto" if given else "diff-eks"))
     found = tasks.find(inputs)
     references = {
         source: clean / name if clean.is_dir() else clean for source, name in found.items() if clean

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from scipy import signal
 
 from ecgjax import io
-from ecgjax.atomic import staged
+from ecgjax.io.atomic import staged
 
 RECORDED = ("ma", "em", "bw")  # muscle, electrode motion and baseline wander, in nstdb
 

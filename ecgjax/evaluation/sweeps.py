@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ecgjax import api, arguments
+from ecgjax.api import arguments, functions
 from ecgjax.evaluation import metrics
 from ecgjax.evaluation.noises import SYNTHETIC, excerpts, mix, noise
-from ecgjax.params import Params
+from ecgjax.filters.params import Params
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,8 +92,10 @@ def _denoiser(method: str | Params | Denoiser) -> Denoiser:
     if callable(method):
         return lambda signals, fs: method(np.asarray(signals), fs)
     given, name = (None, method) if isinstance(method, str) else (method, "auto")
-    params = api.resolve_params(given, name)
-    return lambda x, fs: api.denoise_job(arguments.prepare(x, fs, params.method, {}), params)[0]
+    params = functions.resolve_params(given, name)
+    return lambda x, fs: functions.denoise_job(arguments.prepare(x, fs, params.method, {}), params)[
+        0
+    ]
 
 
 def _scores(clean: Array, noisy: Array, output: ArrayLike, fs: float) -> dict[str, Array]:

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ecgjax import params
-from ecgjax.params import tunable
+from ecgjax.filters import params
+from ecgjax.filters.params import tunable
 
 
 @jax.tree_util.register_dataclass

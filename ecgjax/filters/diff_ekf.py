@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from ecgjax.filters import dynamics
 from ecgjax.filters.algebra import Vector, diagonal
 from ecgjax.filters.dynamics import Gaussian, Input, Levels, Output, System
-from ecgjax.params import REFERENCE_RATE, tunable
+from ecgjax.filters.params import REFERENCE_RATE, tunable
 
 __all__ = ["Input", "Levels", "Params", "State", "init", "step"]
 

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ecgjax import params
+from ecgjax.filters import params
 from ecgjax.filters.algebra import Covariance, Matrix, Vector, diagonal
-from ecgjax.params import REFERENCE_RATE, tunable
+from ecgjax.filters.params import REFERENCE_RATE, tunable
 
 UNOBSERVED = 1e9  # times the noise variance: the R of a missing sample
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ecgjax import params
+from ecgjax.filters import params
 from ecgjax.filters.lms import Input, adapt
-from ecgjax.params import REFERENCE_RATE, tunable
+from ecgjax.filters.params import REFERENCE_RATE, tunable
 
 __all__ = ["Input", "Params", "State", "init", "step"]
 

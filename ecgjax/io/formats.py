@@ -6,8 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from ecgjax.atomic import staged
 from ecgjax.io import edf, mat, npy, table, wfdb_record
+from ecgjax.io.atomic import staged
 from ecgjax.io.recording import Recording
 
 

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ecgjax import params
 from ecgjax.conditioning import bands
 from ecgjax.conditioning.bands import CORE_BANDS, SLOW_BANDS, Bands
 from ecgjax.conditioning.grid import FRAME, Grid
 from ecgjax.execution.compiling import materialised
+from ecgjax.filters import params
+from ecgjax.filters.params import tunable
 from ecgjax.learned.unet import Weights, unet
-from ecgjax.params import tunable
 
 PATCH = 2  # frames that the network takes in as one step
 MOST_TRUST = 1.25  # a beat may be larger than its template

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ecgjax.beats.peaks import Beats
 from ecgjax.conditioning.grid import Grid
-from ecgjax.params import Params
+from ecgjax.filters.params import Params
 
 
 class Window(NamedTuple):

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ecgjax import params
 from ecgjax.beats.cutting import Rows
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, lowpass
+from ecgjax.filters import params
+from ecgjax.filters.params import tunable
 from ecgjax.methods import beat_free
 from ecgjax.methods.base import Method, Wanted, Window
 from ecgjax.model import single_beat
 from ecgjax.model.kernels import Kernels
-from ecgjax.params import tunable
 
 MOST_KERNELS = 14
 GROUP = 8  # beats of each signal that are fitted together

@@ -19,11 +19,11 @@ from ecgjax.conditioning.bands import between_frames
 from ecgjax.conditioning.baseline import condition, nonzero
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.compiling import stage
+from ecgjax.filters.params import Params
 from ecgjax.methods import METHODS, quality
 from ecgjax.methods.base import Wanted, Window
+from ecgjax.methods.status import Status
 from ecgjax.model import departures
-from ecgjax.params import Params
-from ecgjax.status import Status
 
 LEAST_BEATS = 4
 JOLT = 60  # typical amplitudes; a QRS has up to twenty

@@ -12,7 +12,8 @@ import pandas as pd
 import pytest
 
 import ecgjax
-from ecgjax import io, recordings
+from ecgjax import io
+from ecgjax.bulk import recordings
 from tests import signals
 from tests.cli.helpers import run, write_record
 from tests.signals import FS

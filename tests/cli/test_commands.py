@@ -9,7 +9,8 @@ import pytest
 import wfdb
 
 import ecgjax
-from ecgjax import plotting, recordings
+from ecgjax import plotting
+from ecgjax.bulk import recordings
 from tests import signals
 from tests.cli.helpers import run, write_record
 from tests.signals import FS

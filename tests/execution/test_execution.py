@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import ecgjax
 from benchmarks.common import loop_steps
-from ecgjax import api
+from ecgjax.api import functions
 from ecgjax.execution import compiling, scan, tiles
 from ecgjax.execution.windows import Windows
 from tests.once import jit
@@ -42,7 +42,7 @@ def test_the_path_for_other_devices_gives_the_same_values(clean, noisy, method, 
 
     def both(model, rows):
         params = ecgjax.default_params(method)
-        return [api._apply(model, rows, params, wanted) for wanted in ("signal", "variance")]
+        return [functions._apply(model, rows, params, wanted) for wanted in ("signal", "variance")]
 
     plain = jit(both).trace(model, three[:, None])
     assert loop_steps(plain.jaxpr.jaxpr) < LENGTH / 4 and "xla_cpu" not in plain.lower().as_text()

@@ -11,8 +11,8 @@ from ecgjax.conditioning.grid import CORE_RATE
 from ecgjax.execution.layout import Layout
 from ecgjax.execution.tiles import array_module, is_traced
 from ecgjax.methods.pipeline import Fit, Plan
+from ecgjax.methods.status import over_windows
 from ecgjax.model.kernels import Kernels
-from ecgjax.status import over_windows
 
 
 class Result(NamedTuple):

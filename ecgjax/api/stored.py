@@ -6,9 +6,9 @@ from functools import cache
 from importlib import resources
 from pathlib import Path
 
-from ecgjax.atomic import staged
+from ecgjax.filters.params import Params, check_ranges, ranges
+from ecgjax.io.atomic import staged
 from ecgjax.methods import METHODS, concrete
-from ecgjax.params import Params, check_ranges, ranges
 
 FORMAT, VERSION = "ecgjax-params", 1
 

@@ -6,15 +6,15 @@ from typing import Unpack
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ecgjax import arguments
-from ecgjax.arguments import HUMAN_HEART_RATE, Options
+from ecgjax.api import arguments
+from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
+from ecgjax.api.results import Model, Result, peaks_of, status_of, to_device
+from ecgjax.api.stored import default_params
 from ecgjax.execution import tiles
+from ecgjax.filters.params import Params
 from ecgjax.methods import pipeline
 from ecgjax.methods.base import Wanted
-from ecgjax.params import Params
-from ecgjax.results import Model, Result, peaks_of, status_of, to_device
-from ecgjax.status import SignalWarning, Status
-from ecgjax.stored import default_params
+from ecgjax.methods.status import SignalWarning, Status
 
 
 def denoise(

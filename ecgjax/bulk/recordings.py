@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ecgjax import api, arguments
+from ecgjax.api import arguments, functions
 from ecgjax.execution.windows import Windows
+from ecgjax.filters.params import Params
 from ecgjax.io.leads import Selection
 from ecgjax.io.recording import Recording, allocate
-from ecgjax.params import Params
-from ecgjax.status import Status, over_windows
+from ecgjax.methods.status import Status, over_windows
 
 BLOCK_WINDOWS = 256  # over all leads
 TRUSTED = 0.5
@@ -42,7 +42,7 @@ def denoise_recording(
     codes: dict[int, list[int]] = {index: [] for index in selection.indices}
     total = sum(map(len, outputs.values()))
     for block in _blocks(recording, selection, params.method, options):
-        clean, status = map(np.asarray, api.denoise_job(block.job, params))
+        clean, status = map(np.asarray, functions.denoise_job(block.job, params))
         for index, row, code in zip(block.indices, clean[:, block.inner], status, strict=True):
             outputs[index][block.kept] = row
             codes[index].append(code)
@@ -59,7 +59,7 @@ def untrusted_spans(
     """Where the quality of each of these channels is below one half."""
     edges: dict[int, set[int]] = {index: set() for index in selection.indices}
     for block in _blocks(recording, selection, "bank", options):
-        trust = np.asarray(api.quality_job(block.job))[:, block.inner]
+        trust = np.asarray(functions.quality_job(block.job))[:, block.inner]
         for index, row in zip(block.indices, trust, strict=True):
             # Where one block's span ends and the next one's starts, the two edges cancel.
             changes = np.diff(row < TRUSTED, prepend=False, append=False)

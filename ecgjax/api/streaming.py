@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from ecgjax import api, arguments
-from ecgjax.params import Params
-from ecgjax.status import Status
+from ecgjax.api import arguments, functions
+from ecgjax.filters.params import Params
+from ecgjax.methods.status import Status
 
 MEMORY_SECONDS = 20
 HOP_SECONDS = 0.2
@@ -30,7 +30,9 @@ class Stream:
         heart_rate: tuple[float, float] = arguments.HUMAN_HEART_RATE,
     ) -> None:
         """`method` is that of `params`, or else "diff-ekf"."""
-        self._params = api.resolve_params(params, method or ("auto" if params else "diff-ekf"))
+        self._params = functions.resolve_params(
+            params, method or ("auto" if params else "diff-ekf")
+        )
         self._options: arguments.Options = {"heart_rate": heart_rate}
         self._tempo = arguments.tempo_of(heart_rate)
         self._fs = arguments.check_rate(fs, self._tempo)
@@ -97,7 +99,7 @@ class Stream:
         """The next hop of output, faded in from the last step's draft of it to hide the join."""
         self._past = np.concatenate([self._past[..., self._hop :], hop], -1)
         job = arguments.prepare(self._past, self._fs, self._params.method, self._options)
-        clean, self._status = map(np.asarray, api.denoise_job(job, self._params))
+        clean, self._status = map(np.asarray, functions.denoise_job(job, self._params))
         final, draft = np.split(
             clean[..., -self._lookahead - 2 * self._hop : -self._lookahead], 2, -1
         )

@@ -16,9 +16,9 @@ from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.layout import Layout
 from ecgjax.execution.tiles import array_module, is_traced
 from ecgjax.execution.windows import WINDOW_SECONDS, Windows
+from ecgjax.filters.params import Params, check_ranges
 from ecgjax.methods import METHODS, concrete
 from ecgjax.methods.pipeline import DETECTORS, Plan
-from ecgjax.params import Params, check_ranges
 
 HUMAN_HEART_RATE = (30.0, 270.0)
 LOWEST_RATE, HIGHEST_RATE = 40, 50_000  # Hz

@@ -10,14 +10,14 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from ecgjax import api, arguments
+from ecgjax.api import arguments, functions
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution import tiles
 from ecgjax.execution.compiling import stage
+from ecgjax.filters.params import Params, ranges
 from ecgjax.methods import METHODS, pipeline
 from ecgjax.methods.base import Wanted
-from ecgjax.params import Params, ranges
-from ecgjax.status import Status
+from ecgjax.methods.status import Status
 
 Free = dict[str, Array]  # the numbers being tuned, each mapped onto the whole real line
 
@@ -47,7 +47,7 @@ def tune(
     log-likelihood of the noisy samples, which only the Kalman methods have. A minibatch is
     `batch_size` windows of 30 s.
     """
-    start = api.resolve_params(params, method)
+    start = functions.resolve_params(params, method)
     job = arguments.prepare(noisy, fs, start.method, options)
     targets = None
     if clean is not None:
@@ -124,7 +124,7 @@ def _check(start: Params, descent: Descent, supervised: bool) -> None:
 def _usable_rows(job: arguments.Job, targets: Array | None) -> Any:
     if tiles.is_traced(job.signals):
         raise TypeError("tune runs its own loop; under jit, take the gradient of apply")
-    rows = jax.device_get((api.fit_job(job)._rows, job.signals, targets))
+    rows = jax.device_get((functions.fit_job(job)._rows, job.signals, targets))
     usable = (rows[0].observed.status < Status.NO_BEATS).any(-1)
     return rows if usable.all() else jax.tree.map(lambda x: x[usable], rows)
 
