@@ -1,39 +1,18 @@
 import ast
+import re
 from pathlib import Path
 
 import ecgjax
 
 # A module imports only from its own part, and from those before it.
-ORDER = [
-    "atomic",
-    "params",
-    "execution",
-    "status",
-    "conditioning",
-    "learned",
-    "beats",
-    "model",
-    "filters",
-    "methods",
-    "stored",
-    "arguments",
-    "results",
-    "api",
-    "tuning",
-    "streaming",
-    "io",
-    "recordings",
-    "plotting",
-    "evaluation",
-    "cli",
-    "__main__",
-]
+ORDER = "execution conditioning filters learned beats model methods io api plotting evaluation"
+ORDER = [*ORDER.split(), "bulk", "torch", "cli", "__main__"]
+ROOT = Path(ecgjax.__file__).parent
 
 
 def test_imports_run_one_way():
-    root = Path(ecgjax.__file__).parent
-    for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
-        own = ORDER.index(path.relative_to(root).parts[0].removesuffix(".py"))
+    for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
+        own = ORDER.index(path.relative_to(ROOT).parts[0].removesuffix(".py"))
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if not isinstance(node, ast.Import | ast.ImportFrom):
                 continue
@@ -42,6 +21,17 @@ def test_imports_run_one_way():
                 name = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
                 if name[0] == "ecgjax":
                     assert ORDER.index(name[1]) <= own, f"{path} imports {'.'.join(name)}"
+
+
+def test_only_execution_names_xla_a_backend_or_a_device():
+    hardware = (
+        r"(?i)xla|backend|(?<![a-z])([cgt]pu|cuda)|jax\.\w*(device|shard|distributed)|materialised"
+    )
+    for path in ROOT.rglob("*.py"):
+        part = path.relative_to(ROOT).parts[0]
+        # The API alone must tell a caller's traced arrays from plain ones.
+        banned = hardware if part == "api" else f"{hardware}|is_traced|array_module"
+        assert part == "execution" or not re.search(banned, path.read_text("utf-8")), path
 
 
 def test_the_public_surface_is_deliberate():

@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ecgjax.beats.peaks import REFRACTORY_SECONDS, slots
 from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import Grid
+from ecgjax.execution.arrays import array_module, is_traced
 from ecgjax.execution.layout import Layout
-from ecgjax.execution.tiles import array_module, is_traced
 from ecgjax.execution.windows import WINDOW_SECONDS, Windows
 from ecgjax.filters.params import Params, check_ranges
 from ecgjax.methods import METHODS, concrete

@@ -8,9 +8,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ecgjax.api import arguments
 from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
-from ecgjax.api.results import Model, Result, peaks_of, status_of, to_device
+from ecgjax.api.results import Model, Result, peaks_of, status_of
 from ecgjax.api.stored import default_params
 from ecgjax.execution import tiles
+from ecgjax.execution.arrays import is_traced, to_jax
 from ecgjax.filters.params import Params
 from ecgjax.methods import pipeline
 from ecgjax.methods.base import Wanted
@@ -34,7 +35,7 @@ def denoise(
     params = resolve_params(params, method)
     clean, status = denoise_job(arguments.prepare(signal, fs, params.method, options), params)
     _warn(status)
-    return to_device(clean)
+    return to_jax(clean)
 
 
 def analyze(
@@ -89,7 +90,7 @@ def quality(
     rail or holds no heart. Do not trust a span below 0.5. Works under jit and vmap.
     """
     options: Options = {"axis": axis, "lead_axis": lead_axis, "heart_rate": heart_rate}
-    return to_device(quality_job(arguments.prepare(signal, fs, "bank", options)))
+    return to_jax(quality_job(arguments.prepare(signal, fs, "bank", options)))
 
 
 def detect_peaks(
@@ -100,7 +101,7 @@ def detect_peaks(
     heart_rate: tuple[float, float] = HUMAN_HEART_RATE,
 ) -> Int[np.ndarray, " beats"]:
     """The sample index of each R peak of one lead. Under jit, use `analyze(...).peaks`."""
-    if tiles.is_traced(signal):
+    if is_traced(signal):
         raise TypeError("detect_peaks has no fixed shape; under jit, use analyze(...).peaks")
     if np.ndim(signal) != 1:
         raise ValueError(
@@ -135,11 +136,11 @@ def fit_job(job: arguments.Job) -> Model:
 def _apply(model: Model, rows: Array, params: Params, wanted: Wanted) -> Array:
     plan = model._plan
     filtered = tiles.run(pipeline.apply, (plan, wanted), params, (model._rows, rows), plan.bulk)
-    return to_device(model._layout.from_rows(filtered))
+    return to_jax(model._layout.from_rows(filtered))
 
 
 def _warn(status: Int[Array, "..."]) -> None:
-    if tiles.is_traced(status):
+    if is_traced(status):
         return
     codes = np.asarray(status)
     for code in np.unique(codes[codes != Status.OK]):

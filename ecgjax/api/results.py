@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ecgjax.conditioning.grid import CORE_RATE
+from ecgjax.execution.arrays import array_module, to_jax
 from ecgjax.execution.layout import Layout
-from ecgjax.execution.tiles import array_module, is_traced
 from ecgjax.methods.pipeline import Fit, Plan
 from ecgjax.methods.status import over_windows
 from ecgjax.model.kernels import Kernels
@@ -53,15 +53,15 @@ class Model:
 
     @property
     def baseline(self) -> Float[Array, "..."]:
-        return to_device(self._layout.from_rows(self._rows.observed.baseline))
+        return to_jax(self._layout.from_rows(self._rows.observed.baseline))
 
     @property
     def peaks(self) -> Int[Array, "*hearts k"]:
-        return to_device(peaks_of(self._layout, self._rows.observed.beats.peak))
+        return to_jax(peaks_of(self._layout, self._rows.observed.beats.peak))
 
     @property
     def status(self) -> Int[Array, "..."]:
-        return to_device(status_of(self._layout, self._rows.observed.status))
+        return to_jax(status_of(self._layout, self._rows.observed.status))
 
     @property
     def features(self) -> Features:
@@ -78,7 +78,7 @@ class Model:
             slots = slots.reshape(len(peaks), layout.leads, -1, rows.shape[-1])
             beats = xp.take_along_axis(slots, source[:, None, :, None], 2)
             beats = xp.where(peaks[:, None, :, None] >= 0, beats, unused)
-            return to_device(beats.reshape(*layout.hearts, *leads, *beats.shape[2:]))
+            return to_jax(beats.reshape(*layout.hearts, *leads, *beats.shape[2:]))
 
         second = grid.stride * CORE_RATE / grid.true_fs  # of the grid's clock, in true seconds
         late = (observed.beats.position - observed.beats.peak)[:, None, :, None] / grid.true_fs
@@ -96,8 +96,3 @@ def peaks_of(layout: Layout, rows: Int[Array, "rows slots"]) -> Int[Array, "*hea
 
 def status_of(layout: Layout, rows: Int[Array, "rows leads"]) -> Int[Array, "..."]:
     return layout.per_signal(over_windows(layout.by_heart(rows)))
-
-
-def to_device(array: Array) -> Array:
-    """A JAX array, without the copy or the compilation that `jnp.asarray` may cost."""
-    return jnp.asarray(array) if is_traced(array) else jax.device_put(array)

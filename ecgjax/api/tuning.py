@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ecgjax.api import arguments, functions
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution import tiles
+from ecgjax.execution.arrays import is_traced, to_numpy
 from ecgjax.execution.compiling import stage
 from ecgjax.filters.params import Params, ranges
 from ecgjax.methods import METHODS, pipeline
@@ -122,9 +123,9 @@ def _check(start: Params, descent: Descent, supervised: bool) -> None:
 
 
 def _usable_rows(job: arguments.Job, targets: Array | None) -> Any:
-    if tiles.is_traced(job.signals):
+    if is_traced(job.signals):
         raise TypeError("tune runs its own loop; under jit, take the gradient of apply")
-    rows = jax.device_get((functions.fit_job(job)._rows, job.signals, targets))
+    rows = to_numpy((functions.fit_job(job)._rows, job.signals, targets))
     usable = (rows[0].observed.status < Status.NO_BEATS).any(-1)
     return rows if usable.all() else jax.tree.map(lambda x: x[usable], rows)
 

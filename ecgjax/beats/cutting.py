@@ -3,14 +3,13 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ecgjax.beats.phase import beats_so_far
-from ecgjax.execution.compiling import materialised
+from ecgjax.execution.arrays import slices
 
 BEFORE_SECONDS, AFTER_SECONDS = 0.4, 0.85
 FADE_SECONDS = 0.1
@@ -69,9 +68,7 @@ class Rows(NamedTuple):
     def slice(self, signal: Float[Array, " n"]) -> Float[Array, "slots width"]:
         """The rows, to the nearest sample."""
         width = self.seconds.size
-        padded = jnp.pad(signal, width)
-        rows = jax.vmap(lambda at: lax.dynamic_slice(padded, (at,), (width,)))
-        return materialised(rows(self._starts(signal.size)))
+        return slices(jnp.pad(signal, width), self._starts(signal.size), width)
 
     def overlay(self, rows: Float[Array, "slots width"], length: int) -> Float[Array, " length"]:
         """The sum of the rows, each where `slice` took it and no further than the next R peaks."""

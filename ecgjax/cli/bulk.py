@@ -10,9 +10,9 @@ from pathlib import Path
 from ecgjax import io
 from ecgjax.api.arguments import Options
 from ecgjax.bulk.recordings import Spans, denoise_recording, untrusted_spans
-from ecgjax.cli import cluster
 from ecgjax.cli.common import progress, say
 from ecgjax.cli.tasks import FIGURE, SPANS, Task, files_of, identity, open_ecg
+from ecgjax.execution import cluster
 from ecgjax.filters.params import Params
 from ecgjax.io.atomic import staged
 from ecgjax.io.leads import Selection

@@ -46,7 +46,8 @@ def denoise(
     from ecgjax.api.arguments import Options, tempo_of
     from ecgjax.api.functions import resolve_params
     from ecgjax.api.stored import load_params
-    from ecgjax.cli import bulk, cluster, tasks
+    from ecgjax.cli import bulk, tasks
+    from ecgjax.execution import cluster
 
     cluster.join(coordinator, processes, process_id)
     options: Options = {"heart_rate": numbers(heart_rate, "--heart-rate")}

@@ -50,8 +50,9 @@ def evaluate(
 
     from ecgjax import evaluation, io, plotting
     from ecgjax.api.stored import default_params, load_params
-    from ecgjax.cli import cluster, tasks
+    from ecgjax.cli import tasks
     from ecgjax.evaluation import sources
+    from ecgjax.execution import cluster
     from ecgjax.io.atomic import staged
 
     cluster.join(coordinator, processes, process_id)

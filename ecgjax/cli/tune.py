@@ -46,7 +46,8 @@ def tune(
     import numpy as np
 
     from ecgjax.api import arguments, functions, stored, tuning
-    from ecgjax.cli import cluster, tasks
+    from ecgjax.cli import tasks
+    from ecgjax.execution import cluster
 
     cluster.join(coordinator, processes, process_id)
     options: arguments.Options = {"heart_rate": numbers(heart_rate, "--heart-rate")}

@@ -75,7 +75,7 @@ def without_spikes(signal: Float[Array, " n"], valid: Bool[Array, " n"], grid: G
 
 
 def median(values: Float[Array, "*rows k"], where: Bool[Array | np.ndarray, "..."]) -> Array:
-    """The lower median of a few values, or zero of none. By counting, since XLA sorts slowly."""
+    """The lower median of a few values, or zero of none. By counting, since a sort is slow."""
     where = jnp.broadcast_to(where, values.shape)
     not_above = ((values[..., None, :] <= values[..., None]) & where[..., None, :]).sum(-1)
     upper_half = where & (2 * not_above >= where.sum(-1, keepdims=True))

@@ -74,7 +74,7 @@ def _median_baseline(spectrum: Complex[Array, " bins"], grid: Grid) -> Float[Arr
 
 
 def running_median(x: Float[Array, " n"], half: int) -> Float[Array, " n"]:
-    """Over `half` samples to each side, on a circle. By bisection, since XLA sorts slowly."""
+    """Over `half` samples to each side, on a circle. By bisection, since a sort is slow."""
     padded = jnp.pad(x, half, "wrap")
     neighbours = [padded[start : start + x.size] for start in range(2 * half + 1)]
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ecgjax.api import arguments, functions
 from ecgjax.evaluation import metrics
 from ecgjax.evaluation.noises import SYNTHETIC, excerpts, mix, noise
+from ecgjax.execution.arrays import to_numpy
 from ecgjax.filters.params import Params
 
 if TYPE_CHECKING:
@@ -107,4 +108,4 @@ def _scores(clean: Array, noisy: Array, output: ArrayLike, fs: float) -> dict[st
         "correlation": metrics.correlation(clean, output),
         "msewprd": metrics.msewprd(clean, output, fs),
     }
-    return jax.device_get(scores)
+    return to_numpy(scores)

@@ -8,23 +8,28 @@ from typing import Any
 import jax
 from jax import lax
 
+from ecgjax.execution import scan as platform
+
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
 
-def scan_in_blocks(
+def summable_scan(
     step: Step,
     state: Any,
     inputs: Any,
-    summaries: Any,
+    summarise: Callable[[], Any],
     join: Callable[[Any, Any], Any],
     leap: Callable[[Any, Any], Any],
     reverse: bool = False,
 ) -> tuple[Any, Any]:
-    """`lax.scan(step, state, inputs)`, given a summary of each input.
+    """`lax.scan(step, state, inputs)`, given a way to a summary of each input.
 
     `join` makes one summary of two, taken in the order of the scan, and `leap(state, summary)` is
     the state after all that a summary stands for.
     """
+    if platform.on_cpu():
+        return lax.scan(step, state, inputs, reverse=reverse)
+    summaries = summarise()
     length = len(jax.tree.leaves(inputs)[0])
     count = max(n for n in range(1, math.isqrt(length) + 1) if length % n == 0)
     scan = partial(lax.scan, reverse=reverse)

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from ecgjax.execution import scan
 
@@ -34,13 +33,6 @@ def quick_options() -> dict[str, Any]:
             jax.jit(lambda: ()).lower().compile({name: value})
             known[name] = value
     return known
-
-
-def materialised(x: jax.Array) -> jax.Array:
-    """`x`, written to memory. Fused with a gather or a transpose, XLA's CPU code is scalar."""
-    if not scan.on_cpu():
-        return x
-    return lax.cond(lax.optimization_barrier(True), lambda: x, lambda: jnp.zeros_like(x))
 
 
 def compiled(function: Stage) -> Stage:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from jaxtyping import Array, Float, Shaped
 
-from ecgjax.execution.tiles import array_module
+from ecgjax.execution.arrays import array_module
 from ecgjax.execution.windows import Windows
 
 

@@ -20,6 +20,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from ecgjax.execution import scan
+from ecgjax.execution.arrays import array_module, is_traced
 from ecgjax.execution.compiling import Stage, compile_ahead, compiled
 
 CPU_TILE = 32  # LLVM unrolls a loop over fewer signals into scalar code
@@ -27,18 +28,6 @@ ACCELERATOR_TILE = 512
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 _compiled: set[Hashable] = set()
-
-
-def is_traced(*trees: Any) -> bool:
-    """Whether these values, or this call, are inside a caller's jit, vmap or grad."""
-    leaves = [*jax.tree.leaves(trees), lax.full((), 0.0)]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-
-
-def array_module(*trees: Any) -> ModuleType:
-    """NumPy for data in the host's memory, since JAX would compile anew for every shape."""
-    on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
-    return jnp if is_traced(*trees) or (on_device and not scan.on_cpu()) else np
 
 
 def run(function: Stage, static: Hashable, shared: Any, rows: Any, bulk: int = 1) -> Any:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ecgjax.execution.tiles import array_module
+from ecgjax.execution.arrays import array_module
 
 WINDOW_SECONDS = 30
 BUCKET_SECONDS = 10  # a shorter signal is padded to a multiple of this

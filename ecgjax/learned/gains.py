@@ -18,7 +18,7 @@ from jaxtyping import Array, Complex, Float
 from ecgjax.conditioning import bands
 from ecgjax.conditioning.bands import CORE_BANDS, SLOW_BANDS, Bands
 from ecgjax.conditioning.grid import FRAME, Grid
-from ecgjax.execution.compiling import materialised
+from ecgjax.execution.arrays import stacked
 from ecgjax.filters import params
 from ecgjax.filters.params import tunable
 from ecgjax.learned.unet import Weights, unet
@@ -59,7 +59,7 @@ def update(
     rest, expected = (bands.split(x, grid) for x in (grid.to_core(spectrum) - template, template))
     upper = bands.upper_band(spectrum, grid)
 
-    seen = materialised(jnp.vstack([_features(rest, expected, upper, grid), clues]))
+    seen = stacked([*_features(rest, expected, upper, grid), clues])
     outputs = unet(network, seen.T.reshape(seen.shape[1] // PATCH, -1)).reshape(seen.shape[1], -1)
     gain, trust, deviation = jnp.split(outputs.T, np.cumsum([CORE_BANDS + 1, CORE_BANDS]))
     keep = jnp.stack([params.keep_low] * 3 + [params.keep_middle] * 5 + [params.keep_high] * 4)
@@ -80,20 +80,18 @@ def update(
 
 def _features(
     rest: Bands, expected: Bands, upper: Float[Array, " size"], grid: Grid
-) -> Float[Array, "features frames"]:
+) -> list[Float[Array, "features frames"]]:
     pairs = (rest, rest), (expected, expected), (rest, expected)
     left, held, shared = (bands.products(a, b, grid) for a, b in pairs)
-    powers = jnp.vstack([left, held, bands.frame_means(upper**2, grid)])
+    powers = stacked([left, held, bands.frame_means(upper**2, grid)])
     sharp = [_total(x.fast).reshape(-1, FRAME).T for x in (rest, expected)]
     slow = [_total(x.slow[first:]) for x in (rest, expected) for first in (1, 3)]
     waves = jnp.vstack([*sharp, *slow])
-    return jnp.vstack(
-        [
-            materialised(loudness(materialised(powers))),
-            2 * shared / (left + held + FLOOR),
-            1.5 * waves * jax.lax.rsqrt(jnp.sqrt(0.03 + waves**2)),
-        ]
-    )
+    return [
+        stacked([loudness(powers)]),
+        2 * shared / (left + held + FLOOR),
+        1.5 * waves * jax.lax.rsqrt(jnp.sqrt(0.03 + waves**2)),
+    ]
 
 
 def loudness(power: Array) -> Array:
@@ -101,5 +99,5 @@ def loudness(power: Array) -> Array:
 
 
 def _total(rows: Float[Array, "rows n"]) -> Float[Array, " n"]:
-    """Written out, XLA fuses the sum with what feeds it."""
+    """Written out, the sum is one pass with what feeds it."""
     return sum(rows[1:], rows[0])

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from ecgjax.beats import phase as phases
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution import scan
-from ecgjax.execution.blocks import Step, scan_in_blocks
+from ecgjax.execution.blocks import Step, summable_scan
 from ecgjax.filters import diff_ekf, smoother, stretches
 from ecgjax.filters.dynamics import Backward, Gaussian, Input, Levels, Params, look_back
 from ecgjax.methods.base import Method, Wanted, Window
@@ -99,12 +98,12 @@ def _filter(
 
 
 def _scan_forward(module: ModuleType, params: Params, step: Step, start: Any, inputs: Input) -> Any:
-    if scan.on_cpu():
-        return lax.scan(step, start, inputs)
-    # But for its estimate, a state follows from the last input alone.
-    after = jax.vmap(lambda now: module.step(params, start, now)[0])(inputs)
-    before = jax.tree.map(lambda first, x: jnp.append(first, x[:-1]), start, after)
-    samples = jax.vmap(lambda *at: stretches.of_sample(module.system(params, *at)))(before, inputs)
+    def summaries() -> Any:
+        # But for its estimate, a state follows from the last input alone.
+        after = jax.vmap(lambda now: module.step(params, start, now)[0])(inputs)
+        before = jax.tree.map(lambda first, x: jnp.append(first, x[:-1]), start, after)
+        of_sample = jax.vmap(lambda *at: stretches.of_sample(module.system(params, *at)))
+        return of_sample(before, inputs), after._replace(estimate=None)
 
     def join(first: Any, second: Any) -> Any:
         return stretches.join(first[0], second[0]), second[1]
@@ -112,11 +111,9 @@ def _scan_forward(module: ModuleType, params: Params, step: Step, start: Any, in
     def leap(state: Any, over: Any) -> Any:
         return over[1]._replace(estimate=stretches.leap(state.estimate, over[0]))
 
-    return scan_in_blocks(step, start, inputs, (samples, after._replace(estimate=None)), join, leap)
+    return summable_scan(step, start, inputs, summaries, join, leap)
 
 
 def _scan_backward(step: Step, start: Gaussian, kernels: Backward) -> Any:
-    if scan.on_cpu():
-        return lax.scan(step, start, kernels, reverse=True)
     join, leap = stretches.join_backward, lambda state, over: look_back(over, state)
-    return scan_in_blocks(step, start, kernels, kernels, join, leap, reverse=True)
+    return summable_scan(step, start, kernels, lambda: kernels, join, leap, reverse=True)

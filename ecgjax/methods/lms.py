@@ -65,7 +65,7 @@ def method(module: ModuleType) -> Method:
             return lax.scan(partial(module.step, params), state, Input(samples, fitted.tap))[1]
 
         samples = jnp.where(window.valid, window.samples, jnp.nan)
-        # Not through run_loops: XLA cannot compile a loop whole if it scatters.
+        # Not through run_loops, which takes no loop that scatters.
         output = jax.vmap(lead)(fitted, samples)
         return jnp.where(active, output, beat_free.smoothed(beat_free.spectra(window, grid), grid))
 

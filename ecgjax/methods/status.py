@@ -5,8 +5,6 @@ from enum import IntEnum
 import numpy as np
 from jaxtyping import Array, Int
 
-from ecgjax.execution.tiles import array_module
-
 
 class SignalWarning(UserWarning):
     """Some signal's status is not OK."""
@@ -36,4 +34,4 @@ def over_windows(
 ) -> Int[Array, "hearts leads"]:
     best = codes.min(1)
     beatless = ((codes != Status.OK) & (codes != Status.MISSING)).any(1)
-    return array_module(codes).where((best == Status.OK) & beatless, Status.PARTLY_BEATLESS, best)
+    return best + ((best == Status.OK) & beatless)  # PARTLY_BEATLESS follows OK

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ecgjax.conditioning.bands import responses
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid
-from ecgjax.model.linear import solve
+from ecgjax.execution.linear import solve
 
 EDGES = ((0.6, 1.4), (2, 4), (6, 11), (17, 26))  # Hz; each band has its own dimensions
 LEFT_BY_AVERAGING = 0.05  # about this share of the noise outlasts an average of a window's beats

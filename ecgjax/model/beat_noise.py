@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ecgjax.conditioning.baseline import nonzero
-from ecgjax.model.linear import solve
+from ecgjax.execution.linear import solve
 from ecgjax.model.mean_beat import NOISE_FLOOR
 
 LEAST_REGRESSORS = 3

@@ -25,7 +25,7 @@ class Kernels(NamedTuple):
     offset: Float[Array, "*batch"]
 
     def total(self, term: Term, phase: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
-        """Σⱼ term(aⱼ, bⱼ, Δⱼ/bⱼ, exp(−Δⱼ²/2bⱼ²)). Written out, XLA fuses it into one pass."""
+        """Σⱼ term(aⱼ, bⱼ, Δⱼ/bⱼ, exp(−Δⱼ²/2bⱼ²)). Written out, it is one pass."""
         total = jnp.zeros(())
         for j in range(self.amplitude.shape[-1]):
             a, b, centre = (values[..., j, None] for values in self[:3])

@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from ecgjax.beats.cutting import Rows
 from ecgjax.conditioning.bands import responses
 from ecgjax.conditioning.grid import CORE_RATE, lowpass
-from ecgjax.execution.compiling import materialised
+from ecgjax.execution.arrays import stacked
 from ecgjax.learned.unet import Weights, layer
 
 BEATS_A_SECOND = 2.66  # that get a template; above 160 a minute, a window's last beats go without
@@ -78,7 +78,7 @@ def _weights(
     gram = jnp.stack([view @ view.T for view in views])
     energy = jnp.diagonal(gram, axis1=1, axis2=2) + TINY
     both = energy[:, :, None] + energy[:, None]
-    distance = materialised(both - 2 * gram)
+    distance = stacked([both - 2 * gram])
     # The harmonic mean is set by a beat's nearest neighbours, so it measures the beat's noise.
     ones = np.ones(count)
     noise = (pairs @ ones + 1e-3) / ((pairs / distance) @ ones + 1e-3)
@@ -95,7 +95,7 @@ def _weights(
     hidden = _mix(network["pairs"], of_pairs)
     hidden += layer(network, "taker", of_beats).T[:, :, None]
     hidden += layer(network, "giver", of_beats).T[:, None]
-    score = _mix(network["score"], [*materialised(jax.nn.relu(hidden))]) - unlike[:-1] - unlike[-1]
+    score = _mix(network["score"], [*stacked([jax.nn.relu(hidden)])]) - unlike[:-1] - unlike[-1]
     odds = pairs * jnp.exp(jnp.clip(score, -30, 30))
     return odds / (odds @ ones + 1e-12)[..., None]
 

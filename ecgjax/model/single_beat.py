@@ -6,8 +6,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ecgjax.conditioning.baseline import nonzero
+from ecgjax.execution.linear import solve
 from ecgjax.model.kernels import Kernels, bump, pursue, refine
-from ecgjax.model.linear import solve
 
 MAXIMA = 7
 STEPS = 30
