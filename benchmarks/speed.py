@@ -3,6 +3,7 @@
 It runs on whichever device JAX finds, on synthetic ECG, so it needs no recordings.
 """
 
+import importlib.util
 import os
 import subprocess
 import sys
@@ -112,6 +113,19 @@ def gradient():
     show("A tuning step: value and gradient", pd.DataFrame({"forward passes": rows}))
 
 
+def pytorch():
+    if not importlib.util.find_spec("torch"):
+        return print("\nThe layer was not timed: pip install torch")
+    import torch
+
+    signals, rows = ecg(256), {}
+    for name in ("auto", "eks"):
+        layer = partial(ecgjax.torch.Denoise(FS, name), torch.tensor(signals))
+        times = race({"layer": layer, "denoise": partial(ecgjax.denoise, signals, FS, name)}, 9)
+        rows[name] = times.layer / times.denoise
+    show("Denoise in PyTorch: 256 signals", pd.DataFrame({"time over denoise's": rows}), 2)
+
+
 def fresh(script):
     """Run in a new process with no compiled programs at hand, and return what it prints."""
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
@@ -179,6 +193,6 @@ def stream():
 
 if __name__ == "__main__":
     print(common.hardware())
-    for part in (kernel, whole, length, gradient, start, scaling, accelerator, stream):
+    for part in (kernel, whole, length, gradient, pytorch, start, scaling, accelerator, stream):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ecgjax.execution import forks as _forks  # noqa: F401  (it must see every fork from here on)
+
 if TYPE_CHECKING:
     from ecgjax.api.functions import analyze as analyze
     from ecgjax.api.functions import apply as apply
@@ -38,7 +40,7 @@ _HOMES = {
     "Stream": "api.streaming",
     "tune": "api.tuning",
 }
-_MODULES = ("evaluation", "filters", "io")
+_MODULES = ("evaluation", "filters", "io", "torch")
 __all__ = list(_HOMES)
 
 
@@ -51,4 +53,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*_HOMES, *_MODULES]
+    return [*_HOMES, *_MODULES[:-1]]  # what lists and loads them all must not need PyTorch

@@ -93,7 +93,7 @@ def test_import_loads_no_file_or_plotting_library_and_sets_nothing():
 import sys, jax
 before = dict(jax.config.values)
 from ecgjax import *
-assert not {"wfdb", "edfio", "pandas", "matplotlib", "typer"} & set(sys.modules)
+assert not {"wfdb", "edfio", "pandas", "matplotlib", "typer", "torch"} & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in before.items())
 """
     subprocess.run([sys.executable, "-c", script], check=True)

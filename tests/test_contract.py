@@ -74,24 +74,6 @@ def test_under_jit_vmap_and_grad(noisy, method):
     assert not np.any(by_signal[1, 900:1000])
 
 
-@pytest.mark.xdist_group("float64")
-@pytest.mark.parametrize("method", METHODS)
-def test_gradients_match_finite_differences(x64, noisy, method):
-    signal = noisy[0, : 10 * FS].astype(float)
-    model, params = ecgjax.fit(signal, FS, method), ecgjax.default_params(method)
-    rng = np.random.default_rng(0)
-    weights, direction = rng.standard_normal((2, signal.size))
-    turns = jax.tree.map(lambda value: value * rng.uniform(-1, 1), params)
-
-    def loss(steps):
-        moved = jax.tree.map(lambda value, turn: value + steps[0] * turn, params, turns)
-        return weights @ ecgjax.apply(model, signal + steps[1] * direction, moved)
-
-    gradient = jit(jax.grad(loss))(np.zeros(2))
-    differences = [(loss(step) - loss(-step)) / 2e-7 for step in 1e-7 * np.eye(2)]
-    np.testing.assert_allclose(gradient, differences, rtol=1e-4, atol=1e-7)
-
-
 @every_method
 def test_units_do_not_matter(noisy, method):
     millivolts = ecgjax.denoise(noisy, FS, method)

@@ -37,9 +37,12 @@ def test_links(page):
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
-def test_notebooks(path):
+def test_notebooks(path, monkeypatch):
     """In this process, since a kernel of their own would compile everything again."""
     matplotlib.use("agg")
+    monkeypatch.delenv("ECGJAX_DATA", raising=False)  # its synthetic stand-in is far quicker
+    if "import torch" in path.read_text("utf-8"):
+        pytest.importorskip("torch", reason="needs PyTorch: pip install torch")
     cells = [c for c in json.loads(path.read_text("utf-8"))["cells"] if c["cell_type"] == "code"]
     assert cells
     exec("\n".join("".join(cell["source"]) for cell in cells), {})

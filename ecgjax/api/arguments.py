@@ -14,6 +14,7 @@ from ecgjax.beats.peaks import REFRACTORY_SECONDS, slots
 from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.arrays import array_module, is_traced
+from ecgjax.execution.callers import whole
 from ecgjax.execution.layout import Layout
 from ecgjax.execution.windows import WINDOW_SECONDS, Windows
 from ecgjax.filters.params import Params, check_ranges
@@ -48,9 +49,7 @@ class Job:
 
 
 def prepare(signals: ArrayLike, fs: float, method: str, options: Options) -> Job:
-    if unknown := sorted(set(options) - set(Options.__annotations__)):
-        known = ", ".join(Options.__annotations__)
-        raise TypeError(f"unknown keyword {unknown[0]!r}; the options are {known}")
+    check_keywords(options)
     signals, method = as_signals(signals), concrete(method)
     tempo = tempo_of(options.get("heart_rate", HUMAN_HEART_RATE))
     fs = check_rate(fs, tempo)
@@ -73,6 +72,12 @@ def prepare(signals: ArrayLike, fs: float, method: str, options: Options) -> Job
     return Job(plan, layout, layout.to_rows(signals), rows)
 
 
+def check_keywords(options: Options) -> None:
+    if unknown := sorted(set(options) - set(Options.__annotations__)):
+        known = ", ".join(Options.__annotations__)
+        raise TypeError(f"unknown keyword {unknown[0]!r}; the options are {known}")
+
+
 def as_signals(signals: Any) -> Array:
     """In JAX's working precision: float32, unless the caller has enabled float64."""
     if isinstance(signals, np.ma.MaskedArray):
@@ -88,7 +93,7 @@ def as_signals(signals: Any) -> Array:
         raise TypeError(f"the signal must hold real numbers, not {signals.dtype}")
     if signals.ndim == 0 or signals.size == 0:
         raise ValueError(f"the signal has no samples along time: its shape is {signals.shape}")
-    return signals.astype(jnp.result_type(float), copy=False)
+    return whole(signals).astype(jnp.result_type(float), copy=False)
 
 
 def check_rate(fs: Any, tempo: float = 1.0) -> float:
@@ -167,7 +172,7 @@ def _kernel_count(count: Any, method: str) -> int | None:
 
 def _peak_rows(peaks: Any, layout: Layout, count: int) -> Int[Array, "rows slots"]:
     xp = array_module(peaks)
-    peaks = xp.asarray(peaks)
+    peaks = whole(xp.asarray(peaks))
     if peaks.ndim == 0 or (peaks.size and peaks.dtype.kind not in "iu"):
         raise TypeError("peaks must be an array of whole sample indices, padded at the end with -1")
     try:

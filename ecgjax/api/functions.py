@@ -12,12 +12,14 @@ from ecgjax.api.results import Model, Result, peaks_of, status_of
 from ecgjax.api.stored import default_params
 from ecgjax.execution import tiles
 from ecgjax.execution.arrays import is_traced, to_jax
+from ecgjax.execution.callers import public
 from ecgjax.filters.params import Params
 from ecgjax.methods import pipeline
 from ecgjax.methods.base import Wanted
 from ecgjax.methods.status import SignalWarning, Status
 
 
+@public
 def denoise(
     signal: ArrayLike,
     fs: float,
@@ -38,6 +40,7 @@ def denoise(
     return to_jax(clean)
 
 
+@public
 def analyze(
     signal: ArrayLike,
     fs: float,
@@ -56,6 +59,7 @@ def analyze(
     return Result(clean, std, model.baseline, model.peaks, status)
 
 
+@public
 def fit(signals: ArrayLike, fs: float, method: str = "auto", **options: Unpack[Options]) -> Model:
     """Find the baseline, the beats, the beat model and the noise levels of these signals."""
     model = fit_job(arguments.prepare(signals, fs, method, options))
@@ -63,6 +67,7 @@ def fit(signals: ArrayLike, fs: float, method: str = "auto", **options: Unpack[O
     return model
 
 
+@public
 def apply(model: Model, signals: ArrayLike, params: Params | None = None) -> Float[Array, "..."]:
     """Filter the signals that `model` was fitted to. Differentiable in `signals` and `params`."""
     if not isinstance(model, Model):
@@ -76,6 +81,7 @@ def apply(model: Model, signals: ArrayLike, params: Params | None = None) -> Flo
     return _apply(model, layout.to_rows(signals), resolve_params(params, model.method), "signal")
 
 
+@public
 def quality(
     signal: ArrayLike,
     fs: float,
@@ -93,6 +99,7 @@ def quality(
     return to_jax(quality_job(arguments.prepare(signal, fs, "bank", options)))
 
 
+@public
 def detect_peaks(
     signal: ArrayLike,
     fs: float,
@@ -147,4 +154,4 @@ def _warn(status: Int[Array, "..."]) -> None:
         first, *others = np.argwhere(np.atleast_1d(codes) == code).tolist()
         which = f"signal {first}" if codes.ndim else "the signal"
         more = f" (and so for {len(others)} more)" if others else ""
-        warnings.warn(f"{which} {Status(code).message}{more}", SignalWarning, stacklevel=3)
+        warnings.warn(f"{which} {Status(code).message}{more}", SignalWarning, stacklevel=4)

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ecgjax.conditioning.grid import CORE_RATE
 from ecgjax.execution.arrays import array_module, to_jax
+from ecgjax.execution.callers import own_settings
 from ecgjax.execution.layout import Layout
 from ecgjax.methods.pipeline import Fit, Plan
 from ecgjax.methods.status import over_windows
@@ -31,6 +32,7 @@ class Features(NamedTuple):
     centre: Float[Array, "*signals k kernels"]  # seconds from the R peak
     offset: Float[Array, "*signals k"]
 
+    @own_settings()
     def rebuild(self, seconds: Float[ArrayLike, " n"]) -> Float[Array, "*signals k n"]:
         """Every beat, at these times from its R peak."""
         distance = (jnp.asarray(seconds) - self.centre[..., None]) / self.width[..., None]
@@ -52,18 +54,22 @@ class Model:
         return self._plan.method
 
     @property
+    @own_settings()
     def baseline(self) -> Float[Array, "..."]:
         return to_jax(self._layout.from_rows(self._rows.observed.baseline))
 
     @property
+    @own_settings()
     def peaks(self) -> Int[Array, "*hearts k"]:
         return to_jax(peaks_of(self._layout, self._rows.observed.beats.peak))
 
     @property
+    @own_settings()
     def status(self) -> Int[Array, "..."]:
         return to_jax(status_of(self._layout, self._rows.observed.status))
 
     @property
+    @own_settings()
     def features(self) -> Features:
         """For the method "gaussians". The signals' axes come first, with the leads last of them."""
         layout, grid, (observed, kernels) = self._layout, self._plan.grid, self._rows

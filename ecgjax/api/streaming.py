@@ -4,6 +4,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from ecgjax.api import arguments, functions
+from ecgjax.execution import forks
+from ecgjax.execution.callers import own_settings
 from ecgjax.filters.params import Params
 from ecgjax.methods.status import Status
 
@@ -30,6 +32,7 @@ class Stream:
         heart_rate: tuple[float, float] = arguments.HUMAN_HEART_RATE,
     ) -> None:
         """`method` is that of `params`, or else "diff-ekf"."""
+        forks.check()
         self._params = functions.resolve_params(
             params, method or ("auto" if params else "diff-ekf")
         )
@@ -55,6 +58,7 @@ class Stream:
         """Each signal's Status over the last 20 s."""
         return self._status
 
+    @own_settings()
     def push(self, chunk: Float[ArrayLike, "*signals n"]) -> Float[np.ndarray, "*signals m"]:
         """Take any number of samples, and return those that are ready."""
         samples = np.atleast_1d(
@@ -69,6 +73,7 @@ class Stream:
         self._owed += samples.shape[-1]
         return self._advance(samples) if samples.size else self._waiting[..., :0]
 
+    @own_settings()
     def flush(self) -> Float[np.ndarray, "*signals m"]:
         """Return the samples that are still held back, and start afresh."""
         padding = (*self._waiting.shape[:-1], self._lookahead + 2 * self._hop)

@@ -14,6 +14,7 @@ from ecgjax.api import arguments, functions
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution import tiles
 from ecgjax.execution.arrays import is_traced, to_numpy
+from ecgjax.execution.callers import own_settings
 from ecgjax.execution.compiling import stage
 from ecgjax.filters.params import Params, ranges
 from ecgjax.methods import METHODS, pipeline
@@ -28,6 +29,7 @@ class Tuned(NamedTuple):
     losses: Float[np.ndarray, " steps"]  # of each step's minibatch, before that step
 
 
+@own_settings()
 def tune(
     noisy: ArrayLike,
     fs: float,

@@ -6,6 +6,8 @@ import numpy as np
 import pywt
 from jaxtyping import Array, ArrayLike, Float
 
+from ecgjax.execution.callers import own_settings
+
 Signals = Float[Array | np.ndarray, "*batch n"]
 
 
@@ -13,18 +15,21 @@ def _energy(x: ArrayLike) -> Array:
     return jnp.nansum(jnp.square(x), -1)
 
 
+@own_settings()
 @jax.jit
 def snr_improvement(clean: Signals, noisy: Signals, denoised: Signals) -> Float[Array, "*batch"]:
     """10 log₁₀(Σ(noisy − clean)² / Σ(denoised − clean)²), in dB."""
     return 10 * jnp.log10(_energy(noisy - clean) / _energy(denoised - clean))
 
 
+@own_settings()
 @jax.jit
 def prd(clean: Signals, denoised: Signals) -> Float[Array, "*batch"]:
     """√(Σ(clean − denoised)² / Σ clean²), as a ratio and not in per cent."""
     return jnp.sqrt(_energy(clean - denoised) / _energy(clean))
 
 
+@own_settings()
 @jax.jit
 def correlation(clean: Signals, denoised: Signals) -> Float[Array, "*batch"]:
     """Pearson's coefficient."""
@@ -33,6 +38,7 @@ def correlation(clean: Signals, denoised: Signals) -> Float[Array, "*batch"]:
     return jnp.nansum(x * y, -1) / jnp.sqrt(_energy(x) * _energy(y))
 
 
+@own_settings()
 @jax.jit(static_argnames="fs")
 def msewprd(clean: Signals, denoised: Signals, fs: float) -> Float[Array, "*batch"]:
     """The PRD of each wavelet band, weighted by −p ln p of the band's share p of the clean power.

@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ecgjax.execution.callers import own_settings
+
 EXPONENTS = {"white": 0, "pink": 1, "brown": 2}  # power falls as 1/f to this
 SYNTHETIC = (*EXPONENTS, "mains")
 
 
+@own_settings()
 @partial(jax.jit, static_argnames=("kind", "shape", "fs"))
 def noise(key: Array, kind: str, shape: tuple[int, ...], fs: float) -> Float[Array, "*batch n"]:
     """White, pink, brown or mains noise along the last axis, with mean 0 and variance 1."""
@@ -23,6 +26,7 @@ def noise(key: Array, kind: str, shape: tuple[int, ...], fs: float) -> Float[Arr
     return _standardise(jnp.fft.irfft(spectrum * slope, shape[-1]))
 
 
+@own_settings()
 @partial(jax.jit, static_argnames="shape")
 def excerpts(
     key: Array, recorded: Float[ArrayLike, "channels m"], shape: tuple[int, ...]
@@ -37,6 +41,7 @@ def excerpts(
     return _standardise(recorded[channel, start + jnp.arange(shape[-1])])
 
 
+@own_settings()
 @jax.jit
 def mix(
     clean: Float[ArrayLike, "*batch n"], added: Float[ArrayLike, "*batch n"], snr_db: ArrayLike

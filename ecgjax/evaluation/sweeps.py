@@ -14,6 +14,7 @@ from ecgjax.api import arguments, functions
 from ecgjax.evaluation import metrics
 from ecgjax.evaluation.noises import SYNTHETIC, excerpts, mix, noise
 from ecgjax.execution.arrays import to_numpy
+from ecgjax.execution.callers import own_settings
 from ecgjax.filters.params import Params
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ BATCH = 512
 Denoiser = Callable[[np.ndarray, float], ArrayLike]
 
 
+@own_settings()
 def sweep(
     key: Array,
     clean: Float[ArrayLike, "records n"],

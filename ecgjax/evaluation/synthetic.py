@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ecgjax.beats.phase import cycle_phase
+from ecgjax.execution.callers import own_settings
 from ecgjax.model.kernels import Kernels
 
 #                     P      Q      R     S      T
@@ -22,6 +23,7 @@ class Synthetic(NamedTuple):
     peaks: Int[Array, "count k"]  # padded at the end with -1
 
 
+@own_settings()
 @partial(jax.jit, static_argnames=("fs", "seconds", "count", "heart_rate"))
 def synthetic_ecg(
     key: Array, fs: float, seconds: float = 30, *, count: int = 1, heart_rate: float = 70

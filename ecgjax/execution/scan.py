@@ -2,21 +2,25 @@
 
 XLA's CPU runtime dispatches every operation of a loop body on its own, which costs far more than
 a 2×2 Kalman step does. An experimental attribute has it compile the loops as one function instead.
-Other devices take the plain path, which gives the same values.
+A transformation would split that function and lose the attribute. So the loops are a primitive,
+whose every rule makes a new such primitive of the transformed loops.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
-from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
 
 Loops = Callable[..., Any]
+
+_loops = Primitive("ecgjax_loops")
+_loops.multiple_results = True
 
 
 def on_cpu() -> bool:
@@ -24,73 +28,100 @@ def on_cpu() -> bool:
 
 
 def run_loops(loops: Loops, *arguments: Any) -> Any:
-    """`loops(*arguments)`, for a function of scans that takes all its arrays as arguments."""
-    return _tuned(loops, arguments) if on_cpu() else loops(*arguments)
+    """`loops(*arguments)`, for scans that take all their arrays as arguments and never scatter."""
+    if not on_cpu():
+        return loops(*arguments)
+    program, shapes = jax.make_jaxpr(loops, return_shape=True)(*arguments)
+    results = _loops.bind(*jax.tree.leaves(arguments), program=program)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-# Autodiff would split the call and lose its attribute, so the gradient is a call of its own.
-@partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _tuned(loops: Loops, arguments: tuple[Any, ...]) -> Any:
-    return _compiled_whole(loops)(*arguments)
+def _of_some(program: Any, fixed: Sequence[Any]) -> Loops:
+    """The program as a function of a list with the arguments that are None in `fixed`."""
+
+    def function(given: list[Any]) -> list[Any]:
+        return jaxpr_as_fun(program)(
+            *(g if f is None else f for f, g in zip(fixed, given, strict=True))
+        )
+
+    return function
 
 
-def _forward(loops: Loops, arguments: tuple[Any, ...]) -> tuple[Any, Any]:
-    moving = jax.tree.map(lambda x: x.value if x.perturbed else None, arguments)
-    arguments = custom_vjp_primal_tree_values(arguments)
-    return _tuned(loops, arguments), (arguments, moving)
+def _where(flags: Sequence[bool], values: Sequence[Any], wanted: bool = True) -> list[Any]:
+    return [value if flag == wanted else None for flag, value in zip(flags, values, strict=True)]
 
 
-def _backward(loops: Loops, saved: Any, d_result: Any) -> tuple[Any]:
-    arguments, moving = saved
-    is_moving = jax.tree.map(lambda _, x: x is not None, arguments, moving)
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, program: Any) -> tuple[Any, Any]:
+    moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
 
-    def pull_back(arguments: tuple[Any, ...], d_result: Any) -> Any:
-        def of_moving(moving: Any) -> Any:
-            return loops(*jax.tree.map(lambda x, m: x if m is None else m, arguments, moving))
+    def push(primals: list[Any], tangents: list[Any]) -> Any:
+        function = _of_some(program, _where(moving, primals, False))
+        return jax.jvp(function, (_where(moving, primals),), (tangents,))[1]
 
-        at = jax.tree.map(lambda x, flag: x if flag else None, arguments, is_moving)
-        return jax.vjp(of_moving, at)[1](d_result)[0]
+    results = _loops.bind(*primals, program=program)
+    return results, run_loops(push, list(primals), _where(moving, tangents))
 
-    d_result = jax.tree.map(
-        lambda d: jnp.zeros(d.shape, d.dtype) if isinstance(d, SymbolicZero) else d, d_result
+
+def _transpose(cotangents: Sequence[Any], *arguments: Any, program: Any) -> Any:
+    linear = [ad.is_undefined_primal(argument) for argument in arguments]
+
+    def pull(fixed: list[Any], cotangents: list[Any]) -> Any:
+        # A linear function has the same derivative everywhere.
+        zeros = jax.tree.map(ad.zeros_like_aval, _where(linear, program.in_avals))
+        return jax.vjp(_of_some(program, fixed), zeros)[1](cotangents)[0]
+
+    return run_loops(
+        pull, _where(linear, arguments, False), [*map(ad.instantiate_zeros, cotangents)]
     )
-    return (_compiled_whole(pull_back)(arguments, d_result),)
 
 
-_tuned.defvjp(_forward, _backward, symbolic_zeros=True)
+def _batch(_: Any, arguments: Sequence[Any], axes: Sequence[Any], *, program: Any) -> Any:
+    """With the signals last, each step reads and writes whole vectors."""
+    if all(axis is None for axis in axes):
+        return _loops.bind(*arguments, program=program), [None] * len(program.out_avals)
+    last = [
+        x if at is None else jnp.moveaxis(x, at, -1) for x, at in zip(arguments, axes, strict=True)
+    ]
+    axes = tuple(None if axis is None else -1 for axis in axes)
+    if any(axis and x.shape[-1] == 1 for x, axis in zip(last, axes, strict=True)):
+        # An axis of one would only cost copies between equal layouts.
+        alone = (x[..., 0] if axis else x for x, axis in zip(last, axes, strict=True))
+        results = [result[None] for result in _loops.bind(*alone, program=program)]
+    else:
+        wide = run_loops(jax.vmap(jaxpr_as_fun(program), axes, -1), *last)
+        results = [jnp.moveaxis(result, -1, 0) for result in wide]
+    return results, [0] * len(results)
 
 
-def _compiled_whole(loops: Loops) -> Loops:
+def _as_one_function(program: Any, *arguments: Any) -> Any:
     # XLA aborts the process if such a call has a parameter that it does not use. So the call
     # also returns one element of each, and none is a constant, which XLA would move inside.
     def using_all(*arguments: Any) -> Any:
-        return loops(*arguments), [x[(0,) * x.ndim] for x in jax.tree.leaves(arguments)]
+        return jaxpr_as_fun(program)(*arguments), [x[(0,) * x.ndim] for x in arguments]
 
-    @custom_vmap
-    def call(*arguments: Any) -> Any:
-        unforeseen = lax.optimization_barrier(True)
-        arguments = jax.tree.map(lambda x: jnp.where(unforeseen, x, jnp.zeros_like(x)), arguments)
-        results = jax.jit(using_all)(*arguments)
-        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-        return lax.optimization_barrier(results)[0]
+    unforeseen = lax.optimization_barrier(True)
+    results = jax.jit(using_all)(*(jnp.where(unforeseen, x, jnp.zeros_like(x)) for x in arguments))
+    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier(results)[0]
 
-    @call.def_vmap
-    def with_signals_last(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
-        """Each step then reads and writes whole vectors."""
-        flags = tuple(batched)
 
-        def relaid(change: Callable[[Any], Any]) -> Any:
-            return jax.tree.map(
-                lambda x, flag: change(jnp.asarray(x)) if flag else x, arguments, flags
-            )
+def _lower(context: Any, *arguments: Any, program: Any) -> Any:
+    """Plainly, wherever XLA's partitioner may get at the call: it would abort on it too."""
+    module = context.module_context
+    mesh = getattr(module.axis_context, "mesh", None)
+    if mesh is None:
+        undivided = getattr(module.axis_context, "num_devices", 1) == 1
+    else:
+        undivided = set(mesh.axis_names) == set(module.axis_context.manual_axes)
+    tuned = undivided and tuple(module.platforms) == ("cpu",)
+    tuned &= not module.lowering_parameters.for_export
+    function = partial(_as_one_function, program) if tuned else jaxpr_as_fun(program)
+    return mlir.lower_fun(function, multiple_results=True)(context, *arguments)
 
-        if size == 1:  # an axis of one would only cost copies between equal layouts
-            result = jax.tree.map(lambda x: x[None], call(*relaid(lambda x: x[0])))
-        else:
-            axes = jax.tree.map(lambda flag: -1 if flag else None, flags)
-            wide = _compiled_whole(jax.vmap(loops, axes, -1))
-            result = wide(*relaid(lambda x: jnp.moveaxis(x, 0, -1)))
-            result = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), result)
-        return result, jax.tree.map(lambda _: True, result)
 
-    return call
+_loops.def_impl(lambda *arguments, program: jaxpr_as_fun(program)(*arguments))
+_loops.def_abstract_eval(lambda *_, program: program.out_avals)
+ad.primitive_jvps[_loops] = _jvp
+ad.primitive_transposes[_loops] = _transpose
+batching.fancy_primitive_batchers[_loops] = _batch
+mlir.register_lowering(_loops, _lower)

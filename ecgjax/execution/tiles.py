@@ -21,6 +21,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ecgjax.execution import scan
 from ecgjax.execution.arrays import array_module, is_traced
+from ecgjax.execution.callers import alike, own_settings
 from ecgjax.execution.compiling import Stage, compile_ahead, compiled
 
 CPU_TILE = 32  # LLVM unrolls a loop over fewer signals into scalar code
@@ -38,7 +39,7 @@ def run(function: Stage, static: Hashable, shared: Any, rows: Any, bulk: int = 1
     count, devices = len(jax.tree.leaves(rows)[0]), jax.local_device_count()
     size = max((CPU_TILE if scan.on_cpu() else ACCELERATOR_TILE) // bulk, 1)
     if is_traced(shared, rows) or (devices == 1 and array_module(rows) is jnp):
-        return _in_graph(function, static, min(size, count), shared, rows)
+        return _in_graph(function, static, min(size, count), *alike((shared, rows)))
     if count <= 2:
         return _in_threads(function, static, shared, rows, 1, CORES)
     if not scan.on_cpu():
@@ -90,7 +91,7 @@ def _in_threads(
         return jax.tree.map(lambda x: _fill(np, x[start : start + size], size), rows)
 
     def compute(start: int) -> None:
-        with jax.enable_x64(x64):  # a caller's `with` does not reach other threads
+        with jax.enable_x64(x64), own_settings():  # a caller's `with` does not reach other threads
             tile = function(static, shared, tile_at(start))
         with lock:
             if not results:

@@ -50,7 +50,7 @@ def fit(window: Window, grid: Grid, count: int | None) -> Kernels:
         return jax.tree.map(put, kernels, jax.vmap(jax.vmap(one))(*part))
 
     # Most slots are unused at a resting heart rate, so the loop stops after the last beat.
-    zeros = jnp.zeros((*beats.shape[:2], count or MOST_KERNELS))
+    zeros = jnp.zeros_like(beats, shape=(*beats.shape[:2], count or MOST_KERNELS))
     empty = Kernels(zeros, zeros + 1, zeros, zeros[..., 0])
     return lax.fori_loop(0, -(-rows.used.sum() // GROUP), fit_group, empty)
 

@@ -1,0 +1,27 @@
+"""PyTorch's tensors to JAX and back, by DLPack."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def from_tensor(tensor: Any) -> jax.Array:
+    tensor = tensor.detach()
+    if tensor.element_size() < 4 or not (tensor.is_floating_point() or tensor.is_complex()):
+        tensor = tensor.float()
+    if tensor.is_floating_point() and jnp.result_type(float).itemsize == 4:
+        tensor = tensor.float()
+    if not (tensor.is_cuda and jax.default_backend() == "gpu"):
+        tensor = tensor.cpu()
+    return jax.dlpack.from_dlpack(tensor.contiguous())
+
+
+def to_tensor(array: jax.Array, like: Any) -> Any:
+    """On the device of `like`, and in its type if that holds fractions."""
+    import torch
+
+    tensor = torch.from_dlpack(array.block_until_ready())
+    dtype = like.dtype if like.is_floating_point() else tensor.dtype
+    # A copy, since PyTorch may write in place, and JAX's memory is not its to change.
+    return tensor.to(like.device, dtype, copy=True)
