@@ -125,7 +125,9 @@ def test_a_gradient_does_not_depend_on_what_was_differentiated_before(noisy):
 
     first = jit(jax.grad(of("q_shape")))(1.0)
     assert jit(jax.grad(of("r_scale")))(1.0) != first != 0
-    assert jit(jax.grad(jax.checkpoint(of("q_shape"))))(1.0) == pytest.approx(first, rel=1e-3)
+    assert jit(jax.grad(jax.checkpoint(of("q_shape"))))(1.0) == pytest.approx(
+        float(first), rel=1e-3
+    )
 
 
 @pytest.mark.xdist_group("lms")

@@ -34,7 +34,7 @@ device = lambda _, __, rows: rows + jax.lax.axis_index("rows")
 used = tiles.run(device, None, None, numpy.zeros(512))
 assert set(used) == {{0, 1, 2, 3}}
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
-rows = numpy.float32(tests.signals.with_noise(numpy.stack([tests.signals.drawn(seconds=10)] * 4), 5))
+rows = tests.signals.with_noise(numpy.stack([tests.signals.drawn(seconds=10)] * 4), 5)
 for kind in (AxisType.Auto, AxisType.Explicit):
     mesh = jax.make_mesh((4,), ("batch",), axis_types=(kind,))
     with jax.set_mesh(mesh):
