@@ -31,8 +31,12 @@ def run_loops(loops: Loops, *arguments: Any) -> Any:
     """`loops(*arguments)`, for scans that take all their arrays as arguments and never scatter."""
     if not on_cpu():
         return loops(*arguments)
+    return _bind(loops, arguments)
+
+
+def _bind(loops: Loops, arguments: Sequence[Any], derivative_of: Any = None) -> Any:
     program, shapes = jax.make_jaxpr(loops, return_shape=True)(*arguments)
-    results = _loops.bind(*jax.tree.leaves(arguments), program=program)
+    results = _loops.bind(*jax.tree.leaves(arguments), program=program, derivative_of=derivative_of)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -51,34 +55,41 @@ def _where(flags: Sequence[bool], values: Sequence[Any], wanted: bool = True) ->
     return [value if flag == wanted else None for flag, value in zip(flags, values, strict=True)]
 
 
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, program: Any) -> tuple[Any, Any]:
-    moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, program: Any, **rest: Any) -> Any:
+    moving = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
 
     def push(primals: list[Any], tangents: list[Any]) -> Any:
         function = _of_some(program, _where(moving, primals, False))
         return jax.jvp(function, (_where(moving, primals),), (tangents,))[1]
 
-    results = _loops.bind(*primals, program=program)
-    return results, run_loops(push, list(primals), _where(moving, tangents))
+    results = _loops.bind(*primals, program=program, **rest)
+    return results, _bind(push, (list(primals), _where(moving, tangents)), (program, moving))
 
 
-def _transpose(cotangents: Sequence[Any], *arguments: Any, program: Any) -> Any:
+def _transpose(cotangents: Sequence[Any], *arguments: Any, program: Any, derivative_of: Any) -> Any:
     linear = [ad.is_undefined_primal(argument) for argument in arguments]
+    cotangents = [*map(ad.instantiate_zeros, cotangents)]
 
-    def pull(fixed: list[Any], cotangents: list[Any]) -> Any:
-        # A linear function has the same derivative everywhere.
-        zeros = jax.tree.map(ad.zeros_like_aval, _where(linear, program.in_avals))
-        return jax.vjp(_of_some(program, fixed), zeros)[1](cotangents)[0]
+    def pull(source: Any, moving: Sequence[bool], at: list[Any], cotangents: list[Any]) -> Any:
+        function = _of_some(source, _where(moving, at, False))
+        return jax.tree.leaves(jax.vjp(function, _where(moving, at))[1](cotangents))
 
-    return run_loops(
-        pull, _where(linear, arguments, False), [*map(ad.instantiate_zeros, cotangents)]
-    )
+    if derivative_of and linear == [False] * len(derivative_of[1]) + [True] * sum(derivative_of[1]):
+        # The usual case, for which the original loops' own gradient is the shorter program.
+        at = list(arguments[: len(derivative_of[1])])
+        slopes = iter(_bind(partial(pull, *derivative_of), (at, cotangents)))
+    else:  # a linear function has the same derivative everywhere
+        at = [ad.zeros_like_aval(x.aval) if ad.is_undefined_primal(x) else x for x in arguments]
+        slopes = iter(_bind(partial(pull, program, linear), (at, cotangents)))
+    return [next(slopes) if is_linear else None for is_linear in linear]
 
 
-def _batch(_: Any, arguments: Sequence[Any], axes: Sequence[Any], *, program: Any) -> Any:
+def _batch(
+    _: Any, arguments: Sequence[Any], axes: Sequence[Any], *, program: Any, **rest: Any
+) -> Any:
     """With the signals last, each step reads and writes whole vectors."""
     if all(axis is None for axis in axes):
-        return _loops.bind(*arguments, program=program), [None] * len(program.out_avals)
+        return _loops.bind(*arguments, program=program, **rest), [None] * len(program.out_avals)
     last = [
         x if at is None else jnp.moveaxis(x, at, -1) for x, at in zip(arguments, axes, strict=True)
     ]
@@ -86,7 +97,7 @@ def _batch(_: Any, arguments: Sequence[Any], axes: Sequence[Any], *, program: An
     if any(axis and x.shape[-1] == 1 for x, axis in zip(last, axes, strict=True)):
         # An axis of one would only cost copies between equal layouts.
         alone = (x[..., 0] if axis else x for x, axis in zip(last, axes, strict=True))
-        results = [result[None] for result in _loops.bind(*alone, program=program)]
+        results = [result[None] for result in _loops.bind(*alone, program=program, **rest)]
     else:
         wide = run_loops(jax.vmap(jaxpr_as_fun(program), axes, -1), *last)
         results = [jnp.moveaxis(result, -1, 0) for result in wide]
@@ -105,7 +116,7 @@ def _as_one_function(program: Any, *arguments: Any) -> Any:
     return lax.optimization_barrier(results)[0]
 
 
-def _lower(context: Any, *arguments: Any, program: Any) -> Any:
+def _lower(context: Any, *arguments: Any, program: Any, **_: Any) -> Any:
     """Plainly, wherever XLA's partitioner may get at the call: it would abort on it too."""
     module = context.module_context
     mesh = getattr(module.axis_context, "mesh", None)
@@ -119,8 +130,8 @@ def _lower(context: Any, *arguments: Any, program: Any) -> Any:
     return mlir.lower_fun(function, multiple_results=True)(context, *arguments)
 
 
-_loops.def_impl(lambda *arguments, program: jaxpr_as_fun(program)(*arguments))
-_loops.def_abstract_eval(lambda *_, program: program.out_avals)
+_loops.def_impl(lambda *arguments, program, **_: jaxpr_as_fun(program)(*arguments))
+_loops.def_abstract_eval(lambda *_, program, **__: program.out_avals)
 ad.primitive_jvps[_loops] = _jvp
 ad.primitive_transposes[_loops] = _transpose
 batching.fancy_primitive_batchers[_loops] = _batch
