@@ -24,7 +24,7 @@ def test_imports_run_one_way():
 
 
 def test_only_execution_names_xla_a_backend_or_a_device():
-    hardware = r"(?i)xla|backend|(?<![a-z])([cgt]pu|cuda)|materialised"
+    hardware = r"(?i)xla(?!bel)|backend|(?<![a-z])([cgt]pu|cuda)|materialised"
     hardware += r"|jax\.\w*(device|shard|distributed)"
     for path in ROOT.rglob("*.py"):
         part = path.relative_to(ROOT).parts[0]

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ecgjax.beats.phase import beats_so_far
-from ecgjax.execution.arrays import slices
+from ecgjax.execution.arrays import phasors, slices
 
 BEFORE_SECONDS, AFTER_SECONDS = 0.4, 0.85
 FADE_SECONDS = 0.1
@@ -54,7 +53,7 @@ class Rows(NamedTuple):
     def delay(self) -> Complex[Array, "slots bins"]:
         """What shifts a row's spectrum by the fraction of a sample that slicing leaves."""
         angle = 2 * np.pi * np.fft.rfftfreq(self.seconds.size) * self._fraction[:, None]
-        return lax.complex(jnp.cos(angle), jnp.sin(angle))
+        return phasors(angle)
 
     @property
     def _fraction(self) -> Float[Array, " slots"]:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from ecgjax.conditioning.baseline import nonzero, typical_amplitude
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, blocks, lowpass
+from ecgjax.execution.arrays import stacked
 from ecgjax.learned.unet import Weights, unet
 
 PATCH = 8  # core samples that the networks take in as one step
@@ -42,7 +43,7 @@ def weigh(
     wide = lowpass(hertz, 45, 4) * (1 - lowpass(hertz, 1, 2))
     views = jnp.fft.irfft(spectrum * np.stack([wide, wide * (1 - lowpass(hertz, 8, 2))]))
     views /= nonzero(typical_amplitude(views[1], jnp.repeat(present, FRAME), CORE_RATE))
-    size = _local_size(lax.stop_gradient(views[1]))
+    (size,) = stacked([_local_size(lax.stop_gradient(views[1]))])
     views /= jnp.repeat(size, PATCH)
     # Both polarities are turned the same way up, so an inverted lead has the very same beats.
     views *= jnp.where(jnp.sum(views[1] ** 3) < 0, -1, 1)

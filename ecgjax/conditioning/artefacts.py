@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ecgjax.conditioning.grid import CORE_RATE, Grid, blocks, neighbours
+from ecgjax.execution.arrays import stacked
 
 LEVEL_SECONDS, LEVEL_REACH = 0.25, 4  # the level is a median of nine means over this long
 SWING_BLOCKS = 8  # of those, in which to look for a beat's height
@@ -31,7 +32,7 @@ class Tamed(NamedTuple):
 def tame(signal: Float[Array, " n"], valid: Bool[Array, " n"], grid: Grid) -> Tamed:
     width = max(round(LEVEL_SECONDS * grid.fs), 1)
     smooth = without_spikes(signal, valid, grid)
-    rows, seen = blocks(smooth, width), blocks(valid, width)
+    rows, seen = stacked([blocks(smooth, width)]), blocks(valid, width)
     top = lax.stop_gradient(jnp.max(rows, -1, where=seen, initial=-jnp.inf))
     bottom = lax.stop_gradient(jnp.min(rows, -1, where=seen, initial=jnp.inf))
     present = seen.any(-1)
@@ -54,7 +55,7 @@ def tame(signal: Float[Array, " n"], valid: Bool[Array, " n"], grid: Grid) -> Ta
     wild = neighbours(((jnp.abs(offsets) > limit) & seen).sum(-1), 1).sum(-1, keepdims=True)
     brief = wild < BRIEF_SECONDS * grid.fs
     offsets = jnp.where(brief, jnp.clip(offsets, -limit, limit), _tamed(offsets, limit))
-    samples = calm_level[:, None] + offsets
+    samples = stacked([calm_level[:, None] + offsets])
     jumps = jnp.repeat(level - unit * calm_level, width)
     return Tamed(samples.ravel()[: grid.length], jumps[: grid.length], usual)
 

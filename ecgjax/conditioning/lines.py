@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid, blocks, neighbours
+from ecgjax.execution.arrays import phasors, stacked
 
 GRIDS, TOLERANCE = (50, 60), 2.0  # Hz
 MOST_HARMONICS, MOST_LONE = 3, 3
@@ -29,7 +30,7 @@ def hum(
     Without beats only the mains goes: the lines may be those of a heart too fast to detect.
     """
     fs, spectrum = grid.true_fs, jnp.fft.rfft(samples * quiet, grid.size)
-    power = spectrum.real**2 + spectrum.imag**2
+    power = _power(spectrum)
     lone, is_lone = _lone_lines(power, grid)
     is_lone &= has_beats
     mains, is_mains = _mains(power, grid)
@@ -44,12 +45,13 @@ def hum(
     cosine, sine = jnp.stack([within.real, within.imag]) @ blocks(samples * quiet, width).T
     amplitude = _track(2 * (cosine - 1j * sine) * starts.conj(), weight)
     amplitude *= (wanted & (tones < fs / 2 - 1))[:, None]
-    power = (jnp.abs(amplitude) ** 2).sum(0) @ weight / nonzero(2 * weight.sum())
+    power = _power(amplitude).sum(0) @ weight / nonzero(2 * weight.sum())
     amplitude *= jnp.maximum(1 - NEGLIGIBLE / nonzero(power), 0)  # no jump as the hum fades in
 
+    amplitude = stacked([amplitude])
     ramp = (np.arange(width) + 0.5) / width - 0.5
     level, slope = amplitude * starts, jnp.asarray(jnp.gradient(amplitude, axis=-1)) * starts
-    parts = jnp.vstack([level.real, -level.imag, slope.real, -slope.imag])
+    parts = stacked([level.real, -level.imag, slope.real, -slope.imag])
     waves = jnp.vstack([within.real, within.imag, ramp * within.real, ramp * within.imag])
     return (parts.T @ waves).ravel()[: grid.length]
 
@@ -87,7 +89,11 @@ def _top(power: Float[Array, " bins"], index: Array) -> Array:
 
 
 def _carrier(cycles: Array) -> Array:
-    return jnp.exp(2j * np.pi * (cycles % 1))
+    return phasors(2 * np.pi * (cycles - jnp.floor(cycles)))
+
+
+def _power(z: Array) -> Array:
+    return z.real**2 + z.imag**2
 
 
 def _track(
@@ -96,12 +102,12 @@ def _track(
     """Each tone's slowly changing amplitude, or zero if it does not stand out of the noise."""
     apart = (jnp.arange(weight.size)[:, None] - np.arange(weight.size)) * BLOCK_SECONDS
     kernels = jnp.exp(-jnp.minimum((apart[:, None] / np.c_[[*SMOOTHING_SECONDS]]) ** 2, 40) / 2)
-    smoothed = jnp.einsum("bsa,rb->sra", kernels, jnp.vstack([weight, sums.real, sums.imag]))
+    smoothed = jnp.einsum("bsa,rb->sra", kernels, stacked([weight, sums.real, sums.imag]))
     mass, (real, imaginary) = smoothed[:, :1], jnp.split(smoothed[:, 1:], 2, axis=1)
     total = real + 1j * imaginary
     # How well each block is foretold by the others, against how well zero foretells it.
     foretold = (total - sums) * (1 / (mass - weight + 1e-3 * weight.max() + 1e-9))
-    error = (jnp.abs(sums - weight * foretold) ** 2).sum(-1)
-    explained = 1 - error.min(0) / nonzero((jnp.abs(sums) ** 2).sum(-1))
+    error = _power(sums - weight * foretold).sum(-1)
+    explained = 1 - error.min(0) / nonzero(_power(sums).sum(-1))
     best = jnp.take_along_axis(total * (1 / nonzero(mass)), error.argmin(0)[None, :, None], 0)[0]
     return best * jnp.clip(explained / 0.1 - 0.5, 0, 1)[:, None]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from ecgjax.execution import scan
 
@@ -41,6 +41,11 @@ def slices(x: Float[Array, " n"], starts: Int[Array, " k"], width: int) -> Float
 def stacked(parts: Sequence[Array]) -> Array:
     """`jnp.vstack`, with the parts worked out once and not again by whatever reads them."""
     return _materialised(jnp.vstack(parts))
+
+
+def phasors(angle: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """exp(i·angle), with each sine and cosine taken once, on the vector units."""
+    return lax.complex(*map(_materialised, (jnp.cos(angle), jnp.sin(angle))))
 
 
 def _materialised(x: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from ecgjax.beats.cutting import Rows
 from ecgjax.conditioning.bands import responses
 from ecgjax.conditioning.grid import CORE_RATE, lowpass
-from ecgjax.execution.arrays import stacked
+from ecgjax.execution.arrays import phasors, stacked
 from ecgjax.learned.unet import Weights, layer
 
 BEATS_A_SECOND = 2.66  # that get a template; above 160 a minute, a window's last beats go without
@@ -51,9 +51,13 @@ def template(
     weights = _weights(network, beats, bands, rows._replace(used=seen.sum(-1) > 0.1 * CORE_RATE))
 
     def average(beats: Spectra) -> Spectra:
-        means = weights @ jnp.hstack([beats.real, beats.imag])
-        parts = (np.tile(band, 2) * mean for band, mean in zip(bands, means, strict=True))
-        return lax.complex(*jnp.split(sum(parts, jnp.zeros(())), 2, axis=-1))
+        total = jnp.zeros(())
+        for band, weight in zip(bands, weights, strict=True):
+            first, last = np.flatnonzero(band > 1e-9)[[0, -1]]
+            part = beats[:, first : last + 1] * band[first : last + 1]
+            mean = (weight @ jnp.hstack([part.real, part.imag])).reshape(len(beats), 2, -1)
+            total += jnp.pad(mean, ((0, 0), (0, 0), (first, band.size - 1 - last)))
+        return lax.complex(total[:, 0], total[:, 1])
 
     # The detector lines up only the commonest shape, so each beat is lined up with its own kind.
     means = average(beats * _shift(beats, average(beats), hertz))
@@ -125,4 +129,4 @@ def _shift(beats: Spectra, means: Spectra, hertz: np.ndarray) -> Spectra:
     curvature = (means.real**2 + means.imag**2) @ (band * omega**2)
     doubt = (rest.real**2 + rest.imag**2) @ (band * omega**2)
     late = MOST_SHIFT * jnp.tanh(slope / (curvature + 0.3 * doubt + TINY) / MOST_SHIFT)
-    return lax.complex(jnp.cos(omega * late[:, None]), jnp.sin(omega * late[:, None]))
+    return phasors(omega * late[:, None])
