@@ -1,18 +1,20 @@
-"""A day of two leads from the command line, and windows against the whole.
+"""A day of three leads from the command line, and windows against the whole.
 
 python -m benchmarks.holter
 """
 
-import dataclasses
-import os
+import binascii
+import struct
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+import edfio
 import numpy as np
 import pandas as pd
+from scipy.signal import resample_poly
 
 import ecgjax
 from benchmarks import common, recordings
@@ -20,26 +22,57 @@ from benchmarks.common import KEY, show
 from ecgjax import evaluation, io
 from ecgjax.evaluation.sources import without_wander
 
+FS = 200
+# The kernel counts a parent's memory towards its child's peak, so a small process starts it.
+MEASURED = """
+import resource, subprocess, sys
+subprocess.run([sys.executable, "-m", "ecgjax", *sys.argv[1:]], check=True, capture_output=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20)
+"""
 
-def command_line(source: io.Recording, hours: float, folder: Path) -> dict[str, float]:
-    length = round(hours * 3600 * source.channels[0].fs)
-    leads = [dataclasses.replace(c, samples=np.resize(c.samples, length)) for c in source.channels]
-    io.write(io.Recording(tuple(leads)), folder / "day.hea")
-    command = [sys.executable, "-m", "ecgjax", "denoise", folder / "day.hea", "-o", folder / "out"]
-    start = time.perf_counter()
-    _, status, usage = os.wait4(subprocess.Popen(command, stderr=subprocess.DEVNULL).pid, 0)
-    assert status == 0, "ecgjax denoise failed"
-    spent = time.perf_counter() - start
-    return {"seconds": spent, "seconds an hour": spent / hours, "peak GiB": usage.ru_maxrss / 2**20}
+
+def write_ishne(leads: np.ndarray, path: Path) -> None:
+    head = bytearray(b"ISHNE1.0".ljust(522, b"\0"))
+    struct.pack_into("<4i", head, 10, 0, leads.shape[1], 522, 522)
+    struct.pack_into("<4h42x3h", head, 156, 3, 5, 6, 7, 1000, 1000, 1000)
+    struct.pack_into("<h", head, 272, FS)
+    struct.pack_into("<H", head, 8, binascii.crc_hqx(head[10:], 0xFFFF))
+    path.write_bytes(head + np.round(1000 * leads.T).astype("<i2").tobytes())
+
+
+def write_bdf(leads: np.ndarray, path: Path) -> None:
+    named = zip(("I", "II", "III"), leads, strict=True)
+    edfio.Bdf([edfio.BdfSignal(x, FS, label=name) for name, x in named]).write(path)
+
+
+def write_wfdb(leads: np.ndarray, path: Path) -> None:
+    io.write(io.Recording(tuple(io.Channel("ECG", x, FS, "mV", (1000, 0)) for x in leads)), path)
+
+
+def command_line(leads: np.ndarray, hours: float, write, name: str) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        write(np.stack([np.resize(x, round(hours * 3600 * FS)) for x in leads]), Path(folder, name))
+        command = sys.executable, "-c", MEASURED, "denoise", name, "-o", "out"
+        start = time.perf_counter()
+        peak = float(subprocess.check_output(command, cwd=folder))
+        spent = time.perf_counter() - start
+    return {"seconds": spent, "seconds an hour": spent / hours, "peak GiB": peak}
 
 
 def main():
     print(common.hardware())
     source = io.read(recordings.folder("holter") / "16265_2h")
-    with tempfile.TemporaryDirectory() as folder:
-        command_line(source, 0.2, Path(folder))  # compiles, and keeps the programs
-        rows = {f"{hours} h": command_line(source, hours, Path(folder)) for hours in (6, 12, 24)}
-    show("ecgjax denoise, two leads at 128 Hz", pd.DataFrame(rows).T, 2)
+    first, second = (resample_poly(channel.samples, FS, 128) for channel in source.channels)
+    leads = np.stack([first, second, second - first])
+    formats = {"ISHNE": (write_ishne, "a.ecg"), "BDF": (write_bdf, "a.bdf")}
+    formats["WFDB"] = write_wfdb, "a.hea"
+    command_line(leads, 0.2, *formats["WFDB"])  # compiles, and keeps the programs
+    rows = {
+        f"{kind}, {hours} h": command_line(leads, hours, *how)
+        for kind, how in formats.items()
+        for hours in (6, 24)
+    }
+    show(f"ecgjax denoise, three leads at {FS} Hz", pd.DataFrame(rows).T, 2)
 
     clean = without_wander(source.channels[0].samples, 128)[: 48 * 120 * 128].reshape(48, -1)
     methods = {

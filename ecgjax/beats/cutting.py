@@ -52,8 +52,7 @@ class Rows(NamedTuple):
 
     def delay(self) -> Complex[Array, "slots bins"]:
         """What shifts a row's spectrum by the fraction of a sample that slicing leaves."""
-        angle = 2 * np.pi * np.fft.rfftfreq(self.seconds.size) * self._fraction[:, None]
-        return phasors(angle)
+        return phasors(self._fraction[:, None] * (2 * np.pi * np.fft.rfftfreq(self.seconds.size)))
 
     @property
     def _fraction(self) -> Float[Array, " slots"]:

@@ -11,7 +11,7 @@ from ecgjax.api import arguments, functions
 from ecgjax.execution.windows import Windows
 from ecgjax.filters.params import Params
 from ecgjax.io.leads import Selection
-from ecgjax.io.recording import Recording, allocate
+from ecgjax.io.recording import Recording, allocate, release
 from ecgjax.methods.status import Status, over_windows
 
 BLOCK_WINDOWS = 256  # over all leads
@@ -50,7 +50,8 @@ def denoise_recording(
     for index, samples in outputs.items():
         channels[index] = dataclasses.replace(channels[index], samples=samples, quantisation=None)
     statuses = {i: Status(over_windows(np.reshape(c, (1, -1, 1))).item()) for i, c in codes.items()}
-    return dataclasses.replace(recording, channels=tuple(channels)), statuses
+    extras = recording.extras | {"filtered": selection.indices}
+    return dataclasses.replace(recording, channels=tuple(channels), extras=extras), statuses
 
 
 def untrusted_spans(
@@ -85,3 +86,4 @@ def _blocks(
             signals = np.stack([channels[index].samples[whole] for index in indices])
             inner = slice(kept.start - whole.start, kept.stop - whole.start)
             yield Block(indices, arguments.prepare(signals, fs, method, options), kept, inner)
+            release()

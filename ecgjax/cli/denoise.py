@@ -1,5 +1,6 @@
 """`ecgjax denoise`"""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -16,6 +17,7 @@ from ecgjax.cli.common import (
     ProcessIdOption,
     listed,
     numbers,
+    progress,
     say,
 )
 
@@ -46,16 +48,25 @@ def denoise(
     from ecgjax.api.arguments import Options, tempo_of
     from ecgjax.api.functions import resolve_params
     from ecgjax.api.stored import load_params
-    from ecgjax.cli import bulk, tasks
+    from ecgjax.bulk import runs, tasks
     from ecgjax.execution import cluster
 
     cluster.join(coordinator, processes, process_id)
     options: Options = {"heart_rate": numbers(heart_rate, "--heart-rate")}
     tempo_of(options["heart_rate"])
     chosen = resolve_params(load_params(params) if params else None, method)
-    settings = bulk.Settings(chosen, options, fs, listed(leads))
     extras = (tasks.FIGURE,) * plot + (tasks.SPANS,) * quality
-    planned = tasks.plan(inputs, output, format_name, extras)
-    if failures := bulk.run(planned, settings, overwrite):
+    settings = runs.Settings(chosen, options, fs, listed(leads), extras)
+    found = tasks.find(inputs, output)
+    planned = tasks.plan(found.names, output, format_name)
+    with progress() as bar:
+        advance = partial(bar.advance, bar.add_task("denoising", total=len(cluster.share(planned))))
+        failures = runs.Run(planned, settings, overwrite, say, advance)()
+    if found.passed_over and cluster.is_first():
+        counts = ", ".join(
+            f"{count} {ending}" for ending, count in sorted(found.passed_over.items())
+        )
+        say(f"passed over {found.passed_over.total()} files of no known layout: {counts}")
+    if failures:
         say(f"{failures} of {len(cluster.share(planned))} recordings failed")
         raise typer.Exit(1)

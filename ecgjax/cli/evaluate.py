@@ -50,7 +50,7 @@ def evaluate(
 
     from ecgjax import evaluation, io, plotting
     from ecgjax.api.stored import default_params, load_params
-    from ecgjax.cli import tasks
+    from ecgjax.bulk import tasks
     from ecgjax.evaluation import sources
     from ecgjax.execution import cluster
     from ecgjax.io.atomic import staged
@@ -59,7 +59,7 @@ def evaluate(
     chosen = {name: default_params(name) for name in listed(methods)}
     chosen |= {str(path): load_params(path) for path in params or ()}
     levels, kinds = numbers(snrs, "--snrs"), listed(noises)
-    paths = list(tasks.find(inputs or (), output))
+    paths = list(tasks.find(inputs or (), output).names)
     paths += sources.physionet(database, cache_folder() / "physionet") if database else []
     table_path, figure_path = output / "evaluation.csv", output / "evaluation.png"
     tasks.spare(paths, table_path)
@@ -79,7 +79,7 @@ def evaluate(
     failures = 0
     for path in cluster.share(paths):
         try:
-            recording, selection = tasks.open_ecg(path, fs, listed(leads))
+            recording, selection = tasks.open_ecg(path, fs, listed(leads), say)
             lead = selection.indices[0]
             found = sources.reference_clips(recording, lead, seconds, clips)
             if not len(found):

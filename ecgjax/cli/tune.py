@@ -15,6 +15,7 @@ from ecgjax.cli.common import (
     ProcessIdOption,
     listed,
     numbers,
+    say,
 )
 
 if TYPE_CHECKING:
@@ -46,18 +47,18 @@ def tune(
     import numpy as np
 
     from ecgjax.api import arguments, functions, stored, tuning
-    from ecgjax.cli import tasks
+    from ecgjax.bulk import tasks
     from ecgjax.execution import cluster
 
     cluster.join(coordinator, processes, process_id)
     options: arguments.Options = {"heart_rate": numbers(heart_rate, "--heart-rate")}
     given = stored.load_params(params) if params else None
     start = functions.resolve_params(given, method or ("auto" if given else "diff-eks"))
-    found = tasks.find(inputs)
+    found = tasks.find(inputs).names
     references = {
         source: clean / name if clean.is_dir() else clean for source, name in found.items() if clean
     }
-    tasks.spare([*found, *tasks.find(references.values())], output)
+    tasks.spare([*found, *tasks.find(references.values()).names], output)
     if clean and not clean.is_dir() and len(found) > 1:
         raise ValueError("with several inputs, --clean must be a folder")
 
@@ -86,10 +87,10 @@ def tune(
 
 
 def _leads(path: Path, fs: float | None, leads: str | None) -> list[tuple[float, "np.ndarray"]]:
-    from ecgjax.cli.tasks import open_ecg
+    from ecgjax.bulk.tasks import open_ecg
 
     try:
-        recording, selection = open_ecg(path, fs, listed(leads))
+        recording, selection = open_ecg(path, fs, listed(leads), say)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
     return [(recording.channels[i].fs, recording.channels[i].samples) for i in selection.indices]

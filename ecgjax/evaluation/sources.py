@@ -1,6 +1,8 @@
 """Clean clips and recorded noise, from files or from PhysioNet."""
 
 import re
+import sys
+from contextlib import redirect_stdout
 from fractions import Fraction
 from pathlib import Path
 
@@ -51,25 +53,39 @@ def physionet(database: str, cache: Path, records: list[str] | None = None) -> l
     try:
         if records is None:
             if not (folder / "RECORDS").exists():
-                listed = wfdb.get_record_list(database)
+                listed = _listed(f"{database}/{wfdb.io.download.get_version(database)}")
                 with staged(folder / "RECORDS") as partial:
                     partial.write_text("\n".join(listed))
             records = (folder / "RECORDS").read_text().split()
-        for name in records:
-            if not (folder / f"{name}.hea").exists():
-                _download(database, name, folder)
+        paths = [folder / (name if name.endswith(".edf") else f"{name}.hea") for name in records]
+        for name, path in zip(records, paths, strict=True):
+            if not path.resolve().is_relative_to(folder.resolve()):
+                raise ValueError(f"{database} lists {name!r}, which lies outside its folder")
+            if not path.exists():
+                _download(database, name, path)
     except (OSError, wfdb.io._url.NetFileError) as error:
         raise OSError(
             f"could not fetch {database} from PhysioNet: check the name and the connection, "
             f"or pass a folder of records. ({type(error).__name__})"
         ) from error
-    return [folder / f"{name}.hea" for name in records]
+    return paths
 
 
-def _download(database: str, name: str, folder: Path) -> None:
-    with staged(folder / f"{name}.hea") as partial:
+def _listed(site: str, folder: str = "") -> list[str]:
+    """An entry that ends in a slash is a folder, with a list of its own."""
+    if folder.count("/") > 8:
+        raise ValueError(f"the folders of {site} nest too deeply")
+    names = [folder + name for name in wfdb.get_record_list(f"{site}/{folder}".rstrip("/"))]
+    return [x for name in names for x in (_listed(site, name) if name.endswith("/") else [name])]
+
+
+def _download(database: str, name: str, path: Path) -> None:
+    with staged(path) as partial, redirect_stdout(sys.stderr):  # wfdb prints its progress
         below = partial.parent / "download"
-        wfdb.dl_database(database, str(below), [name], annotators=None, keep_subdirs=False)
+        if name.endswith(".edf"):  # the file itself, which has no header
+            wfdb.dl_files(database, str(below), [name], keep_subdirs=False)
+        else:
+            wfdb.dl_database(database, str(below), [name], annotators=None, keep_subdirs=False)
         for file in below.iterdir():
             file.rename(partial.with_name(file.name))
         below.rmdir()

@@ -12,7 +12,8 @@ from jax.sharding import NamedSharding, PartitionSpec, reshard
 from ecgjax.execution import forks
 from ecgjax.execution.arrays import is_traced
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 @contextmanager

@@ -5,8 +5,9 @@ import csv
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import datetime
 from pathlib import Path
+
+import numpy as np
 
 MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none"}
 BOMS = (
@@ -15,7 +16,12 @@ BOMS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-CLOCK = re.compile(r"\[?(?:(\d+):)?(\d+):(\d\d?(?:[.,]\d+)?)(?: (\d\d)/(\d\d)/(\d{4}))?\]?")
+CLOCK = re.compile(
+    r"\[?(?P<date>[\w ,./-]{6,24}?[ T])??(?:(?P<h>\d+):)?(?P<m>\d+):(?P<s>\d\d?(?:[.,]\d+)?)"
+    r" ?(?P<half>[ap]\.?m\.?)? ?(?:Z|UTC|(?P<zone>[-+]\d\d):?(?P<more>\d\d)?)?"
+    r"(?: \d\d/\d\d/\d{4})?\]?",
+    re.I,
+)
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 DAY = 86_400
 FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type
@@ -111,14 +117,25 @@ def number(cell: str, decimal: str) -> float:
 
 
 def clock(cell: str) -> float:
-    """Seconds, from a time of day, an elapsed time or an ISO date and time."""
+    """Seconds, from an elapsed time or a time of day. Only the time counts, so any date will do."""
     if cell.lower() in MISSING:
         return math.nan
-    if found := CLOCK.fullmatch(cell):
-        return int(found[1] or 0) * 3600 + int(found[2]) * 60 + float(found[3].replace(",", "."))
-    if ":" not in cell:
+    if not (found := CLOCK.fullmatch(" ".join(cell.split()))):
         raise ValueError(cell)
-    moment = datetime.fromisoformat(cell)
-    seconds = moment.hour * 3600 + moment.minute * 60 + moment.second + moment.microsecond / 1e6
-    offset = moment.utcoffset()
-    return (seconds - (offset.total_seconds() if offset else 0)) % DAY
+    hours, minutes, seconds = (
+        int(found["h"] or 0),
+        int(found["m"]),
+        float(found["s"].replace(",", ".")),
+    )
+    if found["date"] and found["h"] is None:  # a spreadsheet has dropped the seconds
+        hours, minutes, seconds = minutes, int(seconds), 0
+    if found["half"]:
+        hours = hours % 12 + 12 * (found["half"][0].lower() == "p")
+    if found["zone"]:
+        minutes -= 60 * int(found["zone"]) + int(f"{found['zone'][0]}{found['more'] or 0}")
+    return 3600 * hours + 60 * minutes + seconds
+
+
+def past_midnight(seconds: np.ndarray) -> np.ndarray:
+    """Times of day, made to go on rising."""
+    return seconds + DAY * np.cumsum(np.diff(seconds, prepend=seconds[:1]) < -DAY / 2)

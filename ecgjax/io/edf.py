@@ -1,136 +1,204 @@
-"""EDF and EDF+. EDF has no missing value, so a gap is stored as zeros under an annotation."""
+"""Reading EDF, EDF+, BDF and BDF+, a block at a time.
 
-import math
+Not through edfio, which holds a whole BDF file in memory several times over.
+"""
+
 import re
-import unicodedata
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator
+from datetime import date, datetime, timedelta
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO, NamedTuple
 
-import edfio
 import numpy as np
 
-from ecgjax.io import rates
-from ecgjax.io.recording import Annotation, Channel, Recording, allocate, check_size, extent, spans
+from ecgjax.io import timeline
+from ecgjax.io.peek import Peek
+from ecgjax.io.recording import (
+    BLOCK,
+    Annotation,
+    Channel,
+    Recording,
+    allocate,
+    check_size,
+    decoded,
+    spans,
+    started,
+)
 
-GAP = "missing in signal {}"
-LOWEST, HIGHEST = -(2**15), 2**15 - 1
+GAP = "missing in signal {}"  # EDF has no missing value, so a gap lies under this annotation
+WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)  # of a signal's fields
+MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
+LIST = re.compile(rb"([-+]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\0]*)\x14\0?")
+
+
+class Signal(NamedTuple):
+    label: str
+    transducer: str
+    unit: str
+    physical_min: str
+    physical_max: str
+    digital_min: str
+    digital_max: str
+    prefiltering: str
+    count: str  # type: ignore[assignment]  # of samples in a data record
+    reserved: str
+
+    @property
+    def calibration(self) -> tuple[float, float] | None:
+        """Gain and baseline; None if a range is empty, as an unused signal's often is."""
+        try:
+            low, high, first, last = (float(field.replace(",", ".")) for field in self[3:7])
+        except ValueError:
+            raise ValueError(f"the ranges of {self.label!r} are not numbers: {self[3:7]}") from None
+        if low == high or first == last:
+            return None
+        return (gain := (last - first) / (high - low)), first - gain * low
+
+
+class Header(NamedTuple):
+    patient: str
+    recording: str
+    is_plus: bool
+    seconds: float  # of a data record
+    signals: list[Signal]  # without those of annotations
+
+
+def claims(file: Peek) -> bool:
+    return (
+        file.start.startswith(b"0       ")
+        and bool(re.fullmatch(rb" *\d+ *", file.start[252:256]))
+        and b"\n" not in file.start[:256]
+    )
+
+
+def claims_bdf(file: Peek) -> bool:
+    return file.start.startswith(b"\xffBIOSEMI")
 
 
 def read(path: Path, fs: float | None) -> Recording:
-    _check_length(path)
-    edf = edfio.read_edf(path, lazy_load_data=True, header_encoding="latin-1")
-    if edf.signals and edf.reserved.startswith("EDF+D") and not edf.is_continuous:
-        raise ValueError("it is discontinuous (EDF+D); split it into its continuous parts")
-    channels = [_channel(signal, edf.num_data_records) for signal in edf.signals]
-    gaps, annotations = {GAP.format(i): channel for i, channel in enumerate(channels)}, []
-    for onset, duration, text in edf.annotations:
-        if (channel := gaps.get(text)) and duration:
-            channel.samples[round(onset * channel.fs) : round((onset + duration) * channel.fs)] = (
-                np.nan
-            )
-        else:
-            annotations.append(Annotation(onset, duration, text))
-    date = None
-    with suppress(ValueError):  # anonymised
-        date = edf.startdate
-    extras = {"edf": edf}
-    return Recording(tuple(channels), (), date, edf.starttime, tuple(annotations), extras)
-
-
-def write(recording: Recording, path: Path) -> None:
-    channels, source = recording.channels, recording.extras.get("edf")
-    frame_rate, per_frame = rates.frames([channel.fs for channel in channels])
-    seconds = getattr(source, "data_record_duration", 1)
-    frames = max(round(frame_rate * seconds), 1)  # in a data record
-    seconds = float(f"{frames / frame_rate:.9f}"[:8])
-    records = max(
-        math.ceil(len(c.samples) / n / frames) for c, n in zip(channels, per_frame, strict=True)
-    )
-    originals = {signal.label: signal for signal in getattr(source, "signals", ())}
-    signals, annotations = [], [edfio.EdfAnnotation(*note) for note in recording.annotations]
-    for index, (channel, count) in enumerate(zip(channels, per_frame, strict=True)):
-        fs, original = count * frames / seconds, originals.get(channel.name)
-        signal, gaps = _signal(channel, fs, records * count * frames, original)
-        signals.append(signal)
-        annotations += [
-            edfio.EdfAnnotation(a / fs, (b - a) / fs, GAP.format(index)) for a, b in gaps
-        ]
-    plus = annotations or (recording.start_time and recording.start_time.microsecond)
-    edf = edfio.Edf(
-        signals,
-        starttime=recording.start_time,
-        data_record_duration=seconds,
-        annotations=annotations if plus or (source and source.reserved) else None,
-    )
-    if recording.start_date and 1985 <= recording.start_date.year <= 2084:
-        edf.startdate = recording.start_date
-    if isinstance(source, edfio.Edf):
-        edf.local_patient_identification = _ascii(source.local_patient_identification, 80)
-        edf.local_recording_identification = _ascii(source.local_recording_identification, 80)
-    edf.write(path)
-
-
-def _check_length(path: Path) -> None:
     with path.open("rb") as file:
+        head = file.read(256).decode("latin-1").replace("\0", " ")
         try:
-            head = file.read(256)
-            records, count = int(head[236:244]), int(head[252:256])
-            file.seek(256 + 216 * count)
-            per_record = sum(int(file.read(8)) for _ in range(count))
-        except (ValueError, OSError):
+            records, seconds, count = int(head[236:244]), float(head[244:252]), int(head[252:256])
+            fields = [[decoded(file.read(n)).strip(" \0") for _ in range(count)] for n in WIDTHS]
+            signals = [Signal(*row) for row in zip(*fields, strict=True)]
+            width = 3 if head[0] == "\xff" else 2
+            ends = np.cumsum([0, *(width * int(signal.count) for signal in signals)])
+            if not signals or np.diff(ends).min() < 0 or not ends[-1]:
+                raise ValueError
+        except ValueError:
             raise ValueError("it does not begin with a whole EDF header") from None
-    held = (path.stat().st_size - 256 * (count + 1)) // max(2 * per_record, 1)
-    if records > held:
-        raise ValueError(f"its header claims {records:,} data records; the file holds {held:,}")
-    check_size(held * per_record)
-
-
-def _channel(signal: Any, records: int) -> Channel:
-    fs = signal.sampling_frequency
-    samples = allocate(records * signal.samples_per_data_record)
-    for span in spans(len(samples)):
-        samples[span] = signal.get_data_slice(span.start / fs, span.stop / fs)
-    return Channel(signal.label, samples, fs, signal.physical_dimension, _calibration(signal))
-
-
-def _calibration(signal: Any) -> tuple[float, float]:
-    gain = (signal.digital_max - signal.digital_min) / (
-        signal.physical_max - signal.physical_min or 1
+        held = (path.stat().st_size - 256 * (count + 1)) // int(ends[-1])
+        if records > held or held < 1:
+            raise ValueError(f"its header claims {records:,} data records; the file holds {held:,}")
+        check_size(held * int(ends[-1]) // width)
+        is_text = [signal.label in ("EDF Annotations", "BDF Annotations") for signal in signals]
+        notes, onsets = _annotations(_columns(file, ends, held, np.flatnonzero(is_text)))
+        wanted = [i for i, signal in enumerate(signals) if not is_text[i] and int(signal.count)]
+        if wanted and not seconds > 0:
+            raise ValueError(f"its data records last {seconds:g} s")
+        place = np.arange(held)
+        if wanted and head[195:197] == "+D":
+            place = _places(onsets, held, seconds)
+        channels = [_channel(signals[i], int(place[-1]) + 1, seconds, held) for i in wanted]
+        for span, parts in _columns(file, ends, held, wanted):
+            for channel, part in zip(channels, parts, strict=True):
+                gain, baseline = channel.quantisation or (1, 0)
+                rows = channel.samples.reshape(int(place[-1]) + 1, -1)
+                rows[place[span]] = (_digits(part, width) - baseline) / gain
+    first = onsets[0] if onsets else 0
+    gaps, annotations = {GAP.format(i): channel for i, channel in enumerate(channels)}, []
+    for note in (note._replace(onset=round(note.onset - first, 9)) for note in notes):
+        if (gap := gaps.get(note.text)) and note.duration:
+            gap.samples[
+                round(note.onset * gap.fs) : round((note.onset + note.duration) * gap.fs)
+            ] = np.nan
+        else:
+            annotations.append(note)
+    header = Header(
+        head[8:88].strip(),
+        head[88:168].strip(),
+        head[195] == "+",
+        seconds,
+        [signals[i] for i in wanted],
     )
-    return gain, signal.digital_min - gain * signal.physical_min
+    time = started(
+        lambda: (
+            datetime.strptime(head[176:184].replace(":", "."), "%H.%M.%S")
+            + timedelta(seconds=first)
+        )
+    )[1]
+    extras = {"edf": header} if width == 2 else {}
+    return Recording(tuple(channels), (), _date(head), time, tuple(annotations), extras)
 
 
-def _signal(channel: Channel, fs: float, length: int, original: Any) -> tuple[Any, np.ndarray]:
-    """The signal, padded to `length`, and the start and stop of each of its gaps."""
-    if original is not None and channel.quantisation == _calibration(original):
-        physical, digital = original.physical_range, original.digital_range
-    else:
-        low, high = extent(channel.samples)
-        reach = max(-low, high) or 1
-        if not 1e-4 < reach < 1e6:
-            raise ValueError(f"EDF cannot state a range of {reach:g}; use --format wfdb")
-        reach = float(f"{reach * 1.06:.2g}")
-        physical, digital = (-reach, reach), (-HIGHEST, HIGHEST)
-    gain = (digital[1] - digital[0]) / (physical[1] - physical[0] or 1)
-    values, missing = np.zeros(length, np.int16), np.ones(length, bool)
-    for span in spans(len(channel.samples)):
-        missing[span] = ~np.isfinite(channel.samples[span])
-        part = np.where(missing[span], 0, channel.samples[span])
-        values[span] = np.clip(np.round((part - physical[0]) * gain + digital[0]), LOWEST, HIGHEST)
-    signal = edfio.EdfSignal.from_digital(
-        values,
-        fs,
-        label=_ascii(channel.name, 16),
-        transducer_type=_ascii(getattr(original, "transducer_type", ""), 80),
-        physical_dimension=_ascii(channel.unit, 8),
-        physical_range=tuple(physical),
-        digital_range=tuple(digital),
-        prefiltering=_ascii(getattr(original, "prefiltering", ""), 80),
-    )
-    return signal, np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2)
+def _columns(
+    file: BinaryIO, ends: np.ndarray, records: int, wanted: list[int] | np.ndarray
+) -> Iterator[tuple[slice, list[np.ndarray]]]:
+    """The bytes of these signals, for some data records at a time."""
+    file.seek(256 * len(ends))
+    for span in spans(records if len(wanted) else 0, max(4 * BLOCK // int(ends[-1]), 1)):
+        data = np.frombuffer(file.read((span.stop - span.start) * int(ends[-1])), np.uint8)
+        yield span, [data.reshape(-1, ends[-1])[:, ends[i] : ends[i + 1]] for i in wanted]
 
 
-def _ascii(text: str, width: int) -> str:
-    plain = unicodedata.normalize("NFKD", re.sub("[µμ]", "u", text))
-    return plain.encode("ascii", "ignore").decode()[:width]
+def _digits(data: np.ndarray, width: int) -> np.ndarray:
+    parts = data.reshape(len(data), -1, width)
+    value = parts[..., -1].astype(np.int8).astype(np.int32)
+    for byte in range(width - 2, -1, -1):
+        value = value << 8 | parts[..., byte]
+    return value
+
+
+def _channel(signal: Signal, records: int, seconds: float, held: int) -> Channel:
+    samples, count = allocate(records * int(signal.count)), int(signal.count)
+    for span in spans(len(samples) if records > held else 0):
+        samples[span] = np.nan
+    if not signal.calibration and signal.label not in ("", "-"):
+        warnings.warn(f"{signal.label!r} has an empty range, so it is left in counts", stacklevel=2)
+    unit = signal.unit if signal.calibration or not signal.unit else "counts"
+    return Channel(signal.label, samples, count / seconds, unit, signal.calibration or (1, 0))
+
+
+def _annotations(
+    blocks: Iterator[tuple[slice, list[np.ndarray]]],
+) -> tuple[list[Annotation], list[float]]:
+    """The annotations, and the onset of each data record."""
+    notes, onsets = [], []
+    for _, parts in blocks:
+        for record in np.hstack(parts):
+            lists = LIST.findall(record.tobytes())
+            onsets += [float(onset) for onset, _, _ in lists[:1]]
+            for onset, duration, texts in lists:
+                for text in filter(None, texts.split(b"\x14")):
+                    notes.append(
+                        Annotation(
+                            float(onset), float(duration) if duration else None, decoded(text)
+                        )
+                    )
+    return sorted(notes, key=lambda note: note.onset), onsets
+
+
+def _places(onsets: list[float], records: int, seconds: float) -> np.ndarray:
+    """Where a discontinuous file's data records belong."""
+    place = (np.array(onsets) - onsets[0]) / seconds if len(onsets) == records else np.array([0.5])
+    if np.abs(place - place.round()).max() > 1e-3 or (np.diff(place.round()) < 1).any():
+        raise ValueError("it is discontinuous, by no whole data records; split it into its parts")
+    if (missing := round(place[-1]) + 1 - records) > timeline.MOST_GAPS * records:
+        raise ValueError("it is discontinuous, with gaps far longer than its signals; split it")
+    if missing:
+        warnings.warn(
+            f"it is discontinuous, with gaps of {missing * seconds:g} s; they are NaN", stacklevel=2
+        )
+    return place.round().astype(int)
+
+
+def _date(head: str) -> date | None:
+    def day() -> datetime:
+        if found := re.match(r"Startdate (\d\d)-(\w{3})-(\d{4})", head[88:]):
+            return datetime(int(found[3]), MONTHS.index(found[2].upper()) + 1, int(found[1]))
+        day, month, year = (int(head[at : at + 2]) for at in (168, 171, 174))
+        return datetime(year + (1900 if year >= 85 else 2000), month, day)
+
+    return None if head[88:].startswith("Startdate X") else started(day)[0]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ecgjax.io.recording import Channel, Recording
 
-_LEAD = r"(i{1,3}|-?av[rlf]|v\d{0,2}r?|v[xyz]|ml(i{1,3}|\d)|mcl\d?|c[mcs]\d|mv\d|d(\d|i{1,3}))"
+_LEAD = r"(i{1,3}|-?av[rlf]|v\d{0,2}r?|v[xyz]|ml(i{1,3}|\d)|mcl\d?|c[mcs]\d|mv\d|d([123]|i{1,3}))"
 ECG = re.compile(rf"(?<![a-z])(ecg|ekg)|^(mod\.? ?)?{_LEAD}(-{_LEAD})?$|^lead[ _-]?({_LEAD}|\d+)$")
 OTHER = re.compile(
     r"eeg|emg|eog|resp|pleth|ppg|spo2|sao2|co2|temp|flow|acc|gyr|eda|gsr|noise|marker|event|status"
@@ -29,6 +29,13 @@ def select_leads(recording: Recording, wanted: Sequence[str] | None = None) -> S
     if wanted:
         return Selection(sorted({i for name in wanted for i in _find(channels, name)}), True, "")
     kinds = [_is_ecg(channel) for channel in channels]
+    # D1 to D3 are limb leads in French, but beside D4 or C1 they are electrodes of an EEG cap.
+    if any(
+        re.fullmatch(r"[a-h]\d+", c.name.lower()) and kind is None
+        for c, kind in zip(channels, kinds, strict=True)
+    ):
+        is_electrode = (re.fullmatch(r"d\d", channel.name.lower()) for channel in channels)
+        kinds = [None if found else kind for found, kind in zip(is_electrode, kinds, strict=True)]
     ecg, unsure = ([i for i, kind in enumerate(kinds) if kind is k] for k in (True, None))
     doubtful = ", ".join(_label(channels, index) for index in unsure)
     if ecg:
@@ -45,7 +52,7 @@ def _is_ecg(channel: Channel) -> bool | None:
     name = channel.name.strip().lower()
     if OTHER.search(name) or not VOLTAGE.fullmatch(channel.unit.strip()):
         # Both signs at once, as in "ECG quality", must not pass in silence.
-        return None if ECG.search(name) else False
+        return None if ECG.search(name) and "status" not in name else False
     return True if ECG.search(name) else None
 
 

@@ -1,17 +1,16 @@
 """MATLAB files: PhysioBank's export with its .info, or one array with perhaps a rate beside it."""
 
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
-from scipy.io import loadmat, matlab, whosmat
 
-from ecgjax.io import rates
+from ecgjax.io import matfile, rates, timeline
 from ecgjax.io.npy import as_rows
 from ecgjax.io.recording import Channel, Recording
 
-MOST_VALUES = 1 << 30  # the file is held in memory
-RATE = re.compile(r"fs|sr|srate|freq|sampl(e|ing)_?(rate|freq\w*)", re.I)
+RATE = re.compile(r"fs|sr|srate|sampl(e|ing)_?(rate|freq\w*)", re.I)
 TIME = re.compile(r"t|tm|times?", re.I)
 INVALID = -32768
 
@@ -21,31 +20,58 @@ def files(path: Path) -> list[Path]:
 
 
 def read(path: Path, fs: float | None) -> Recording:
-    try:
-        if sum(np.prod(shape, dtype=float) for _, shape, _ in whosmat(path)) > MOST_VALUES:
-            raise ValueError(f"it has more than the limit of {MOST_VALUES:,} values")
-        content = loadmat(path)
-    except NotImplementedError:
-        raise ValueError("it is a v7.3 file; save it from MATLAB with the -v7 flag") from None
-    except (matlab.MatReadError, OSError, TypeError, IndexError) as error:
-        raise ValueError(f"it is not a whole MATLAB file: {error}") from error
-    numbers = {
-        k: v for k, v in content.items() if isinstance(v, np.ndarray) and v.dtype.kind in "iuf"
-    }
+    numbers = {k: v for k, v in matfile.variables(path).items() if isinstance(v, np.ndarray)}
     info = path.with_suffix(".info")
     if "val" in numbers and info.is_file():
         return _physiobank(as_rows(numbers["val"]), info.read_text("latin-1"))
     arrays = {k: v for k, v in numbers.items() if v.size > 100 and not TIME.fullmatch(k)}
     if not arrays:
         raise ValueError("it holds no array of samples at its top level")
-    stated = (float(v.item()) for k, v in numbers.items() if v.size == 1 and RATE.fullmatch(k))
-    if not (rate := next(stated, fs)):
+    stated = {k: float(v.item()) for k, v in numbers.items() if v.size == 1 and RATE.fullmatch(k)}
+    if len(set(stated.values())) > 1 and fs not in stated.values():
+        raise ValueError(f"it states several rates, {stated}; choose one with --fs")
+    rate = fs if fs in stated.values() else next(iter(stated.values()), None)
+    lengths = {max(array.shape) for array in arrays.values()}
+    clock = next(
+        (
+            v.ravel().astype(float)
+            for k, v in numbers.items()
+            if TIME.fullmatch(k) and {v.size} == lengths
+        ),
+        None,
+    )
+    times = None
+    # Steps of 4 may be milliseconds or anything else, but steps of 0.004 can only be seconds.
+    if clock is not None and np.ptp(clock) < 0.03 * clock.size:
+        noise = np.spacing(np.float32(np.abs(clock).max())) * np.array_equal(
+            np.float32(clock), clock
+        )
+        times = timeline.from_times(
+            clock, max(timeline.resolution_of(clock), float(noise)), rate or fs
+        )
+        if rate and abs(times.fs / rate - 1) > 1e-3:
+            raise ValueError(f"it states a rate of {rate:g} Hz, and its times one of {times.fs:g}")
+    rate = rate or (times.fs if times else fs)
+    if (
+        not rate
+        and (
+            freq := next(
+                (v for k, v in numbers.items() if k.lower() == "freq" and v.size == 1), None
+            )
+        )
+        is not None
+    ):
+        rate = float(freq.item())
+        warnings.warn(
+            f"took freq, {rate:g} Hz, for the sampling rate; --fs overrides it", stacklevel=2
+        )
+    if not rate:
         raise ValueError(rates.UNKNOWN)
     channels = []
     for name, array in arrays.items():
-        for index, row in enumerate(rows := as_rows(array), 1):
+        for index, row in enumerate(rows := as_rows(array).astype(float), 1):
             label = "" if len(arrays) == 1 else name if len(rows) == 1 else f"{name}_{index}"
-            channels.append(Channel(label, row.astype(float), rate))
+            channels.append(Channel(label, times.place(row) if times else row, rate))
     return Recording(tuple(channels))
 
 

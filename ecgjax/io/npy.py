@@ -5,9 +5,14 @@ from pathlib import Path
 import numpy as np
 
 from ecgjax.io import rates
+from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Channel, Recording, check_one_rate, check_size, spans
 
 MOST_CHANNELS = 64  # with more on both axes, which one is time would be a guess
+
+
+def claims(file: Peek) -> bool:
+    return file.start.startswith(b"\x93NUMPY")
 
 
 def read(path: Path, fs: float | None) -> Recording:

@@ -1,9 +1,11 @@
 """A recording in memory, whatever file it came from."""
 
+import mmap
 import tempfile
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from datetime import date, time
+from datetime import date, datetime, time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,8 @@ from jaxtyping import Float
 
 BLOCK = 1 << 20  # samples that are read, converted or written at a time
 MOST_SAMPLES = 1 << 35  # in all channels: a month of twelve leads at 1 kHz is 2³⁴·⁹
+
+_mapped: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 
 
 class Annotation(NamedTuple):
@@ -40,16 +44,42 @@ class Recording:
     extras: dict[str, Any] = field(default_factory=dict, repr=False)
 
 
+def started(moment: Callable[[], datetime]) -> tuple[date | None, time | None]:
+    """A recording's start, which is unknown where it is absent, blank or impossible."""
+    try:
+        return moment().date(), moment().time()
+    except (ValueError, TypeError, LookupError, OverflowError, OSError):
+        return None, None
+
+
+def decoded(text: bytes) -> str:
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        return text.decode("latin-1")
+
+
 def allocate(length: int) -> Float[np.ndarray, " length"]:
     """Room for one channel: in memory, or in a nameless temporary file if it is long."""
     if length <= 4 * BLOCK:
         return np.empty(length)
     with tempfile.TemporaryFile() as file:
-        return np.memmap(file, float, "w+", shape=length)
+        file.truncate(8 * length)
+        _mapped.add(room := mmap.mmap(file.fileno(), 0))
+    return np.frombuffer(room)
+
+
+def release() -> None:
+    """Let go of the pages of long channels. Their samples stay in their files."""
+    for room in list(_mapped) if hasattr(mmap, "MADV_DONTNEED") else ():
+        room.madvise(mmap.MADV_DONTNEED)
 
 
 def spans(length: int, size: int = BLOCK) -> Iterator[slice]:
-    return (slice(start, min(start + size, length)) for start in range(0, length, size))
+    """For going through long channels without holding them in memory."""
+    for start in range(0, length, size):
+        yield slice(start, min(start + size, length))
+        release()
 
 
 def extent(samples: np.ndarray) -> tuple[float, float]:

@@ -13,49 +13,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecgjax.io import cells, rates
+from ecgjax.io import cells, rates, timeline, units
 from ecgjax.io.recording import Channel, Recording, check_one_rate, spans
 from ecgjax.io.table_layout import Column, Layout, layout_of
+from ecgjax.io.text import HEAD_LINES, lines_of
 
-MOST_BYTES = 8 << 30  # a table is held in memory, at eight bytes a cell
-HEAD_LINES = 2000
 TIME = re.compile(
     r"^t$|time|^sec|^m?s$|^elapsed|^date|^zeit|^temps$|^tiempo|^sample interval", re.I
 )
 INDEX = re.compile(
     r"^(sample|index|idx|n|no\.?|nr\.?|#|row|unnamed: 0|)s?[ _]?(#|no\.?|number|index)?$", re.I
 )
-SECONDS = {
-    r"ms|msecs?|millis(econds?)?": 1e-3,
-    r"[uµμ]s|micros(econds?)?": 1e-6,
-    r"ns|nanoseconds?": 1e-9,
-    r"s|secs?|seconds?": 1.0,
-    r"min(utes?)?": 60.0,
-}
 
 
 def read(path: Path, fs: float | None) -> Recording:
-    if path.stat().st_size > MOST_BYTES:
-        raise ValueError(f"it is larger than the limit of {MOST_BYTES >> 30} GiB for a table")
-    try:
-        with path.open(encoding=cells.encoding_of(path), errors="replace", newline="") as file:
-            head = list(islice(file, HEAD_LINES))
-            delimiter = cells.delimiter_of(head)
-            layout = layout_of(list(cells.rows(head, delimiter)))
-            file.seek(0)
-            columns = _read_columns(cells.rows(file, delimiter), layout)
-    except csv.Error as error:
-        raise ValueError(f"it is not a table: {error}") from error
+    head = list(islice(lines_of(path), HEAD_LINES))
+    delimiter = cells.delimiter_of(head)
+    layout = layout_of(list(cells.rows(head, delimiter)))
+    columns = _read_columns(cells.rows(lines_of(path), delimiter), layout)
 
     numeric = [(column, values) for column, values in columns if column.parse]
     axes = [pair for i, pair in enumerate(numeric) if len(numeric) > 1 and _is_axis(*pair, i == 0)]
-    fs, first_time = _rate(axes, layout.fs, fs)
+    times, first_time = _timeline(axes, layout.fs, fs, len(numeric[0][1]))
     signals = [pair for pair in numeric if not any(pair is axis for axis in axes)]
-    text = [(column.name, values) for column, values in columns if not column.parse and any(values)]
+    text = []
+    for column, values in (pair for pair in columns if not pair[0].parse and any(pair[1])):
+        placed = np.full(times.places[-1] + 1, "", object)
+        placed[times.places] = values
+        text.append((column.name, placed))
     return Recording(
-        tuple(Channel(column.name, values, fs, column.unit) for column, values in signals),
+        tuple(Channel(c.name, times.place(values), times.fs, c.unit) for c, values in signals),
         tuple(layout.preamble),
-        extras={"first_time": first_time, "text_columns": text},
+        extras={"first_time": first_time, "text_columns": text, "preamble": layout.preamble},
     )
 
 
@@ -80,6 +69,7 @@ def write(recording: Recording, path: Path) -> None:
 
 def as_text(cell: str) -> str:
     """A spreadsheet would take -aVR for a formula."""
+    cell = re.sub(r"[\r\n]+", " ", cell)  # or what follows would begin a cell of its own
     return f"'{cell}" if cell.lstrip().startswith(tuple("=+-@")) else cell
 
 
@@ -131,30 +121,38 @@ def _is_axis(column: Column, values: np.ndarray, is_first: bool) -> bool:
     return bool(rising and (INDEX.match(column.name) if column.name else is_first))
 
 
-def _rate(
-    axes: list[tuple[Column, np.ndarray]], stated: float | None, given: float | None
-) -> tuple[float, float]:
-    """The sampling rate, and the time of the first sample."""
+def _timeline(
+    axes: list[tuple[Column, np.ndarray]], stated: float | None, given: float | None, rows: int
+) -> tuple[timeline.Timeline, float]:
+    """With the time of the first sample."""
+    if not rows:
+        raise ValueError("it holds no row of numbers")
     for column, values in axes:
         if (unit := _seconds_in_unit(column, values)) is None:
             continue
         if column.parse is cells.clock:
-            values = values + cells.DAY * np.cumsum(np.diff(values, prepend=0) < -cells.DAY / 2)
+            values = cells.past_midnight(values)
         first = float(np.nan_to_num(values[0], posinf=0, neginf=0))
-        try:
-            rate = rates.from_times((values - first) * unit, rates.resolution_of(values) * unit)
-        except ValueError:
-            if not given:
-                raise
-            return given, first * unit
-        agreed = (r for r in (given, stated) if r and math.isclose(r, rate, rel_tol=1e-3))
-        return next(agreed, rate), first * unit
+        times = timeline.from_stamps(values, unit, given)
+        agrees = stated and math.isclose(stated, times.fs, rel_tol=0.02 if times.jittered else 1e-3)
+        return times._replace(fs=stated) if stated and agrees and not given else times, first * unit
     if not (rate := stated or given or 0):
         untold = [column.name for column, _ in axes if TIME.search(column.name)]
         raise ValueError(
             (f"the unit of {untold[0]!r} is not given, so " if untold else "") + rates.UNKNOWN
         )
-    return rate, 0.0
+    for _, counter in axes:  # sample numbers, or times of unknown unit, show gaps as well
+        steps = np.diff(counter)
+        if (
+            steps.size
+            and (usual := np.median(steps)) > 0
+            and np.all(steps % usual == 0)
+            and steps.min() > 0
+        ):
+            timeline.check_gaps((counter[-1] - counter[0]) / usual - rows, rows)
+            index = np.round((counter - counter[0]) / usual).astype(int)
+            return timeline.announced(timeline.Timeline(rate, index)), 0.0
+    return timeline.Timeline(rate, np.arange(rows)), 0.0
 
 
 def _seconds_in_unit(column: Column, values: np.ndarray) -> float | None:
@@ -163,8 +161,12 @@ def _seconds_in_unit(column: Column, values: np.ndarray) -> float | None:
     if column.name and not TIME.search(column.name) or "interval" in column.name.lower():
         return None
     word = column.unit or re.split(r"[\s_/.-]+", column.name)[-1]
-    for pattern, seconds in SECONDS.items():
-        if re.fullmatch(pattern, word, re.I):
-            return seconds
+    if seconds := units.seconds_in(word):
+        return seconds
     # Steps of 4 may be milliseconds or anything else, but steps of 0.004 can only be seconds.
-    return 1.0 if np.nanmax(values) - np.nanmin(values) < 0.03 * values.size else None
+    return (
+        1.0
+        if np.nanmax(values) - np.nanmin(values) < 0.03 * values.size
+        or 0 < np.nanmedian(np.diff(values)) < 0.03
+        else None
+    )

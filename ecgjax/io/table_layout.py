@@ -11,7 +11,7 @@ from ecgjax.io.cells import Row
 
 UNIT = re.compile(
     r"[(\[]?([mµμun]?v|[mµμun]?s|sec(onds?)?|min|[hms:.]{5,}.*|mmhg|nu|adu|a\.?u\.?|%|ohms?|bpm|g"
-    r"|(milli|micro)(volts?|seconds?)|volts?|counts?|samples?|-|#|[\d.]+ sec)[)\]]?",
+    r"|(milli|micro)(volts?|seconds?)|volts?|counts?|samples?|-|#|no_units|[\d.]+ sec)[)\]]?",
     re.I,
 )
 RATE = re.compile(
@@ -39,7 +39,12 @@ def layout_of(rows: Sequence[Row]) -> Layout:
     body = filled[len(filled) // 2 :]
     parse = partial(cells.number, decimal=cells.decimal_mark(cell for row in body for cell in row))
     width = sorted(map(len, body))[len(body) * 3 // 4] if body else 0
-    parsers = [_parser([row[i] for row in body if len(row) > i], parse) for i in range(width)]
+    given = [[row[i] for row in body if len(row) > i and row[i]] for i in range(width)]
+    own_units = [_unit_in_cells(column) for column in given]
+    parsers = [
+        _parser(column, partial(_without, unit, parse) if unit else parse)
+        for column, unit in zip(given, own_units, strict=True)
+    ]
     if not any(parsers):
         raise ValueError("it holds no column of numbers")
 
@@ -48,7 +53,7 @@ def layout_of(rows: Sequence[Row]) -> Layout:
         counting = [cell for cell in row if cell] == [str(i) for i in range(sum(map(bool, row)))]
         return (
             len(row) > max(i for i, parser in enumerate(parsers) if parser) / 2
-            and any(cell for cell, _ in pairs)
+            and any(cell.strip("-") for cell, _ in pairs)
             and all(_reads(parser, cell) for cell, parser in pairs)
             and not (counting and len(row) > 1 and row is filled[0])  # pandas' default header
         )
@@ -58,7 +63,16 @@ def layout_of(rows: Sequence[Row]) -> Layout:
         raise ValueError("it holds no row of numbers")
     # A damaged first row of data must not pass for a heading.
     if start and len(last := rows[start - 1]) == width > 1 and not RATE.search(" ".join(last)):
-        start -= any(re.fullmatch(r"[-+(]?\d*[.,]\d+\)?", cell) for cell in last)
+        under_heading = any(any(row) for row in rows[: start - 1])
+        start -= any(
+            re.fullmatch(r"[-+(]?\d*[.,]\d+\)?", cell)
+            or (under_heading and parser and re.search(r"\d", cell) and _reads(parser, cell))
+            for cell, parser in zip(last, parsers, strict=True)
+        )
+    elif (
+        start > 1 and width == 1 and len(last := rows[start - 1]) == 1 and not RATE.search(last[0])
+    ):
+        start -= bool(re.fullmatch(r"#[A-Z/0]+[!?]|\D{0,8}\d*[.,]\d+\D{0,3}", last[0]))
     above = [[row[0].lstrip("# "), *row[1:]] for row in rows[:start] if any(row)]
     if width == 1:  # a smartwatch parts keys from values by commas, even beside decimal commas
         above = [row if len(row) > 1 else next(cells.rows(row, ",")) for row in above]
@@ -70,8 +84,19 @@ def layout_of(rows: Sequence[Row]) -> Layout:
     for i, name in enumerate(names):  # a lead that was never connected is still a lead
         if name and not any(row[i] for row in rows[start:] if len(row) > i):
             parsers[i] = parse
+    units = [own or unit for own, unit in zip(own_units, units, strict=True)]
     columns = [_column(*parts) for parts in zip(names, units, parsers, strict=True)]
     return Layout(start, columns, _stated_rate(preamble), preamble)
+
+
+def _unit_in_cells(column: list[str]) -> str:
+    """The unit that most of the cells end in, as in "0.25 mV"."""
+    found = [m[1] for cell in column if (m := re.fullmatch(r"[-+−]?[\d.,]+\s?([a-zA-Zµμ]+)", cell))]
+    return found[0] if len(found) > len(column) / 2 and UNIT.fullmatch(found[0]) else ""
+
+
+def _without(unit: str, number: Callable[[str], float], cell: str) -> float:
+    return number(cell.removesuffix(unit).strip())
 
 
 def _reads(parser: Callable[[str], float], cell: str) -> bool:
@@ -100,7 +125,10 @@ def _take_headings(above: list[Row], parsers: Sequence[object]) -> tuple[Row, Ro
         return (above.pop() + [""] * width)[:width]
 
     units = names = [""] * width
-    is_units = len(above) > 1 and all(UNIT.fullmatch(cell) for cell in above[-1] if cell)
+    known = (
+        [bool(UNIT.fullmatch(cell)) for cell in above[-1] if cell] if len(above) > 1 else [False]
+    )
+    is_units = sum(known) > len(known) / 2 or (sum(known) >= 2 and all(above[-2][:width]))
     if is_units and fits(above[-2]):
         units = [unit.strip("()[]-") for unit in take()]
     if above and fits(above[-1]) and not RATE.search(" ".join(above[-1])):

@@ -1,5 +1,7 @@
 """Bulk runs lose nothing."""
 
+import hashlib
+import json
 import os
 import socket
 import subprocess
@@ -10,12 +12,14 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import wfdb
 
 import ecgjax
 from ecgjax import io
 from ecgjax.bulk import recordings
 from tests import signals
 from tests.cli.helpers import run, write_record
+from tests.io import exports
 from tests.signals import FS
 
 CLEAN = signals.drawn()
@@ -74,6 +78,46 @@ def test_a_rerun_redoes_only_what_has_changed(tmp_path):
     write_record(tmp_path / "in/r1", {"II": CLEAN})
     assert run(*command).output.count("already done") == 1
     assert run(*command, "--method", "eks").output.count("already done") == 0
+
+
+def test_a_rerun_spares_what_the_user_has_changed_or_added(tmp_path):
+    write_many(tmp_path / "in", 1)
+    command = "denoise", tmp_path / "in", "-o", tmp_path / "out"
+    run(*command)
+    (tmp_path / "out/r0.quality.csv").write_text("mine")
+    assert "r0.quality.csv exists" in run(*command, "--quality", code=1).output
+    write_record(tmp_path / "out/r0", {"II": CLEAN})
+    before = contents(tmp_path / "out")
+    assert "--overwrite" in run(*command, code=1).output
+    assert contents(tmp_path / "out") == before and before["r0.quality.csv"] == b"mine"
+
+
+@pytest.mark.parametrize("changed", [False, True])
+def test_notes_of_version_1_still_tell_whose_an_output_is(tmp_path, changed):
+    write_many(tmp_path / "in", 1)
+    write_record(tmp_path / "out/r0", {"II": CLEAN})
+    source = hashlib.sha256(bytes((tmp_path / "in/r0.hea").resolve())).hexdigest()
+    (note := tmp_path / "out/.ecgjax/r0.hea.json").parent.mkdir()
+    note.write_text(json.dumps({"version": 1, "source": source, "done": "0" * 64}))
+    if changed:
+        os.utime(tmp_path / "out/r0.dat", (time.time() + 9,) * 2)
+    run("denoise", tmp_path / "in", "-o", tmp_path / "out", code=changed)
+    assert json.loads(note.read_text())["version"] == (1 if changed else 2)
+
+
+def test_a_folder_run_takes_annotations_and_parts_along_and_counts_the_rest(tmp_path):
+    write_many(tmp_path / "in", 1)
+    wfdb.wrann("r0", "atr", np.array([99]), ["N"], write_dir=str(tmp_path / "in"))
+    exports.withings(tmp_path / "in/signal.csv", signals=(exports.A, exports.B))
+    for name in ("a.pdf", "b.pdf", "c.txt"):
+        (tmp_path / "in" / name).write_text("no recording")
+    output = run("denoise", tmp_path / "in", "-o", tmp_path / "out").output
+    assert output.endswith("passed over 3 files of no known layout: 2 .pdf, 1 .txt\n")
+    made = contents(tmp_path / "out")
+    assert made["r0.atr"] == (tmp_path / "in/r0.atr").read_bytes()
+    assert {"signal_part1.hea", "signal_part2.hea"} <= set(made)
+    output = run("denoise", tmp_path / "in/r0", "-o", tmp_path / "csv", "--format", "csv").output
+    assert "no place for the annotations in r0.atr" in output
 
 
 def test_a_long_recording_in_blocks_equals_the_whole(tmp_path, monkeypatch):

@@ -125,6 +125,7 @@ def test_an_ambiguous_channel_is_never_filtered_in_silence():
     for doubtful in ("Ch2", "ECG quality"):
         indices, _, notice = select("ECG", doubtful)
         assert indices == [0] and f"left {doubtful!r} unfiltered" in notice
+    assert select("A1", "D1", "D2", "D4", "EKG").indices == [4]
     assert "took 'value' for ECG" in select("value").notice
     with pytest.raises(ValueError, match="'Ch1', 'Ch2'.*--leads"):
         select("Ch1", "Ch2")

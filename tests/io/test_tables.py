@@ -106,7 +106,7 @@ def test_empty_cells_are_missing_samples(tmp_path):
     [
         ("I,II\n" + lines("{a},{b}"), "rate is unknown.*--fs"),
         ("time,I,II\n" + lines("{i},{a},{b}"), "unit of 'time'"),
-        (HEADER + lines(time=TIME + (TIME > 2) / 360), "uneven"),
+        (HEADER + lines(time=TIME + (TIME > 2) * 1e5), "jump"),
         (HEADER + lines(time=TIME**1.1), "uneven"),
         (CLEAN.replace("\n1.000000,", "\n1.000000,x"), "line 362"),
         (CLEAN.replace("\n1.000000,", "\n1.000000,7,"), "line 362"),
@@ -121,6 +121,22 @@ def test_empty_cells_are_missing_samples(tmp_path):
 def test_what_cannot_be_read_says_why(tmp_path, content, says):
     with pytest.raises(ValueError, match=says):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("lost", [1, 2, 73])
+@pytest.mark.parametrize("row", ["{t:.6f},{a},{b}", "05.01.2026 10:00:{t:09.6f},{a},{b}"])
+def test_times_that_jump_are_a_gap(tmp_path, lost, row):
+    with pytest.warns(UserWarning, match=f"^{lost} samples are missing"):
+        channel, _ = read(tmp_path, HEADER + lines(row, TIME + (TIME > 2) * lost / 360))
+    assert channel.fs == 360
+    np.testing.assert_array_equal(channel.samples, np.insert(SAMPLES[:, 0], [721] * lost, np.nan))
+
+
+def test_times_that_jitter_give_a_fitted_rate(tmp_path):
+    late = np.random.default_rng(0).uniform(0, 0.008, COUNT)
+    channel, _ = read(tmp_path, HEADER + lines(time=np.sort(TIME + late)))
+    assert channel.fs == pytest.approx(360, 2e-3)
+    np.testing.assert_array_equal(channel.samples, SAMPLES[:, 0])
 
 
 def test_a_rate_that_contradicts_the_file_is_refused(tmp_path):

@@ -1,0 +1,178 @@
+"""Working through the tasks of `ecgjax denoise`. A bad file is reported, and the rest go on."""
+
+import csv
+import glob
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+
+from ecgjax import io
+from ecgjax.api.arguments import Options
+from ecgjax.bulk.notes import Note, digest
+from ecgjax.bulk.recordings import Spans, denoise_recording, untrusted_spans
+from ecgjax.bulk.tasks import (
+    FIGURE,
+    SPANS,
+    Task,
+    Tell,
+    annotation_files,
+    files_of,
+    identity,
+    open_all,
+)
+from ecgjax.execution import cluster
+from ecgjax.filters.params import Params
+from ecgjax.io.atomic import scratch_prefix, staged
+from ecgjax.io.formats import by_ending
+from ecgjax.io.leads import Selection
+from ecgjax.io.table import as_text
+
+PLOTTED_LEADS = 3
+
+
+@dataclass(frozen=True)
+class Settings:
+    params: Params
+    options: Options
+    fs: float | None
+    leads: list[str] | None
+    extras: tuple[str, ...]  # the endings of what is written beside each output
+
+
+@dataclass
+class Run:
+    tasks: Sequence[Task]
+    settings: Settings
+    overwrite: bool
+    tell: Tell
+    advance: Callable[[float], None]  # by one for each task
+
+    def __call__(self) -> int:
+        """Do this process's share, and return how many failed."""
+        self._inputs = {identity(path) for task in self.tasks for path in files_of(task.source)}
+        self._targets = {task.target for task in self.tasks}
+        failures = 0
+        for task in cluster.share(self.tasks):
+            try:
+                self._do(task)
+            except Exception as error:  # the other files must still be done
+                kind = (
+                    "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
+                )
+                self.tell(f"error: {task.source}: {kind}{error}")
+                failures += 1
+        return failures
+
+    def _do(self, task: Task) -> None:
+        (source, target), settings = task, self.settings
+        note, recipe = Note(source, target), (version("ecgjax"), settings)
+        if note.is_done(recipe, files_of(source)):
+            self.tell(f"{source}: already done")
+            return self.advance(1)
+        parts = open_all(source, settings.fs, settings.leads, self.tell)
+        targets = [target.with_stem(f"{target.stem}_part{n + 1}") for n in range(len(parts))]
+        targets = targets if len(parts) > 1 else [target]
+        self._claim(task, note, targets)  # before the work, as far as the files are known
+        target.parent.mkdir(parents=True, exist_ok=True)
+        for path in (target, note.path):
+            for left_by_a_kill in path.parent.glob(f"{glob.escape(scratch_prefix(path))}{'?' * 8}"):
+                shutil.rmtree(left_by_a_kill)
+        with tempfile.TemporaryDirectory(
+            prefix=scratch_prefix(target), dir=target.parent
+        ) as scratch:
+            for (recording, selection), path in zip(parts, targets, strict=True):
+                self._denoise(
+                    source, recording, selection, Path(scratch, path.name), 1 / len(parts)
+                )
+            made = {path.name: digest(path) for path in Path(scratch).iterdir()}
+            self._claim(task, note, [target.with_name(name) for name in made])
+            note.expect(made)
+            # A header goes out first and comes in last, so that it never describes other samples.
+            for path in targets if len(made) > 1 else ():
+                path.unlink(missing_ok=True)
+            for name in sorted(made, key=lambda name: target.with_name(name) in targets):
+                Path(scratch, name).replace(target.with_name(name))
+        note.finish(made, recipe, files_of(source))
+        self.tell(f"{source} -> {', '.join(map(str, targets))}")
+
+    def _claim(self, task: Task, note: Note, paths: Iterable[Path]) -> None:
+        """Raise if one of these is an input, or a file that is not ours to replace."""
+        for path in paths:
+            if path != task.target and path in self._targets:
+                raise ValueError(f"{path} is also another input's output; give them a run each")
+            if path.exists() and identity(path) in self._inputs:
+                raise ValueError(f"its output {path} is an input; choose another folder with -o")
+            if path.exists() and not (self.overwrite or note.owns(path)):
+                raise ValueError(
+                    f"{path} exists, and was not made from it or has been changed since; "
+                    "--overwrite replaces it"
+                )
+
+    def _denoise(
+        self,
+        source: Path,
+        recording: io.Recording,
+        selection: Selection,
+        target: Path,
+        share: float,
+    ) -> None:
+        settings = self.settings
+        clean, statuses = denoise_recording(
+            recording,
+            selection,
+            settings.params,
+            settings.options,
+            lambda x: self.advance(x * share),
+        )
+        names = {index: clean.channels[index].name or f"channel {index}" for index in statuses}
+        for index, status in statuses.items():
+            if status:
+                self.tell(f"warning: {source}: {names[index]} {status.message}")
+        io.write(clean, target)
+        for lost in _carry_along(source, recording, target):
+            self.tell(f"warning: {source}: a {target.suffix} file has no place for {lost}")
+        beside = target.with_suffix("") if by_ending(target) == "wfdb" else target
+        spans = untrusted_spans(recording, selection, settings.options) if settings.extras else {}
+        if SPANS in settings.extras:
+            _write_spans(spans, names, Path(f"{beside}{SPANS}"))
+        if FIGURE in settings.extras:
+            from ecgjax import plotting
+
+            traces = []
+            for index in selection.indices[:PLOTTED_LEADS]:
+                before, after = recording.channels[index], clean.channels[index]
+                label = f"{names[index]} ({before.unit})" if before.unit else names[index]
+                traces.append(
+                    plotting.Trace(label, before.fs, before.samples, after.samples, spans[index])
+                )
+            title = f"{source.stem}, by {settings.params.method}"
+            plotting.save(plotting.before_and_after(traces, title), Path(f"{beside}{FIGURE}"))
+
+
+def _carry_along(source: Path, recording: io.Recording, target: Path) -> list[str]:
+    """Copy the annotation files if the output can have them, and say what it cannot have."""
+    kind, lost = by_ending(target), []
+    for path in annotation_files(source):
+        if kind == "wfdb":
+            with staged(target.with_suffix(path.suffix)) as partial:
+                shutil.copyfile(path, partial)
+        else:
+            lost.append(f"the annotations in {path.name}")
+    if recording.annotations and kind not in ("wfdb", "edf"):
+        lost.append(f"its {len(recording.annotations)} annotations")
+    if kind not in ("csv", "tsv"):
+        lost += [
+            f"its text column {name!r}" for name, _ in recording.extras.get("text_columns", ())
+        ]
+    return lost
+
+
+def _write_spans(spans: dict[int, Spans], names: dict[int, str], path: Path) -> None:
+    with staged(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        table = csv.writer(file)
+        table.writerow(["channel", "name", "start (s)", "end (s)"])
+        for index, rows in spans.items():
+            table.writerows([index, as_text(names[index]), *row] for row in rows.round(6).tolist())

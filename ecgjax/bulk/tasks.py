@@ -1,0 +1,168 @@
+"""Which input becomes which output in a bulk run, such that nothing is overwritten or lost."""
+
+import os
+import re
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from ecgjax.bulk import notes
+from ecgjax.io import wfdb_record
+from ecgjax.io.formats import FORMATS, WRITTEN, by_content, by_ending, format_of, locate, read_all
+from ecgjax.io.leads import Selection, select_leads
+from ecgjax.io.recording import Recording
+
+FIGURE, SPANS = ".png", ".quality.csv"
+
+Tell = Callable[[str], None]
+
+
+class Task(NamedTuple):
+    source: Path
+    target: Path
+
+
+class Found(NamedTuple):
+    names: dict[Path, Path]  # each recording once, with its path below the folder that it was in
+    passed_over: Counter[str]  # the other files in the folders, by ending
+
+
+def open_all(
+    path: Path, fs: float | None, leads: list[str] | None, tell: Tell
+) -> list[tuple[Recording, Selection]]:
+    """Read a file's recordings and choose their leads, telling of anything that was in doubt."""
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", UserWarning)
+        recordings = read_all(path, fs)
+    selections = [select_leads(recording, leads) for recording in recordings]
+    notices = [*(str(doubt.message) for doubt in doubts), *(chosen.notice for chosen in selections)]
+    for notice in filter(None, dict.fromkeys(notices)):
+        tell(f"{path}: {notice}")
+    return list(zip(recordings, selections, strict=True))
+
+
+def open_ecg(
+    path: Path, fs: float | None, leads: list[str] | None, tell: Tell
+) -> tuple[Recording, Selection]:
+    first, *others = open_all(path, fs, leads, tell)
+    if others:
+        raise ValueError(
+            f"it holds {1 + len(others)} recordings or blocks, and this command takes one"
+        )
+    return first
+
+
+def identity(path: Path) -> tuple[int, int]:
+    """The same for every link to a file, and every spelling of its name."""
+    return path.stat().st_dev, path.stat().st_ino
+
+
+def files_of(source: Path) -> list[Path]:
+    """All that exists of the files of one recording, even of a broken one."""
+    with suppress(Exception):  # reading it will report what is wrong
+        own = FORMATS[format_of(source)].files(source)
+        return list(filter(Path.exists, (*own, *annotation_files(source))))
+    return list(filter(Path.exists, (source, source.with_suffix(".dat"))))
+
+
+def annotation_files(source: Path) -> list[Path]:
+    return wfdb_record.annotation_files(source) if by_ending(source) == "wfdb" else []
+
+
+def spare(sources: Iterable[Path], output: Path) -> None:
+    """Raise if writing `output` would replace a part of one of these recordings."""
+    inputs = {identity(path) for source in sources for path in files_of(source)}
+    if output.exists() and identity(output) in inputs:
+        raise ValueError(f"the output {output} is an input; choose another with -o")
+
+
+def find(inputs: Iterable[Path], skip: Path | None = None) -> Found:
+    found: dict[Path, tuple[Path, Path]] = {}
+    listed, searched = set(), set()
+    for given in inputs:
+        if given.is_dir():
+            listed |= set(paths := _in_folder(given, skip))
+            named = [(path, path.relative_to(given)) for path in paths if _is_recording(path)]
+            if not named:
+                raise ValueError(f"{given} holds no recording of a known format")
+            searched |= {source for source, _ in named}
+        else:
+            with suppress(OSError):  # reported in its turn, so that the others go on
+                given = locate(given)
+            named = [(given, Path(given.name))]
+        for source, name in named:
+            found.setdefault(source.resolve(), (source, name))
+    names = dict(found.values())
+    # What is a part of a recording, or was made from one of these, is none itself.
+    spoken_for = {part for source in names for part in files_of(source) if part != source}
+    ids = {notes.source_id(source) for source in names}
+    spoken_for |= {
+        x for folder in {p.parent for p in listed} for x in notes.outputs_in(folder, ids)
+    }
+    others = listed - searched - spoken_for - set(names)
+    names = {source: name for source, name in names.items() if source not in searched & spoken_for}
+    return Found(names, Counter(path.suffix.lower() or "no ending" for path in others))
+
+
+def _in_folder(folder: Path, skip: Path | None) -> list[Path]:
+    paths = []
+    for parent, folders, names in os.walk(folder):
+        folders[:] = [
+            name
+            for name in folders
+            if name[0] != "." and not (skip and Path(parent, name).resolve() == skip.resolve())
+        ]
+        paths += [
+            Path(parent, name) for name in names if name[0] != "." and not name.endswith(SPANS)
+        ]
+    return sorted(paths)
+
+
+def _is_recording(path: Path) -> bool:
+    # In a folder, a .txt of no device's layout is far more often a note than a table.
+    if by_ending(path) and path.suffix.lower() != ".txt":
+        return True
+    with suppress(OSError):
+        return path.is_file() and bool(by_content(path))
+    return False
+
+
+def plan(sources: dict[Path, Path], folder: Path, format_name: str | None) -> list[Task]:
+    if format_name not in (None, *WRITTEN):
+        raise ValueError(f"unknown format {format_name!r}; choose from {', '.join(WRITTEN)}")
+    names = {source: _output_name(source, name, format_name) for source, name in sources.items()}
+    # Inputs that share a name keep the folders that tell them apart, or else their old ending.
+    for rivals in _clashes(names):
+        root = os.path.commonpath([source.resolve().parent for source in rivals])
+        for source in rivals:
+            names[source] = source.resolve().parent.relative_to(root) / names[source].name
+    for rivals in _clashes(names):
+        for source in rivals:
+            names[source] = names[source].with_stem(f"{names[source].stem}_{source.suffix[1:]}")
+    while clashes := _clashes(names):
+        for number, source in enumerate(clashes[0], 1):
+            names[source] = names[source].with_stem(f"{names[source].stem}_{number}")
+    return [Task(source, folder / name) for source, name in names.items()]
+
+
+def _output_name(source: Path, name: Path, format_name: str | None) -> Path:
+    try:
+        own = format_of(source)
+    except (ValueError, OSError):  # reported when it is read
+        return Path(name.name or "_")
+    chosen = format_name or (own if FORMATS[own].write else "wfdb")
+    if chosen == "wfdb":
+        return name.with_name(re.sub(r"[^-\w]", "_", name.stem, flags=re.ASCII) + ".hea")
+    return name if chosen == by_ending(name) else name.with_suffix(FORMATS[chosen].suffixes[0])
+
+
+def _clashes(names: dict[Path, Path]) -> list[list[Path]]:
+    """The groups of inputs whose outputs would be one file, where case does not count."""
+    keys = {source: str(name).casefold() for source, name in names.items()}
+    groups: dict[str, list[Path]] = {k: [] for k, n in Counter(keys.values()).items() if n > 1}
+    for source, key in keys.items():
+        groups.get(key, []).append(source)
+    return list(groups.values())

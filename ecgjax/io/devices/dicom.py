@@ -1,0 +1,82 @@
+"""DICOM waveforms. Each original multiplex group is a recording; derived ones are not read."""
+
+import re
+import warnings
+from datetime import datetime
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ecgjax.io.peek import Peek
+from ecgjax.io.recording import Channel, Recording, started
+
+TYPES = {"SB": "i1", "UB": "u1", "SS": "i2", "US": "u2", "SL": "i4", "UL": "u4"}
+DEFLATED = b"1.2.840.10008.1.2.1.99"
+# SCP-ECG's numbers, which MDC shares.
+LEADS = dict(enumerate(["I", "II", "V1", "V2", "V3", "V4", "V5", "V6", "V7"], 1))
+LEADS |= dict(enumerate(["III", "aVR", "aVL", "aVF"], 61))
+
+
+def claims(file: Peek) -> bool:
+    return file.start[128:132] == b"DICM"
+
+
+def read(path: Path, fs: float | None) -> list[Recording]:
+    import pydicom
+
+    content = path.read_bytes()  # from memory, so that a length that it claims allocates nothing
+    if DEFLATED in content[:2048]:
+        raise ValueError("it is deflated, which has no bound on its size; store it uncompressed")
+    dataset = pydicom.dcmread(BytesIO(content))
+    if not (groups := dataset.get("WaveformSequence")):
+        raise ValueError("it holds no waveform")
+    if dataset.get("WaveformAnnotationSequence"):
+        warnings.warn(
+            "its DICOM annotations are not read, so they are not carried along", stacklevel=2
+        )
+
+    def start() -> datetime:
+        stamp = str(
+            dataset.get("AcquisitionDateTime")
+            or dataset["ContentDate"].value + dataset["ContentTime"].value
+        )
+        return datetime.fromisoformat(f"{stamp[:8]}T{stamp[8:]}")
+
+    original = [group for group in groups if group.get("WaveformOriginality") != "DERIVED"]
+    order = "<" if dataset.original_encoding[1] is not False else ">"
+    return [Recording(_channels(group, order), (), *started(start)) for group in original or groups]
+
+
+def _channels(group: Any, order: str) -> tuple[Channel, ...]:
+    if (kind := group.WaveformSampleInterpretation) not in TYPES:
+        raise ValueError(f"its samples are of the kind {kind!r}, and not linear")
+    dtype, data = np.dtype(order + TYPES[kind]), group.WaveformData
+    shape = int(group.NumberOfWaveformSamples), int(group.NumberOfWaveformChannels)
+    if not 0 <= len(data) - shape[0] * shape[1] * dtype.itemsize <= 1:
+        raise ValueError(
+            f"it claims {shape[0]:,} samples of {shape[1]} channels, in {len(data):,} bytes"
+        )
+    columns = np.frombuffer(data, dtype, shape[0] * shape[1]).reshape(shape).T
+    padding, channels = np.frombuffer(group.get("WaveformPaddingValue") or b"", dtype), []
+    for digits, lead in zip(columns, group.ChannelDefinitionSequence, strict=True):
+        step = float(lead.get("ChannelSensitivity") or 1) * float(
+            lead.get("ChannelSensitivityCorrectionFactor") or 1
+        )
+        offset, units = (
+            float(lead.get("ChannelBaseline") or 0),
+            lead.get("ChannelSensitivityUnitsSequence"),
+        )
+        samples = np.where(np.isin(digits, padding), np.nan, step * digits + offset)
+        unit, rate = str(units[0].CodeValue) if units else "", float(group.SamplingFrequency)
+        channels.append(Channel(_name(lead), samples, rate, unit, (1 / step, -offset / step)))
+    return tuple(channels)
+
+
+def _name(lead: Any) -> str:
+    source = lead.ChannelSourceSequence[0]
+    meaning = re.sub(r"^Lead | *\(.*", "", str(source.get("CodeMeaning", "")))
+    if found := re.fullmatch(r"(?:5\.6\.3-9-|2:)(\d+)", str(source.get("CodeValue"))):
+        return LEADS.get(int(found[1]), f"ECG {meaning}")
+    return meaning

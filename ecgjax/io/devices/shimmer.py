@@ -1,0 +1,39 @@
+"""Shimmer Consensys' CSV export."""
+
+import re
+from datetime import UTC, datetime
+from pathlib import Path
+
+from ecgjax.io import timeline
+from ecgjax.io.peek import Peek
+from ecgjax.io.recording import Channel, Recording, started
+from ecgjax.io.text import Text
+
+TIME = r".*Timestamp(Sync)?(_Unix|_Shimmer)?_CAL"
+CLOCK_HZ = 32768  # every rate is this over a whole number
+
+
+def claims(file: Peek) -> bool:
+    return file.has(TIME)
+
+
+def read(path: Path, fs: float | None) -> Recording:
+    text = Text(path)
+    heading = text.find(TIME, "column of times")
+    names, lines = text.head[heading - 1], text.lines(heading)
+    line, units = next(lines, (heading + 1, []))
+    clock = next(i for i, name in enumerate(names) if re.fullmatch(TIME, name, re.I))
+    if len(units) != len(names) or units[clock] != "ms":
+        raise ValueError(f"line {line} is not a unit for each column, with times in ms")
+    columns = text.numbers(lines, len(names))
+    stamps = columns[clock]
+    times = timeline.from_stamps(stamps, 1e-3, fs)
+    exact = CLOCK_HZ / max(round(CLOCK_HZ / times.fs), 1)
+    rate = exact if abs(exact / times.fs - 1) < 1e-3 else times.fs
+    channels = [
+        Channel(name, times.place(samples), rate, unit)
+        for name, unit, samples in zip(names, units, columns, strict=True)
+        if "timestamp" not in name.lower()
+    ]
+    start = started(lambda: datetime.fromtimestamp(stamps[0] / 1e3, UTC))
+    return Recording(tuple(channels), (), *(start if "Unix" in names[clock] else (None, None)))

@@ -1,0 +1,125 @@
+"""Writing EDF, or EDF+ where there are annotations or gaps."""
+
+import math
+import re
+import unicodedata
+from pathlib import Path
+
+import edfio
+import numpy as np
+
+from ecgjax.io import rates
+from ecgjax.io.edf import GAP, WIDTHS, Header, Signal
+from ecgjax.io.recording import Channel, Recording, extent, spans
+
+LOWEST, HIGHEST = -(2**15), 2**15 - 1
+
+
+def write(recording: Recording, path: Path) -> None:
+    channels = recording.channels
+    source: Header | None = recording.extras.get("edf")
+    frame_rate, per_frame = rates.frames([channel.fs for channel in channels])
+    seconds = _duration(frame_rate, source.seconds if source else 1)
+    counts = [n * round(frame_rate * seconds) for n in per_frame]
+    records = max(math.ceil(len(c.samples) / n) for c, n in zip(channels, counts, strict=True))
+    originals = source.signals if source else []
+    signals, fields = [], []
+    annotations = [edfio.EdfAnnotation(*note) for note in recording.annotations]
+    for index, (channel, count) in enumerate(zip(channels, counts, strict=True)):
+        fields.append(_fields(channel, [s for s in originals if s.label == channel.name]))
+        values, gaps = _digits(channel, fields[-1], records * count)
+        fs = count / seconds
+        label, transducer, unit, *_, prefiltering = map(_ascii, fields[-1][:8], WIDTHS)
+        signals.append(
+            edfio.EdfSignal.from_digital(
+                values,
+                fs,
+                label=label,
+                transducer_type=transducer,
+                physical_dimension=unit,
+                prefiltering=prefiltering,
+            )
+        )
+        annotations += [
+            edfio.EdfAnnotation(a / fs, (b - a) / fs, GAP.format(index)) for a, b in gaps
+        ]
+    plus = annotations or (recording.start_time and recording.start_time.microsecond)
+    edf = edfio.Edf(
+        signals,
+        starttime=recording.start_time,
+        data_record_duration=seconds,
+        annotations=annotations if plus or (source and source.is_plus) else None,
+    )
+    if recording.start_date and 1985 <= recording.start_date.year <= 2084:
+        edf.recording = edfio.Recording(startdate=recording.start_date)
+    if source:
+        patient, about = source.patient, source.recording
+        if plus and not source.is_plus:  # free text goes after the subfields that EDF+ requires
+            if not re.match(r"\S+ [MFX] (X|\d\d-[A-Z]{3}-\d{4}) \S", patient):
+                patient = f"X X X X {patient}"
+            if not re.match(r"Startdate (\S+ ){3}\S", about):
+                about = f"{edf.local_recording_identification} {about}"
+        edf.local_patient_identification = _ascii(patient, 80)
+        edf.local_recording_identification = _ascii(about, 80)
+    edf.write(path)
+    _state_ranges(path, fields)
+
+
+def _duration(rate: float, preferred: float) -> float:
+    """Of a data record with whole frames; in 64ths of a second, whose sums are exact."""
+    choices = np.r_[preferred or 1, 1:61, np.arange(1, 640) / 64]
+    error = np.abs(np.round(choices * rate) / (choices * rate) - 1)
+    return float(choices[np.maximum(error, 1e-12).argmin()])
+
+
+def _fields(channel: Channel, namesakes: list[Signal]) -> Signal:
+    """With ranges that keep the channel's digits, if it has any that fit."""
+    for original in namesakes:
+        if channel.quantisation and original.calibration == channel.quantisation:
+            return original._replace(unit=channel.unit)
+    fields = (namesakes or [Signal(*[""] * 10)])[0]._replace(label=channel.name, unit=channel.unit)
+
+    def with_ranges(low: float, high: float, first: int, last: int) -> Signal:
+        return Signal(*fields[:3], *map(_number, (low, high)), str(first), str(last), *fields[7:])  # type: ignore[call-arg]
+
+    ends = np.array(extent(channel.samples))
+    if channel.quantisation:
+        gain, baseline = channel.quantisation
+        digits = np.round(ends * gain + baseline)
+        for first, last in ((LOWEST, HIGHEST), *((-n, n) for n in (32000, 30000, 20000, 10000))):
+            exact = with_ranges((first - baseline) / gain, (last - baseline) / gain, first, last)
+            fits = first <= digits.min() and digits.max() <= last
+            if fits and np.allclose(exact.calibration or 0, (gain, baseline), 1e-12, 1e-9):
+                return exact
+    reach = float(f"{(np.abs(ends).max() or 1) * 1.06:.2g}")
+    return with_ranges(-reach, reach, -HIGHEST, HIGHEST)
+
+
+def _number(value: float) -> str:
+    """In eight characters."""
+    return next(text for digits in range(8, 0, -1) if len(text := f"{value:.{digits}g}") <= 8)
+
+
+def _digits(channel: Channel, fields: Signal, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The samples, padded to `length`, and the start and stop of each of their gaps."""
+    gain, baseline = fields.calibration or (1, 0)
+    values, missing = np.zeros(length, np.int16), np.ones(length, bool)
+    for span in spans(len(channel.samples)):
+        missing[span] = ~np.isfinite(channel.samples[span])
+        part = np.where(missing[span], 0, channel.samples[span])
+        values[span] = np.clip(np.round(part * gain + baseline), LOWEST, HIGHEST)
+    return values, np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _state_ranges(path: Path, signals: list[Signal]) -> None:
+    """To the letter: edfio would round them, and refuses some that EDF allows."""
+    with path.open("r+b") as file:
+        count = int(file.read(256)[252:])
+        for field in range(3, 7):
+            file.seek(256 + count * sum(WIDTHS[:field]))
+            file.write("".join(_ascii(signal[field], 8).ljust(8) for signal in signals).encode())
+
+
+def _ascii(text: str, width: int) -> str:
+    plain = unicodedata.normalize("NFKD", re.sub("[µμ]", "u", text))
+    return re.sub(r"[^ -~]", "", plain)[:width]

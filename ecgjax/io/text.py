@@ -1,0 +1,73 @@
+"""A device's text export, with whichever delimiter and decimal mark a spreadsheet has given it."""
+
+import re
+from array import array
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from ecgjax.io import cells
+from ecgjax.io.cells import Row
+
+HEAD_LINES = 2000
+
+Lines = Iterable[tuple[int, Row]]
+
+
+def lines_of(path: Path) -> Iterator[str]:
+    with path.open(encoding=cells.encoding_of(path), errors="replace", newline="") as file:
+        yield from file
+
+
+class Text:
+    def __init__(self, path: Path) -> None:
+        head = list(islice(lines_of(path), HEAD_LINES))
+        self.path, self.delimiter = path, cells.delimiter_of(head)
+        self.head = [_trimmed(row) for row in cells.rows(head, self.delimiter)]
+        body = self.head[len(self.head) // 2 :]
+        self.decimal = cells.decimal_mark(cell for row in body for cell in row)
+
+    def find(self, pattern: str, what: str) -> int:
+        """The number of the first line that has such a cell."""
+        for line, row in enumerate(self.head, 1):
+            if any(re.fullmatch(pattern, cell, re.I) for cell in row):
+                return line
+        raise ValueError(f"it has no {what}")
+
+    def lines(self, after: int = 0) -> Iterator[tuple[int, Row]]:
+        """The rows that are not empty, without empty cells at their end."""
+        rows = enumerate(cells.rows(lines_of(self.path), self.delimiter), 1)
+        return ((line, _trimmed(row)) for line, row in islice(rows, after, None) if any(row))
+
+    def numbers(
+        self, lines: Lines, width: int, ragged: bool = False
+    ) -> Float[np.ndarray, "width n"]:
+        """Column by column. If `ragged`, the last cells of a row may be missing samples."""
+        values = array("d")
+        for line, row in lines:
+            try:
+                if len(row) > width or (len(row) < width and not ragged):
+                    raise ValueError
+                values.extend([cells.number(cell, self.decimal) for cell in row])
+            except ValueError:
+                raise ValueError(f"line {line} is not {width} numbers: {str(row)[:200]}") from None
+            values.extend([np.nan] * (width - len(row)))
+        if not values:
+            raise ValueError("it holds no samples")
+        return np.frombuffer(values).reshape(-1, width).T
+
+
+def quantity(text: str) -> tuple[float, str]:
+    """A number of a preamble, with either decimal mark, and the word after it."""
+    if not (found := re.search(r"(\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)\s*([^\s\d/,;]*)", text)):
+        raise ValueError(f"{text[:80]!r} holds no number")
+    return float(found[1].replace(",", ".")), found[2]
+
+
+def _trimmed(row: Row) -> Row:
+    while row and not row[-1]:
+        row.pop()
+    return row

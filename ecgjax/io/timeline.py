@@ -1,0 +1,140 @@
+"""From the times of a file's rows to a rate, and to gaps where rows are missing."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import ndimage
+
+from ecgjax.io.rates import UNKNOWN
+
+MOST_GAPS, FEW_SAMPLES = 20, 1 << 20  # gaps may be so many times the rows, or this many samples
+PACKET = 128  # rows; within so many, one arrives on time
+
+
+class Timeline(NamedTuple):
+    fs: float
+    places: Int[np.ndarray, " rows"]  # each row's sample
+    jittered: bool = False  # so that the rate is only a fit
+
+    def place(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " n"]:
+        if self.places[-1] + 1 == len(values):
+            return values
+        samples = np.full(self.places[-1] + 1, np.nan)
+        samples[self.places] = values
+        return samples
+
+
+def from_times(
+    seconds: Float[np.ndarray, " rows"], resolution: float, given: float | None
+) -> Timeline:
+    """Times were rounded to `resolution`. The user's rate, if `given`, stands in for poor ones."""
+    try:
+        timeline = _fitted(seconds, resolution)
+    except ValueError as error:
+        if not given:
+            raise
+        warnings.warn(
+            f"ignored its times, and so any gaps: {str(error).split('. ')[0]}", stacklevel=2
+        )
+        return Timeline(given, np.arange(len(seconds)))
+    if given and (timeline.jittered or math.isclose(given, timeline.fs, rel_tol=1e-3)):
+        if not math.isclose(given, timeline.fs, rel_tol=0.02):
+            warnings.warn(f"its times suggest {timeline.fs:g} Hz, not {given:g}", stacklevel=2)
+        timeline = timeline._replace(fs=given)
+    return announced(timeline)
+
+
+def from_stamps(stamps: Float[np.ndarray, " rows"], unit: float, given: float | None) -> Timeline:
+    """From times as a file has them, in units of so many seconds."""
+    origin = next(iter(stamps[np.isfinite(stamps)]), 0)
+    return from_times((stamps - origin) * unit, resolution_of(stamps) * unit, given)
+
+
+def from_counter(counter: Float[np.ndarray, " rows"], modulus: int, fs: float) -> Timeline:
+    """A counter that wraps tells of lost rows, though only up to its modulus."""
+    steps = np.diff(np.nan_to_num(counter).clip(0, modulus)).astype(int) % modulus
+    usual = np.bincount(steps, minlength=2).argmax()
+    steps = np.maximum(steps // usual, 1) if usual else np.ones_like(steps)
+    check_gaps(steps.sum() - steps.size, len(counter))
+    return announced(Timeline(fs, np.r_[0, steps.cumsum()]))
+
+
+def announced(timeline: Timeline) -> Timeline:
+    jumps = np.flatnonzero(np.diff(timeline.places) > 1)
+    if jumps.size:
+        lost, first = timeline.places[-1] + 1 - len(timeline.places), (jumps[0] + 1) / timeline.fs
+        warnings.warn(
+            f"{lost} samples are missing, and NaN, in {jumps.size} gap(s) from {first:.3f} s on",
+            stacklevel=2,
+        )
+    return timeline
+
+
+def check_gaps(missing: float, held: int) -> None:
+    if not missing <= max(MOST_GAPS * held, FEW_SAMPLES):
+        raise ValueError(
+            f"its times jump by {missing:,.0f} samples, and it holds {held:,}. Split it there"
+        )
+
+
+def resolution_of(values: Float[np.ndarray, " n"]) -> float:
+    """The last decimal place that any of the values uses."""
+    values = values[np.isfinite(values)]
+    noise = 4 * np.spacing(np.abs(values).max(initial=1))
+    digits = (k for k in range(10) if np.all(np.abs(np.round(values, k) - values) <= noise))
+    return max(10.0 ** -next(digits, 10), noise)
+
+
+def _fitted(seconds: Float[np.ndarray, " rows"], resolution: float) -> Timeline:
+    rows = np.flatnonzero(np.isfinite(seconds))
+    times = seconds[rows] - seconds[rows[:1]]
+    if rows.size < 2 or times[-1] <= 0:
+        raise ValueError(f"its times do not increase, so {UNKNOWN}")
+    step, lost, scatter = _lost_rows(times, rows)
+    check_gaps(lost.sum(), rows.size)
+    before = np.zeros(len(seconds), int)
+    before[rows[1:]] = lost
+    index = np.arange(len(seconds)) + before.cumsum()
+    step, start = np.polyfit(index[rows], times, 1)
+    drift = np.abs(times - start - step * index[rows])
+    # A clock may wander a little over a long recording.
+    allowed = max(1.01 * resolution, 0.3 * step, 2 * scatter, 1e-4 * times[-1])
+    if step <= 0 or lost.min() < 0 or np.quantile(drift, 0.95) > allowed:
+        worst = np.abs(np.diff(times) - step * np.diff(index[rows])).argmax()
+        worst = lost.argmin() if lost.min() < 0 else worst
+        raise ValueError(
+            f"its times are uneven: {np.diff(times)[worst]:.6g} s pass after sample "
+            f"{rows[worst] + 1}, where {step:.6g} s is usual. To ignore the times, give --fs"
+        )
+    # The simplest rate that explains the times.
+    doubt = 2 * np.quantile(drift, 0.95) / times[-1] + 1e-9
+    rates = (round(1 / step, digits) for digits in range(10))
+    fs = float(next((rate for rate in rates if abs(rate * step - 1) <= doubt), 1 / step))
+    return Timeline(fs, index, bool(drift.max() > max(1.01 * resolution, 0.3 * step)))
+
+
+def _lost_rows(times: np.ndarray, rows: np.ndarray) -> tuple[float, np.ndarray, float]:
+    """The usual step, the rows lost before each time but the first, and how far times scatter.
+
+    A row that is only late is followed by rows that catch up. After a gap, all stay late.
+    """
+    steps = np.diff(times) / np.diff(rows)
+    usual = np.abs(steps - np.median(steps)) < 0.2 * np.median(steps)
+    regular = usual.mean() > 0.9
+    lag = int(np.clip(rows.size // 8, 1, 2 * PACKET))
+    spans = (times[lag:] - times[:-lag]) / (rows[lag:] - rows[:-lag])
+    near = np.abs(spans - np.median(spans)) <= 0.1 * np.median(spans)
+    step = steps[usual].mean() if regular else spans[near].mean() if near.any() else 0
+    if not step > 0:
+        raise ValueError(f"its times do not increase steadily, so {UNKNOWN}")
+    late, width = times - step * rows, PACKET if not regular else 4
+    blocks = late[: late.size // min(width, late.size) * min(width, late.size)]
+    scatter = 0 if regular else np.median(np.ptp(blocks.reshape(-1, min(width, late.size)), axis=1))
+    floor = ndimage.minimum_filter1d(np.pad(late, width, "edge"), width, origin=-(width // 2))
+    shift, jump = floor[width + 1 :][: steps.size] - floor[2:][: steps.size], np.diff(late)
+    least = max(0.5 * step, 1.5 * scatter)
+    stays = (np.abs(jump) > least) & (shift * np.sign(jump) > 0.7 * least)
+    return step, np.round(np.where(stays, jump if regular else shift, 0) / step), scatter

@@ -1,0 +1,38 @@
+"""Units of time and of voltage, however they are spelt."""
+
+import re
+
+SECONDS = {
+    r"ms|msecs?|millis(econds?)?": 1e-3,
+    r"[uµμ]s(ecs?)?|micros(econds?)?": 1e-6,
+    r"ns|nanoseconds?": 1e-9,
+    r"s|secs?|seconds?": 1.0,
+    r"min(utes?)?": 60.0,
+}
+VOLTS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6, "nV": 1e-9}
+PREFIXES = {"micro": "u", "milli": "m", "nano": "n", "µ": "u", "μ": "u"}
+
+
+def seconds_in(word: str) -> float | None:
+    return next((size for name, size in SECONDS.items() if re.fullmatch(name, word, re.I)), None)
+
+
+def rate_of(period: float, unit: str) -> float:
+    if not (seconds := seconds_in(unit.strip())) or not period > 0:
+        raise ValueError(f"its sampling period, {period:g} {unit!r}, is no time")
+    return float(f"{1 / (period * seconds):.12g}")
+
+
+def voltage(word: str) -> str:
+    """V, mV, uV or nV, if that is what the word means; else the word."""
+    found = re.fullmatch(r"(micro|milli|nano|[umnµμ]|)v(olts?)?", word.strip().lower())
+    return f"{PREFIXES.get(found[1], found[1])}V" if found else word
+
+
+def factor(old: str, new: str) -> float:
+    """What turns a number in the old unit into one in the new."""
+    if old == new:
+        return 1.0
+    if not {voltage(old), voltage(new)} <= set(VOLTS):
+        raise ValueError(f"one signal has the unit {old!r} and also {new!r}")
+    return VOLTS[voltage(old)] / VOLTS[voltage(new)]

@@ -1,0 +1,150 @@
+"""Each device's export is read as it was written, or refused with the cause."""
+
+import tracemalloc
+import zlib
+
+import numpy as np
+import pytest
+import wfdb
+
+from ecgjax import io
+from ecgjax.io import formats, markup
+from tests.io import exports
+from tests.io.exports import EXPORTS, PATIENT, A, B
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+TRIALS = 12
+TEXTS = [name for name in EXPORTS if name.endswith((".txt", ".csv", ".log", ".xml"))]
+RESAVED = {
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "Unix line ends": lambda text: text.replace("\r\n", "\n").encode(),
+    "old Mac line ends": lambda text: text.replace("\r\n", "\r").encode(),
+    "empty rows": lambda text: (text.replace("\r\n", "\r\n\r\n") + "\r\n").encode(),
+}
+
+
+def check(path, expected):
+    recording = io.read(path, fs=expected.given_fs)
+    chosen = [recording.channels[i] for i in io.select_leads(recording, expected.leads).indices]
+    assert [(c.name, c.unit) for c in chosen] == [(name, expected.unit) for name in expected.ecg]
+    for channel, samples in zip(chosen, expected.ecg.values(), strict=True):
+        assert channel.fs == pytest.approx(expected.fs, 5e-3 if "arduino" in path.name else 1e-5)
+        np.testing.assert_allclose(channel.samples, samples, rtol=1e-6)
+    start = recording.start_time and f"{recording.start_date} {recording.start_time}"
+    assert start == expected.start
+    return recording
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_an_export_is_read_whatever_its_ending(tmp_path, name):
+    expected = EXPORTS[name](tmp_path / name)
+    check(tmp_path / name, expected)
+    check((tmp_path / name).rename(tmp_path / f"{name}.bak"), expected)
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_an_export_that_was_saved_again_reads_alike(tmp_path, name):
+    expected = EXPORTS[name](path := tmp_path / name)
+    text = path.read_bytes().decode()
+    for resave in RESAVED.values():
+        path.write_bytes(resave(text))
+        check(path, expected)
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_an_export_is_written_as_wfdb_without_its_patient(tmp_path, name):
+    recording = check(tmp_path / name, EXPORTS[name](tmp_path / name))
+    io.write(recording, tmp_path / "out.hea")
+    record = wfdb.rdrecord(tmp_path / "out", smooth_frames=False)
+    assert (record.base_date, record.base_time) == (recording.start_date, recording.start_time)
+    for i, channel in enumerate(recording.channels):
+        assert (record.sig_name[i] or "", record.units[i]) == (channel.name, channel.unit or "NU")
+        np.testing.assert_allclose(record.e_p_signal[i], channel.samples, rtol=1e-4)
+    assert PATIENT not in (tmp_path / "out.hea").read_text()
+
+
+@pytest.mark.parametrize("name", ["polar.txt", "shimmer.csv", "opensignals.txt"])
+def test_a_gap_is_told(tmp_path, name):
+    (samples,) = EXPORTS[name](tmp_path / name).ecg.values()
+    with pytest.warns(UserWarning, match=f"^{np.isnan(samples).sum()} samples are missing"):
+        io.read(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("write", "scale", "offset"),
+    [
+        (exports.withings, 1, 0),
+        (exports.labchart_matlab, 1e-6, 0),
+        (exports.dicom, 5, 10),
+        (lambda p, signals: exports.put(p, sum(map(exports.labchart_block, signals), [])), 1, 0),
+    ],
+)
+def test_none_of_several_recordings_is_dropped(tmp_path, write, scale, offset):
+    write(path := tmp_path / "several.mat", signals=(A, B))
+    with pytest.raises(ValueError, match="holds 2 recordings"):
+        io.read(path)
+    for part, digits in enumerate((A, B), 1):
+        recording = io.read(path, part=part)
+        lead = recording.channels[io.select_leads(recording).indices[0]]
+        np.testing.assert_allclose(lead.samples, scale * digits + offset)
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_a_damaged_export_is_read_or_refused_in_little_memory(tmp_path, name):
+    fs = EXPORTS[name](path := tmp_path / name).given_fs
+    whole, rng = np.fromfile(path, np.uint8), np.random.default_rng(zlib.crc32(name.encode()))
+    refused = 0
+    for trial in range(TRIALS):
+        # Mostly near the start, where the header is.
+        places = (len(whole) * rng.random(rng.integers(1, 9)) ** 3).astype(int)
+        damaged = whole.copy()
+        damaged[places] = rng.choice([0, 127, 255, *b"9-e\n", *rng.bytes(3)], len(places))
+        (whole[: places[0] * bool(trial)] if trial % 3 == 0 else damaged).tofile(path)
+        tracemalloc.start()
+        try:
+            found = formats.read_all(path, fs)
+            assert sum(len(c.samples) for r in found for c in r.channels) < 1 << 23
+        except ValueError as error:
+            assert len(str(error).split()) >= 3, error
+            refused += 1
+        finally:
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+        assert peak < 64 << 20
+    assert refused
+
+
+@pytest.mark.parametrize("name", [name for name in EXPORTS if not name.endswith("df")])
+def test_a_file_past_its_limit_is_refused_unread(tmp_path, monkeypatch, name):
+    EXPORTS[name](path := tmp_path / name)
+    known = formats.FORMATS[kind := formats.format_of(path)]
+    assert known.most_bytes <= 64 << 30
+    small = known._replace(most_bytes=path.stat().st_size - 1, read=None)
+    monkeypatch.setitem(formats.FORMATS, kind, small)
+    with pytest.raises(ValueError, match="larger than the limit"):
+        io.read(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "says"),
+    [
+        ('<!DOCTYPE RestingECG [<!ENTITY a "b">]><RestingECG>&a;</RestingECG>', "entity 'a'"),
+        ('<!DOCTYPE RestingECG [<!ENTITY a SYSTEM "other.txt">]><RestingECG>&a;', "entity 'a'"),
+        ('<!DOCTYPE RestingECG SYSTEM "absent.dtd"><RestingECG>&a;</RestingECG>', "entity 'a'"),
+        ("<AnnotatedECG>" + "<a>" * markup.DEEPEST, "nesting"),
+        ("<RestingECG><Waveform>", "not whole XML"),
+    ],
+    ids=range(5),
+)
+def test_xml_expands_nothing_and_has_a_limit_of_nesting(tmp_path, text, says):
+    (tmp_path / "a.xml").write_text(text)
+    with pytest.raises(ValueError, match=says):
+        io.read(tmp_path / "a.xml")
+
+
+def test_an_ishne_header_that_claims_too_much_is_refused(tmp_path):
+    exports.ishne(tmp_path / "a.ecg", count=2**31 - 1)
+    with pytest.raises(ValueError, match="claims 2,147,483,647 samples; the file holds 600"):
+        io.read(tmp_path / "a.ecg")
