@@ -53,7 +53,10 @@ def test_denoise_is_apply_after_fit(noisy, method):
     np.testing.assert_array_equal(ecgjax.apply(ecgjax.fit(noisy, FS, method), noisy), expected)
     result = ecgjax.analyze(noisy, FS, method)
     np.testing.assert_array_equal(result.signal, expected)
-    assert np.all(result.std > 0) and np.all(result.status == Status.OK)
+    assert np.all(result.std > 0)
+    # The last clip starts with four seconds in which the lead was off.
+    last = Status.PARTLY_BEATLESS if METHODS[method].has_one_beat else Status.OK
+    assert result.status.tolist() == [Status.OK] * 3 + [last]
 
 
 @every_method

@@ -77,9 +77,8 @@ def snap(guess: Int[Array, " slots"], match: Float[Array, " core"]) -> Float[Arr
     nearby = match[(guess[:, None] + np.arange(-SNAP - 1, SNAP + 2)) % match.size]
     top = 1 + nearby[:, 1:-1].argmax(-1)
     left, middle, right = jnp.take_along_axis(nearby, top[:, None] + np.arange(-1, 2), -1).T
-    fraction = (right - left) / nonzero(2 * (2 * middle - left - right))
     is_top = (middle > 0.25) & (middle >= left) & (middle >= right)
-    return guess + jnp.where(is_top, top - SNAP - 1 + fraction, 0)
+    return guess + jnp.where(is_top, top - SNAP - 1 + _vertex(left, middle, right), 0)
 
 
 def at_apex(
@@ -94,7 +93,14 @@ def at_apex(
     power = ((mean - mean[:, :1] * (1 - ramp) - mean[:, -1:] * ramp) ** 2).sum(0)
     # Of an R and an S of about one size take the first, or noise would choose anew in each window.
     tops = (power >= 0.7 * power.max()) & (power >= jnp.append(power[1:], 0))
-    position += tops.argmax() - reach
+    left, middle, right = power.take(tops.argmax() + np.arange(-1, 2), mode="clip") ** 0.5
+    apex = tops.argmax() + jnp.clip(_vertex(left, middle, right), -0.5, 0.5)
+    position += apex - reach - (position - jnp.round(position)) @ used / nonzero(used.sum())
     last = jnp.max(jnp.arange(grid.length), where=leads.valid.any(0), initial=0)
     index = jnp.clip(jnp.round(position), 0, last).astype(jnp.int32)
     return Beats(jnp.where(used, index, -1), position)
+
+
+def _vertex(left: Array, middle: Array, right: Array) -> Array:
+    """Where the parabola through three neighbours has its top, from the middle one."""
+    return (right - left) / nonzero(2 * (2 * middle - left - right))

@@ -33,15 +33,10 @@ ProcessIdOption = Annotated[int | None, typer.Option(envvar="ECGJAX_PROCESS_ID")
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Compiled programs are kept between runs, and bad input ends in one line and status 2."""
+    """Bad input ends in one line and status 2."""
 
     @functools.wraps(function)
     def run(*args: Any, **kwargs: Any) -> None:
-        import jax
-
-        if not jax.config.values["jax_compilation_cache_dir"]:
-            jax.config.update("jax_compilation_cache_dir", str(cache_folder() / "jax"))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
         try:
             function(*args, **kwargs)
         except (ValueError, OSError) as error:

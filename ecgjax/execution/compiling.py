@@ -1,16 +1,18 @@
 """Compiling the stages of the pipeline."""
 
+import secrets
 from collections.abc import Callable, Hashable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import suppress
 from contextvars import ContextVar
-from functools import cache, partial
+from functools import lru_cache, partial, wraps
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.stages import Compiled
 
-from ecgjax.execution import scan
+from ecgjax.execution import cache, scan
 
 # The first two halve the time that XLA takes to compile for a CPU, and the programs run as fast.
 QUICK: dict[str, Any] = {
@@ -24,7 +26,7 @@ Stage = Callable[[Any, Any, Any], Any]
 _compiler: ContextVar[Executor | None] = ContextVar("compiler", default=None)
 
 
-@cache
+@lru_cache
 def quick_options() -> dict[str, Any]:
     """Those of QUICK that this version of XLA knows."""
     known: dict[str, Any] = {}
@@ -36,20 +38,53 @@ def quick_options() -> dict[str, Any]:
 
 
 def compiled(function: Stage) -> Stage:
-    """`jax.jit` with a static first argument. Only an outermost jit may choose its options."""
+    """`jax.jit` with a static first argument, whose programs outlive the process."""
     nested = jax.jit(function, static_argnums=0)
-    outermost = cache(lambda: jax.jit(function, static_argnums=0, compiler_options=quick_options()))
+    programs: dict[Hashable, Compiled] = {}
 
-    def call(static: Hashable, shared: Any, rows: Any) -> Any:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(rows)):
-            return nested(static, shared, rows)
-        if (compiler := _compiler.get()) is None:
-            return outermost()(static, shared, rows)
-        lowered = outermost().lower(static, shared, rows)
-        compiler.submit(lowered.compile)  # what goes wrong here is raised by the real call
+    def build(key: Hashable, static: Hashable, tree: Any, types: tuple[Any, ...]) -> Any:
+        """Have the program loaded or compiled, and return the shapes of its results."""
+        path = cache.path_of(function, key)
+        if path and (program := cache.load(path)):
+            return programs.setdefault(key, program).out_info
+        shapes = tree.unflatten(jax.ShapeDtypeStruct(*type_) for type_ in types)
+        lowered = _outermost(function, afresh=path is not None).lower(static, *shapes)
+
+        def finish() -> None:
+            programs[key] = lowered.compile()
+            if path:
+                cache.save(path, programs[key])
+
+        if compiler := _compiler.get():
+            compiler.submit(finish)  # what goes wrong there is raised by the real call
+        else:
+            finish()
         return lowered.out_info
 
+    @wraps(function)
+    def call(static: Hashable, shared: Any, rows: Any) -> Any:
+        leaves, tree = jax.tree.flatten((shared, rows))
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return nested(static, shared, rows)
+        types = tuple((leaf.shape, leaf.dtype) for leaf in map(jax.typeof, leaves))
+        key = static, tree, types, jax.enable_x64.value, jax.default_device.value
+        shapes = None if key in programs else build(key, static, tree, types)
+        if _compiler.get():
+            return programs[key].out_info if shapes is None else shapes
+        return programs[key](shared, rows)
+
     return call
+
+
+def _outermost(function: Stage, afresh: bool) -> Any:
+    """Only an outermost jit may choose its options."""
+
+    def named(static: Hashable, shared: Any, rows: Any) -> Any:
+        return function(static, shared, rows)
+
+    # A new name misses JAX's own cache, whose programs would be saved without their machine code.
+    named.__name__ = f"{function.__name__}_{secrets.token_hex(8) if afresh else ''}"
+    return jax.jit(named, static_argnums=0, compiler_options=quick_options())
 
 
 def compile_ahead(function: Stage, static: Hashable, shared: Any, tile: Any) -> None:
@@ -66,6 +101,7 @@ def compile_ahead(function: Stage, static: Hashable, shared: Any, tile: Any) -> 
 def stage(function: Stage) -> Stage:
     """Compile `function(static, shared, row)` for a tile of rows."""
 
+    @wraps(function)
     def over_tile(static: Hashable, shared: Any, tile: Any) -> Any:
         of_row = partial(function, static, shared)
         # A GPU would otherwise round the factors of float32 products.
@@ -75,5 +111,4 @@ def stage(function: Stage) -> Stage:
             row = jax.tree.map(lambda x: x[0], tile)  # a third quicker to trace than a vmap
             return jax.tree.map(lambda x: jnp.asarray(x)[None], of_row(row))
 
-    over_tile.__name__ = function.__name__
     return compiled(over_tile)

@@ -83,7 +83,7 @@ def _in_graph(function: Stage, static: Hashable, size: int, shared: Any, rows: A
 def _in_threads(
     function: Stage, static: Hashable, shared: Any, rows: Any, size: int, threads: int
 ) -> Any:
-    rows, x64 = jax.tree.map(np.asarray, rows), jax.config.read("jax_enable_x64")
+    (shared, rows), x64 = jax.tree.map(np.asarray, (shared, rows)), jax.enable_x64.value
     count, lock = len(jax.tree.leaves(rows)[0]), threading.Lock()
     results: list[Any] = []
 

@@ -3,7 +3,8 @@
     y = Wᵀ X      e = d − y      W ← W + 2 μ e X
 
 X is one unit impulse per beat moving down a delay line, so one weight is active at a time, and
-the next impulse restarts the line: the filter is as long as the RR interval.
+the next impulse restarts the line: the filter is as long as the RR interval. So a run of samples
+that is shorter than a beat meets no weight twice, and `step` takes such a run as it does one sample.
 """
 
 from dataclasses import dataclass
@@ -31,22 +32,25 @@ class State(NamedTuple):
 
 
 class Input(NamedTuple):
-    sample: Float[Array, ""]  # d; NaN if it is missing
-    tap: Int[Array, ""]  # samples since the last impulse; past the last tap, X is zero
+    sample: Float[Array, "*run"]  # d; NaN if it is missing
+    tap: Int[Array, "*run"]  # samples since the last impulse; past the last tap, X is zero
 
 
 def init(params: Params, weights: Float[Array, " taps"], noise: Float[Array, ""]) -> State:
     return State(weights)
 
 
-def adapt(weights: Array, mu: Array | float, now: Input) -> tuple[Array, Array, Array]:
-    """The new W, y and e."""
-    active, tap = now.tap < weights.size, jnp.minimum(now.tap, weights.size - 1)
-    y = jnp.where(active, weights.at[tap].get(mode="promise_in_bounds"), 0)
-    e = jnp.where(jnp.isnan(now.sample), 0, now.sample - y)
-    return weights.at[tap].add(2 * mu * e * active, mode="promise_in_bounds"), y, e
+def predict(weights: Float[Array, " taps"], now: Input) -> tuple[Array, Array]:
+    """y and e."""
+    y = weights.at[now.tap].get(mode="fill", fill_value=0)
+    return y, jnp.where(jnp.isnan(now.sample), 0, now.sample - y)
 
 
-def step(params: Params, state: State, now: Input) -> tuple[State, Float[Array, ""]]:
-    weights, y, _ = adapt(state.weights, params.mu, now)
-    return State(weights), y
+def adapt(weights: Float[Array, " taps"], mu: Array | float, e: Array, now: Input) -> Array:
+    return weights.at[now.tap].add(2 * mu * e, mode="drop")
+
+
+def step(params: Params, state: State, now: Input) -> tuple[State, Float[Array, "*run"]]:
+    weights = jnp.asarray(state.weights)
+    y, e = predict(weights, now)
+    return State(adapt(weights, params.mu, e, now)), y

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from ecgjax.beats.phase import beats_so_far, rhythm
 from ecgjax.conditioning.baseline import nonzero
-from ecgjax.conditioning.grid import Grid
+from ecgjax.conditioning.grid import Grid, blocks
 from ecgjax.filters.lms import Input
 from ecgjax.methods import beat_free
 from ecgjax.methods.base import Method, Wanted, Window
@@ -20,6 +20,7 @@ from ecgjax.model.mean_beat import NOISE_FLOOR
 LONGEST_SECONDS = 1.5  # of the delay line
 LEAD_IN = 0.3  # of the usual interval: the impulse comes before the P wave
 FIRST_BEATS = 4
+RUN_SECONDS = 0.125  # of samples in one step; no two impulses are as close
 
 
 class Fitted(NamedTuple):
@@ -32,12 +33,18 @@ def tap_count(fs: float) -> int:
     return round(LONGEST_SECONDS * fs)
 
 
+def _run_length(grid: Grid) -> int:
+    return int(RUN_SECONDS * grid.fs)
+
+
 def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
     beats, taps = window.beats, tap_count(grid.fs)
     lead_in = LEAD_IN * jnp.minimum(rhythm(beats, grid).interval, grid.fs)
     impulse = jnp.round(beats.position - jnp.round(lead_in))
+    restarts = beats.used & jnp.append(True, jnp.diff(impulse) >= _run_length(grid))
     count = beats_so_far(impulse, beats.used, grid.length)
-    since = jnp.arange(grid.length) - impulse.astype(int)[count - 1]
+    latest = lax.cummax(jnp.where(restarts, impulse, impulse[0])).astype(int)
+    since = jnp.arange(grid.length) - latest[count - 1]
     tap = jnp.where(count > 0, jnp.minimum(since, taps), taps)
 
     def lead(samples: Array, valid: Array, usable: Array) -> Fitted:
@@ -62,7 +69,8 @@ def method(module: ModuleType) -> Method:
 
         def lead(fitted: Fitted, samples: Array) -> Array:
             state = module.init(params, fitted.weights, fitted.noise)
-            return lax.scan(partial(module.step, params), state, Input(samples, fitted.tap))[1]
+            runs = Input(*(blocks(x, _run_length(grid)) for x in (samples, fitted.tap)))
+            return lax.scan(partial(module.step, params), state, runs)[1].ravel()[: grid.length]
 
         samples = jnp.where(window.valid, window.samples, jnp.nan)
         # Not through run_loops, which takes no loop that scatters.

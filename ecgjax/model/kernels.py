@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -84,6 +83,7 @@ def refine(
     narrowest: float = 0.0,
 ) -> Kernels:
     """Weighted least squares over all the parameters. A kernel of no amplitude stays at none."""
+    import optax  # slow to import, and needed only to trace
 
     def moved(by: Kernels) -> Kernels:
         # Steps are relative to each kernel's own size, so one rate suits a P wave and an R wave.

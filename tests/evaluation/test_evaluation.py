@@ -67,6 +67,7 @@ def test_physionet_is_fetched_once_and_offline_is_explained(tmp_path, monkeypatc
     def offline(*arguments, **options):
         raise ConnectionError
 
+    monkeypatch.setattr(wfdb.io.download, "get_version", lambda database: "1.0.0")
     monkeypatch.setattr(wfdb, "get_record_list", lambda database: ["a", "b"])
     monkeypatch.setattr(wfdb, "dl_database", download)
     paths = sources.physionet("testdb", tmp_path)

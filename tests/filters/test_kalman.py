@@ -41,7 +41,9 @@ def test_float32_and_the_fixed_linearisation_cost_little(clean, noisy, method):
     model, params = ecgjax.fit(noisy, FS, method), ecgjax.default_params(method)
     textbook = reference.denoise(model, noisy, params, relinearise=True)[0]
     ours = ecgjax.apply(model, noisy)
-    assert np.mean(gain_db(clean, noisy, textbook) - gain_db(clean, noisy, ours)) < 0.05
+    modelled = slice(5 * FS, None)  # the last clip starts without beats, and so unfiltered
+    textbook, ours = (gain_db(*(x[:, modelled] for x in (clean, noisy, y))) for y in (textbook, ours))
+    assert np.mean(textbook - ours) < 0.05
 
 
 def test_differencing_equals_the_augmented_state_filter(x64, short):

@@ -1,0 +1,152 @@
+"""Compiled programs on disk, so that the next process neither traces nor compiles them.
+
+A program is machine code, so only a file that this user alone could have written is loaded.
+Whatever else is wrong with the cache costs the time of compiling, and nothing more.
+"""
+
+import hashlib
+import os
+import pickle
+import platform
+import re
+import stat
+import sys
+import tempfile
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental import serialize_executable
+from jax.stages import Compiled
+
+from ecgjax.execution import scan
+
+VARIABLE, OFF = "ECGJAX_CACHE", ("off", "0", "false", "no", "none")
+MOST_BYTES = 256 * 2**20
+PACKAGE = Path(__file__).parents[1]
+OWN_FILE = re.compile(r"[0-9a-f]{64}(\.\w+\.partial)?")
+DIGEST_BYTES = 32
+
+
+def path_of(*what: Any) -> Path | None:
+    """Where the program that `what` describes belongs, or None if it is not to be kept."""
+    with suppress(Exception):
+        # Once the package's files change, they no longer say what this process runs.
+        if (folder := _folder()) and _stamps() == _STAMPS_AT_IMPORT:
+            settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
+            key = _installation(), _machine(), scan.on_cpu(), repr(settings), _described(what)
+            return folder / hashlib.sha256(repr(key).encode()).hexdigest()
+    return None
+
+
+def load(path: Path) -> Compiled | None:
+    with suppress(Exception), path.open("rb") as file:
+        if not _is_private(os.fstat(file.fileno())):
+            return None
+        digest, content = file.read(DIGEST_BYTES), file.read(MOST_BYTES)
+        if digest != _digest(path, content):
+            return None
+        with suppress(OSError):
+            os.utime(path)  # the least recently used go first
+        return _program(content)
+    return None
+
+
+def save(path: Path, program: Compiled) -> None:
+    with suppress(Exception):
+        devices = [device.id for device in program.runtime_executable().local_devices()]  # type: ignore[union-attr]
+        content = pickle.dumps((serialize_executable.serialize(program), devices))
+        handle, partial = tempfile.mkstemp(".partial", f"{path.name}.", path.parent)
+        try:
+            with open(handle, "wb") as file:
+                file.write(_digest(path, content) + content)
+            os.replace(partial, path)
+        finally:
+            Path(partial).unlink(missing_ok=True)
+            _trim(path.parent)
+
+
+def _program(content: bytes) -> Compiled:
+    parts, ids = pickle.loads(content)
+    devices = {device.id: device for device in jax.local_devices()}
+    return serialize_executable.deserialize_and_load(
+        *parts, execution_devices=[devices[number] for number in ids]
+    )
+
+
+def _digest(path: Path, content: bytes) -> bytes:
+    """Of the name too, so that one program cannot pass for another."""
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _folder() -> Path | None:
+    chosen = os.environ.get(VARIABLE, "")
+    if chosen.lower() in OFF:
+        return None
+    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "ecgjax")
+    # Users who are given the same place each get a folder in it.
+    user = os.getuid() if hasattr(os, "getuid") else os.getlogin()
+    folder = Path(chosen or default).expanduser() / f"programs-{user}"
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    return folder if _is_private(folder.stat()) else None
+
+
+def _is_private(status: os.stat_result) -> bool:
+    if not hasattr(os, "getuid"):  # Windows has no such modes, and a private home folder
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _trim(folder: Path) -> None:
+    files = {path: path.stat() for path in folder.iterdir() if OWN_FILE.fullmatch(path.name)}
+    total = 0
+    for path in sorted(files, key=lambda path: -files[path].st_mtime_ns):
+        total += files[path].st_size
+        if total > MOST_BYTES:
+            path.unlink(missing_ok=True)
+
+
+def _described(value: Any) -> Any:
+    """The same in every process. Only this package's code is in the key, so no other is kept."""
+    if isinstance(value, tuple):
+        return [*map(_described, value)]
+    if not callable(value):
+        return repr(value)
+    name = f"{value.__module__}.{value.__qualname__}"
+    if not name.startswith("ecgjax.") or "<" in name:
+        raise ValueError(f"{name} does not say what the function does")
+    return name
+
+
+def _stamps() -> dict[Path, tuple[int, int]]:
+    files = sorted(path for path in PACKAGE.rglob("*") if path.suffix in (".py", ".npz", ".json"))
+    return {path: (status.st_size, status.st_mtime_ns) for path in files for status in [path.stat()]}
+
+
+@cache
+def _installation() -> list[str]:
+    if Path(__file__).suffix != ".py" or not _STAMPS_AT_IMPORT:
+        raise FileNotFoundError("the package's source is not at hand")
+    files = [
+        f"{path.relative_to(PACKAGE)} {hashlib.sha256(path.read_bytes()).hexdigest()}"
+        for path in _STAMPS_AT_IMPORT
+    ]
+    return [sys.version, *map(metadata.version, ("jax", "jaxlib", "numpy", "optax")), *files]
+
+
+@cache
+def _machine() -> list[Any]:
+    """A program is compiled for one processor's instructions, and a home folder may be shared."""
+    try:
+        first = Path("/proc/cpuinfo").read_text().split("\n\n")[0]
+    except OSError:
+        first = ""
+    processor = re.findall(r"(?m)^(?:model name|flags|Features|CPU part)\s*:.*", first)
+    devices = [(d.id, d.device_kind, d.client.platform_version) for d in jax.local_devices()]
+    return [platform.system(), platform.machine(), processor or platform.node(), devices]
+
+
+_STAMPS_AT_IMPORT = _stamps()
