@@ -1,8 +1,10 @@
 """The functions that users call."""
 
 import warnings
+from functools import cache, partial
 from typing import Unpack
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -14,8 +16,7 @@ from ecgjax.execution import tiles
 from ecgjax.execution.arrays import is_traced, to_jax
 from ecgjax.execution.callers import public
 from ecgjax.filters.params import Params
-from ecgjax.methods import pipeline
-from ecgjax.methods.base import Wanted
+from ecgjax.methods import concrete, pipeline
 from ecgjax.methods.status import SignalWarning, Status
 
 
@@ -52,11 +53,10 @@ def analyze(
     """`denoise`, with the uncertainty, the baseline, the R peaks and a status for each signal."""
     params = resolve_params(params, method)
     job = arguments.prepare(signal, fs, params.method, options)
-    model = fit_job(job)
-    _warn(status := model.status)
-    clean = _apply(model, job.signals, params, "signal")
-    std = _apply(model, job.signals, params, "variance")
-    return Result(clean, std, model.baseline, model.peaks, status)
+    rows, layout = (job.signals, job.peaks), job.layout
+    *waves, peaks, status = tiles.run(pipeline.analyze, job.plan, params, rows, job.plan.bulk)
+    _warn(status := status_of(layout, status))
+    return Result(*map(to_jax, (*map(layout.from_rows, waves), peaks_of(layout, peaks), status)))
 
 
 @public
@@ -78,7 +78,9 @@ def apply(model: Model, signals: ArrayLike, params: Params | None = None) -> Flo
             f"the model was fitted to signals of shape {layout.shape}, not {signals.shape}; "
             "a model belongs to its signals, so fit one to these"
         )
-    return _apply(model, layout.to_rows(signals), resolve_params(params, model.method), "signal")
+    params, rows = resolve_params(params, model.method), (model._rows, layout.to_rows(signals))
+    filtered = tiles.run(pipeline.apply, model._plan, params, rows, model._plan.bulk)
+    return to_jax(layout.from_rows(filtered))
 
 
 @public
@@ -115,13 +117,20 @@ def detect_peaks(
             f"detect_peaks takes one lead, not shape {np.shape(signal)}; use analyze(...).peaks"
         )
     job = arguments.prepare(signal, fs, "eks", {"detector": detector, "heart_rate": heart_rate})
-    observed = tiles.run(pipeline.observe, job.plan, None, (job.signals, None))
+    observed = tiles.run(pipeline.observe, job.plan, None, (job.signals, None), bulk=4)
     peaks = np.asarray(peaks_of(job.layout, observed.beats.peak), dtype=np.int64)
     return peaks[peaks >= 0]
 
 
 def resolve_params(params: Params | None, method: str) -> Params:
-    return arguments.check_params(default_params(method) if params is None else params, method)
+    if params is None:
+        return _defaults(concrete(method), jax.dtypes.canonicalize_dtype(float))
+    return arguments.check_params(params, method)
+
+
+@cache
+def _defaults(method: str, dtype: np.dtype) -> Params:
+    return jax.tree.map(partial(np.asarray, dtype=dtype), default_params(method))
 
 
 def denoise_job(job: arguments.Job, params: Params) -> tuple[Array, Array]:
@@ -140,16 +149,9 @@ def fit_job(job: arguments.Job) -> Model:
     return Model(rows, job.plan, job.layout)
 
 
-def _apply(model: Model, rows: Array, params: Params, wanted: Wanted) -> Array:
-    plan = model._plan
-    filtered = tiles.run(pipeline.apply, (plan, wanted), params, (model._rows, rows), plan.bulk)
-    return to_jax(model._layout.from_rows(filtered))
-
-
 def _warn(status: Int[Array, "..."]) -> None:
-    if is_traced(status):
+    if is_traced(status) or not (codes := np.asarray(status)).any():
         return
-    codes = np.asarray(status)
     for code in np.unique(codes[codes != Status.OK]):
         first, *others = np.argwhere(np.atleast_1d(codes) == code).tolist()
         which = f"signal {first}" if codes.ndim else "the signal"

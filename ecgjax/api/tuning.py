@@ -145,7 +145,7 @@ def _bounded(start: Params, free: Free) -> Params:
 def _loss(plan: pipeline.Plan, shared: tuple[Params, Free], row: Any) -> Float[Array, ""]:
     model, noisy, clean = row
     wanted: Wanted = "surprise" if clean is None else "signal"
-    output = pipeline.apply_row((plan.method, plan.grid, wanted), _bounded(*shared), (model, noisy))
+    (output,) = pipeline.apply_row((plan.method, plan.grid, wanted), _bounded(*shared), row[:2])
     valid = jnp.isfinite(noisy if clean is None else noisy + clean)
 
     def mean(x: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ecgjax.beats.phase import beats_so_far
-from ecgjax.execution.arrays import phasors, slices
+from ecgjax.execution.vectors import phasors, slices, stored
 
 BEFORE_SECONDS, AFTER_SECONDS = 0.4, 0.85
 FADE_SECONDS = 0.1
@@ -52,7 +52,7 @@ class Rows(NamedTuple):
 
     def delay(self) -> Complex[Array, "slots bins"]:
         """What shifts a row's spectrum by the fraction of a sample that slicing leaves."""
-        return phasors(self._fraction[:, None] * (2 * np.pi * np.fft.rfftfreq(self.seconds.size)))
+        return phasors(self._fraction[:, None] * np.fft.rfftfreq(self.seconds.size))
 
     @property
     def _fraction(self) -> Float[Array, " slots"]:
@@ -66,11 +66,11 @@ class Rows(NamedTuple):
     def slice(self, signal: Float[Array, " n"]) -> Float[Array, "slots width"]:
         """The rows, to the nearest sample."""
         width = self.seconds.size
-        return slices(jnp.pad(signal, width), self._starts(signal.size), width)
+        return slices(stored(jnp.pad(stored(signal), width)), self._starts(signal.size), width)
 
     def overlay(self, rows: Float[Array, "slots width"], length: int) -> Float[Array, " length"]:
         """The sum of the rows, each where `slice` took it and no further than the next R peaks."""
-        width, total = self.seconds.size, jnp.zeros(length, rows.dtype)
+        width, total, rows = self.seconds.size, jnp.zeros(length, rows.dtype), stored(rows)
         for slot, column in self.around(length):  # gathers, since a scatter loops over the beats
             inside = (column >= 0) & (column < width)
             total += jnp.where(inside, rows.ravel()[slot * width + column], 0)
@@ -90,12 +90,15 @@ class Rows(NamedTuple):
         """The rows, to a fraction of a sample."""
         return jnp.fft.irfft(jnp.fft.rfft(self.slice(signal)) * self.delay())
 
+    def unaligned(self, rows: Float[Array, "slots width"]) -> Float[Array, "slots width"]:
+        """Rows that `cut` gave, as `slice` would have given them."""
+        return jnp.fft.irfft(jnp.fft.rfft(rows) * self.delay().conj())
+
     def paste(
         self, rows: Float[Array, "slots width"], elsewhere: Float[Array, " n"], aligned: bool = True
     ) -> Float[Array, " n"]:
         """The rows cross-faded into a signal, with `elsewhere` wherever no beat reaches."""
-        if aligned:
-            rows = jnp.fft.irfft(jnp.fft.rfft(rows) * self.delay().conj())
+        rows = self.unaligned(rows) if aligned else rows
         shares, length = self.shares(), elsewhere.size
         covered = self.overlay(shares, length)
         pasted = self.overlay(shares * rows, length) / jnp.maximum(covered, 1)

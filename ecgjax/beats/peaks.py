@@ -13,9 +13,11 @@ from ecgjax import learned
 from ecgjax.beats.evidence import match_own_beats, weigh
 from ecgjax.conditioning.baseline import Conditioned, nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, blocks
+from ecgjax.execution.vectors import slices, stored
 
 REFRACTORY_SECONDS = 0.19
 THRESHOLD = 0.35  # of the evidence, whose peak is near 0.8 for a certain beat
+VOTERS = 4  # of the leads of one heart
 SNAP = 3  # core samples that a beat may move to line up with the others
 APEX_SECONDS = 0.07  # databases label a QRS anywhere from its onset on, and so do the networks
 
@@ -37,16 +39,30 @@ def slots(grid: Grid) -> int:
 
 def detect(leads: Conditioned, grid: Grid) -> Beats:
     """The beats that all the leads of one heart share."""
-    networks = learned.shipped("detector")
-    evidence = jax.vmap(lambda lead: weigh(networks, lead.spectrum, lead.valid, grid))(leads)
+    networks, voters = learned.shipped("detector"), _clearest(leads, grid)
+    evidence = jax.vmap(lambda lead: weigh(networks, lead.spectrum, lead.valid, grid))(voters)
     odds = jax.nn.sigmoid(evidence.log_odds)
     # A lead that is sure of its beats outvotes one that is unsure, flat or missing.
     sureness = (odds**2).sum(-1) / (odds.sum(-1) + 1)
-    live = jnp.repeat(jax.vmap(grid.at_frames)(leads.valid), FRAME, -1) & (leads.scale > 0)[:, None]
-    votes = live * (sureness[:, None] ** 4 + 1e-6)
+    live = jax.vmap(grid.at_frames)(voters.valid) & (voters.scale > 0)[:, None]
+    votes = jnp.repeat(live, FRAME, -1) * (sureness[:, None] ** 4 + 1e-6)
     votes /= nonzero(votes.sum(0))
     core, used = pick((votes * odds).sum(0), THRESHOLD, CORE_RATE, slots(grid))
     return at_apex(leads, snap(core, (votes * evidence.match).sum(0)) * grid.stride, used, grid)
+
+
+def _clearest(leads: Conditioned, grid: Grid) -> Conditioned:
+    """The leads whose steepest slopes stand out the most, in each stretch that must hold a beat."""
+    if len(leads.samples) <= VOTERS:
+        return leads
+    lag = max(round(grid.fs / 50), 1)  # a cycle of the mains
+    slopes = jnp.abs(leads.samples[:, lag:] - leads.samples[:, :-lag])
+    slopes = stored(jnp.where(leads.valid[:, lag:] & leads.valid[:, :-lag], slopes, 0))
+    stretches = blocks(slopes, round(2 * grid.fs))
+    # Capped, or a lead with nothing but glitches would win.
+    contrast = jnp.clip(stretches.max(-1) / (stretches.mean(-1) + 0.01), 1, 12)
+    best = lax.top_k(jnp.log(contrast).sum(-1) * (leads.scale > 0), VOTERS)[1]
+    return jax.tree.map(lambda x: x[best], leads)
 
 
 def adopt(leads: Conditioned, index: Int[Array, " slots"], grid: Grid) -> Beats:
@@ -86,8 +102,7 @@ def at_apex(
 ) -> Beats:
     """All beats moved by the one step that puts them on the mean QRS's largest deflection."""
     reach = round(APEX_SECONDS * grid.fs)
-    around = jnp.round(position).astype(int)[:, None] + np.arange(-reach, reach + 1)
-    mean = (leads.samples[:, jnp.clip(around, 0, grid.length - 1)] * used[:, None]).sum(1)
+    mean = used @ jax.vmap(lambda lead: around(lead, position, reach, 2 * reach + 1))(leads.samples)
     # Without its slope, or a faint QRS would be marked on the flank of a tall T wave.
     ramp = np.linspace(0, 1, 2 * reach + 1)
     power = ((mean - mean[:, :1] * (1 - ramp) - mean[:, -1:] * ramp) ** 2).sum(0)
@@ -99,6 +114,14 @@ def at_apex(
     last = jnp.max(jnp.arange(grid.length), where=leads.valid.any(0), initial=0)
     index = jnp.clip(jnp.round(position), 0, last).astype(jnp.int32)
     return Beats(jnp.where(used, index, -1), position)
+
+
+def around(
+    signal: Float[Array, " n"], position: Float[Array, " slots"], before: int, width: int
+) -> Float[Array, "slots width"]:
+    """From `before` samples ahead of each position on, with zeros outside the signal."""
+    padded = stored(jnp.pad(stored(signal), (before, width - before)))
+    return slices(padded, jnp.clip(jnp.round(position).astype(int), 0, signal.size), width)
 
 
 def _vertex(left: Array, middle: Array, right: Array) -> Array:

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from ecgjax.beats.peaks import Beats
 from ecgjax.conditioning.grid import Grid
+from ecgjax.execution.vectors import running_sum, stored
 
 # Shares of a beat, after and before its R peak, that keep their pace when the interval changes.
 SYSTOLE, LEAD_IN = 0.5, 0.3
@@ -31,7 +32,7 @@ def rhythm(beats: Beats, grid: Grid) -> Rhythm:
 def beats_so_far(position: Float[Array, " slots"], used: Array, length: int) -> Int[Array, " n"]:
     """For each sample, how many of the beats lie at or before it."""
     first = jnp.clip(jnp.ceil(position).astype(int), 0, length)
-    return jnp.zeros(length, int).at[first].add(used, mode="drop").cumsum()
+    return running_sum(jnp.zeros(length).at[first].add(used, mode="drop")).astype(int)
 
 
 def assign(beats: Beats, interval: Float[Array, ""], grid: Grid) -> Float[Array, " n"]:
@@ -47,7 +48,8 @@ def assign(beats: Beats, interval: Float[Array, ""], grid: Grid) -> Float[Array,
     after = jnp.maximum(last + interval, grid.length + outside)
     knots = jnp.hstack([before, jnp.where(beats.used, beats.position, after), after])
     beat, time = beats_so_far(beats.position, beats.used, grid.length), jnp.arange(grid.length)
-    return cycle_phase(time - knots[beat], knots[beat + 1] - knots[beat], interval)
+    previous, following = stored((knots[beat], knots[beat + 1]))
+    return stored(cycle_phase(time - previous, following - previous, interval))
 
 
 def cycle_phase(since: Array, length: Array, interval: Array) -> Array:

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ecgjax.conditioning.grid import CORE_RATE, Grid, blocks, neighbours
-from ecgjax.execution.arrays import stacked
+from ecgjax.execution.vectors import count, stored
 
 LEVEL_SECONDS, LEVEL_REACH = 0.25, 4  # the level is a median of nine means over this long
 SWING_BLOCKS = 8  # of those, in which to look for a beat's height
@@ -32,30 +32,30 @@ class Tamed(NamedTuple):
 def tame(signal: Float[Array, " n"], valid: Bool[Array, " n"], grid: Grid) -> Tamed:
     width = max(round(LEVEL_SECONDS * grid.fs), 1)
     smooth = without_spikes(signal, valid, grid)
-    rows, seen = stacked([blocks(smooth, width)]), blocks(valid, width)
+    rows, seen = stored(blocks(smooth, width)), blocks(valid, width)
     top = lax.stop_gradient(jnp.max(rows, -1, where=seen, initial=-jnp.inf))
     bottom = lax.stop_gradient(jnp.min(rows, -1, where=seen, initial=jnp.inf))
     present = seen.any(-1)
     top, bottom = (jnp.where(present, x, 0) for x in (top, bottom))
     middle = top / 2 + bottom / 2
-    level = median(neighbours(middle, LEVEL_REACH), neighbours(present, LEVEL_REACH))
+    level = median(*stored([neighbours(x, LEVEL_REACH) for x in (middle, present)]))
     centre = median(middle, present)
     level = jnp.where(present, level, centre)
 
     swings = blocks(top - bottom, SWING_BLOCKS).max(-1)
     usual = median(swings, swings > 0)
     # Where the gain stays higher for seconds on end, tall beats are no jolts.
-    nearby = median(neighbours(swings, 2), np.ones(5, bool))
+    nearby = median(neighbours(swings, 2), np.ones((5, 1), bool))
     unit = jnp.where(usual > 0, usual, 1)
     limit = WILD * jnp.repeat(jnp.clip(nearby / unit, 1, 5), SWING_BLOCKS)[: level.size]
 
     calm_level = jnp.cumsum(_tamed(jnp.diff(level, prepend=centre) / unit, limit * JUMP / WILD))
     offsets, limit = (rows - level[:, None]) / unit, limit[:, None]
     # What is as brief as a QRS may be a lone beat, so it is only clipped.
-    wild = neighbours(((jnp.abs(offsets) > limit) & seen).sum(-1), 1).sum(-1, keepdims=True)
+    wild = neighbours(count((jnp.abs(offsets) > limit) & seen), 1).sum(0)[:, None]
     brief = wild < BRIEF_SECONDS * grid.fs
     offsets = jnp.where(brief, jnp.clip(offsets, -limit, limit), _tamed(offsets, limit))
-    samples = stacked([calm_level[:, None] + offsets])
+    samples = stored(calm_level[:, None] + offsets)
     jumps = jnp.repeat(level - unit * calm_level, width)
     return Tamed(samples.ravel()[: grid.length], jumps[: grid.length], usual)
 
@@ -65,9 +65,9 @@ def without_spikes(signal: Float[Array, " n"], valid: Bool[Array, " n"], grid: G
     if grid.fs < 100:  # a QRS may then be one sample
         return signal
     lag = round(grid.fs / CORE_RATE)
-    padded = jnp.pad(jnp.where(valid, signal, 0), 2 * lag, "reflect")
+    padded = stored(jnp.pad(stored(jnp.where(valid, signal, 0)), 2 * lag, "reflect"))
     far, before, _, after, beyond = (padded[k * lag :][: signal.size] for k in range(5))
-    seen = jnp.pad(valid, lag, "reflect")
+    seen = stored(jnp.pad(stored(valid), lag, "reflect"))
     beside = before / 2 + after / 2
     # The quieter side speaks, so that two glitches do not shield each other.
     varies = jnp.abs(after - before) + 2 * jnp.minimum(abs(before - far), abs(after - beyond))
@@ -75,12 +75,12 @@ def without_spikes(signal: Float[Array, " n"], valid: Bool[Array, " n"], grid: G
     return jnp.where(is_spike, beside, signal)
 
 
-def median(values: Float[Array, "*rows k"], where: Bool[Array | np.ndarray, "..."]) -> Array:
+def median(values: Float[Array, "k *rows"], where: Bool[Array | np.ndarray, "..."]) -> Array:
     """The lower median of a few values, or zero of none. By counting, since a sort is slow."""
     where = jnp.broadcast_to(where, values.shape)
-    not_above = ((values[..., None, :] <= values[..., None]) & where[..., None, :]).sum(-1)
-    upper_half = where & (2 * not_above >= where.sum(-1, keepdims=True))
-    return jnp.where(where.any(-1), jnp.min(values, -1, where=upper_half, initial=jnp.inf), 0)
+    not_above = count((values[:, None] <= values) & where[:, None], 0)
+    upper_half = where & (2 * not_above >= count(where, 0))
+    return jnp.where(where.any(0), jnp.min(values, 0, where=upper_half, initial=jnp.inf), 0)
 
 
 def _tamed(x: Array, limit: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ecgjax.conditioning.grid import FRAME, Grid
+from ecgjax.execution.vectors import stacked
 
 # Each band hands over to the next between these frequencies, in Hz. The slow bands are held at
 # the rate of the frames, the fast ones at the core rate, and what is above at the signal's own.
@@ -27,6 +28,12 @@ def responses(hertz: np.ndarray, edges: tuple[tuple[float, float], ...]) -> np.n
     """One more band than there are edges: raised cosines that sum to one."""
     below = [np.cos(np.pi / 2 * np.clip((hertz - a) / (b - a), 0, 1)) ** 2 for a, b in edges]
     return np.diff([0 * hertz, *below, 1 + 0 * hertz], axis=0)
+
+
+def support(response: np.ndarray) -> slice:
+    """The bins that a band holds."""
+    held = np.flatnonzero(response > 1e-9)
+    return slice(held[0], held[-1] + 1) if held.size else slice(0, 1)
 
 
 def split(spectrum: Complex[Array, " core_bins"], grid: Grid) -> Bands:
@@ -52,7 +59,7 @@ def upper_band(spectrum: Complex[Array, " bins"], grid: Grid) -> Float[Array, " 
 def products(a: Bands, b: Bands, grid: Grid) -> Float[Array, "bands frames"]:
     """The mean of a·b in each band and frame. A slow band's is that over a whole turn."""
     slow = (a.slow * b.slow + a.quadrature * b.quadrature) / 2
-    return jnp.vstack([slow, frame_means(a.fast * b.fast, grid)])
+    return stacked([slow, frame_means(a.fast * b.fast, grid)])
 
 
 def frame_means(x: Float[Array, "*rows n"], grid: Grid) -> Float[Array, "*rows frames"]:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from ecgjax.conditioning.artefacts import tame
 from ecgjax.conditioning.gaps import bridge
 from ecgjax.conditioning.grid import CORE_RATE, Grid, blocks, lowpass
+from ecgjax.execution.vectors import count
 
 BASELINES = ("highpass", "median")
 
@@ -59,7 +60,7 @@ def nonzero(divisor: Array) -> Array:
 
 def typical_amplitude(samples: Float[Array, " n"], valid: Bool[Array, " n"], width: int) -> Array:
     """An RMS that neither a burst of noise nor a flat stretch moves far."""
-    counts = blocks(valid, width).sum(-1)
+    counts = count(blocks(valid, width))
     powers = blocks(jnp.where(valid, samples, 0) ** 2, width).sum(-1) / nonzero(counts)
     counts *= powers > 1e-4 * powers.mean()  # a lead that is off says nothing of its size
     return (counts @ powers**0.25 / nonzero(counts.sum())) ** 2

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ecgjax.conditioning.grid import Grid, blocks
+from ecgjax.execution.vectors import stored, tables_of
 
 LEVEL_SECONDS = 0.4
 FADE_SECONDS = 0.025
@@ -18,28 +19,35 @@ def bridge(
     A short gap follows the samples next to it. A long one fades to the level of the signal around
     it, so that a gap which starts on an R peak does not read as a step.
     """
-    samples, valid = grid.pad(jnp.where(valid, samples, 0)), grid.pad(valid)
-    fade = FADE_SECONDS * grid.fs
+    fade, width = FADE_SECONDS * grid.fs, max(round(grid.fs / 8), 1)
     steps = [2**power for power in range(int(np.log2(2 * fade)) + 1)]
-    # The window is a circle to the FFT.
-    both = jnp.stack([samples, valid.astype(samples.dtype)])
-    values, counts = jnp.pad(both, ((0, 0), (steps[-1], steps[-1])), "wrap")
-    total, weight = _level(both, grid), jnp.ones(())
+    margin = max(steps[-1], width)
+
+    def on_a_circle(x: Array) -> Array:
+        """As the FFT sees the window, with a margin to each side."""
+        zeros = [jnp.zeros(count, x.dtype) for count in (margin, grid.size - grid.length)]
+        return stored(jnp.concatenate(stored([zeros[0], x, zeros[1], x[:margin]])))
+
+    values, counts = map(on_a_circle, (jnp.where(valid, samples, 0), valid.astype(samples.dtype)))
+    whole_blocks = slice(margin, margin + grid.size + -grid.size % width)
+    sums = jnp.stack([blocks(x[whole_blocks], width).sum(-1) for x in (values, counts)])
+    total, weight = _level(sums, width, grid), jnp.ones(())
     for step in (*steps, *(-step for step in steps)):
-        there = slice(steps[-1] + step, steps[-1] + step + grid.size)
+        there = slice(margin + step, margin + step + grid.size)
         total += abs(fade / step) ** 3 * values[there]
         weight += abs(fade / step) ** 3 * counts[there]
-    return jnp.where(valid, samples, total / weight)
+    here = slice(margin, margin + grid.size)
+    return jnp.where(counts[here] > 0, values[here], total / weight)
 
 
-def _level(samples_and_valid: Float[Array, "2 size"], grid: Grid) -> Float[Array, " size"]:
-    """A local mean of the valid samples, with tails long enough to cross any gap."""
-    width = max(round(grid.fs / 8), 1)
-    sums = blocks(samples_and_valid, width).sum(-1)
+def _level(sums: Float[Array, "2 blocks"], width: int, grid: Grid) -> Float[Array, " size"]:
+    """A local mean, from each block's sum and count, with tails long enough to cross any gap."""
     count = sums.shape[-1]
-    steps = jnp.abs(jnp.arange(count)[:, None] - np.arange(count))
-    seconds = jnp.minimum(steps, count - steps) * width / grid.fs
+    xp = tables_of(count**2)
+    steps = xp.abs(xp.arange(count)[:, None] - np.arange(count))
+    seconds = xp.minimum(steps, count - steps) * width / grid.fs
     total, weight = sums @ (1 + (seconds / LEVEL_SECONDS) ** 2) ** -2
     level = total / jnp.where(weight > 0, weight, 1)
     ramp = np.arange(width) / width
-    return (level[:, None] * (1 - ramp) + jnp.roll(level, -1)[:, None] * ramp).ravel()[: grid.size]
+    level, following = stored((level, jnp.roll(level, -1)))
+    return stored(level[:, None] * (1 - ramp) + following[:, None] * ramp).ravel()[: grid.size]

@@ -86,9 +86,9 @@ def lowpass(hertz: np.ndarray, cutoff: float, order: int) -> np.ndarray:
 
 
 def neighbours(values: Array, reach: int) -> Array:
-    """A new last axis with the values from `reach` before each to `reach` after; zero outside."""
+    """A new first axis with the values from `reach` before each to `reach` after; zero outside."""
     padded = jnp.pad(values, reach)
-    return jnp.stack([padded[k : k + values.size] for k in range(2 * reach + 1)], -1)
+    return jnp.stack([padded[k : k + values.size] for k in range(2 * reach + 1)])
 
 
 def blocks(samples: Array, width: int) -> Array:

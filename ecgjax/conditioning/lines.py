@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid, blocks, neighbours
-from ecgjax.execution.arrays import phasors, stacked
+from ecgjax.execution.vectors import phasors, stacked, stored, tables_of
 
 GRIDS, TOLERANCE = (50, 60), 2.0  # Hz
 MOST_HARMONICS, MOST_LONE = 3, 3
@@ -29,8 +29,8 @@ def hum(
 
     Without beats only the mains goes: the lines may be those of a heart too fast to detect.
     """
-    fs, spectrum = grid.true_fs, jnp.fft.rfft(samples * quiet, grid.size)
-    power = _power(spectrum)
+    fs, (samples, quiet) = grid.true_fs, stored((samples * quiet, quiet))
+    power = stored(_power(jnp.fft.rfft(samples, grid.size)))
     lone, is_lone = _lone_lines(power, grid)
     is_lone &= has_beats
     mains, is_mains = _mains(power, grid)
@@ -40,15 +40,15 @@ def hum(
     # A carrier is its phase at the start of a block times its turn within the block.
     width = round(BLOCK_SECONDS * grid.fs)
     weight = blocks(quiet, width).sum(-1)
-    within = _carrier(tones[:, None] / fs * np.arange(width))
-    starts = _carrier((tones[:, None] / fs * width % 1) * np.arange(weight.size))
-    cosine, sine = jnp.stack([within.real, within.imag]) @ blocks(samples * quiet, width).T
+    within = phasors(tones[:, None] / fs * np.arange(width))
+    starts = phasors((tones[:, None] / fs * width % 1) * np.arange(weight.size))
+    cosine, sine = jnp.stack([within.real, within.imag]) @ blocks(samples, width).T
     amplitude = _track(2 * (cosine - 1j * sine) * starts.conj(), weight)
     amplitude *= (wanted & (tones < fs / 2 - 1))[:, None]
     power = _power(amplitude).sum(0) @ weight / nonzero(2 * weight.sum())
     amplitude *= jnp.maximum(1 - NEGLIGIBLE / nonzero(power), 0)  # no jump as the hum fades in
 
-    amplitude = stacked([amplitude])
+    amplitude = stored(amplitude)
     ramp = (np.arange(width) + 0.5) / width - 0.5
     level, slope = amplitude * starts, jnp.asarray(jnp.gradient(amplitude, axis=-1)) * starts
     parts = stacked([level.real, -level.imag, slope.real, -slope.imag])
@@ -71,7 +71,7 @@ def _lone_lines(power: Float[Array, " bins"], grid: Grid) -> tuple[Array, Array]
     cells = blocks(power, round(CELL / grid.hertz[1]))
     height, offsets = cells.max(-1), np.abs(np.arange(-FAR, FAR + 1))
     factors = np.select([offsets > NEAR, offsets > 0], [LONELY, 1], 0)
-    stands_out = height > (neighbours(height, FAR) * factors).max(-1)
+    stands_out = height > (neighbours(height, FAR) * factors[:, None]).max(0)
     left = height * stands_out * (grid.hertz[:: cells.shape[1]] >= LOWEST_LONE)
     tops, found = [], []
     for _ in range(MOST_LONE):
@@ -88,10 +88,6 @@ def _top(power: Float[Array, " bins"], index: Array) -> Array:
     return index + jnp.clip((right - left) / nonzero(2 * (2 * middle - left - right)), -0.5, 0.5)
 
 
-def _carrier(cycles: Array) -> Array:
-    return phasors(2 * np.pi * (cycles - jnp.floor(cycles)))
-
-
 def _power(z: Array) -> Array:
     return z.real**2 + z.imag**2
 
@@ -100,8 +96,9 @@ def _track(
     sums: Complex[Array, "tones blocks"], weight: Float[Array, " blocks"]
 ) -> Complex[Array, "tones blocks"]:
     """Each tone's slowly changing amplitude, or zero if it does not stand out of the noise."""
-    apart = (jnp.arange(weight.size)[:, None] - np.arange(weight.size)) * BLOCK_SECONDS
-    kernels = jnp.exp(-jnp.minimum((apart[:, None] / np.c_[[*SMOOTHING_SECONDS]]) ** 2, 40) / 2)
+    xp = tables_of(weight.size**2 * len(SMOOTHING_SECONDS))
+    apart = (xp.arange(weight.size)[:, None] - np.arange(weight.size)) * BLOCK_SECONDS
+    kernels = xp.exp(-xp.minimum((apart[:, None] / np.c_[[*SMOOTHING_SECONDS]]) ** 2, 40) / 2)
     smoothed = jnp.einsum("bsa,rb->sra", kernels, stacked([weight, sums.real, sums.imag]))
     mass, (real, imaginary) = smoothed[:, :1], jnp.split(smoothed[:, 1:], 2, axis=1)
     total = real + 1j * imaginary

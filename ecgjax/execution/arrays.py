@@ -1,6 +1,5 @@
-"""Where arrays live, and array operations that are slow on a CPU if they are written plainly."""
+"""Where arrays live: in the host's memory, on a device, or in a caller's trace."""
 
-from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
@@ -8,15 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Int
+from jax.extend.core import get_opaque_trace_state
+from jaxtyping import Array
 
 from ecgjax.execution import scan
+
+_untraced = None  # the last state in which nothing was traced; finding that out takes a dispatch
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether these values, or this call, are inside a caller's jit, vmap or grad."""
-    leaves = [*jax.tree.leaves(trees), lax.full((), 0.0)]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    global _untraced
+    if (state := get_opaque_trace_state()) != _untraced:
+        if isinstance(lax.full((), 0.0), jax.core.Tracer):
+            return True
+        _untraced = state
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def array_module(*trees: Any) -> ModuleType:
@@ -32,24 +38,3 @@ def to_jax(array: Array) -> Array:
 
 def to_numpy(tree: Any) -> Any:
     return jax.device_get(tree)
-
-
-def slices(x: Float[Array, " n"], starts: Int[Array, " k"], width: int) -> Float[Array, "k width"]:
-    return _materialised(jax.vmap(lambda at: lax.dynamic_slice(x, (at,), (width,)))(starts))
-
-
-def stacked(parts: Sequence[Array]) -> Array:
-    """`jnp.vstack`, with the parts worked out once and not again by whatever reads them."""
-    return _materialised(jnp.vstack(parts))
-
-
-def phasors(angle: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """exp(i·angle), with each sine and cosine taken once, on the vector units."""
-    return lax.complex(*map(_materialised, (jnp.cos(angle), jnp.sin(angle))))
-
-
-def _materialised(x: Array) -> Array:
-    """`x`, written to memory. Fused with a gather or a transpose, XLA's CPU code is scalar."""
-    if not scan.on_cpu():
-        return x
-    return lax.cond(lax.optimization_barrier(True), lambda: x, lambda: jnp.zeros_like(x))

@@ -123,7 +123,9 @@ def _described(value: Any) -> Any:
 
 def _stamps() -> dict[Path, tuple[int, int]]:
     files = sorted(path for path in PACKAGE.rglob("*") if path.suffix in (".py", ".npz", ".json"))
-    return {path: (status.st_size, status.st_mtime_ns) for path in files for status in [path.stat()]}
+    return {
+        path: (status.st_size, status.st_mtime_ns) for path in files for status in [path.stat()]
+    }
 
 
 @cache

@@ -10,9 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.stages import Compiled
 
 from ecgjax.execution import cache, scan
+from ecgjax.execution.arrays import is_traced
 
 # The first two halve the time that XLA takes to compile for a CPU, and the programs run as fast.
 QUICK: dict[str, Any] = {
@@ -64,9 +66,9 @@ def compiled(function: Stage) -> Stage:
     @wraps(function)
     def call(static: Hashable, shared: Any, rows: Any) -> Any:
         leaves, tree = jax.tree.flatten((shared, rows))
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if is_traced(leaves):
             return nested(static, shared, rows)
-        types = tuple((leaf.shape, leaf.dtype) for leaf in map(jax.typeof, leaves))
+        types = tuple(map(_shape_and_type, leaves))
         key = static, tree, types, jax.enable_x64.value, jax.default_device.value
         shapes = None if key in programs else build(key, static, tree, types)
         if _compiler.get():
@@ -74,6 +76,11 @@ def compiled(function: Stage) -> Stage:
         return programs[key](shared, rows)
 
     return call
+
+
+def _shape_and_type(leaf: Any) -> tuple[tuple[int, ...], Any]:
+    leaf = np.asarray(leaf) if isinstance(leaf, int | float) else leaf
+    return leaf.shape, leaf.dtype
 
 
 def _outermost(function: Stage, afresh: bool) -> Any:

@@ -34,7 +34,7 @@ class Layout:
         return tuple(range(-len(self._inner), 0))
 
     def to_rows(self, signals: Float[Array, "..."]) -> Float[Array, "rows leads length"]:
-        signals = array_module(signals).moveaxis(signals, self._inner, self._last)
+        signals = _moved(signals, self._inner, self._last)
         cut = self.windows.cut(signals.reshape(-1, self.leads, self.windows.samples))
         return cut.swapaxes(1, 2).reshape(-1, self.leads, self.windows.length)
 
@@ -50,4 +50,9 @@ class Layout:
 
     def _restore(self, values: Shaped[Array, "hearts leads n"]) -> Shaped[Array, "..."]:
         values = values.reshape(*self.hearts, *values.shape[-len(self._inner) :])
-        return array_module(values).moveaxis(values, self._last, self._inner)
+        return _moved(values, self._last, self._inner)
+
+
+def _moved(x: Array, source: tuple[int, ...], target: tuple[int, ...]) -> Array:
+    in_place = all((a - b) % x.ndim == 0 for a, b in zip(source, target, strict=True))
+    return x if in_place else array_module(x).moveaxis(x, source, target)

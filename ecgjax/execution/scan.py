@@ -34,9 +34,12 @@ def run_loops(loops: Loops, *arguments: Any) -> Any:
     return _bind(loops, arguments)
 
 
-def _bind(loops: Loops, arguments: Sequence[Any], derivative_of: Any = None) -> Any:
+def _bind(
+    loops: Loops, arguments: Sequence[Any], derivative_of: Any = None, lanes_of: Any = None
+) -> Any:
     program, shapes = jax.make_jaxpr(loops, return_shape=True)(*arguments)
-    results = _loops.bind(*jax.tree.leaves(arguments), program=program, derivative_of=derivative_of)
+    origins = {"derivative_of": derivative_of, "lanes_of": lanes_of}
+    results = _loops.bind(*jax.tree.leaves(arguments), program=program, **origins)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -66,7 +69,9 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, program: Any, **res
     return results, _bind(push, (list(primals), _where(moving, tangents)), (program, moving))
 
 
-def _transpose(cotangents: Sequence[Any], *arguments: Any, program: Any, derivative_of: Any) -> Any:
+def _transpose(
+    cotangents: Sequence[Any], *arguments: Any, program: Any, derivative_of: Any, **_: Any
+) -> Any:
     linear = [ad.is_undefined_primal(argument) for argument in arguments]
     cotangents = [*map(ad.instantiate_zeros, cotangents)]
 
@@ -98,10 +103,22 @@ def _batch(
         # An axis of one would only cost copies between equal layouts.
         alone = (x[..., 0] if axis else x for x, axis in zip(last, axes, strict=True))
         results = [result[None] for result in _loops.bind(*alone, program=program, **rest)]
+    elif rest["lanes_of"] and rest["lanes_of"][1] == axes:
+        # Two short axes of signals fill the vector units only as one.
+        lanes = next(x.shape[:-3:-1] for x, axis in zip(last, axes, strict=True) if axis)
+        merged = (
+            x.mT.reshape(*x.shape[:-2], -1) if axis else x
+            for x, axis in zip(last, axes, strict=True)
+        )
+        wide = _side_by_side(*rest["lanes_of"], [*merged])
+        results = [jnp.moveaxis(x.reshape(*x.shape[:-1], *lanes), -2, 0) for x in wide]
     else:
-        wide = run_loops(jax.vmap(jaxpr_as_fun(program), axes, -1), *last)
-        results = [jnp.moveaxis(result, -1, 0) for result in wide]
+        results = [jnp.moveaxis(x, -1, 0) for x in _side_by_side(program, axes, last)]
     return results, [0] * len(results)
+
+
+def _side_by_side(program: Any, axes: tuple[int | None, ...], arguments: Sequence[Any]) -> Any:
+    return _bind(jax.vmap(jaxpr_as_fun(program), axes, -1), arguments, lanes_of=(program, axes))
 
 
 def _as_one_function(program: Any, *arguments: Any) -> Any:
@@ -116,17 +133,20 @@ def _as_one_function(program: Any, *arguments: Any) -> Any:
     return lax.optimization_barrier(results)[0]
 
 
-def _lower(context: Any, *arguments: Any, program: Any, **_: Any) -> Any:
-    """Plainly, wherever XLA's partitioner may get at the call: it would abort on it too."""
+def is_tunable(context: Any) -> bool:
+    """Whether this is lowered for a CPU, where XLA's partitioner cannot get at it and abort."""
     module = context.module_context
     mesh = getattr(module.axis_context, "mesh", None)
     if mesh is None:
         undivided = getattr(module.axis_context, "num_devices", 1) == 1
     else:
         undivided = set(mesh.axis_names) == set(module.axis_context.manual_axes)
-    tuned = undivided and tuple(module.platforms) == ("cpu",)
-    tuned &= not module.lowering_parameters.for_export
-    function = partial(_as_one_function, program) if tuned else jaxpr_as_fun(program)
+    exported = module.lowering_parameters.for_export
+    return undivided and tuple(module.platforms) == ("cpu",) and not exported
+
+
+def _lower(context: Any, *arguments: Any, program: Any, **_: Any) -> Any:
+    function = partial(_as_one_function, program) if is_tunable(context) else jaxpr_as_fun(program)
     return mlir.lower_fun(function, multiple_results=True)(context, *arguments)
 
 

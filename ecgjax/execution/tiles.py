@@ -28,6 +28,9 @@ CPU_TILE = 32  # LLVM unrolls a loop over fewer signals into scalar code
 ACCELERATOR_TILE = 512
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
+# Once glibc has freed a block this large, it reuses smaller ones and maps no fresh pages for them.
+LARGEST_REUSED = 31 * 2**20
+
 _compiled: set[Hashable] = set()
 
 
@@ -37,7 +40,7 @@ def run(function: Stage, static: Hashable, shared: Any, rows: Any, bulk: int = 1
     A row takes the room of `bulk` signals. Past 32 MB a tile is slow: it gets fresh pages.
     """
     count, devices = len(jax.tree.leaves(rows)[0]), jax.local_device_count()
-    size = max((CPU_TILE if scan.on_cpu() else ACCELERATOR_TILE) // bulk, 1)
+    size = math.ceil((CPU_TILE if scan.on_cpu() else ACCELERATOR_TILE) / bulk)
     if is_traced(shared, rows) or (devices == 1 and array_module(rows) is jnp):
         return _in_graph(function, static, min(size, count), *alike((shared, rows)))
     if count <= 2:
@@ -90,26 +93,30 @@ def _in_threads(
     def tile_at(start: int) -> Any:
         return jax.tree.map(lambda x: _fill(np, x[start : start + size], size), rows)
 
-    def compute(start: int) -> None:
+    def compute(start: int) -> Any:
+        tile = function(static, shared, tile_at(start))
+        return jax.tree.map(lambda x: np.asarray(x)[: count - start], tile)
+
+    def gather(start: int) -> None:
         with jax.enable_x64(x64), own_settings():  # a caller's `with` does not reach other threads
-            tile = function(static, shared, tile_at(start))
+            tile = compute(start)
         with lock:
             if not results:
                 results.append(
                     jax.tree.map(lambda x: _aligned((count, *x.shape[1:]), x.dtype), tile)
                 )
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(tile), strict=True):
-            whole[start : start + size] = np.asarray(part)[: count - start]
+            whole[start : start + size] = part
 
     program = function, static, size, x64, *(x.shape[1:] for x in jax.tree.leaves(rows))
     if program not in _compiled:  # or every thread would compile it
         compile_ahead(function, static, shared, tile_at(0))
         _compiled.add(program)
+        np.empty(LARGEST_REUSED, np.uint8)
     if count <= size:
-        compute(0)
-    else:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(compute, range(0, count, size)))
+        return compute(0)
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(gather, range(0, count, size)))
     return results[0]
 
 

@@ -7,6 +7,7 @@ changes, and signals of different lengths share their compiled programs.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -26,7 +27,7 @@ class Windows:
     fs: float
     seconds: float = WINDOW_SECONDS
 
-    @property
+    @cached_property
     def length(self) -> int:
         buckets = math.ceil((self.samples - 0.5) / self.fs / BUCKET_SECONDS)
         return round(min(buckets * BUCKET_SECONDS, self.seconds) * self.fs)
@@ -39,7 +40,7 @@ class Windows:
     def hop(self) -> int:
         return self.length - self.overlap
 
-    @property
+    @cached_property
     def count(self) -> int:
         return max(math.ceil((self.samples - self.overlap) / self.hop), 1)
 
@@ -57,9 +58,9 @@ class Windows:
             yield slice(start, stop), slice(start + self.overlap if first else 0, keep_to)
 
     def cut(self, signals: Float[Array, "*batch n"]) -> Float[Array, "*batch count length"]:
-        xp = array_module(signals)
         if self.count == 1:
             return _pad(signals, self.length, np.nan)[..., None, :]
+        xp = array_module(signals)
         hops = _pad(signals, (self.count + 1) * self.hop, np.nan)
         hops = hops.reshape(*signals.shape[:-1], -1, self.hop)
         regular = xp.concatenate([hops[..., :-2, :], hops[..., 1:-1, : self.overlap]], -1)
@@ -67,9 +68,9 @@ class Windows:
 
     def join(self, windows: Float[Array, "*batch count length"]) -> Float[Array, "*batch n"]:
         """Cross-fade in the middle of each overlap; a window's edges are its worst part."""
-        xp = array_module(windows)
         if self.count == 1:
             return windows[..., 0, : self.samples]
+        xp = array_module(windows)
         late = (self.count - 1) * self.hop - self.starts[-1]
         last = _pad(windows[..., -1:, late:], self.length, 0)
         windows = xp.concatenate([windows[..., :-1, :], last], -2)

@@ -4,7 +4,7 @@
 
 X is one unit impulse per beat moving down a delay line, so one weight is active at a time, and
 the next impulse restarts the line: the filter is as long as the RR interval. So a run of samples
-that is shorter than a beat meets no weight twice, and `step` takes such a run as it does one sample.
+that is shorter than a beat meets no weight twice, and `step` takes such a run as well as one.
 """
 
 from dataclasses import dataclass

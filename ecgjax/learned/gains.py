@@ -18,7 +18,7 @@ from jaxtyping import Array, Complex, Float
 from ecgjax.conditioning import bands
 from ecgjax.conditioning.bands import CORE_BANDS, SLOW_BANDS, Bands
 from ecgjax.conditioning.grid import FRAME, Grid
-from ecgjax.execution.arrays import stacked
+from ecgjax.execution.vectors import stacked, stored, transposed
 from ecgjax.filters import params
 from ecgjax.filters.params import tunable
 from ecgjax.learned.unet import Weights, unet
@@ -60,14 +60,16 @@ def update(
     upper = bands.upper_band(spectrum, grid)
 
     seen = stacked([*_features(rest, expected, upper, grid), clues])
-    outputs = unet(network, seen.T.reshape(seen.shape[1] // PATCH, -1)).reshape(seen.shape[1], -1)
-    gain, trust, deviation = jnp.split(outputs.T, np.cumsum([CORE_BANDS + 1, CORE_BANDS]))
+    frames = seen.shape[1]
+    outputs = unet(network, transposed(seen).reshape(frames // PATCH, -1))
+    outputs = transposed(stored(outputs.reshape(frames, -1)))
+    gain, trust, deviation = jnp.split(outputs, np.cumsum([CORE_BANDS + 1, CORE_BANDS]))
     keep = jnp.stack([params.keep_low] * 3 + [params.keep_middle] * 5 + [params.keep_high] * 4)
     K = jax.nn.sigmoid(2 * gain + jnp.log(keep)[:, None])
     trust = MOST_TRUST * jax.nn.sigmoid(2 * trust + jnp.log(params.trust))
 
     # measured = expected + rest
-    factors = jnp.stack([K[:CORE_BANDS], K[:CORE_BANDS] + (1 - K[:CORE_BANDS]) * trust])
+    factors = jnp.stack(stored([K[:CORE_BANDS], K[:CORE_BANDS] + (1 - K[:CORE_BANDS]) * trust]))
     of_rest, of_expected = factors[:, :SLOW_BANDS]
     slow = _total(of_rest * rest.slow + of_expected * expected.slow)
     of_rest, of_expected = bands.between_frames(factors[:, SLOW_BANDS:], grid.core)
@@ -83,12 +85,11 @@ def _features(
 ) -> list[Float[Array, "features frames"]]:
     pairs = (rest, rest), (expected, expected), (rest, expected)
     left, held, shared = (bands.products(a, b, grid) for a, b in pairs)
-    powers = stacked([left, held, bands.frame_means(upper**2, grid)])
-    sharp = [_total(x.fast).reshape(-1, FRAME).T for x in (rest, expected)]
+    sharp = [stored(_total(x.fast)).reshape(-1, FRAME).T for x in (rest, expected)]
     slow = [_total(x.slow[first:]) for x in (rest, expected) for first in (1, 3)]
-    waves = jnp.vstack([*sharp, *slow])
+    waves = stacked([*sharp, *slow])
     return [
-        stacked([loudness(powers)]),
+        *map(loudness, (left, held, bands.frame_means(upper**2, grid))),
         2 * shared / (left + held + FLOOR),
         1.5 * waves * jax.lax.rsqrt(jnp.sqrt(0.03 + waves**2)),
     ]

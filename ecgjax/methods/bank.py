@@ -1,7 +1,6 @@
 """`bank`: remove hum, give each beat a template from its lookalikes, and weigh the two."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,15 +14,15 @@ from ecgjax.conditioning import lines
 from ecgjax.conditioning.baseline import nonzero, typical_amplitude
 from ecgjax.conditioning.gaps import bridge
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
+from ecgjax.execution.vectors import stacked, stored
 from ecgjax.learned import gains
 from ecgjax.learned.unet import Weights
-from ecgjax.methods.base import Method, Wanted, Window
+from ecgjax.methods.base import Filtered, Method, Wanted, Window
 from ecgjax.model import across_leads, lookalikes, rhythm
 
 HIGHPASS = 0.25  # Hz. What lies just above is left to the gains, so a clean signal keeps it.
 QRS_SECONDS = 0.07
 MARGIN = 1.12  # on the deviation, which is too small for subjects that the network has not met
-MANY_LEADS = 4  # more than the heart has dimensions, which makes a second pass worth its time
 
 
 class Fitted(NamedTuple):
@@ -37,14 +36,14 @@ def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
     rows = Rows(window.beats.position, window.beats.used, grid.fs)
     reach = np.exp(-((rows.seconds / QRS_SECONDS) ** 4))
     before, after = (jnp.take(reach, column, mode="clip") for _, column in rows.around(grid.length))
-    outside_qrs = jnp.maximum(1 - before - after, 0)
+    outside_qrs = stored(jnp.maximum(1 - before - after, 0))
 
     def lead(samples: Array, valid: Array, baseline: Array, usable: Array) -> Fitted:
         hum = lines.hum(samples, valid * outside_qrs, usable, grid)
         lag = max(round(0.06 * grid.fs), 1)
         rest = samples - hum
         size = typical_amplitude(
-            rest[lag:] - rest[:-lag], valid[lag:] & valid[:-lag], round(grid.fs)
+            *stored((rest[lag:] - rest[:-lag], valid[lag:] & valid[:-lag])), round(grid.fs)
         )
         present = grid.at_frames(valid)
         steps = jnp.diff(grid.at_frames(baseline), append=0) * (present & jnp.roll(present, -1))
@@ -76,7 +75,7 @@ def estimate(
         expected = jnp.fft.rfft(template.signal)
         p_waves = rhythm.p_waves(core, grid.to_core(spectrum) - expected, rows)
         cover, spread = (x[FRAME // 2 :: FRAME] for x in (template.cover, template.spread))
-        clues = jnp.vstack([cover, 2 * spread, present, fitted.taken_off, timing, p_waves])
+        clues = stacked([cover, 2 * spread, present, fitted.taken_off, timing, p_waves])
         signal, variance, seen = gains.update(
             params, networks["gains"], spectrum, expected, clues, grid
         )
@@ -87,16 +86,11 @@ def estimate(
 
 def apply(
     params: gains.Params, fitted: Fitted, window: Window, grid: Grid, wanted: Wanted
-) -> Array:
-    run = partial(estimate, learned.shipped("bank"), params, fitted, grid=grid)
-    signal, variance, _ = run(window)
-    if len(signal) >= MANY_LEADS:
-        without_hum = window.samples - fitted.hum
-        samples = across_leads.for_second_pass(without_hum, signal, window.valid, grid)
-        signal, variance, _ = run(window._replace(samples=samples + fitted.hum))
-    if wanted == "variance":
-        return variance * MARGIN**2
-    return across_leads.combine(signal, variance, window.valid, grid) if len(signal) > 1 else signal
+) -> Filtered:
+    signal, variance, _ = estimate(learned.shipped("bank"), params, fitted, window, grid)
+    if len(signal) > 1:
+        signal = across_leads.combine(signal, variance, window.valid, grid)
+    return Filtered(signal, variance * MARGIN**2)
 
 
 METHOD = Method(fit, apply, gains.Params, highpass=HIGHPASS, bulk=2)

@@ -22,14 +22,20 @@ class Window(NamedTuple):
     baseline: Float[Array, "leads n"]  # what was taken off, in the units of `samples`
 
 
-# What `apply` can be asked for, sample by sample. A surprise is a negative log-likelihood.
+# What `apply` can be asked for: the signal, that with its variance, or the surprise alone.
 Wanted = Literal["signal", "variance", "surprise"]
+
+
+class Filtered(NamedTuple):
+    signal: Float[Array, "leads n"] | None = None
+    variance: Float[Array, "leads n"] | None = None
+    surprise: Float[Array, "leads n"] | None = None  # a negative log-likelihood
 
 
 @dataclass(frozen=True, eq=False)
 class Method:
     fit: Callable[[Window, Grid, int | None], Any]  # the last argument is the kernel count
-    apply: Callable[[Any, Any, Window, Grid, Wanted], Float[Array, "leads n"]]  # params, fitted, …
+    apply: Callable[[Any, Any, Window, Grid, Wanted], Filtered]  # params, fitted, …
     params: type[Params]
     highpass: float = 0.5  # Hz
     bulk: int = 1  # a tile holds this many times fewer signals

@@ -14,7 +14,7 @@ from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid, lowpass
 from ecgjax.filters import beat_kf
 from ecgjax.methods import beat_free
-from ecgjax.methods.base import Method, Wanted, Window
+from ecgjax.methods.base import Filtered, Method, Wanted, Window
 from ecgjax.model import beat_noise
 
 FIRST_BEATS = 8
@@ -54,22 +54,21 @@ def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
 
 def apply(
     params: beat_kf.Params, fitted: Fitted, window: Window, grid: Grid, wanted: Wanted
-) -> Array:
+) -> Filtered:
     spectra = beat_free.spectra(window, grid)
     rows, beats, weight = _cut(spectra, window, grid)
 
-    def lead(fitted: Fitted, beats: Array, weight: Array, plain: Array, usable: Array) -> Array:
+    def lead(fitted: Fitted, beats: Array, weight: Array, plain: Array, usable: Array) -> Filtered:
         state = beat_kf.init(params, fitted.start, fitted.start_variance)
         inputs = beat_kf.Input(beats, weight, fitted.noise)
         output = lax.scan(partial(beat_kf.step, params), state, inputs)[1]
-        if wanted == "signal":
-            return jnp.where(usable, rows.paste(output.beat, plain), plain)
-        if wanted == "variance":
-            variance = rows.paste(output.variance[:, None], jnp.ones_like(plain), aligned=False)
-            return jnp.where(usable, variance, 1)
-        spread = output.innovation_variance[:, None]
-        surprise = (jnp.log(2 * jnp.pi * spread) + output.innovation**2 / spread) / 2
-        return usable * rows.paste(surprise, jnp.zeros_like(plain), aligned=False)
+        if wanted == "surprise":
+            spread = output.innovation_variance[:, None]
+            surprise = (jnp.log(2 * jnp.pi * spread) + output.innovation**2 / spread) / 2
+            return Filtered(surprise=usable * rows.paste(surprise, 0 * plain, aligned=False))
+        variance = rows.paste(output.variance[:, None], jnp.ones_like(plain), aligned=False)
+        signal = rows.paste(output.beat, plain)
+        return Filtered(jnp.where(usable, signal, plain), jnp.where(usable, variance, 1))
 
     return jax.vmap(lead)(fitted, beats, weight, beat_free.smoothed(spectra, grid), window.usable)
 

@@ -12,9 +12,10 @@ from ecgjax.beats import phase as phases
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution import scan
 from ecgjax.execution.blocks import Step, summable_scan
+from ecgjax.execution.vectors import count
 from ecgjax.filters import diff_ekf, smoother, stretches
 from ecgjax.filters.dynamics import Backward, Gaussian, Input, Levels, Params, look_back
-from ecgjax.methods.base import Method, Wanted, Window
+from ecgjax.methods.base import Filtered, Method, Wanted, Window
 from ecgjax.model import mean_beat
 from ecgjax.model.kernels import Kernels
 
@@ -37,29 +38,34 @@ def fit(window: Window, grid: Grid, kernel_count: int | None) -> Fitted:
 
     def lead(samples: Array, valid: Array, usable: Array) -> Fitted:
         kernels = mean_beat.fit_kernels(samples * usable, valid, phase, kernel_count or KERNELS)
-        template = kernels(phase)
+        template, slope, shape_variance = mean_beat.along(kernels, phase, pace)
         noise = jax.tree.map(
             partial(jnp.where, usable),
             mean_beat.noise_around_beats(samples - template, valid, phase),
             mean_beat.noise_without_beats(samples, valid),
         )
-        power = jnp.sum(template**2, where=valid) / (valid.sum() + 1)
+        power = jnp.sum(template**2, where=valid) / (count(valid) + 1)
         levels = Levels(pace**2 / 12, (pace * (spread + LEAST_SPREAD)) ** 2, power, *noise)
-        shape_variance = mean_beat.shape_variance(kernels, phase, pace)
-        return Fitted(kernels, levels, phase, template, kernels.slope(phase), shape_variance)
+        return Fitted(kernels, levels, phase, template, slope, shape_variance)
 
     return jax.vmap(lead)(window.samples, window.valid, window.usable)
 
 
 def method(module: ModuleType, smooth: bool) -> Method:
-    def apply(params: Params, fitted: Fitted, window: Window, grid: Grid, wanted: Wanted) -> Array:
+    def apply(
+        params: Params, fitted: Fitted, window: Window, grid: Grid, wanted: Wanted
+    ) -> Filtered:
         loops = partial(_filter, module, smooth, wanted)
         run = partial(scan.run_loops, loops, params.per_sample(grid.fs))
         residual = jnp.where(window.valid, window.samples - fitted.template, jnp.nan)
         phase = fitted.phase if module is diff_ekf else None  # only λ depends on it
         inputs = Input(residual, fitted.slope, fitted.shape_variance, phase)
-        values = jax.vmap(run)(fitted.levels, inputs)
-        return fitted.template + values if wanted == "signal" else values
+        output = jax.vmap(run)(fitted.levels, inputs)
+        return (
+            output
+            if wanted == "surprise"
+            else output._replace(signal=fitted.template + output.signal)
+        )
 
     return Method(
         fit, apply, module.Params, has_one_beat=True, has_kernels=True, has_likelihood=True
@@ -68,10 +74,10 @@ def method(module: ModuleType, smooth: bool) -> Method:
 
 def _filter(
     module: ModuleType, smooth: bool, wanted: Wanted, params: Params, levels: Levels, inputs: Input
-) -> Float[Array, " n"]:
+) -> Filtered:
     # Writing results to memory costs more than computing them, so each pass keeps the least it can.
-    def read(state: Gaussian) -> Array:
-        return state.mean.amplitude if wanted == "signal" else state.covariance.d
+    def read(state: Gaussian) -> Filtered:
+        return Filtered(state.mean.amplitude, None if wanted == "signal" else state.covariance.d)
 
     def needed(moments: Any) -> Any:
         return moments._replace(covariance=None) if wanted == "signal" else moments
@@ -83,14 +89,14 @@ def _filter(
             return state, (output.innovation, output.innovation_variance)
         return state, needed(output.backward) if smooth else read(output.filtered)
 
-    def backward(state: Gaussian, kernel: Any) -> tuple[Gaussian, Array]:
+    def backward(state: Gaussian, kernel: Any) -> tuple[Gaussian, Filtered]:
         state, smoothed = smoother.step(params, state, kernel)
         return state, read(smoothed)
 
     last, outputs = _scan_forward(module, params, forward, module.init(params, levels), inputs)
     if wanted == "surprise":
         innovation, variance = outputs
-        return (jnp.log(2 * jnp.pi * variance) + innovation**2 / variance) / 2
+        return Filtered(surprise=(jnp.log(2 * jnp.pi * variance) + innovation**2 / variance) / 2)
     if not smooth:
         return outputs
     start = smoother.init(params, needed(last.estimate))

@@ -14,7 +14,7 @@ from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid, blocks
 from ecgjax.filters.lms import Input
 from ecgjax.methods import beat_free
-from ecgjax.methods.base import Method, Wanted, Window
+from ecgjax.methods.base import Filtered, Method, Wanted, Window
 from ecgjax.model.mean_beat import NOISE_FLOOR
 
 LONGEST_SECONDS = 1.5  # of the delay line
@@ -61,11 +61,8 @@ def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
 
 
 def method(module: ModuleType) -> Method:
-    def apply(params: Any, fitted: Fitted, window: Window, grid: Grid, wanted: Wanted) -> Array:
+    def apply(params: Any, fitted: Fitted, window: Window, grid: Grid, _: Wanted) -> Filtered:
         params, active = params.per_sample(grid.fs), fitted.tap < fitted.weights.shape[-1]
-        if wanted == "variance":
-            mu = params.mu if hasattr(params, "mu") else params.mu_min
-            return fitted.noise[:, None] * jnp.where(active, mu / (1 - mu), 1)  # misadjustment
 
         def lead(fitted: Fitted, samples: Array) -> Array:
             state = module.init(params, fitted.weights, fitted.noise)
@@ -75,6 +72,9 @@ def method(module: ModuleType) -> Method:
         samples = jnp.where(window.valid, window.samples, jnp.nan)
         # Not through run_loops, which takes no loop that scatters.
         output = jax.vmap(lead)(fitted, samples)
-        return jnp.where(active, output, beat_free.smoothed(beat_free.spectra(window, grid), grid))
+        plain = beat_free.smoothed(beat_free.spectra(window, grid), grid)
+        mu = params.mu if hasattr(params, "mu") else params.mu_min
+        misadjustment = jnp.where(active, mu / (1 - mu), 1)
+        return Filtered(jnp.where(active, output, plain), fitted.noise[:, None] * misadjustment)
 
     return Method(fit, apply, module.Params, has_one_beat=True)

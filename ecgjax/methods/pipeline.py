@@ -19,9 +19,10 @@ from ecgjax.conditioning.bands import between_frames
 from ecgjax.conditioning.baseline import condition, nonzero
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.compiling import stage
+from ecgjax.execution.vectors import stored
 from ecgjax.filters.params import Params
 from ecgjax.methods import METHODS, quality
-from ecgjax.methods.base import Wanted, Window
+from ecgjax.methods.base import Filtered, Wanted, Window
 from ecgjax.methods.status import Status
 from ecgjax.model import departures
 
@@ -50,7 +51,7 @@ class Observed(NamedTuple):
     scale: Float[Array, " leads"]
     beats: peaks.Beats
     status: Int[Array, " leads"]
-    astray: Float[Array, "leads frames"] | None = None  # where a method's one mean beat is no use
+    astray: Float[Array, "leads n"] | None = None  # where a method's one mean beat is no use
 
 
 class Fit(NamedTuple):
@@ -71,16 +72,21 @@ def fit(plan: Plan, _: None, tile: tuple[Array, Array | None]) -> Fit:
     return Fit(observed, _fit(static, None, (observed, tile[0])))
 
 
-def apply(static: tuple[Plan, Wanted], params: Params, tile: tuple[Fit, Array]) -> Array:
-    """In the signal's units, so a variance comes back as its square root."""
-    plan, wanted = static
-    return _apply((plan.method, plan.grid, wanted), params, tile)
+def apply(plan: Plan, params: Params, tile: tuple[Fit, Array]) -> Array:
+    return _apply((plan.method, plan.grid, "signal"), params, tile)[0]
 
 
 def denoise(plan: Plan, params: Params, tile: tuple[Array, Array | None]) -> tuple[Array, Array]:
     """The signal and the status. No model outlives its tile."""
     model = fit(plan, None, tile)
-    return apply((plan, "signal"), params, (model, tile[0])), model.observed.status
+    return apply(plan, params, (model, tile[0])), model.observed.status
+
+
+def analyze(plan: Plan, params: Params, tile: tuple[Array, Array | None]) -> tuple[Array, ...]:
+    """The signal, its error's deviation, the baseline, the peaks and the status."""
+    model = fit(plan, None, tile)
+    signal, std = _apply((plan.method, plan.grid, "variance"), params, (model, tile[0]))
+    return signal, std, model.observed.baseline, model.observed.beats.peak, model.observed.status
 
 
 def judge(plan: Plan, _: None, tile: tuple[Array, None]) -> Array:
@@ -108,7 +114,7 @@ def window_of(observed: Observed, signals: Float[Array, "leads n"]) -> Window:
     level = jnp.where(finite, signals, 0) - observed.baseline
     valid = finite & (jnp.abs(level) <= JOLT * scale)
     samples, usable = jnp.where(valid, level, 0) / scale, observed.status < int(Status.NO_BEATS)
-    return Window(samples, valid, observed.beats, usable, observed.baseline / scale)
+    return Window(*stored((samples, valid)), observed.beats, usable, observed.baseline / scale)
 
 
 @stage
@@ -116,7 +122,8 @@ def _watch(grid: Grid, _: None, row: tuple[Observed, Array]) -> tuple[Array, Arr
     window = lax.stop_gradient(window_of(*row))
     astray = jax.vmap(partial(departures.astray, beats=window.beats, grid=grid))(*window[:2])
     astray *= window.usable[:, None]
-    return jnp.where(astray.any(-1), int(Status.PARTLY_BEATLESS), row[0].status), astray
+    status = jnp.where(astray.any(-1), int(Status.PARTLY_BEATLESS), row[0].status)
+    return status, between_frames(astray, grid.size)[:, : grid.length]
 
 
 @stage
@@ -125,23 +132,33 @@ def _fit(static: tuple[Callable[..., Any], Grid, int | None], _: None, row: Any)
     return fit(lax.stop_gradient(window_of(*row)), grid, kernels)
 
 
-def apply_row(static: tuple[str, Grid, Wanted], params: Params, row: tuple[Fit, Array]) -> Array:
+def apply_row(
+    static: tuple[str, Grid, Wanted], params: Params, row: tuple[Fit, Array]
+) -> tuple[Array, ...]:
     (method, grid, wanted), ((observed, fitted), signals) = static, row
     window = window_of(observed, signals)
-    value = METHODS[method].apply(params, fitted, window, grid, wanted)
-    # Where a method has nothing to go by, the measurement passes and its error is unknown.
-    unfiltered = window.samples if wanted == "signal" else float(wanted == "variance")
-    if observed.astray is not None:
-        value += between_frames(observed.astray, grid.size)[:, : grid.length] * (unfiltered - value)
+    filtered = METHODS[method].apply(params, fitted, window, grid, wanted)
+    return in_units(filtered, wanted, observed, window, signals)
+
+
+def in_units(
+    filtered: Filtered, wanted: Wanted, observed: Observed, window: Window, signals: Array
+) -> tuple[Array, ...]:
+    """What was wanted, with a variance as its square root."""
+
+    def unless_astray(value: Any, unfiltered: Array | float) -> Array:
+        """Where a method has nothing to go by, the measurement passes and its error is unknown."""
+        return value if observed.astray is None else value + observed.astray * (unfiltered - value)
+
     if wanted == "surprise":
-        return jnp.where(window.valid, value, 0)
-    finite = jnp.isfinite(signals)
-    jolt = jnp.where(finite, signals, 0) - observed.baseline
-    if wanted == "variance":
-        value, jolt = jnp.sqrt(jnp.maximum(value, 1e-12)), jnp.abs(jolt)
-    return jnp.where(
-        window.valid, observed.scale[:, None] * value, jnp.where(finite, jolt, jnp.nan)
-    )
+        return (jnp.where(window.valid, unless_astray(filtered.surprise, 0), 0),)
+    finite, scale = jnp.isfinite(signals), observed.scale[:, None]
+    jolt = jnp.where(finite, jnp.where(finite, signals, 0) - observed.baseline, jnp.nan)
+    signal = jnp.where(window.valid, scale * unless_astray(filtered.signal, window.samples), jolt)
+    if wanted == "signal":
+        return (signal,)
+    std = jnp.sqrt(jnp.maximum(unless_astray(filtered.variance, 1), 1e-12))
+    return signal, jnp.where(window.valid, scale * std, jnp.abs(jolt))
 
 
 _apply = stage(apply_row)

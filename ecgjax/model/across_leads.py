@@ -6,50 +6,50 @@ are independent between the leads lie mostly outside those dimensions, and shrin
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ecgjax.conditioning.bands import responses
+from ecgjax.conditioning.bands import responses, support
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.linear import solve
+from ecgjax.execution.vectors import stored
 
 EDGES = ((0.6, 1.4), (2, 4), (6, 11), (17, 26))  # Hz; each band has its own dimensions
-LEFT_BY_AVERAGING = 0.05  # about this share of the noise outlasts an average of a window's beats
+INDEPENDENT = 0.5  # the share of each lead's error that is taken to be its own
 
 Leads = Float[Array, "leads n"]
-Valid = Bool[Array, "leads n"]
-Bands = Float[Array, "bands leads n"]
 
 
-def for_second_pass(measured: Leads, estimates: Leads, valid: Valid, grid: Grid) -> Leads:
-    """The measurement, less only what lies where not even an average of beats would find signal."""
-    raw, clean = _bands(measured, valid, grid), _bands(estimates, valid, grid)
-    return measured - _noise_in(raw, clean, LEFT_BY_AVERAGING * ((raw - clean) ** 2).sum(-1))
-
-
-def combine(estimates: Leads, variances: Leads, valid: Valid, grid: Grid) -> Leads:
-    bands = _bands(estimates, valid, grid)
-    errors = jnp.sum(variances, -1, where=_together(valid)) / len(bands)
-    return estimates - _noise_in(bands, bands, jnp.broadcast_to(errors, bands.shape[:2]))
-
-
-def _together(valid: Valid) -> Valid:
-    """Where no lead has a gap; a lead that is missing throughout does not count."""
+def combine(estimates: Leads, variances: Leads, valid: Bool[Array, "leads n"], grid: Grid) -> Leads:
+    """x − Σ_bands R (C + R)⁻¹ x, with C from x itself and a diagonal R, both as sums of squares."""
+    # Where no lead has a gap; a lead that is missing throughout does not count.
     live = valid.any(-1, keepdims=True)
-    return (valid | ~live).all(0) & live
+    together = stored((valid | ~live).all(0) & live)
+    spectra = jnp.fft.rfft(stored(jnp.where(together, estimates, 0)), grid.size)
+    shapes = responses(grid.hertz, EDGES)
+    noise = INDEPENDENT * jnp.sum(variances, -1, where=together) / len(shapes)
+    spans = [support(shape) for shape in shapes]
+    parts = stored(jnp.stack([spectra.real, spectra.imag]))
+    bands = stored(
+        [parts[..., span] * shape[span] for shape, span in zip(shapes, spans, strict=True)]
+    )
+    # By Parseval's theorem
+    covariances = jnp.stack([(band @ band.mT).sum(0) for band in bands]) * (2 / grid.size)
+    shares = jax.vmap(_noise_share, (0, None))(covariances, noise)
+    removed = jnp.zeros(())
+    for share, band, span in zip(shares, bands, spans, strict=True):
+        removed += jnp.pad(
+            share @ band, ((0, 0), (0, 0), (span.start, parts.shape[-1] - span.stop))
+        )
+    errors = jnp.fft.irfft(lax.complex(*removed))[:, : grid.length]
+    return estimates - jnp.where(together, errors, 0)
 
 
-def _bands(signals: Leads, valid: Valid, grid: Grid) -> Bands:
-    spectra = jnp.fft.rfft(jnp.where(valid, signals, 0), grid.size)
-    bands = jnp.fft.irfft(spectra * responses(grid.hertz, EDGES)[:, None])[..., : grid.length]
-    return jnp.where(_together(valid), bands, 0)
-
-
-def _noise_in(x: Bands, signal: Bands, noise: Float[Array, "bands leads"]) -> Leads:
-    """Σ_bands R (C + R)⁻¹ x, with C from `signal` and a diagonal R, both as sums of squares."""
+def _noise_share(C: Float[Array, "leads leads"], R: Float[Array, " leads"]) -> Array:
     # The floor keeps C + R invertible in float32 where leads are sums of each other.
-    deviation = jnp.sqrt(nonzero(noise + 1e-5 * (signal**2).sum(-1)))[..., None]
-    white = signal / deviation
-    identity = jnp.eye(x.shape[1])
-    share = jax.vmap(solve, (0, None))(white @ white.mT + identity, identity)
-    return (deviation * (share @ (x / deviation))).sum(0)
+    deviation = jnp.sqrt(nonzero(R + 1e-5 * C.diagonal()))
+    identity = np.eye(len(C), dtype=C.dtype)
+    inverse = solve(C / jnp.outer(deviation, deviation) + identity, jnp.asarray(identity))
+    return deviation[:, None] * inverse / deviation

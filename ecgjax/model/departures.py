@@ -5,10 +5,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ecgjax.beats.peaks import Beats
+from ecgjax.beats.peaks import Beats, around
 from ecgjax.beats.phase import beats_so_far, rhythm
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
+from ecgjax.execution.vectors import running_sum
 
 CELLS, CELL_SECONDS = 12, 0.02  # a QRS is compared as means over a cycle of the mains
 LEAST_MATCH = 0.4  # of the mean QRS
@@ -35,7 +36,7 @@ def astray(
 
     pause = jnp.maximum(PAUSE_SECONDS, PAUSE_INTERVALS * rhythm(beats, grid).interval / grid.fs)
     others = between(beats_so_far(place, beats.used & ~usual, time.size))
-    left = (between(present.cumsum()) > pause * rate) | (others >= RUN)
+    left = (between(running_sum(present.astype(float))) > pause * rate) | (others >= RUN)
     clear = jnp.minimum(
         jnp.where(last < 0, jnp.inf, (time - last) / rate - AFTER_SECONDS),
         jnp.where(following == time.size, jnp.inf, (following - time) / rate - BEFORE_SECONDS),
@@ -47,15 +48,10 @@ def _usual(
     samples: Float[Array, " n"], valid: Bool[Array, " n"], beats: Beats, grid: Grid
 ) -> Bool[Array, " slots"]:
     width = max(round(CELL_SECONDS * grid.fs), 1)
-    index = (
-        jnp.round(beats.position).astype(int)[:, None]
-        + np.arange(CELLS * width)
-        - CELLS * width // 2
-    )
     lines = np.linalg.qr(np.vander(np.arange(CELLS), 2))[0]
     view = np.repeat(np.eye(CELLS) - lines @ lines.T, width, 0)
     seen = beats.used & valid[beats.peak]
-    shapes = samples.take(index, mode="clip") @ view * seen[:, None]
+    shapes = around(samples, beats.position, len(view) // 2, len(view)) @ view * seen[:, None]
     mean = shapes.sum(0) / nonzero(seen.sum())
     # Noise departs from the mean anew in each beat. Beats of another kind all depart alike.
     departure = (shapes - mean) * seen[:, None]

@@ -1,9 +1,7 @@
 """A beat as a sum of Gaussians, g(φ) = offset + Σⱼ aⱼ exp(−Δⱼ² / 2bⱼ²), and its fit with optax."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,10 +9,10 @@ from jaxtyping import Array, Float
 
 from ecgjax.beats.phase import wrap
 from ecgjax.conditioning.baseline import nonzero
+from ecgjax.execution.vectors import argmax, in_pieces, phasors, rough_bell, stored
 
 WIDTHS = (0.025, 0.04, 0.065, 0.1, 0.16, 0.26, 0.42)  # radians; where the pursuit looks
-
-Term = Callable[[Array, Array, Array, Array], Array]
+SPACING = 1.5  # of its centres, in widths
 
 
 class Kernels(NamedTuple):
@@ -23,26 +21,22 @@ class Kernels(NamedTuple):
     centre: Float[Array, "*batch kernels"]
     offset: Float[Array, "*batch"]
 
-    def total(self, term: Term, phase: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
-        """Σⱼ term(aⱼ, bⱼ, Δⱼ/bⱼ, exp(−Δⱼ²/2bⱼ²)). Written out, it is one pass."""
-        total = jnp.zeros(())
-        for j in range(self.amplitude.shape[-1]):
-            a, b, centre = (values[..., j, None] for values in self[:3])
-            total += term(a, b, *bump(phase, centre, b))
-        return total
+    def bumps(self, phase: Float[Array, " n"]) -> tuple[Float[Array, "kernels n"], Array]:
+        """Δⱼ/bⱼ and exp(−Δⱼ²/2bⱼ²)."""
+        distance = wrap(phase - self.centre[:, None]) * (1 / self.width[:, None])
+        return distance, stored(jnp.exp(-jnp.minimum(distance**2, 60) / 2))  # denormals are slow
 
-    def __call__(self, phase: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
-        return self.offset[..., None] + self.total(lambda a, b, distance, e: a * e, phase)
-
-    def slope(self, phase: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
-        """dg/dφ"""
-        return self.total(lambda a, b, distance, e: -a / b * distance * e, phase)
+    def __call__(self, phase: Float[Array, " n"]) -> Float[Array, " n"]:
+        return in_pieces(lambda piece: self.offset + self.amplitude @ self.bumps(piece)[1], phase)
 
 
-def bump(phase: Array, centre: Array, width: Array) -> tuple[Array, Array]:
-    """Δ/b and exp(−Δ²/2b²)."""
-    distance = wrap(phase - centre) * (1 / width)
-    return distance, jnp.exp(-jnp.minimum(distance**2, 60) / 2)  # denormal numbers are slow
+def isoelectric(beat: Float[Array, " n"], weight: Float[Array, " n"]) -> Float[Array, ""]:
+    """The level at which most of the beat lies: three steps from its mean towards its median."""
+    level = weight @ beat / nonzero(weight.sum())
+    for _ in range(3):
+        closeness = weight / (jnp.abs(beat - level) + 0.05)
+        level = closeness @ beat / nonzero(closeness.sum())
+    return level
 
 
 def pursue(
@@ -53,20 +47,19 @@ def pursue(
     widths: tuple[float, ...] = WIDTHS,
 ) -> Kernels:
     """Starting kernels by matching pursuit: each takes the most that the others have left."""
-    centres = [np.arange(phase[0], phase[-1], width) for width in widths]
-    width = jnp.asarray(np.repeat(widths, [len(row) for row in centres]))
-    centre = jnp.asarray(np.concatenate(centres))
-    atoms = bump(jnp.asarray(phase), centre[:, None], width[:, None])[1]
-    energy = atoms**2 @ weight + 1e-3 * weight.mean() + 1e-20
-    # The isoelectric level is where most of the beat lies, not its mean.
-    offset = weight @ beat / nonzero(weight.sum())
-    for _ in range(3):
-        closeness = weight / (jnp.abs(beat - offset) + 0.05)
-        offset = closeness @ beat / nonzero(closeness.sum())
+    centres = [np.arange(phase[0], phase[-1], SPACING * width) for width in widths]
+    width, centre = np.repeat(widths, [len(row) for row in centres]), np.concatenate(centres)
+    distance = np.angle(np.exp(1j * (phase - centre[:, None]))) / width[:, None]
+    atoms = np.exp(-(distance**2) / 2) * (np.abs(distance) < 6)
+    width, centre, squares, atoms = (
+        jnp.asarray(x, float) for x in (width, centre, atoms**2, atoms)
+    )
+    energy = weight @ squares.T + 1e-3 * weight.mean() + 1e-20
+    offset = isoelectric(beat, weight)
 
     def take(rest: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        overlap = atoms @ (weight * rest)
-        best = jnp.argmax(overlap**2 / energy)
+        overlap = (weight * rest) @ atoms.T
+        best = argmax(overlap**2 / energy)
         amplitude = overlap[best] / energy[best]
         return rest - amplitude * atoms[best], (amplitude, best)
 
@@ -85,36 +78,40 @@ def refine(
     """Weighted least squares over all the parameters. A kernel of no amplitude stays at none."""
     import optax  # slow to import, and needed only to trace
 
-    def moved(by: Kernels) -> Kernels:
+    count, share = start.amplitude.size, weight / nonzero(weight.sum())
+    turn = phasors(phase / (2 * np.pi))
+    probes = stored([2 * share * wave for wave in (1, turn.real, turn.imag)])
+
+    def moved(by: Float[Array, " numbers"]) -> Kernels:
         # Steps are relative to each kernel's own size, so one rate suits a P wave and an R wave.
+        amplitude, width, centre = by[:-1].reshape(3, count)
         return Kernels(
-            start.amplitude * (1 + by.amplitude),
-            jnp.maximum(start.width * jnp.exp(by.width), narrowest),
-            wrap(start.centre + start.width * by.centre),
-            start.offset + 0.2 * by.offset,
+            start.amplitude * (1 + amplitude),
+            jnp.maximum(start.width * jnp.exp(width), narrowest),
+            wrap(start.centre + start.width * centre),
+            start.offset + 0.2 * by[-1],
         )
 
-    share = weight / nonzero(weight.sum())
-
-    def gradient(by: Kernels) -> Kernels:
-        """Of the mean squared error. By hand, as matrix products: autodiff's sums are slow."""
+    def gradient(by: Float[Array, " numbers"]) -> Float[Array, " numbers"]:
+        """Of the mean squared error. With sin Δ for Δ and 2 − 2 cos Δ for Δ², it is one product."""
         a, b, centre, offset = moved(by)
-        distance, e = bump(phase, centre[:, None], b[:, None])
-        error = 2 * share * (offset + a @ e - beat)
-        return Kernels(
-            start.amplitude * (e @ error),
-            a * ((e * distance**2) @ error),
-            a * start.width / b * ((e * distance) @ error),
-            0.2 * error.sum(),
-        )
+        # The offset is one more kernel, of infinite width.
+        sharpness, middle = stored((jnp.append(1 / b, 0), jnp.append(centre, 0)))
+        e = rough_bell(wrap(phase - middle[:, None]) * sharpness[:, None])
+        error = jnp.append(a, offset) @ e - beat
+        level, cosine, sine = (e @ (probe * error) for probe in probes)
+        turned = (lax.complex(cosine, sine) * phasors(-middle / (2 * np.pi)))[:-1]
+        by_width, by_centre = 2 * (level[:-1] - turned.real), start.width * turned.imag
+        slopes = start.amplitude * level[:-1], a * by_width / b**2, a * by_centre / b**2
+        return jnp.hstack([*slopes, 0.2 * level[-1]])
 
     # Adam's epsilon is large enough that rounding errors do not steer a kernel that has settled.
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.12, steps, 0.1), 0.7, 0.9, eps=1e-4)
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.25, steps, 0.1), 0.7, 0.7, eps=1e-4)
 
     def descend(carry: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], None]:
         by, state = carry
         updates, state = optimiser.update(gradient(by), state)
         return (optax.apply_updates(by, updates), state), None
 
-    still = jax.tree.map(jnp.zeros_like, start)
+    still = jnp.zeros_like(start.amplitude, shape=3 * count + 1)
     return moved(lax.scan(descend, (still, optimiser.init(still)), length=steps)[0][0])

@@ -16,9 +16,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ecgjax.beats.cutting import Rows
-from ecgjax.conditioning.bands import responses
+from ecgjax.conditioning.bands import responses, support
 from ecgjax.conditioning.grid import CORE_RATE, lowpass
-from ecgjax.execution.arrays import phasors, stacked
+from ecgjax.execution.vectors import phasors, stacked, stored
 from ecgjax.learned.unet import Weights, layer
 
 BEATS_A_SECOND = 2.66  # that get a template; above 160 a minute, a window's last beats go without
@@ -51,24 +51,24 @@ def template(
     weights = _weights(network, beats, bands, rows._replace(used=seen.sum(-1) > 0.1 * CORE_RATE))
 
     def average(beats: Spectra) -> Spectra:
-        total = jnp.zeros(())
+        parts, total = stored((beats.real, beats.imag)), [jnp.zeros(())] * 2
         for band, weight in zip(bands, weights, strict=True):
-            first, last = np.flatnonzero(band > 1e-9)[[0, -1]]
-            part = beats[:, first : last + 1] * band[first : last + 1]
-            mean = (weight @ jnp.hstack([part.real, part.imag])).reshape(len(beats), 2, -1)
-            total += jnp.pad(mean, ((0, 0), (0, 0), (first, band.size - 1 - last)))
-        return lax.complex(total[:, 0], total[:, 1])
+            bins = support(band)
+            outside = (0, 0), (bins.start, band.size - bins.stop)
+            means = (jnp.pad(weight @ (part[:, bins] * band[bins]), outside) for part in parts)
+            total = [so_far + mean for so_far, mean in zip(total, means, strict=True)]
+        return lax.complex(*total)
 
     # The detector lines up only the commonest shape, so each beat is lined up with its own kind.
     means = average(beats * _shift(beats, average(beats), hertz))
     means = jnp.fft.irfft(means * (_shift(beats, means, hertz) * delay).conj())
 
     mixed = weights[1:3].mean(0)
-    support = mixed @ seen  # a neighbour's P wave may have cut a beat short
-    share = own / (support + 0.1 * (1 - support) ** 2)
+    backed = mixed @ seen  # a neighbour's P wave may have cut a beat short
+    share = own / (backed + 0.1 * (1 - backed) ** 2)
     spread = own * jnp.sqrt((mixed**2).sum(-1, keepdims=True) + TINY)
     return Template(
-        *(rows.overlay(x, signal.size) for x in (share * means, share * support, spread))
+        *(rows.overlay(x, signal.size) for x in (share * means, share * backed, spread))
     )
 
 
@@ -79,10 +79,10 @@ def _weights(
     pairs = rows.used[:, None] & rows.used & ~np.eye(count, dtype=bool)
     flat = jnp.hstack([beats.real, beats.imag]) / rows.seconds.size
     views = [flat[:, np.tile(band, 2) > 0.4] for band in bands] + [flat @ _qrs_view(rows.seconds)]
-    gram = jnp.stack([view @ view.T for view in views])
+    gram = stacked([(view @ view.T)[None] for view in views])
     energy = jnp.diagonal(gram, axis1=1, axis2=2) + TINY
     both = energy[:, :, None] + energy[:, None]
-    distance = stacked([both - 2 * gram])
+    distance = stored(both - 2 * gram)
     # The harmonic mean is set by a beat's nearest neighbours, so it measures the beat's noise.
     ones = np.ones(count)
     noise = (pairs @ ones + 1e-3) / ((pairs / distance) @ ones + 1e-3)
@@ -90,8 +90,8 @@ def _weights(
 
     rhythm = jnp.log(jnp.maximum(jnp.stack(rows.intervals()), 0.1))
     apart = jnp.abs(rows.position[:, None] - rows.position) / CORE_RATE
-    timing = [jnp.abs(rhythm[:, :, None] - rhythm[:, None]), 2 / (1 + apart / 2)]
-    of_pairs = [*unlike, *(2 * distance / both - 1), *timing[0], timing[1]]
+    timing = jnp.abs(rhythm[:, :, None] - rhythm[:, None]), 2 / (1 + apart[None] / 2)
+    of_pairs = [x for planes in stored((unlike, 2 * distance / both - 1, *timing)) for x in planes]
     level = jnp.log(noise)
     usual = (level @ rows.used / (rows.used.sum() + 1e-3))[:, None]
     of_beats = jnp.vstack([level - usual, jnp.log(energy) - level, level / 3 + 1, rhythm]).T
@@ -99,7 +99,7 @@ def _weights(
     hidden = _mix(network["pairs"], of_pairs)
     hidden += layer(network, "taker", of_beats).T[:, :, None]
     hidden += layer(network, "giver", of_beats).T[:, None]
-    score = _mix(network["score"], [*stacked([jax.nn.relu(hidden)])]) - unlike[:-1] - unlike[-1]
+    score = _mix(network["score"], [*stored(jax.nn.relu(hidden))]) - unlike[:-1] - unlike[-1]
     odds = pairs * jnp.exp(jnp.clip(score, -30, 30))
     return odds / (odds @ ones + 1e-12)[..., None]
 
@@ -129,4 +129,4 @@ def _shift(beats: Spectra, means: Spectra, hertz: np.ndarray) -> Spectra:
     curvature = (means.real**2 + means.imag**2) @ (band * omega**2)
     doubt = (rest.real**2 + rest.imag**2) @ (band * omega**2)
     late = MOST_SHIFT * jnp.tanh(slope / (curvature + 0.3 * doubt + TINY) / MOST_SHIFT)
-    return phasors(omega * late[:, None])
+    return phasors(hertz / CORE_RATE * stored(late)[:, None])

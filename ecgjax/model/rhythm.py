@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ecgjax.beats import peaks
 from ecgjax.beats.cutting import Rows
 from ecgjax.beats.phase import beats_so_far
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
@@ -55,8 +56,8 @@ def p_waves(
     lines = np.linalg.qr(np.vander(offsets, 2))[0]
     smoothing = np.exp(-((offsets[:, None] - offsets) ** 2) / 4)
     view = smoothing / smoothing.sum(0) @ (np.eye(offsets.size) - lines @ lines.T)
-    index = jnp.round(rows.position).astype(int)[:, None] + offsets
-    waves, weight = signal.take(index, mode="clip") @ view, rows.used / (rows.used.sum() + 1e-3)
+    waves = peaks.around(signal, rows.position + offsets[0], 0, offsets.size) @ view
+    weight = rows.used / (rows.used.sum() + 1e-3)
     mean = weight @ waves
     size, scatter = jnp.mean(mean**2), weight @ jnp.mean((waves - mean) ** 2, -1)
 

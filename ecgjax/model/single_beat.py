@@ -1,5 +1,7 @@
 """Gaussians for one beat (Rahbari and Parvaneh). Time in seconds takes the place of phase."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -7,10 +9,11 @@ from jaxtyping import Array, Float
 
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution.linear import solve
-from ecgjax.model.kernels import Kernels, bump, pursue, refine
+from ecgjax.execution.vectors import argmax, stacked, stored, transposed
+from ecgjax.model.kernels import Kernels, isoelectric, pursue, refine
 
 MAXIMA = 7
-STEPS = 30
+STEPS = 4, 20  # of Adam: on the kernels at the peaks, and then on all
 WIDTHS = (0.008, 0.014, 0.025, 0.045, 0.08)  # seconds; where kernels are added
 NARROWEST = 0.007  # seconds; a narrower kernel could follow the mains
 LEAST_AREA = 1e-3  # mV·s, for a beat whose largest peak is 1 mV
@@ -26,19 +29,19 @@ def fit(
     time, top = jnp.asarray(seconds), nonzero(jnp.max(jnp.abs(smooth) * weight))
     beat, smooth = beat / top, smooth / top
 
-    def refined(kernels: Kernels) -> Kernels:
-        kernels = refine(kernels, time, beat, weight, STEPS, NARROWEST)
-        return with_best_amplitudes(kernels, time, beat, weight, ridge=1e-3)
-
     # The paper asks its user whether there are too few kernels, or too many. Here the peaks get
     # half of the slots, what they leave unexplained gets the rest, and useless ones are dropped.
-    kernels = refined(_strongest(pick_peaks(time, smooth, weight), (count + 1) // 2))
+    refined = partial(refine, phase=time, beat=beat, weight=weight, narrowest=NARROWEST)
+    kernels = refined(
+        _strongest(pick_peaks(time, smooth, weight), (count + 1) // 2), steps=STEPS[0]
+    )
     if count > 1:
         more = pursue(seconds, smooth - kernels(time), weight, count // 2, WIDTHS)
         joined = (jnp.concatenate(pair) for pair in zip(kernels[:3], more[:3], strict=True))
-        kernels = refined(Kernels(*joined, kernels.offset + more.offset))  # type: ignore[call-arg]
+        kernels = refined(Kernels(*joined, kernels.offset + more.offset), steps=STEPS[1])  # type: ignore[call-arg]
+    kernels = with_best_amplitudes(kernels, time, beat, weight, ridge=1e-3)[0]
     if prune:
-        energy = kernels.amplitude**2 * (bump(time, *_columns(kernels))[1] ** 2 @ weight)
+        energy = kernels.amplitude**2 * (kernels.bumps(time)[1] ** 2 @ weight)
         useful = energy > LEAST_SHARE * (weight @ smooth**2)
         kernels = kernels._replace(amplitude=kernels.amplitude * useful)
     order = jnp.argsort(jnp.where(kernels.amplitude != 0, kernels.centre, jnp.inf))
@@ -49,25 +52,25 @@ def fit(
 def pick_peaks(time: Beat, beat: Beat, weight: Beat) -> Kernels:
     """A kernel on each of the highest maxima and on the minima between them."""
     inside = weight > 0.5
-    offset = jnp.nan_to_num(jnp.nanmedian(jnp.where(inside, beat, jnp.nan)))
+    offset = isoelectric(beat, inside.astype(beat.dtype))
     beat = beat - offset
     first, last = time[inside.argmax()], time[-1 - inside[::-1].argmax()]
     is_maximum = inside & (beat > jnp.roll(beat, 1)) & (beat >= jnp.roll(beat, -1))
 
     def highest(free: Array, _: None) -> tuple[Array, Array]:
-        best = jnp.where(free, beat, -jnp.inf).argmax()
+        best = argmax(jnp.where(free, beat, -jnp.inf))
         apart = jnp.abs(time - time[best]) > (last - first) / MAXIMA
         return free & apart, jnp.where(free.any(), time[best], last)
 
     maxima = jnp.sort(lax.scan(highest, is_maximum, length=MAXIMA)[1])
     ends = jnp.hstack([first, maxima, last])
     between = (time >= ends[:-1, None]) & (time <= ends[1:, None])
-    minima = time[jnp.where(between, beat, jnp.inf).argmin(-1)]
+    minima = time[argmax(jnp.where(between, -beat, -jnp.inf))]
     centre = jnp.hstack([maxima, minima])
     lower, upper = jnp.hstack([minima[:-1], ends[:-1]]), jnp.hstack([minima[1:], ends[1:]])
     width = jnp.maximum(jnp.maximum(centre - lower, upper - centre) / 3, NARROWEST)
     # A dip beside a tall peak is narrow, however far the next maximum is.
-    height = jnp.interp(centre, time, beat)
+    height = (centre[:, None] == time) @ beat
     fallen = beat * jnp.sign(height)[:, None] < 0.6 * jnp.abs(height)[:, None]
     width = jnp.minimum(width, jnp.where(fallen, jnp.abs(time - centre[:, None]), 1).min(-1))
     signs = np.r_[np.ones(MAXIMA), -np.ones(MAXIMA + 1)]
@@ -77,17 +80,16 @@ def pick_peaks(time: Beat, beat: Beat, weight: Beat) -> Kernels:
 
 def with_best_amplitudes(
     kernels: Kernels, time: Beat, beat: Beat, weight: Beat, ridge: Array | float
-) -> Kernels:
-    """Amplitudes and offset by ridge regression. A kernel of no amplitude stays at none."""
-    shapes = bump(time, *_columns(kernels))[1] * (kernels.amplitude != 0)[:, None]
-    basis = jnp.vstack([shapes, jnp.ones_like(time)])
-    gram = (basis * weight) @ basis.T + ridge * np.eye(len(basis))
-    best = solve(gram, basis @ (weight * beat)[:, None])[:, 0]
-    return kernels._replace(amplitude=best[:-1], offset=best[-1])
+) -> tuple[Kernels, Beat]:
+    """Amplitudes and offset by ridge regression, and the beat that they give.
 
-
-def _columns(kernels: Kernels) -> tuple[Array, Array]:
-    return kernels.centre[:, None], kernels.width[:, None]
+    A kernel of no amplitude stays at none.
+    """
+    basis = stacked([kernels.bumps(time)[1], jnp.ones_like(time)])
+    live = jnp.append(kernels.amplitude != 0, True)
+    gram = stored(basis * weight) @ transposed(basis) * jnp.outer(live, live)
+    best = solve(gram + ridge * np.eye(len(basis)), (basis @ (weight * beat) * live)[:, None])[:, 0]
+    return kernels._replace(amplitude=best[:-1], offset=best[-1]), best @ basis
 
 
 def _strongest(kernels: Kernels, count: int) -> Kernels:

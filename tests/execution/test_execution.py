@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import ecgjax
 from benchmarks.common import loop_steps
-from ecgjax.api import functions
 from ecgjax.execution import compiling, scan, tiles
 from ecgjax.execution.windows import Windows
+from ecgjax.methods import pipeline
 from tests.once import jit
 from tests.signals import FS, LENGTH
 
@@ -42,7 +42,8 @@ def test_the_path_for_other_devices_gives_the_same_values(clean, noisy, method, 
 
     def both(model, rows):
         params = ecgjax.default_params(method)
-        return [functions._apply(model, rows, params, wanted) for wanted in ("signal", "variance")]
+        static = model.method, model._plan.grid, "variance"
+        return [x[:, 0] for x in pipeline._apply(static, params, (model._rows, rows))]
 
     plain = jit(both).trace(model, three[:, None])
     assert loop_steps(plain.jaxpr.jaxpr) < LENGTH / 4 and "xla_cpu" not in plain.lower().as_text()

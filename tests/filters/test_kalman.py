@@ -42,7 +42,9 @@ def test_float32_and_the_fixed_linearisation_cost_little(clean, noisy, method):
     textbook = reference.denoise(model, noisy, params, relinearise=True)[0]
     ours = ecgjax.apply(model, noisy)
     modelled = slice(5 * FS, None)  # the last clip starts without beats, and so unfiltered
-    textbook, ours = (gain_db(*(x[:, modelled] for x in (clean, noisy, y))) for y in (textbook, ours))
+    textbook, ours = (
+        gain_db(*(x[:, modelled] for x in (clean, noisy, y))) for y in (textbook, ours)
+    )
     assert np.mean(textbook - ours) < 0.05
 
 

@@ -15,7 +15,8 @@ def test_kernels_equal_their_formula_across_the_wrap():
     delta = np.angle(np.exp(1j * (phase - theta)))
     bumps = a * np.exp(-(delta**2) / (2 * b**2))
     np.testing.assert_allclose(TRUE(phase), bumps.sum(0) - 0.3, atol=1e-4)
-    np.testing.assert_allclose(TRUE.slope(phase), (-delta / b**2 * bumps).sum(0), atol=1e-3)
+    slope = mean_beat.along(TRUE, phase, 0.05)[1]
+    np.testing.assert_allclose(slope, (-delta / b**2 * bumps).sum(0), atol=1e-3)
 
 
 def test_refining_recovers_the_parameters():

@@ -1,0 +1,48 @@
+"""Work on slots of which most are unused, without working on the unused ones."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jaxtyping import Array, Bool
+
+# `jnp.any` over every batch as well, since under vmap a `cond` would run both its branches.
+_anywhere = Primitive("ecgjax_anywhere")
+_anywhere.def_impl(jnp.any)
+_anywhere.def_abstract_eval(lambda x: x.update(shape=(), sharding=x.sharding.update(spec=())))
+batching.fancy_primitive_batchers[_anywhere] = lambda _, xs, __: (_anywhere.bind(*xs), None)
+mlir.register_lowering(_anywhere, mlir.lower_fun(jnp.any, multiple_results=False))
+
+
+def map_used(
+    function: Callable[[Any], Any], slots: Any, used: Bool[Array, " slots"], group: int
+) -> Any:
+    """`function` of `group` slots at a time, along the first axis. An unused slot gives zeros."""
+
+    def grouped(x: Array) -> Array:
+        spare = [(0, -len(x) % group)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, spare).reshape(-1, group, *x.shape[1:])
+
+    def one(inputs: tuple[Any, Array]) -> Any:
+        slots, used = inputs
+
+        def work() -> Any:
+            return jax.vmap(_or_zeros)(used, traced(slots))
+
+        def rest() -> Any:
+            zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), traced.eval_shape(slots))
+            return jax.vmap(_or_zeros)(used, zeros)
+
+        return lax.cond(_anywhere.bind(used), work, rest)
+
+    traced = jax.jit(function)
+    results = lax.map(one, jax.tree.map(grouped, (slots, used)))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(used)], results)
+
+
+def _or_zeros(used: Bool[Array, ""], values: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.where(used, x, 0), values)

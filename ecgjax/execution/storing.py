@@ -1,0 +1,41 @@
+"""A point that XLA does not fuse across.
+
+XLA fuses arithmetic into whatever reads it. Fused into a pad, a gather, a transpose or a
+concatenation it becomes scalar code on a CPU, and it is repeated for each reader.
+"""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from ecgjax.execution import scan
+
+T = TypeVar("T")
+
+_store = Primitive("ecgjax_store")
+
+
+def stored(arrays: T) -> T:
+    """The same values, worked out once and written to memory."""
+    return jax.tree.map(lambda x: _store.bind(jnp.asarray(x)), arrays)
+
+
+def _lower(context: Any, x: Any) -> Any:
+    """As a call that does nothing, and may not be inlined. XLA drops a plain barrier too early."""
+
+    def call(x: Any) -> Any:
+        return set_xla_metadata(jax.jit(lax.optimization_barrier)(x), inlineable="false")
+
+    return mlir.lower_fun(call, False)(context, x) if scan.is_tunable(context) else [x]
+
+
+_store.def_impl(lambda x: x)
+_store.def_abstract_eval(lambda x: x)
+ad.deflinear2(_store, lambda cotangent, _: [cotangent])
+batching.fancy_primitive_batchers[_store] = lambda _, xs, axes: (_store.bind(*xs), axes[0])
+mlir.register_lowering(_store, _lower)
