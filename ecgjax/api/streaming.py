@@ -1,26 +1,38 @@
 """Denoising a signal as it arrives."""
 
+import math
+from functools import partial
+
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from ecgjax.api import arguments, functions
-from ecgjax.execution import forks
+from ecgjax.conditioning.baseline import BASELINES
+from ecgjax.conditioning.grid import Grid
+from ecgjax.execution import forks, tiles
 from ecgjax.execution.callers import own_settings
 from ecgjax.filters.params import Params
+from ecgjax.methods import live
+from ecgjax.methods.pipeline import Plan
 from ecgjax.methods.status import Status
 
 MEMORY_SECONDS = 20
-HOP_SECONDS = 0.2
+HALF_HOP_SECONDS = 0.2
 LOOKAHEAD_SECONDS = 0.55  # a P wave's phase depends on the R peak that follows it
+FADE_SECONDS = 0.15
+# Where the filter's state is carried on, five hops in six look only at the last few seconds.
+# They use a model that is up to two seconds old, so a fit sees that much less.
+HOPS_TO_A_FIT, RECENT_SECONDS, CARRIED_SECONDS = 6, 6, 2
 WARM_UP_SECONDS = 10
 
 
 class Stream:
     """Push samples in as they come, and get each back once, in order, at most `delay` s later.
 
-    Time is the last axis; any others are independent signals. At every hop the beats, the model
-    and the filter are brought up to date from the last 20 s, so memory is constant, and the output
-    does not depend on how the input was cut into chunks.
+    Time is the last axis; any others are independent signals. At every hop the beats and the
+    baseline are brought up to date, and the model at least every few. Memory is constant, and the
+    output does not depend on how the input was cut into chunks.
     """
 
     def __init__(
@@ -36,17 +48,25 @@ class Stream:
         self._params = functions.resolve_params(
             params, method or ("auto" if params else "diff-ekf")
         )
-        self._options: arguments.Options = {"heart_rate": heart_rate}
         self._tempo = arguments.tempo_of(heart_rate)
         self._fs = arguments.check_rate(fs, self._tempo)
-        seconds = np.array([MEMORY_SECONDS, HOP_SECONDS, LOOKAHEAD_SECONDS])
-        self._memory, self._hop, self._lookahead = map(round, seconds * self._fs / self._tempo)
+        memory = MEMORY_SECONDS - CARRIED_SECONDS * (self._params.method in live.CARRIED)
+        seconds = memory, RECENT_SECONDS, HALF_HOP_SECONDS, LOOKAHEAD_SECONDS, FADE_SECONDS
+        self._memory, recent, half, self._lookahead, fade = (
+            round(x * self._fs / self._tempo) for x in seconds
+        )
+        self._hop, stop = 2 * half, self._memory - self._lookahead
+        grid = Grid(self._memory, self._fs, self._tempo)
+        plan = Plan(self._params.method, grid, BASELINES[0], "learned", None, 1)
+        self._whole = live.Hop(plan, stop - self._hop, stop, stop + fade)
+        self._short = self._whole.within(recent)
+        self._fade = np.linspace(1, 0, fade, endpoint=False, dtype=np.float32)
         self._reset(None)
 
     @property
     def delay(self) -> float:
         """The longest that a sample waits, in seconds of signal."""
-        return (self._lookahead + 2 * self._hop) / self._fs
+        return (self._lookahead + self._hop) / self._fs
 
     @property
     def warm_up(self) -> float:
@@ -56,7 +76,7 @@ class Stream:
     @property
     def status(self) -> Int[np.ndarray, "*signals"]:
         """Each signal's Status over the last 20 s."""
-        return self._status
+        return self._last.status.reshape(self._draft.shape[:-1]).copy()
 
     @own_settings()
     def push(self, chunk: Float[ArrayLike, "*signals n"]) -> Float[np.ndarray, "*signals m"]:
@@ -68,7 +88,7 @@ class Stream:
             self._reset(samples.shape[:-1])
         elif samples.size and samples.shape[:-1] != self._shape:
             raise ValueError(
-                f"chunks must all have shape {(*self._past.shape[:-1], 'any')}, not {samples.shape}"
+                f"chunks must all have shape {(*self._waiting.shape[:-1], 'any')}, not {samples.shape}"
             )
         self._owed += samples.shape[-1]
         return self._advance(samples) if samples.size else self._waiting[..., :0]
@@ -76,18 +96,22 @@ class Stream:
     @own_settings()
     def flush(self) -> Float[np.ndarray, "*signals m"]:
         """Return the samples that are still held back, and start afresh."""
-        padding = (*self._waiting.shape[:-1], self._lookahead + 2 * self._hop)
-        rest = self._advance(np.full(padding, np.nan)) if self._owed else self._waiting[..., :0]
+        padding = (*self._waiting.shape[:-1], self._lookahead + self._hop)
+        rest = (
+            self._advance(np.full(padding, np.nan, np.float32))
+            if self._owed
+            else self._waiting[..., :0]
+        )
         self._reset(None)
         return rest
 
     def _reset(self, shape: tuple[int, ...] | None) -> None:
         self._shape, shape = shape, shape or ()
-        self._past = np.full((*shape, self._memory), np.nan)
+        self._past = np.full((math.prod(shape), 1, self._memory), np.nan, np.float32)
         self._waiting = np.empty((*shape, 0), np.float32)
-        self._draft = np.full((*shape, self._hop), np.nan, np.float32)
-        self._status = np.full(shape, Status.MISSING)
-        self._owed, self._unborn = 0, self._lookahead + self._hop  # output from before the start
+        self._draft = np.full((*shape, self._fade.size), np.nan, np.float32)
+        self._last = live.Outcome(self._draft, np.full(shape, Status.MISSING))
+        self._hops, self._owed, self._unborn = 0, 0, self._lookahead  # output from before the start
 
     def _advance(self, samples: np.ndarray) -> np.ndarray:
         waiting, ready = np.concatenate([self._waiting, samples], -1), [self._draft[..., :0]]
@@ -102,12 +126,26 @@ class Stream:
 
     def _step(self, hop: np.ndarray) -> np.ndarray:
         """The next hop of output, faded in from the last step's draft of it to hide the join."""
-        self._past = np.concatenate([self._past[..., self._hop :], hop], -1)
-        job = arguments.prepare(self._past, self._fs, self._params.method, self._options)
-        clean, self._status = map(np.asarray, functions.denoise_job(job, self._params))
-        final, draft = np.split(
-            clean[..., -self._lookahead - 2 * self._hop : -self._lookahead], 2, -1
+        self._past = np.concatenate(
+            [self._past[..., self._hop :], hop.reshape(-1, 1, self._hop)], -1
         )
-        fade = np.linspace(0, 1, self._hop, dtype=final.dtype)
-        output, self._draft = self._draft + fade * (final - self._draft), draft
+        self._last, self._hops = self._outcome(), self._hops + 1
+        samples = self._last.samples.reshape(*hop.shape[:-1], -1).copy()
+        output, draft = samples[..., : self._hop], samples[..., self._hop :]
+        joined = output[..., : draft.shape[-1]]
+        joined += self._fade * (self._draft - joined)
+        self._draft = draft
         return output
+
+    def _outcome(self) -> live.Outcome:
+        bulk = self._whole.plan.bulk
+        afresh = partial(tiles.run, live.afresh, self._whole, self._params, self._past, bulk)
+        _, status, carry, doubtful = self._last
+        if carry is None or self._hops % HOPS_TO_A_FIT == 0 or doubtful.all():
+            return afresh()
+        rows = carry, self._past[..., -self._short.plan.grid.length :]
+        carried = tiles.run(live.carried_on, self._short, None, rows)._replace(status=status)
+        # Each signal decides for itself, so that it comes out as it would alone.
+        if not (renew := doubtful | carried.doubtful).any():
+            return carried
+        return jax.tree.map(lambda new, old: np.where(renew, new.T, old.T).T, afresh(), carried)

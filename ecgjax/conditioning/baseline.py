@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from ecgjax.conditioning.artefacts import tame
 from ecgjax.conditioning.gaps import bridge
 from ecgjax.conditioning.grid import CORE_RATE, Grid, blocks, lowpass
-from ecgjax.execution.vectors import count
+from ecgjax.execution.vectors import count, stored
 
 BASELINES = ("highpass", "median")
 
@@ -63,7 +63,7 @@ def typical_amplitude(samples: Float[Array, " n"], valid: Bool[Array, " n"], wid
     counts = count(blocks(valid, width))
     powers = blocks(jnp.where(valid, samples, 0) ** 2, width).sum(-1) / nonzero(counts)
     counts *= powers > 1e-4 * powers.mean()  # a lead that is off says nothing of its size
-    return (counts @ powers**0.25 / nonzero(counts.sum())) ** 2
+    return stored((counts @ jnp.sqrt(jnp.sqrt(powers)) / nonzero(counts.sum())) ** 2)
 
 
 def _median_baseline(spectrum: Complex[Array, " bins"], grid: Grid) -> Float[Array, " size"]:

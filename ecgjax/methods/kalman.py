@@ -57,9 +57,7 @@ def method(module: ModuleType, smooth: bool) -> Method:
     ) -> Filtered:
         loops = partial(_filter, module, smooth, wanted)
         run = partial(scan.run_loops, loops, params.per_sample(grid.fs))
-        residual = jnp.where(window.valid, window.samples - fitted.template, jnp.nan)
-        phase = fitted.phase if module is diff_ekf else None  # only λ depends on it
-        inputs = Input(residual, fitted.slope, fitted.shape_variance, phase)
+        inputs = inputs_of(module, fitted, window.samples, window.valid)
         output = jax.vmap(run)(fitted.levels, inputs)
         return (
             output
@@ -70,6 +68,25 @@ def method(module: ModuleType, smooth: bool) -> Method:
     return Method(
         fit, apply, module.Params, has_one_beat=True, has_kernels=True, has_likelihood=True
     )
+
+
+def inputs_of(module: ModuleType, fitted: Fitted, samples: Array, valid: Array) -> Input:
+    residual = jnp.where(valid, samples - fitted.template, jnp.nan)
+    phase = fitted.phase if module is diff_ekf else None  # only λ depends on it
+    return Input(residual, fitted.slope, fitted.shape_variance, phase)
+
+
+def resume(module: ModuleType, params: Params, state: Any, inputs: Input) -> tuple[Any, Array]:
+    """The filter's state after these inputs, and its departures from the template on the way."""
+
+    def loops(params: Params, state: Any, inputs: Input) -> tuple[Any, Array]:
+        def step(state: Any, now: Input) -> tuple[Any, Array]:
+            state, output = module.step(params, state, now)
+            return state, output.filtered.mean.amplitude
+
+        return _scan_forward(module, params, step, state, inputs)
+
+    return scan.run_loops(loops, params, state, inputs)
 
 
 def _filter(

@@ -63,11 +63,17 @@ def observe(plan: Plan, _: None, tile: tuple[Array, Array | None]) -> Observed:
     return _observe((plan.grid, plan.baseline, plan.detector), METHODS[plan.method].highpass, tile)
 
 
-def fit(plan: Plan, _: None, tile: tuple[Array, Array | None]) -> Fit:
+def watch(plan: Plan, tile: tuple[Array, Array | None]) -> Observed:
+    """`observe`, and where the signal leaves the method's model."""
     observed = observe(plan, None, tile)
-    if METHODS[plan.method].has_one_beat:
-        status, astray = _watch(plan.grid, None, (observed, tile[0]))
-        observed = observed._replace(status=status, astray=astray)
+    if not METHODS[plan.method].has_one_beat:
+        return observed
+    status, astray = _watch(plan.grid, None, (observed, tile[0]))
+    return observed._replace(status=status, astray=astray)
+
+
+def fit(plan: Plan, _: None, tile: tuple[Array, Array | None]) -> Fit:
+    observed = watch(plan, tile)
     static = METHODS[plan.method].fit, plan.grid, plan.kernels
     return Fit(observed, _fit(static, None, (observed, tile[0])))
 

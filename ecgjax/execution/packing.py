@@ -1,0 +1,31 @@
+"""Many small arrays as one, since each that enters or leaves a program costs as much as a big one."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Packed:
+    """Whole numbers in it must be small enough for a float to hold."""
+
+    numbers: Float[Array, " count"]
+    tree: Any = field(metadata={"static": True})
+    types: tuple[tuple[tuple[int, ...], str], ...] = field(metadata={"static": True})
+
+    def unpack(self) -> Any:
+        ends = np.cumsum([math.prod(shape) for shape, _ in self.types])
+        parts = zip(jnp.split(self.numbers, ends[:-1]), self.types, strict=True)
+        return self.tree.unflatten(x.reshape(shape).astype(dtype) for x, (shape, dtype) in parts)
+
+
+def pack(arrays: Any) -> Packed:
+    leaves, tree = jax.tree.flatten(arrays)
+    numbers = jnp.concatenate([jnp.ravel(x).astype(float) for x in leaves])
+    return Packed(numbers, tree, tuple((x.shape, x.dtype.name) for x in leaves))

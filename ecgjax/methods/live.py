@@ -1,0 +1,164 @@
+"""One hop of a stream, from a window of its recent past.
+
+A causal Kalman filter is fitted now and then. In between it carries its state on through the new
+samples alone, for as long as the last few seconds look as the fitted ones did. Any other method
+starts afresh on each window.
+"""
+
+import dataclasses
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ecgjax.beats import phase as phases
+from ecgjax.beats.peaks import Beats
+from ecgjax.conditioning.baseline import nonzero
+from ecgjax.conditioning.grid import Grid
+from ecgjax.execution.compiling import stage
+from ecgjax.execution.packing import Packed, pack
+from ecgjax.filters import diff_ekf, ekf
+from ecgjax.filters.dynamics import Input
+from ecgjax.filters.params import Params
+from ecgjax.methods import kalman, pipeline
+from ecgjax.methods.base import Filtered, Window
+from ecgjax.methods.pipeline import Fit, Observed, Plan
+from ecgjax.model import mean_beat
+from ecgjax.model.kernels import Kernels
+
+CARRIED: dict[str, ModuleType] = {"ekf": ekf, "diff-ekf": diff_ekf}
+SAME_BEAT_SECONDS = 0.08
+OTHER_SCALE = 1.4  # a change of amplitude by this factor calls for a new fit
+FEW_BEATS = 10  # so does each new beat, if the model has had fewer than these
+
+
+class Hop(NamedTuple):
+    """The samples from `start` to `stop` are new, and those up to `end` a draft of the next."""
+
+    plan: Plan
+    start: int
+    stop: int
+    end: int
+
+    def within(self, length: int) -> "Hop":
+        """The same samples, in a window of the last `length`."""
+        grid, older = self.plan.grid, self.plan.grid.length - length
+        plan = self.plan._replace(grid=dataclasses.replace(grid, length=length))
+        return Hop(plan, self.start - older, self.stop - older, self.end - older)
+
+
+class Carry(NamedTuple):
+    params: Params  # for one sample
+    kernels: Kernels
+    scale: Float[Array, ""]
+    interval: Float[Array, ""]
+    beats: Beats  # those that the kernels were fitted to, with positions from the window's end
+    usable: Bool[Array, ""]
+    state: Any  # the filter's, after the last new sample
+
+
+class Outcome(NamedTuple):
+    samples: Float[Array, " hop_and_draft"]
+    status: Int[Array, ""]
+    carry: Packed | None = None
+    doubtful: Bool[Array, ""] | None = None  # whether the model does not suit the latest samples
+
+
+def afresh(hop: Hop, params: Params, past: Float[Array, "rows 1 n"]) -> Outcome:
+    model = pipeline.fit(hop.plan, None, (past, None))
+    if hop.plan.method in CARRIED:
+        return _restart(hop, params, (model, past))
+    return _cut(hop, None, (pipeline.apply(hop.plan, params, (model, past)), model.observed.status))
+
+
+@stage
+def _cut(hop: Hop, _: None, row: tuple[Array, Array]) -> Outcome:
+    return Outcome(row[0][0, hop.start : hop.end], row[1][0])
+
+
+@stage
+def _restart(hop: Hop, params: Params, row: tuple[Fit, Array]) -> Outcome:
+    (observed, fitted), signals = row
+    grid, window = hop.plan.grid, pipeline.window_of(observed, signals)
+    fitted = jax.tree.map(lambda x: x[0], fitted)
+    fitted = kalman.Fitted(*fitted[:2], *(table[: hop.end] for table in fitted[2:]))
+    params = params.per_sample(grid.fs)
+    state = CARRIED[hop.plan.method].init(params, fitted.levels)
+    samples, state = _filter(hop, params, state, fitted, observed, window, signals)
+    beats = window.beats._replace(position=window.beats.position - grid.length)
+    interval = phases.rhythm(window.beats, grid).interval
+    carry = Carry(
+        params, fitted.kernels, observed.scale[0], interval, beats, window.usable[0], state
+    )
+    return Outcome(samples, observed.status[0], pack(carry), _is_astray(hop, observed))
+
+
+@stage
+def carried_on(hop: Hop, _: None, row: tuple[Packed, Float[Array, "1 n"]]) -> Outcome:
+    carry, signals, grid = row[0].unpack(), row[1], hop.plan.grid
+    now = pipeline.watch(hop.plan, (signals[None], None))
+    now = jax.tree.map(lambda x: x[0], now)
+    known = carry.beats._replace(position=carry.beats.position - (hop.stop - hop.start))
+    observed = now._replace(scale=carry.scale[None], beats=_lined_up(now.beats, known, grid))
+    window = pipeline.window_of(observed, signals)
+
+    # From the last sample of the hop before, which the baseline and the phase have since moved.
+    phase = phases.assign(window.beats, carry.interval, grid)[hop.start - 1 : hop.end]
+    tables = mean_beat.along(carry.kernels, phase, 2 * jnp.pi / carry.interval)
+    fitted = kalman.Fitted(carry.kernels, carry.state.levels, phase, *tables)
+    samples, state = _filter(hop, carry.params, carry.state, fitted, observed, window, signals)
+
+    newest = [jnp.max(b.position, where=b.used, initial=-jnp.inf) for b in (window.beats, known)]
+    has_new_beat = newest[0] - grid.length > newest[1] + SAME_BEAT_SECONDS * grid.fs
+    scales = jnp.append(now.scale, carry.scale)
+    doubtful = (
+        _is_astray(hop, now)
+        | (window.usable[0] != carry.usable)
+        | (scales.max() > OTHER_SCALE * scales.min())
+        | (has_new_beat & (known.used.sum() < FEW_BEATS))
+    )
+    return Outcome(samples, now.status[0], pack(carry._replace(beats=known, state=state)), doubtful)
+
+
+def _is_astray(hop: Hop, observed: Observed) -> Bool[Array, ""]:
+    assert observed.astray is not None
+    return observed.astray[0, hop.start :].any()
+
+
+def _filter(
+    hop: Hop,
+    params: Params,
+    state: Any,
+    fitted: kalman.Fitted,
+    observed: Observed,
+    window: Window,
+    signals: Array,
+) -> tuple[Float[Array, " hop_and_draft"], Any]:
+    """Through the samples before `hop.end` that `fitted` covers. `state` is that after the first."""
+    module, first = CARRIED[hop.plan.method], hop.end - fitted.phase.size
+    covered = (x[0, first : hop.end] for x in window[:2])
+    inputs = kalman.inputs_of(module, fitted, *covered)
+    last, new, draft = (
+        jax.tree.map(lambda x, at=at: x[at], inputs)
+        for at in (0, slice(1, hop.stop - first), slice(hop.stop - first, None))
+    )
+    state = _after(state, last)
+    state, new = kalman.resume(module, params, state, new)
+    departure = jnp.append(new, kalman.resume(module, params, state, draft)[1])
+    signal = jnp.pad(fitted.template[1:] + departure, (first + 1, hop.plan.grid.length - hop.end))
+    (signal,) = pipeline.in_units(Filtered(signal[None]), "signal", observed, window, signals)
+    return signal[0, hop.start : hop.end], state
+
+
+def _after(state: Any, sample: Input) -> Any:
+    """But for its estimate and its levels, a state is a copy of the last input."""
+    return state._replace(**{k: v for k, v in sample._asdict().items() if k in state._fields})
+
+
+def _lined_up(beats: Beats, known: Beats, grid: Grid) -> Beats:
+    """Each window marks the QRS in a slightly different place, and the kernels know only one."""
+    apart = beats.position[:, None] - grid.length - known.position
+    same = beats.used[:, None] & known.used & (jnp.abs(apart) < SAME_BEAT_SECONDS * grid.fs)
+    return beats._replace(position=beats.position - jnp.sum(apart * same) / nonzero(same.sum()))
