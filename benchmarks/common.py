@@ -1,8 +1,10 @@
 """Clips, noise, clocks and tables for the benchmarks. Nothing here was fitted to."""
 
+import os
 import platform
 import time
 import tracemalloc
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -53,6 +55,23 @@ def seconds(function, repeats: int = 1) -> float:
         jax.block_until_ready(function())
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+@contextmanager
+def one_core():
+    """Every thread of this process on one core. It needs Linux."""
+    cores = os.sched_getaffinity(0)
+
+    def allow(cores):
+        for thread in os.listdir("/proc/self/task"):
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread), cores)
+
+    allow({min(cores)})
+    try:
+        yield
+    finally:
+        allow(cores)
 
 
 def peak_bytes(function) -> int:

@@ -1,26 +1,28 @@
 """Speed and memory, as ratios to peers in one run: python -m benchmarks.speed [PART...]
 
-It runs on whichever device JAX finds, on synthetic ECG, so it needs no recordings.
+It runs on whichever device JAX finds. Without the recordings, synthetic ECG stands in for them.
 """
 
 import importlib.util
 import os
 import subprocess
 import sys
+import tempfile
+from contextlib import nullcontext
 from functools import partial
 
 import jax
 import numpy as np
 import pandas as pd
-from jax import lax
 from matplotlib.figure import Figure
 
 import ecgjax
-from benchmarks import common, kalman_peers, peers
+from benchmarks import common, kalman_peers, peers, recordings
 from benchmarks.common import KEY, loop_steps, seconds, show
 from ecgjax import evaluation, plotting
 from ecgjax.api import arguments, functions, tuning
-from ecgjax.execution import compiling, scan, tiles
+from ecgjax.execution import scan, tiles
+from ecgjax.execution.compiling import quick_options
 from ecgjax.methods import METHODS
 
 FS = 128
@@ -40,16 +42,76 @@ def race(runners, rounds=5):
     return pd.DataFrame(times).min()
 
 
-@compiling.stage
-def traffic(_, __, row):
-    """The smoother's reads and writes, with next to no arithmetic."""
+def recorded():
+    """64 records of 12 leads at 500 Hz, and half an hour of one lead at 360 Hz."""
+    try:
+        records = [recordings.record("ptbxl", name).leads for name in ptbxl_names()[:64]]
+        return np.array(records), recordings.records("mitdb")[0].leads[0]
+    except SystemExit:
+        print("\nNo recordings were found, so these are synthetic")
+        hearts = ecg(64, 500, 10)[:, None] * np.linspace(-1, 2, 12)[:, None]
+        return np.float32(
+            evaluation.mix(hearts, evaluation.noise(KEY, "pink", hearts.shape, 500), 15)
+        ), ecg(1, 360, 1800)[0]
 
-    def loops(a, b, c):
-        kept = lax.scan(lambda x, i: (i[0], (x, *i, x + i[1], x + i[2])), a[0], (a, b, c))[1]
-        return lax.scan(lambda x, i: (x / 2 + sum(i), x), a[0], kept, reverse=True)[1]
 
-    signal, baseline, template, slope, variance = row
-    return template + scan.run_loops(loops, signal - baseline - template, slope, variance)
+def ptbxl_names():
+    folder = recordings.folder("ptbxl")
+    return sorted(str(path.relative_to(folder).with_suffix("")) for path in folder.rglob("*.hea"))
+
+
+def work():
+    (records, half_hour), many = recorded(), ecg(256)
+    leads, one = records.reshape(-1, records.shape[-1]), records[0, 1]
+    by_lead = partial(peers.neurokit, leads, 500)
+    rows = {}
+    for title, ours, peer, rounds in (
+        (
+            "64 records of 12 leads, `auto`",
+            partial(ecgjax.denoise, records, 500, lead_axis=1),
+            by_lead,
+            5,
+        ),
+        ("the same, `eks`", partial(ecgjax.denoise, records, 500, "eks", lead_axis=1), by_lead, 5),
+        (
+            "one signal of 10 s, `auto`",
+            partial(ecgjax.denoise, one, 500),
+            partial(peers.neurokit, [one], 500),
+            300,
+        ),
+        (
+            "`gaussians`, 256 signals of 30 s",
+            partial(ecgjax.denoise, many, FS, "gaussians"),
+            partial(peers.neurokit_with_peaks, many, FS),
+            5,
+        ),
+        (
+            "`detect_peaks`, half an hour",
+            partial(ecgjax.detect_peaks, half_hour, 360),
+            partial(peers.sleepecg_peaks, half_hour, 360),
+            25,
+        ),
+    ):
+        times = race({"ours": ours, "peer": peer}, rounds)
+        rows[title] = 1000 * times.ours, 1000 * times.peer, times.peer / times.ours
+    show(
+        "The work that users bring", pd.DataFrame(rows, ["ms", "the peer's ms", "× the peer"]).T, 2
+    )
+
+    rows = {}
+    for title, signals, options in (
+        ("64 records of 12 leads", records, {"fs": 500, "lead_axis": 1}),
+        ("256 signals of 30 s", many, {"fs": FS}),
+        ("one signal of 10 s", one, {"fs": 500}),
+    ):
+        for name in ("auto", "eks"):
+            runners = {
+                f.__name__: partial(f, signals, method=name, **options)
+                for f in (ecgjax.analyze, ecgjax.denoise)
+            }
+            times = race(runners, 200 if signals is one else 7)
+            rows.setdefault(name, {})[title] = times.analyze / times.denoise
+    show("analyze: time over denoise's", pd.DataFrame(rows), 2)
 
 
 def kernel():
@@ -61,18 +123,12 @@ def kernel():
     runners["Numba, given their values"] = kalman_peers.numba_eks(*problem, tabulated=True)
     for name in list(runners)[2:]:
         np.testing.assert_allclose(runners[name](), runners["apply, eks"](), atol=1e-3)
-    rivals, arrays = [*runners][2:] + ["dynamax"], [jax.device_put(signals + i) for i in range(5)]
-    runners["the loops without arithmetic"] = partial(tiles.run, traffic, None, None, arrays)
+    rivals = [*runners][2:] + ["dynamax"]
     times = pd.concat([race(runners, 25), race({"dynamax": kalman_peers.dynamax_eks(*problem)}, 1)])
     table = pd.DataFrame({"million samples/s": signals.size / times / 1e6})
     for peer in rivals:
         table[f"× {peer}"] = times[peer] / times
     show("The smoother alone: 512 signals of 30 s at 128 Hz", table, 2)
-    source, target = np.ones(1 << 25, np.float32), np.ones(1 << 25, np.float32)
-    copying = seconds(lambda: np.copyto(target, source), 5)
-    print(
-        f"\nOne core reads and writes {2 * source.nbytes / copying / 1e9:.0f} GB/s in a plain copy"
-    )
 
 
 def whole():
@@ -126,35 +182,46 @@ def pytorch():
     show("Denoise in PyTorch: 256 signals", pd.DataFrame({"time over denoise's": rows}), 2)
 
 
-def fresh(script):
-    """Run in a new process with no compiled programs at hand, and return what it prints."""
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    return subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+def fresh(script, cache="off"):
+    """Seconds for a new process, which has only the compiled programs in `cache` at hand."""
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "ECGJAX_CACHE": cache}
+    run = partial(subprocess.run, env=environment, check=True, stdout=subprocess.DEVNULL)
+    return seconds(lambda: run([sys.executable, "-c", script]).returncode)
 
 
-FIRST_CALL = """
-import time, numpy
-from ecgjax import denoise
-start = time.perf_counter()
-denoise(numpy.sin(numpy.arange(3840) / 35) ** 200, 128, {!r}).block_until_ready()
-print(time.perf_counter() - start)
-"""
+SIGNAL = "import numpy; x = numpy.sin(numpy.arange(5000) / 130) ** 200\n"
+OURS = SIGNAL + "import ecgjax; ecgjax.denoise(x, 500).block_until_ready()"
+PEERS = SIGNAL + "import neurokit2; neurokit2.ecg_clean(x, sampling_rate=500)"
 
 
 def start():
-    def timed(script):
-        printed = []
-        process = seconds(lambda: printed.append(fresh(script)), 3)
-        return process, printed
+    def one_round():
+        with tempfile.TemporaryDirectory() as cache:
+            return {
+                "`denoise`, the first time on a machine": fresh(OURS, cache),
+                "`denoise`, the second time": fresh(OURS, cache),
+                "NeuroKit2": fresh(PEERS),
+                "`import jax` alone": fresh("import jax"),
+                "`ecgjax --help`": fresh("from ecgjax.cli import app; app(['--help'])"),
+            }
 
-    rows = {}
-    for name in ("auto", "eks"):
-        process, printed = timed(FIRST_CALL.format(name))
-        rows[f"first denoise, {name}"] = process, min(map(float, printed))
-    rows["import jax"] = timed("import jax")[0], np.nan
-    rows["ecgjax --help"] = timed("from ecgjax.cli import app; app(['--help'])")[0], np.nan
-    table = pd.DataFrame(rows, ["the whole process", "the call alone"]).T
-    show("Seconds in a new process, with nothing compiled", table, 2)
+    times = pd.DataFrame([one_round() for _ in range(4)]).min()
+    table = pd.DataFrame({"seconds": times, "over NeuroKit2's": times / times["NeuroKit2"]})
+    show("A new process to its first result: 10 s at 500 Hz", table, 2)
+
+
+GRADIENT = """
+import jax, ecgjax
+loss = lambda x: (ecgjax.denoise(x, 128) ** 2).sum()
+signals = jax.ShapeDtypeStruct((8, 3840), "float32")
+jax.jit(jax.grad(loss), compiler_options={!r}).lower(signals).compile()
+"""
+
+
+def compiling():
+    options = {"as it is": None, "with ecgjax's options": quick_options()}
+    times = {title: fresh(GRADIENT.format(given)) for title, given in options.items()}
+    show("A new process that compiles the gradient of `auto`", pd.DataFrame({"seconds": times}))
 
 
 def scaling():
@@ -183,16 +250,42 @@ def accelerator():
 
 
 def stream():
-    signal, rows = ecg(1, 360, 60)[0], {}
-    for name in ("ekf", "diff-ekf", "lms", "mvss-lms"):
-        monitor = ecgjax.Stream(360, name)
-        monitor.push(signal[:360])
-        rows[name] = 60 / seconds(lambda m=monitor: [*map(m.push, np.split(signal, 600))])
-    show("A stream at 360 Hz, in chunks of 0.1 s", pd.DataFrame({"× real time": rows}), 0)
+    clean = np.asarray(evaluation.synthetic_ecg(KEY, 360, 60, count=32).signal)
+    noisy = np.asarray(evaluation.mix(clean, evaluation.noise(KEY, "white", clean.shape, 360), 5))
+    rows, warm = {}, slice(3600, None)
+    for name in ("ekf", "diff-ekf", "lms", "mvss-lms", "auto"):
+        alone, together = ecgjax.Stream(360, name), ecgjax.Stream(360, name)
+        output = np.hstack([together.push(noisy), together.flush()])
+        errors = (np.var((x - clean)[:, warm], -1) for x in (noisy, output))
+        rows[name] = {"gain in dB": np.mean(10 * np.log10(np.divide(*errors)))}
+        for title, monitor, signals in (
+            ("one by one", alone, noisy[0]),
+            ("32 as one", together, noisy),
+        ):
+            monitor.push(signals)
+            chunks = np.split(signals, 600, -1)
+            with common.one_core() if sys.platform == "linux" else nullcontext():
+                spent = seconds(lambda m=monitor, c=chunks: [*map(m.push, c)], 2)
+            rows[name][f"streams on one core, {title}"] = round(signals.size / 360 / spent)
+    show("Streams at 360 Hz, in chunks of 0.1 s", pd.DataFrame.from_dict(rows, "index"))
 
+
+PARTS = (
+    work,
+    whole,
+    kernel,
+    length,
+    gradient,
+    pytorch,
+    start,
+    compiling,
+    scaling,
+    accelerator,
+    stream,
+)
 
 if __name__ == "__main__":
     print(common.hardware())
-    for part in (kernel, whole, length, gradient, pytorch, start, scaling, accelerator, stream):
+    for part in PARTS:
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

@@ -27,6 +27,7 @@ def compiled_once(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     cache = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
     os.environ["XDG_CACHE_HOME"] = str(cache)
+    os.environ.pop("ECGJAX_CACHE", None)
     for name, value in {
         "jax_compilation_cache_dir": str(cache / "jax"),
         "jax_persistent_cache_min_compile_time_secs": 0,

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import ecgjax
+from ecgjax.api import streaming
+from ecgjax.methods import live
 from tests import signals
 from tests.signals import FS
 
@@ -14,7 +16,7 @@ def streamed(stream, chunks):
     return np.concatenate([*map(stream.push, chunks), stream.flush()], -1)
 
 
-@pytest.mark.parametrize("method", ["ekf", "diff-ekf", "lms", "mvss-lms"])
+@pytest.mark.parametrize("method", ["ekf", "diff-ekf", "lms", "mvss-lms", "auto"])
 def test_gains_after_the_warm_up_however_it_is_chunked(method):
     stream, noisy = ecgjax.Stream(FS, method), NOISY.copy()
     noisy[2000:2030] = np.nan
@@ -37,9 +39,42 @@ def test_no_sample_waits_longer_than_the_stated_delay_and_memory_is_constant():
 
 
 def test_signals_side_by_side_are_independent():
-    both = streamed(ecgjax.Stream(FS), [np.stack([NOISY[:700], np.zeros(700)])])
-    np.testing.assert_array_equal(both[0], streamed(ecgjax.Stream(FS), [NOISY[:700]]))
+    other = np.where(np.arange(NOISY.size) < 2000, 0, NOISY[::-1])  # it calls for fits of its own
+    both = streamed(ecgjax.Stream(FS), [np.stack([NOISY, other])])
+    np.testing.assert_array_equal(both[0], streamed(ecgjax.Stream(FS), [NOISY]))
     stream = ecgjax.Stream(FS)
     stream.push(np.zeros((2, 5)))
     with pytest.raises(ValueError, match="chunks must all have shape"):
         stream.push(np.zeros(5))
+
+
+@pytest.mark.parametrize("method", ["diff-ekf", "auto"])
+@pytest.mark.parametrize("lost", [np.nan, 0, 30], ids=["missing", "flat", "wild"])
+def test_a_lost_lead_is_forgotten_within_twenty_seconds(method, lost):
+    noisy = signals.with_noise(signals.drawn(seconds=45), 5)
+    broken = noisy.copy()
+    broken[12 * FS : 20 * FS] *= lost
+    stream = ecgjax.Stream(FS, method)
+    later, unbroken = (streamed(stream, [x])[40 * FS :] for x in (broken, noisy))
+    np.testing.assert_array_equal(later, unbroken)
+
+
+def test_carrying_the_state_on_is_as_good_as_fitting_at_every_hop(monkeypatch):
+    fits, warm = [], slice(10 * FS, None)
+    monkeypatch.setattr(live, "afresh", lambda *x, run=live.afresh: fits.append(1) or run(*x))
+    carried = streamed(ecgjax.Stream(FS), [NOISY])
+    assert len(fits) < 30  # of 77 hops
+    monkeypatch.setattr(streaming, "HOPS_TO_A_FIT", 1)
+    fitted = streamed(ecgjax.Stream(FS), [NOISY])
+    gains = [signals.gain_db(CLEAN[warm], NOISY[warm], y[warm]) for y in (carried, fitted)]
+    assert gains[0] > gains[1] - 0.2
+
+
+def test_flutter_is_not_flattened_by_the_model_of_the_beats_before_it():
+    time = np.arange(CLEAN.size) / FS
+    flutter = np.where(time < 20, CLEAN, 0.6 * np.sin(2 * np.pi * 4.5 * time))
+    stream = ecgjax.Stream(FS)
+    output = stream.push(signals.with_noise(flutter, 15))
+    late = slice(23 * FS, output.size)
+    assert output[late] @ flutter[late] / (flutter[late] @ flutter[late]) > 0.9
+    assert stream.status == ecgjax.Status.PARTLY_BEATLESS

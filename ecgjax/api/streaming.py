@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -76,7 +77,7 @@ class Stream:
     @property
     def status(self) -> Int[np.ndarray, "*signals"]:
         """Each signal's Status over the last 20 s."""
-        return self._last.status.reshape(self._draft.shape[:-1]).copy()
+        return self._status
 
     @own_settings()
     def push(self, chunk: Float[ArrayLike, "*signals n"]) -> Float[np.ndarray, "*signals m"]:
@@ -87,21 +88,17 @@ class Stream:
         if self._shape is None and samples.size:
             self._reset(samples.shape[:-1])
         elif samples.size and samples.shape[:-1] != self._shape:
-            raise ValueError(
-                f"chunks must all have shape {(*self._waiting.shape[:-1], 'any')}, not {samples.shape}"
-            )
+            expected = (*self._waiting.shape[:-1], "any")
+            raise ValueError(f"chunks must all have shape {expected}, not {samples.shape}")
         self._owed += samples.shape[-1]
         return self._advance(samples) if samples.size else self._waiting[..., :0]
 
     @own_settings()
     def flush(self) -> Float[np.ndarray, "*signals m"]:
         """Return the samples that are still held back, and start afresh."""
-        padding = (*self._waiting.shape[:-1], self._lookahead + self._hop)
-        rest = (
-            self._advance(np.full(padding, np.nan, np.float32))
-            if self._owed
-            else self._waiting[..., :0]
-        )
+        shape = (*self._waiting.shape[:-1], self._lookahead + self._hop)
+        padding = np.full(shape, np.nan, np.float32)
+        rest = self._advance(padding) if self._owed else self._waiting[..., :0]
         self._reset(None)
         return rest
 
@@ -110,7 +107,8 @@ class Stream:
         self._past = np.full((math.prod(shape), 1, self._memory), np.nan, np.float32)
         self._waiting = np.empty((*shape, 0), np.float32)
         self._draft = np.full((*shape, self._fade.size), np.nan, np.float32)
-        self._last = live.Outcome(self._draft, np.full(shape, Status.MISSING))
+        self._status = np.full(shape, Status.MISSING)
+        self._last: Any = None  # the last hop's outcome
         self._hops, self._owed, self._unborn = 0, 0, self._lookahead  # output from before the start
 
     def _advance(self, samples: np.ndarray) -> np.ndarray:
@@ -130,6 +128,7 @@ class Stream:
             [self._past[..., self._hop :], hop.reshape(-1, 1, self._hop)], -1
         )
         self._last, self._hops = self._outcome(), self._hops + 1
+        self._status = self._last.status.reshape(hop.shape[:-1]).copy()
         samples = self._last.samples.reshape(*hop.shape[:-1], -1).copy()
         output, draft = samples[..., : self._hop], samples[..., self._hop :]
         joined = output[..., : draft.shape[-1]]
@@ -140,9 +139,9 @@ class Stream:
     def _outcome(self) -> live.Outcome:
         bulk = self._whole.plan.bulk
         afresh = partial(tiles.run, live.afresh, self._whole, self._params, self._past, bulk)
-        _, status, carry, doubtful = self._last
-        if carry is None or self._hops % HOPS_TO_A_FIT == 0 or doubtful.all():
+        if self._hops % HOPS_TO_A_FIT == 0 or self._last.carry is None or self._last.doubtful.all():
             return afresh()
+        _, status, carry, doubtful = self._last
         rows = carry, self._past[..., -self._short.plan.grid.length :]
         carried = tiles.run(live.carried_on, self._short, None, rows)._replace(status=status)
         # Each signal decides for itself, so that it comes out as it would alone.

@@ -17,7 +17,8 @@ from ecgjax.execution.vectors import slices, stored
 
 REFRACTORY_SECONDS = 0.19
 THRESHOLD = 0.35  # of the evidence, whose peak is near 0.8 for a certain beat
-VOTERS = 4  # of the leads of one heart
+VOTERS = 5  # of the leads of one heart
+STEEP_SECONDS = 0.1
 SNAP = 3  # core samples that a beat may move to line up with the others
 APEX_SECONDS = 0.07  # databases label a QRS anywhere from its onset on, and so do the networks
 
@@ -52,16 +53,21 @@ def detect(leads: Conditioned, grid: Grid) -> Beats:
 
 
 def _clearest(leads: Conditioned, grid: Grid) -> Conditioned:
-    """The leads whose steepest slopes stand out the most, in each stretch that must hold a beat."""
+    """The leads whose steep slopes stand out, and come when those of the others do."""
     if len(leads.samples) <= VOTERS:
         return leads
     lag = max(round(grid.fs / 50), 1)  # a cycle of the mains
     slopes = jnp.abs(leads.samples[:, lag:] - leads.samples[:, :-lag])
     slopes = stored(jnp.where(leads.valid[:, lag:] & leads.valid[:, :-lag], slopes, 0))
-    stretches = blocks(slopes, round(2 * grid.fs))
-    # Capped, or a lead with nothing but glitches would win.
-    contrast = jnp.clip(stretches.max(-1) / (stretches.mean(-1) + 0.01), 1, 12)
-    best = lax.top_k(jnp.log(contrast).sum(-1) * (leads.scale > 0), VOTERS)[1]
+    steepest = blocks(slopes, round(STEEP_SECONDS * grid.fs)).max(-1)
+    courses = steepest - steepest.mean(-1, keepdims=True)
+    courses /= nonzero(jnp.linalg.norm(courses, axis=-1, keepdims=True))
+    agreement = courses @ courses.sum(0) - (courses**2).sum(-1)
+    # Where only one lead has beats, none agrees with it.
+    stretches = blocks(steepest, round(2 / STEEP_SECONDS))
+    contrast = jnp.clip(stretches.max(-1) / (stretches.mean(-1) + 0.01), 1, 5)
+    merit = jnp.where(leads.scale > 0, agreement + jnp.log(contrast).mean(-1), -jnp.inf)
+    best = lax.top_k(merit, VOTERS)[1]
     return jax.tree.map(lambda x: x[best], leads)
 
 
@@ -120,7 +126,7 @@ def around(
     signal: Float[Array, " n"], position: Float[Array, " slots"], before: int, width: int
 ) -> Float[Array, "slots width"]:
     """From `before` samples ahead of each position on, with zeros outside the signal."""
-    padded = stored(jnp.pad(stored(signal), (before, width - before)))
+    padded = stored(jnp.pad(stored(signal), (before, width)))
     return slices(padded, jnp.clip(jnp.round(position).astype(int), 0, signal.size), width)
 
 

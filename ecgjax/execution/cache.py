@@ -70,11 +70,10 @@ def save(path: Path, program: Compiled) -> None:
 
 
 def _program(content: bytes) -> Compiled:
-    parts, ids = pickle.loads(content)
+    (code, inputs, outputs), ids = pickle.loads(content)
     devices = {device.id: device for device in jax.local_devices()}
-    return serialize_executable.deserialize_and_load(
-        *parts, execution_devices=[devices[number] for number in ids]
-    )
+    used = [devices[number] for number in ids]
+    return serialize_executable.deserialize_and_load(code, inputs, outputs, None, used)
 
 
 def _digest(path: Path, content: bytes) -> bytes:

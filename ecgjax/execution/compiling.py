@@ -50,7 +50,8 @@ def compiled(function: Stage) -> Stage:
         if path and (program := cache.load(path)):
             return programs.setdefault(key, program).out_info
         shapes = tree.unflatten(jax.ShapeDtypeStruct(*type_) for type_ in types)
-        lowered = _outermost(function, afresh=path is not None).lower(static, *shapes)
+        with jax.disable_jit(False):  # which would unroll every loop
+            lowered = _outermost(function, afresh=path is not None).lower(static, *shapes)
 
         def finish() -> None:
             programs[key] = lowered.compile()

@@ -1,4 +1,4 @@
-"""Many small arrays as one, since each that enters or leaves a program costs as much as a big one."""
+"""Many small arrays as one, since each that enters or leaves a program has a fixed cost."""
 
 import math
 from dataclasses import dataclass, field

@@ -110,7 +110,7 @@ def _batch(
             x.mT.reshape(*x.shape[:-2], -1) if axis else x
             for x, axis in zip(last, axes, strict=True)
         )
-        wide = _side_by_side(*rest["lanes_of"], [*merged])
+        wide = _side_by_side(rest["lanes_of"][0], axes, [*merged])
         results = [jnp.moveaxis(x.reshape(*x.shape[:-1], *lanes), -2, 0) for x in wide]
     else:
         results = [jnp.moveaxis(x, -1, 0) for x in _side_by_side(program, axes, last)]

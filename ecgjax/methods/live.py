@@ -20,8 +20,7 @@ from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.compiling import stage
 from ecgjax.execution.packing import Packed, pack
 from ecgjax.filters import diff_ekf, ekf
-from ecgjax.filters.dynamics import Input
-from ecgjax.filters.params import Params
+from ecgjax.filters.dynamics import Input, Params
 from ecgjax.methods import kalman, pipeline
 from ecgjax.methods.base import Filtered, Window
 from ecgjax.methods.pipeline import Fit, Observed, Plan
@@ -66,7 +65,7 @@ class Outcome(NamedTuple):
     doubtful: Bool[Array, ""] | None = None  # whether the model does not suit the latest samples
 
 
-def afresh(hop: Hop, params: Params, past: Float[Array, "rows 1 n"]) -> Outcome:
+def afresh(hop: Hop, params: Any, past: Float[Array, "rows 1 n"]) -> Outcome:
     model = pipeline.fit(hop.plan, None, (past, None))
     if hop.plan.method in CARRIED:
         return _restart(hop, params, (model, past))
@@ -136,7 +135,7 @@ def _filter(
     window: Window,
     signals: Array,
 ) -> tuple[Float[Array, " hop_and_draft"], Any]:
-    """Through the samples before `hop.end` that `fitted` covers. `state` is that after the first."""
+    """Through the samples that `fitted` covers, up to `hop.end`. `state` follows the first."""
     module, first = CARRIED[hop.plan.method], hop.end - fitted.phase.size
     covered = (x[0, first : hop.end] for x in window[:2])
     inputs = kalman.inputs_of(module, fitted, *covered)

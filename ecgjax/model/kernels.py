@@ -12,7 +12,6 @@ from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution.vectors import argmax, in_pieces, phasors, rough_bell, stored
 
 WIDTHS = (0.025, 0.04, 0.065, 0.1, 0.16, 0.26, 0.42)  # radians; where the pursuit looks
-SPACING = 1.5  # of its centres, in widths
 
 
 class Kernels(NamedTuple):
@@ -47,13 +46,7 @@ def pursue(
     widths: tuple[float, ...] = WIDTHS,
 ) -> Kernels:
     """Starting kernels by matching pursuit: each takes the most that the others have left."""
-    centres = [np.arange(phase[0], phase[-1], SPACING * width) for width in widths]
-    width, centre = np.repeat(widths, [len(row) for row in centres]), np.concatenate(centres)
-    distance = np.angle(np.exp(1j * (phase - centre[:, None]))) / width[:, None]
-    atoms = np.exp(-(distance**2) / 2) * (np.abs(distance) < 6)
-    width, centre, squares, atoms = (
-        jnp.asarray(x, float) for x in (width, centre, atoms**2, atoms)
-    )
+    width, centre, atoms, squares = (jnp.asarray(x, float) for x in _dictionary(phase, widths))
     energy = weight @ squares.T + 1e-3 * weight.mean() + 1e-20
     offset = isoelectric(beat, weight)
 
@@ -65,6 +58,15 @@ def pursue(
 
     amplitude, best = lax.scan(take, beat - offset, length=count)[1]
     return Kernels(amplitude, width[best], centre[best], offset)
+
+
+def _dictionary(phase: np.ndarray, widths: tuple[float, ...]) -> tuple[np.ndarray, ...]:
+    """The width, centre, values and squares of each kernel that the pursuit may choose."""
+    centres = [np.arange(phase[0], phase[-1], width) for width in widths]
+    width, centre = np.repeat(widths, [len(row) for row in centres]), np.concatenate(centres)
+    distance = np.angle(np.exp(1j * (phase - centre[:, None]))) / width[:, None]
+    values = np.exp(-(distance**2) / 2) * (np.abs(distance) < 6)
+    return width, centre, values, values**2
 
 
 def refine(
@@ -106,7 +108,7 @@ def refine(
         return jnp.hstack([*slopes, 0.2 * level[-1]])
 
     # Adam's epsilon is large enough that rounding errors do not steer a kernel that has settled.
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.25, steps, 0.1), 0.7, 0.7, eps=1e-4)
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.16, steps, 0.25), 0.6, 0.85, eps=1e-4)
 
     def descend(carry: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], None]:
         by, state = carry

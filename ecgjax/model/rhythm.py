@@ -56,7 +56,7 @@ def p_waves(
     lines = np.linalg.qr(np.vander(offsets, 2))[0]
     smoothing = np.exp(-((offsets[:, None] - offsets) ** 2) / 4)
     view = smoothing / smoothing.sum(0) @ (np.eye(offsets.size) - lines @ lines.T)
-    waves = peaks.around(signal, rows.position + offsets[0], 0, offsets.size) @ view
+    waves = peaks.around(signal, rows.position, -offsets[0], offsets.size) @ view
     weight = rows.used / (rows.used.sum() + 1e-3)
     mean = weight @ waves
     size, scatter = jnp.mean(mean**2), weight @ jnp.mean((waves - mean) ** 2, -1)

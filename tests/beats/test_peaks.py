@@ -4,6 +4,7 @@ from wfdb.processing import compare_annotations
 
 import ecgjax
 from benchmarks import recordings
+from ecgjax.beats import peaks
 from tests import signals
 from tests.signals import FS
 
@@ -31,3 +32,21 @@ def test_agrees_with_the_labels_of_subjects_that_it_never_saw(data, name):
     found = ecgjax.detect_peaks(signals.with_noise(record.leads[0], 0), record.fs)
     comparison = compare_annotations(record.beats, found, 6)
     assert comparison.fn + comparison.fp <= 2
+
+
+@pytest.mark.xdist_group("bank")
+def test_one_good_lead_among_many_bad_ones_gives_the_beats():
+    times, rng = signals.beat_times(10), np.random.default_rng(0)
+    leads = rng.standard_normal((12, 10 * FS))
+    leads[:2], leads[2:4] = np.nan, 0
+    leads[4:9] = 0.01 * leads[4:9] + (rng.random((5, 10 * FS)) < 0.005)  # nothing but glitches
+    leads[10] = signals.with_noise(signals.drawn(times, seconds=10), 10)
+    with pytest.warns(ecgjax.SignalWarning):
+        found = ecgjax.fit(leads, FS, "lms", lead_axis=0).peaks
+    np.testing.assert_allclose(found[found >= 0], times * FS, atol=1.5)
+
+
+def test_rows_around_beats_near_the_ends_stay_lined_up():
+    signal, position = np.arange(1.0, 101), np.array([3.2, 50.0, 98.8])
+    expected = np.pad(signal, 20)[20 + np.round(position).astype(int)[:, None] + np.arange(-9, -3)]
+    np.testing.assert_array_equal(peaks.around(signal, position, 9, 6), expected)

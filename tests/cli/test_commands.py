@@ -25,7 +25,7 @@ def test_demo_with_the_compiler_as_users_have_it(tmp_path):
     plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     command = [sys.executable, "-m", "ecgjax", "demo"]
     output = subprocess.check_output(command, cwd=tmp_path, env=plain, text=True)
-    assert list(Path(plain["XDG_CACHE_HOME"], "ecgjax/jax").iterdir()), "nothing was kept"
+    assert list(Path(plain["XDG_CACHE_HOME"]).glob("ecgjax/programs-*/*")), "nothing was kept"
     gains = [float(line.split()[5]) for line in output.splitlines() if "SNR up" in line]
     assert len(gains) == 4 and min(gains) > 10
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

@@ -33,7 +33,20 @@ def test_tuned_loops_equal_plain_ones_with_their_gradients(signals):
     np.testing.assert_allclose(tuned, value_and_gradient(loops), 1e-4)
 
 
-@pytest.mark.parametrize("method", ["eks", "diff-eks", "bank"])
+def test_two_axes_of_signals_run_as_one():
+    def loops(rate, inputs):
+        return jax.lax.scan(lambda state, x: (rate * state + x, state), 0.0, inputs)[1]
+
+    def nested(run):
+        return jax.jit(jax.vmap(jax.vmap(run, (None, 0)), (None, 1))).trace(0.5, inputs)
+
+    inputs = np.random.default_rng(0).standard_normal((3, 5, 20)).astype(np.float32)
+    tuned, plain = nested(lambda *arguments: scan.run_loops(loops, *arguments)), nested(loops)
+    assert "f32[20,15]" in str(tuned.jaxpr)
+    np.testing.assert_allclose(*(f.lower().compile()(0.5, inputs) for f in (tuned, plain)), 1e-5)
+
+
+@pytest.mark.parametrize("method", ["eks", "diff-eks", "lms", "mvss-lms", "bank"])
 def test_the_path_for_other_devices_gives_the_same_values(clean, noisy, method, monkeypatch):
     three = np.float32([noisy[0], noisy[1], clean[2]])  # no tile, and so no trace, has that size
     three[1, 1000:1300] = np.nan

@@ -37,8 +37,9 @@ def test_beat_kf(x64, noisy, memory):
     np.testing.assert_allclose(output.beat, expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("run", [(), (50,)], ids=["by sample", "by run"])
 @pytest.mark.parametrize("method", ["lms", "mvss-lms"])
-def test_lms_equals_a_transversal_filter(x64, clean, method):
+def test_lms_equals_a_transversal_filter(x64, clean, method, run):
     d, taps, noise = clean[0, :1500], 90, 0.3
     impulses = np.cumsum([0, *np.random.default_rng(0).integers(60, 110, 25)])
     p = ecgjax.default_params(method)
@@ -59,4 +60,5 @@ def test_lms_equals_a_transversal_filter(x64, clean, method):
     module, time = lms if method == "lms" else mvss_lms, np.arange(d.size)
     tap = time - impulses[np.searchsorted(impulses, time, "right") - 1]
     state = module.init(p, np.zeros(taps), np.float64(noise))
-    np.testing.assert_allclose(scan(module, p, state, module.Input(d, tap)), expected, atol=1e-12)
+    inputs = module.Input(d.reshape(-1, *run), tap.reshape(-1, *run))
+    np.testing.assert_allclose(scan(module, p, state, inputs).ravel(), expected, atol=1e-12)

@@ -1,0 +1,62 @@
+"""The quick forms of array operations equal the plain ones."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from ecgjax.execution import packing, skipping, vectors
+from ecgjax.execution.storing import stored
+
+X = np.random.default_rng(0).standard_normal((3, 700)).astype(np.float32)
+
+
+@pytest.mark.parametrize(("wide", "within"), [(False, 1e-6), (True, 1e-13)])
+def test_phasors(wide, within):
+    turns = (3 * X[0]).astype(float if wide else np.float32)
+    with jax.enable_x64(wide):
+        expected = np.exp(2j * np.pi * turns.astype(float))
+        np.testing.assert_allclose(jax.jit(vectors.phasors)(turns), expected, atol=within)
+
+
+def test_the_rough_bell_is_as_close_as_it_says():
+    x = np.r_[np.linspace(-9, 9, 999), 1e4]
+    np.testing.assert_allclose(vectors.rough_bell(x), np.exp(-(x**2) / 2), atol=3e-4)
+
+
+def test_sums_and_maxima():
+    whole = np.round(X)
+    np.testing.assert_array_equal(vectors.running_sum(whole[0]), whole[0].cumsum())
+    for values in (whole, np.full_like(whole, -np.inf)):  # of equals, the first
+        np.testing.assert_array_equal(vectors.argmax(values), values.argmax(-1))
+    np.testing.assert_array_equal(vectors.in_pieces(lambda x: (2 * x,), X[0])[0], 2 * X[0])
+
+
+def test_storing_changes_neither_values_nor_derivatives():
+    def total(keep, x):
+        return jax.vmap(lambda column: keep(jnp.sin(column)) @ keep(np.ones(3)), 1)(x).sum() ** 2
+
+    results = (
+        jax.jit(jax.value_and_grad(total, 1), static_argnums=0)(f, X) for f in (stored, jnp.asarray)
+    )
+    for ours, plain in zip(*results, strict=True):
+        np.testing.assert_allclose(ours, plain, rtol=1e-4)
+
+
+def test_unused_slots_are_skipped_under_vmap_too():
+    used, calls = np.arange(700) < np.c_[[0, 130, 250]], []
+
+    def squares(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return x**2
+
+    run = jax.vmap(lambda x, used: skipping.map_used(squares, x, used, 64))
+    np.testing.assert_allclose(run(X, used), used * X**2)
+    assert len(calls) == 4
+    np.testing.assert_allclose(jax.grad(lambda x: run(x, used).sum())(X), 2 * used * X)
+
+
+def test_unpacking_undoes_packing():
+    tree = {"samples": X[:2, :3], "count": np.int32(-40_000), "flags": np.array([True, False])}
+    for name, value in packing.pack(tree).unpack().items():
+        np.testing.assert_array_equal(value, tree[name], strict=True)

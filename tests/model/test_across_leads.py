@@ -1,0 +1,23 @@
+import numpy as np
+
+from ecgjax.conditioning.bands import responses
+from ecgjax.conditioning.grid import Grid
+from ecgjax.model import across_leads
+
+
+def test_equals_the_update_made_band_by_band_in_time(x64):
+    grid, rng = Grid(1280, 128), np.random.default_rng(0)
+    heart = rng.standard_normal((5, 2)) @ rng.standard_normal((2, grid.length))
+    variances = rng.uniform(0.05, 0.3, (5, 1)) * np.ones(grid.length)
+    x = heart + np.sqrt(variances) * rng.standard_normal(heart.shape)
+    valid = np.ones(x.shape, bool)
+    valid[1, 300:400] = False
+
+    together, expected = valid.all(0), x.copy()
+    R = np.diag(across_leads.INDEPENDENT * variances @ together / 5)
+    for shape in responses(grid.hertz, across_leads.EDGES):
+        band = np.fft.irfft(np.fft.rfft(x * together, grid.size) * shape)
+        expected -= together * (R @ np.linalg.solve(band @ band.T + R, band))[:, : grid.length]
+    output = across_leads.combine(x, variances, valid, grid)
+    np.testing.assert_allclose(output, expected, atol=5e-3)
+    assert np.var(output - heart) < 0.75 * np.var(x - heart)
