@@ -35,8 +35,10 @@ def combine(estimates: Leads, variances: Leads, valid: Bool[Array, "leads n"], g
     bands = stored(
         [parts[..., span] * shape[span] for shape, span in zip(shapes, spans, strict=True)]
     )
-    # By Parseval's theorem
-    covariances = jnp.stack([(band @ band.mT).sum(0) for band in bands]) * (2 / grid.size)
+    parseval = np.r_[1, np.full(grid.hertz.size - 2, 2), 1] / grid.size
+    covariances = jnp.stack(
+        [(x * parseval[span] @ x.mT).sum(0) for x, span in zip(bands, spans, strict=True)]
+    )
     shares = jax.vmap(_noise_share, (0, None))(covariances, noise)
     removed = jnp.zeros(())
     for share, band, span in zip(shares, bands, spans, strict=True):

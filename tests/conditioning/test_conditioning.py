@@ -32,7 +32,7 @@ def test_the_median_of_a_few_equals_numpys_lower_one():
     rng = np.random.default_rng(0)
     values, where = rng.integers(5, size=(40, 9)).astype(float), rng.random((40, 9)) < 0.7
     expected = np.nanquantile(np.where(where, values, np.nan), 0.5, -1, method="lower")
-    np.testing.assert_array_equal(jax.jit(median)(values, where), expected)
+    np.testing.assert_array_equal(jax.jit(median)(values.T, where.T), expected)
 
 
 @pytest.mark.parametrize("fs", [50, 128, 500])

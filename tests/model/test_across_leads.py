@@ -19,5 +19,5 @@ def test_equals_the_update_made_band_by_band_in_time(x64):
         band = np.fft.irfft(np.fft.rfft(x * together, grid.size) * shape)
         expected -= together * (R @ np.linalg.solve(band @ band.T + R, band))[:, : grid.length]
     output = across_leads.combine(x, variances, valid, grid)
-    np.testing.assert_allclose(output, expected, atol=5e-3)
+    np.testing.assert_allclose(output, expected, atol=1e-3)
     assert np.var(output - heart) < 0.75 * np.var(x - heart)
