@@ -117,8 +117,8 @@ def detect_peaks(
             f"detect_peaks takes one lead, not shape {np.shape(signal)}; use analyze(...).peaks"
         )
     job = arguments.prepare(signal, fs, "eks", {"detector": detector, "heart_rate": heart_rate})
-    observed = tiles.run(pipeline.observe, job.plan, None, (job.signals, None), bulk=4)
-    peaks = np.asarray(peaks_of(job.layout, observed.beats.peak), dtype=np.int64)
+    rows = tiles.run(pipeline.find_peaks, job.plan, None, (job.signals, None), bulk=4)
+    peaks = np.asarray(peaks_of(job.layout, rows), dtype=np.int64)
     return peaks[peaks >= 0]
 
 

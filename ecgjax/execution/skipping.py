@@ -1,4 +1,4 @@
-"""Work on slots of which most are unused, without working on the unused ones."""
+"""Not doing work that no signal of a tile needs."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
 # `jnp.any` over every batch as well, since under vmap a `cond` would run both its branches.
@@ -16,6 +16,18 @@ _anywhere.def_impl(jnp.any)
 _anywhere.def_abstract_eval(lambda x: x.update(shape=(), sharding=x.sharding.update(spec=())))
 batching.fancy_primitive_batchers[_anywhere] = lambda _, xs, __: (_anywhere.bind(*xs), None)
 mlir.register_lowering(_anywhere, mlir.lower_fun(jnp.any, multiple_results=False))
+
+
+def if_needed(needed: Bool[Array, "..."], function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, or maybe zeros if it is not needed. The caller must mask those."""
+    traced = jax.jit(function)
+
+    def zeros(*arguments: Any) -> Any:
+        results = traced.trace(*arguments)
+        blank = map(ad.zeros_like_aval, results.jaxpr.out_avals)  # they vary as results do
+        return jax.tree.unflatten(jax.tree.structure(results.out_info), blank)
+
+    return lax.cond(_anywhere.bind(needed), traced, zeros, *arguments)
 
 
 def map_used(
@@ -29,17 +41,8 @@ def map_used(
 
     def one(inputs: tuple[Any, Array]) -> Any:
         slots, used = inputs
+        return jax.vmap(_or_zeros)(used, if_needed(used, function, slots))
 
-        def work() -> Any:
-            return jax.vmap(_or_zeros)(used, traced(slots))
-
-        def rest() -> Any:
-            zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), traced.eval_shape(slots))
-            return jax.vmap(_or_zeros)(used, zeros)
-
-        return lax.cond(_anywhere.bind(used), work, rest)
-
-    traced = jax.jit(function)
     results = lax.map(one, jax.tree.map(grouped, (slots, used)))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(used)], results)
 

@@ -12,6 +12,7 @@ from ecgjax.beats import phase as phases
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution import scan
 from ecgjax.execution.blocks import Step, summable_scan
+from ecgjax.execution.skipping import if_needed
 from ecgjax.execution.vectors import count
 from ecgjax.filters import diff_ekf, smoother, stretches
 from ecgjax.filters.dynamics import Backward, Gaussian, Input, Levels, Params, look_back
@@ -42,7 +43,7 @@ def fit(window: Window, grid: Grid, kernel_count: int | None) -> Fitted:
         noise = jax.tree.map(
             partial(jnp.where, usable),
             mean_beat.noise_around_beats(samples - template, valid, phase),
-            mean_beat.noise_without_beats(samples, valid),
+            if_needed(~usable, mean_beat.noise_without_beats, samples, valid),
         )
         power = jnp.sum(template**2, where=valid) / (count(valid) + 1)
         levels = Levels(pace**2 / 12, (pace * (spread + LEAST_SPREAD)) ** 2, power, *noise)

@@ -18,7 +18,8 @@ from ecgjax.beats import length_transform, peaks
 from ecgjax.conditioning.bands import between_frames
 from ecgjax.conditioning.baseline import condition, nonzero
 from ecgjax.conditioning.grid import Grid
-from ecgjax.execution.compiling import stage
+from ecgjax.execution.compiling import compiled, stage
+from ecgjax.execution.skipping import if_needed
 from ecgjax.execution.vectors import stored
 from ecgjax.filters.params import Params
 from ecgjax.methods import METHODS, quality
@@ -61,6 +62,11 @@ class Fit(NamedTuple):
 
 def observe(plan: Plan, _: None, tile: tuple[Array, Array | None]) -> Observed:
     return _observe((plan.grid, plan.baseline, plan.detector), METHODS[plan.method].highpass, tile)
+
+
+@compiled
+def find_peaks(plan: Plan, _: None, tile: tuple[Array, None]) -> Int[Array, "rows slots"]:
+    return observe(plan, None, tile).beats.peak
 
 
 def watch(plan: Plan, tile: tuple[Array, Array | None]) -> Observed:
@@ -129,7 +135,7 @@ def _watch(grid: Grid, _: None, row: tuple[Observed, Array]) -> tuple[Array, Arr
     astray = jax.vmap(partial(departures.astray, beats=window.beats, grid=grid))(*window[:2])
     astray *= window.usable[:, None]
     status = jnp.where(astray.any(-1), int(Status.PARTLY_BEATLESS), row[0].status)
-    return status, between_frames(astray, grid.size)[:, : grid.length]
+    return status, if_needed(astray > 0, lambda x: between_frames(x, grid.size)[:, : grid.length], astray)
 
 
 @stage

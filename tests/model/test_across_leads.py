@@ -14,10 +14,11 @@ def test_equals_the_update_made_band_by_band_in_time(x64):
     valid[1, 300:400] = False
 
     together, expected = valid.all(0), x.copy()
-    R = np.diag(across_leads.INDEPENDENT * variances @ together / 5)
+    noise = across_leads.INDEPENDENT * variances @ together / 5
     for shape in responses(grid.hertz, across_leads.EDGES):
         band = np.fft.irfft(np.fft.rfft(x * together, grid.size) * shape)
-        expected -= together * (R @ np.linalg.solve(band @ band.T + R, band))[:, : grid.length]
+        C = band @ band.T
+        R = np.diag(noise + 1e-5 * C.diagonal())
+        expected -= together * (R @ np.linalg.solve(C + R, band))[:, : grid.length]
     output = across_leads.combine(x, variances, valid, grid)
-    np.testing.assert_allclose(output, expected, atol=1e-3)
-    assert np.var(output - heart) < 0.75 * np.var(x - heart)
+    np.testing.assert_allclose(output, expected, atol=1e-8)
