@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from contextlib import nullcontext
 from functools import partial
 
@@ -286,6 +287,7 @@ PARTS = (
 
 if __name__ == "__main__":
     print(common.hardware())
+    warnings.simplefilter("ignore", ecgjax.SignalWarning)
     for part in PARTS:
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

@@ -17,6 +17,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
+from ecgjax.execution.storing import is_tunable, stored
+
 Loops = Callable[..., Any]
 
 _loops = Primitive("ecgjax_loops")
@@ -95,6 +97,8 @@ def _batch(
     """With the signals last, each step reads and writes whole vectors."""
     if all(axis is None for axis in axes):
         return _loops.bind(*arguments, program=program, **rest), [None] * len(program.out_avals)
+    if not rest["lanes_of"]:  # a transpose is quick only on its own
+        arguments = stored(list(arguments))
     last = [
         x if at is None else jnp.moveaxis(x, at, -1) for x, at in zip(arguments, axes, strict=True)
     ]
@@ -113,7 +117,7 @@ def _batch(
         wide = _side_by_side(rest["lanes_of"][0], axes, [*merged])
         results = [jnp.moveaxis(x.reshape(*x.shape[:-1], *lanes), -2, 0) for x in wide]
     else:
-        results = [jnp.moveaxis(x, -1, 0) for x in _side_by_side(program, axes, last)]
+        results = [stored(jnp.moveaxis(x, -1, 0)) for x in _side_by_side(program, axes, last)]
     return results, [0] * len(results)
 
 
@@ -128,21 +132,12 @@ def _as_one_function(program: Any, *arguments: Any) -> Any:
         return jaxpr_as_fun(program)(*arguments), [x[(0,) * x.ndim] for x in arguments]
 
     unforeseen = lax.optimization_barrier(True)
-    results = jax.jit(using_all)(*(jnp.where(unforeseen, x, jnp.zeros_like(x)) for x in arguments))
+    opaque = [
+        stored(x) if x.ndim > 1 else jnp.where(unforeseen, x, jnp.zeros_like(x)) for x in arguments
+    ]
+    results = jax.jit(using_all)(*opaque)
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(results)[0]
-
-
-def is_tunable(context: Any) -> bool:
-    """Whether this is lowered for a CPU, where XLA's partitioner cannot get at it and abort."""
-    module = context.module_context
-    mesh = getattr(module.axis_context, "mesh", None)
-    if mesh is None:
-        undivided = getattr(module.axis_context, "num_devices", 1) == 1
-    else:
-        undivided = set(mesh.axis_names) == set(module.axis_context.manual_axes)
-    exported = module.lowering_parameters.for_export
-    return undivided and tuple(module.platforms) == ("cpu",) and not exported
 
 
 def _lower(context: Any, *arguments: Any, program: Any, **_: Any) -> Any:

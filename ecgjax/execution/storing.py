@@ -13,8 +13,6 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ecgjax.execution import scan
-
 T = TypeVar("T")
 
 _store = Primitive("ecgjax_store")
@@ -25,13 +23,25 @@ def stored(arrays: T) -> T:
     return jax.tree.map(lambda x: _store.bind(jnp.asarray(x)), arrays)
 
 
+def is_tunable(context: Any) -> bool:
+    """Whether this is lowered for a CPU, where XLA's partitioner cannot get at it and abort."""
+    module = context.module_context
+    mesh = getattr(module.axis_context, "mesh", None)
+    if mesh is None:
+        undivided = getattr(module.axis_context, "num_devices", 1) == 1
+    else:
+        undivided = set(mesh.axis_names) == set(module.axis_context.manual_axes)
+    exported = module.lowering_parameters.for_export
+    return undivided and tuple(module.platforms) == ("cpu",) and not exported
+
+
 def _lower(context: Any, x: Any) -> Any:
     """As a call that does nothing, and may not be inlined. XLA drops a plain barrier too early."""
 
     def call(x: Any) -> Any:
         return set_xla_metadata(jax.jit(lax.optimization_barrier)(x), inlineable="false")
 
-    return mlir.lower_fun(call, False)(context, x) if scan.is_tunable(context) else [x]
+    return mlir.lower_fun(call, False)(context, x) if is_tunable(context) else [x]
 
 
 _store.def_impl(lambda x: x)

@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Hashable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from types import ModuleType
 from typing import Any
 
@@ -48,7 +48,8 @@ def run(function: Stage, static: Hashable, shared: Any, rows: Any, bulk: int = 1
     if not scan.on_cpu():
         size = min(size, 2 ** math.ceil(math.log2(max(count / devices, 1))))
     if devices == 1:
-        return _in_threads(function, static, shared, rows, size, CORES)
+        # One more than there are cores, so that none waits while a tile is copied out.
+        return _in_threads(function, static, shared, rows, size, CORES + 1)
     # One thread, since programs that span devices must be launched in one order.
     return _in_threads(_on_devices, (function, static), shared, rows, size * devices, 1)
 
@@ -115,9 +116,14 @@ def _in_threads(
         np.empty(LARGEST_REUSED, np.uint8)
     if count <= size:
         return compute(0)
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(gather, range(0, count, size)))
+    list(_pool(threads).map(gather, range(0, count, size)))
     return results[0]
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """Kept, since a new thread's memory is cold."""
+    return ThreadPoolExecutor(threads, "ecgjax")
 
 
 def _fill(xp: ModuleType, rows: Any, count: int) -> Any:

@@ -74,11 +74,17 @@ def phasors(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     return lax.complex(*stored((cosine, angle * sine)))
 
 
-def rough_bell(x: Array) -> Array:
-    """exp(−x²/2) to within 3e-4, in half the time: (exp(−x²/64))³², from three terms."""
-    u = x * x
-    u = jnp.where(u < 40, u, 40)
-    return _polynomial([1, -1 / 64, 1 / 8192], u) ** 32
+def bell(x: Array, rough: bool = False) -> Array:
+    """exp(−x²/2), to within 4e-6 in float32, or 3e-4 if `rough`. It is never a slow denormal.
+
+    As the 32nd power of a short series for exp(−x²/64), it takes half the time of XLA's own.
+    """
+    u = jnp.where(x * x < 60, x * x, 60)
+    if u.dtype != np.float32 and not rough:
+        return jnp.exp(-u / 2)
+    return (
+        _polynomial([(-64.0) ** -k / math.factorial(k) for k in range(3 if rough else 5)], u) ** 32
+    )
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:

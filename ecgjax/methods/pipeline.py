@@ -135,7 +135,9 @@ def _watch(grid: Grid, _: None, row: tuple[Observed, Array]) -> tuple[Array, Arr
     astray = jax.vmap(partial(departures.astray, beats=window.beats, grid=grid))(*window[:2])
     astray *= window.usable[:, None]
     status = jnp.where(astray.any(-1), int(Status.PARTLY_BEATLESS), row[0].status)
-    return status, if_needed(astray > 0, lambda x: between_frames(x, grid.size)[:, : grid.length], astray)
+    return status, if_needed(
+        astray > 0, lambda x: between_frames(x, grid.size)[:, : grid.length], astray
+    )
 
 
 @stage

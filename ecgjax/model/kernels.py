@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ecgjax.beats.phase import wrap
 from ecgjax.conditioning.baseline import nonzero
-from ecgjax.execution.vectors import argmax, in_pieces, phasors, rough_bell, stored
+from ecgjax.execution.vectors import argmax, bell, in_pieces, phasors, stored
 
 WIDTHS = (0.025, 0.04, 0.065, 0.1, 0.16, 0.26, 0.42)  # radians; where the pursuit looks
 
@@ -23,7 +23,7 @@ class Kernels(NamedTuple):
     def bumps(self, phase: Float[Array, " n"]) -> tuple[Float[Array, "kernels n"], Array]:
         """Δⱼ/bⱼ and exp(−Δⱼ²/2bⱼ²)."""
         distance = wrap(phase - self.centre[:, None]) * (1 / self.width[:, None])
-        return distance, stored(jnp.exp(-jnp.minimum(distance**2, 60) / 2))  # denormals are slow
+        return distance, stored(bell(distance))
 
     def __call__(self, phase: Float[Array, " n"]) -> Float[Array, " n"]:
         return in_pieces(lambda piece: self.offset + self.amplitude @ self.bumps(piece)[1], phase)
@@ -99,7 +99,7 @@ def refine(
         a, b, centre, offset = moved(by)
         # The offset is one more kernel, of infinite width.
         sharpness, middle = stored((jnp.append(1 / b, 0), jnp.append(centre, 0)))
-        e = rough_bell(wrap(phase - middle[:, None]) * sharpness[:, None])
+        e = bell(wrap(phase - middle[:, None]) * sharpness[:, None], rough=True)
         error = jnp.append(a, offset) @ e - beat
         level, cosine, sine = (e @ (probe * error) for probe in probes)
         turned = (lax.complex(cosine, sine) * phasors(-middle / (2 * np.pi)))[:-1]

@@ -19,9 +19,10 @@ def test_phasors(wide, within):
         np.testing.assert_allclose(jax.jit(vectors.phasors)(turns), expected, atol=within)
 
 
-def test_the_rough_bell_is_as_close_as_it_says():
+@pytest.mark.parametrize(("rough", "within"), [(False, 4e-6), (True, 3e-4)])
+def test_the_bell_is_as_close_as_it_says(rough, within):
     x = np.r_[np.linspace(-9, 9, 999), 1e4]
-    np.testing.assert_allclose(vectors.rough_bell(x), np.exp(-(x**2) / 2), atol=3e-4)
+    np.testing.assert_allclose(vectors.bell(x, rough), np.exp(-(x**2) / 2), atol=within)
 
 
 def test_sums_and_maxima():
