@@ -122,8 +122,10 @@ def kernel():
     runners = {f"apply, {name}": partial(ecgjax.apply, m, signals) for name, m in models.items()}
     runners["Numba, evaluating the kernels"] = kalman_peers.numba_eks(*problem, tabulated=False)
     runners["Numba, given their values"] = kalman_peers.numba_eks(*problem, tabulated=True)
+    modelled = np.asarray(models["eks"].status) == ecgjax.Status.OK  # the peers never fall back
+    ours = runners["apply, eks"]()[modelled]
     for name in list(runners)[2:]:
-        np.testing.assert_allclose(runners[name](), runners["apply, eks"](), atol=1e-3)
+        np.testing.assert_allclose(runners[name]()[modelled], ours, atol=1e-3)
     rivals = [*runners][2:] + ["dynamax"]
     times = pd.concat([race(runners, 25), race({"dynamax": kalman_peers.dynamax_eks(*problem)}, 1)])
     table = pd.DataFrame({"million samples/s": signals.size / times / 1e6})

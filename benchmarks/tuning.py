@@ -2,14 +2,15 @@
 
 import itertools
 import time
+import warnings
 
 import jax
 import numpy as np
 
 import ecgjax
 from benchmarks import common
-from benchmarks.training import defaults
 from ecgjax import evaluation
+from training import defaults
 
 FS = 128
 
@@ -26,7 +27,8 @@ def pink(clean, seed):
 
 def main():
     print(common.hardware())
-    clean = defaults.clips(np.random.default_rng(1), 128)[0]
+    warnings.simplefilter("ignore", ecgjax.SignalWarning)
+    clean = defaults.clips(np.random.default_rng(1), 128, ("pink",))[0]
     noisy, shipped = pink(clean, 0), ecgjax.default_params("diff-eks")
     few, few_noisy = clean[:64], noisy[:64]
     model = ecgjax.fit(few_noisy, FS, "diff-eks")

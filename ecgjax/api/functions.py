@@ -56,7 +56,8 @@ def analyze(
     rows, layout = (job.signals, job.peaks), job.layout
     *waves, peaks, status = tiles.run(pipeline.analyze, job.plan, params, rows, job.plan.bulk)
     _warn(status := status_of(layout, status))
-    return Result(*map(to_jax, (*map(layout.from_rows, waves), peaks_of(layout, peaks), status)))
+    signal, std, baseline = map(layout.from_rows, waves)
+    return to_jax(Result(signal, std, baseline, peaks_of(layout, peaks), status))
 
 
 @public

@@ -1,16 +1,17 @@
 """Where arrays live: in the host's memory, on a device, or in a caller's trace."""
 
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
-from jaxtyping import Array
 
 from ecgjax.execution import scan
+
+T = TypeVar("T")
 
 _untraced = None  # the last state in which nothing was traced; finding that out takes a dispatch
 
@@ -31,9 +32,9 @@ def array_module(*trees: Any) -> ModuleType:
     return jnp if is_traced(*trees) or (on_device and not scan.on_cpu()) else np
 
 
-def to_jax(array: Array) -> Array:
-    """A JAX array, without the copy or the compilation that `jnp.asarray` may cost."""
-    return jnp.asarray(array) if is_traced(array) else jax.device_put(array)
+def to_jax(arrays: T) -> T:
+    """JAX arrays, without the copy or the compilation that `jnp.asarray` may cost."""
+    return jax.tree.map(jnp.asarray, arrays) if is_traced(arrays) else jax.device_put(arrays)
 
 
 def to_numpy(tree: Any) -> Any:
