@@ -51,13 +51,6 @@ def count(mask: Bool[Array, "..."], axis: int = -1, **options: Any) -> Float[Arr
     return mask.astype(float).sum(axis, **options)
 
 
-def argmax(x: Float[Array, "*rows n"]) -> Int[Array, "*rows"]:
-    """`jnp.argmax` along the last axis, as two plain maxima."""
-    countdown = np.arange(x.shape[-1], 0, -1, dtype=x.dtype)
-    first = jnp.where(x >= x.max(-1, keepdims=True), countdown, 1).max(-1)
-    return x.shape[-1] - first.astype(int)
-
-
 def running_sum(x: Float[Array, " n"]) -> Float[Array, " n"]:
     """`jnp.cumsum`, as a matrix product within blocks."""
     rows = jnp.pad(x, (0, -x.size % SUM_BLOCK)).reshape(-1, SUM_BLOCK)

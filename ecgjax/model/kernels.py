@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ecgjax.beats.phase import wrap
 from ecgjax.conditioning.baseline import nonzero
-from ecgjax.execution.vectors import argmax, bell, in_pieces, phasors, stored
+from ecgjax.execution.vectors import bell, in_pieces, phasors, stored
 
 WIDTHS = (0.025, 0.04, 0.065, 0.1, 0.16, 0.26, 0.42)  # radians; where the pursuit looks
 
@@ -52,7 +52,7 @@ def pursue(
 
     def take(rest: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         overlap = (weight * rest) @ atoms.T
-        best = argmax(overlap**2 / energy)
+        best = jnp.argmax(overlap**2 / energy)
         amplitude = overlap[best] / energy[best]
         return rest - amplitude * atoms[best], (amplitude, best)
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution.linear import solve
-from ecgjax.execution.vectors import argmax, stacked, stored, transposed
+from ecgjax.execution.vectors import stacked, stored, transposed
 from ecgjax.model.kernels import Kernels, isoelectric, pursue, refine
 
 MAXIMA = 7
@@ -58,14 +58,14 @@ def pick_peaks(time: Beat, beat: Beat, weight: Beat) -> Kernels:
     is_maximum = inside & (beat > jnp.roll(beat, 1)) & (beat >= jnp.roll(beat, -1))
 
     def highest(free: Array, _: None) -> tuple[Array, Array]:
-        best = argmax(jnp.where(free, beat, -jnp.inf))
+        best = jnp.argmax(jnp.where(free, beat, -jnp.inf))
         apart = jnp.abs(time - time[best]) > (last - first) / MAXIMA
         return free & apart, jnp.where(free.any(), time[best], last)
 
     maxima = jnp.sort(lax.scan(highest, is_maximum, length=MAXIMA)[1])
     ends = jnp.hstack([first, maxima, last])
     between = (time >= ends[:-1, None]) & (time <= ends[1:, None])
-    minima = time[argmax(jnp.where(between, -beat, -jnp.inf))]
+    minima = time[jnp.where(between, beat, jnp.inf).argmin(-1)]
     centre = jnp.hstack([maxima, minima])
     lower, upper = jnp.hstack([minima[:-1], ends[:-1]]), jnp.hstack([minima[1:], ends[1:]])
     width = jnp.maximum(jnp.maximum(centre - lower, upper - centre) / 3, NARROWEST)

@@ -28,8 +28,6 @@ def test_the_bell_is_as_close_as_it_says(rough, within):
 def test_sums_and_maxima():
     whole = np.round(X)
     np.testing.assert_array_equal(vectors.running_sum(whole[0]), whole[0].cumsum())
-    for values in (whole, np.full_like(whole, -np.inf)):  # of equals, the first
-        np.testing.assert_array_equal(vectors.argmax(values), values.argmax(-1))
     np.testing.assert_array_equal(vectors.in_pieces(lambda x: (2 * x,), X[0])[0], 2 * X[0])
 
 
