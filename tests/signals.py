@@ -49,6 +49,13 @@ def drawn(times=None, fs=FS, seconds=SECONDS, waves=WAVES):
     return x - x.mean()
 
 
+def racing(rate):
+    """A tachycardia of so many beats a minute, and their times. P and T close up on the QRS."""
+    times, close = beat_times(interval=60 / rate), np.sqrt(60 / rate)
+    waves = [(h, at * close, w * close) if abs(at) > 0.1 else (h, at, w) for h, at, w in WAVES]
+    return drawn(times, waves=waves), times
+
+
 def with_noise(clean, snr_db, seed=0, correlation=0.0):
     white = np.random.default_rng(seed).standard_normal(clean.shape)
     added = signal.lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], white)

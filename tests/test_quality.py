@@ -53,6 +53,11 @@ def test_real_ectopic_beats_are_no_fault_of_the_recording(clean):
     assert np.median(judged(*clean).mean(-1)) > 0.85
 
 
+def test_nor_is_a_tachycardia():
+    rows = [signals.with_noise(signals.racing(rate)[0], 30) for rate in (130, 170, 210, 250)]
+    assert judged(*rows).mean(-1).min() > 0.85
+
+
 def test_a_lead_that_is_off_borrows_no_trust_from_its_neighbours():
     leads = np.stack([CLEAN, signals.with_noise(CLEAN, 0) - CLEAN], -1)
     good, off = np.asarray(ecgjax.quality(leads, FS, axis=0, lead_axis=1)).mean(0)

@@ -162,10 +162,12 @@ FINISHING = Diet(
 POLISHING = FINISHING._replace(
     rare=(hearts.nearly_still, hearts.flutter_beside, hearts.flutter_beside), faint=8
 )
+RACING = POLISHING._replace(rare=(hearts.nearly_still, hearts.flutter_beside, *[hearts.racing] * 3))
 BOTH, GAINS = partial(slope, ("gains", "pairs")), partial(slope, ("gains",))
 COURSES = (
     Course(start, partial(draw, KEEPING), BOTH, validate, 1_800, 6e-3, uses=2),
     Course(go_on, partial(draw, REMOVING), GAINS, validate, 21_000, 3e-3, uses=2),
     Course(go_on, partial(draw, FINISHING), BOTH, validate, 5_000, 1.2e-3, uses=2),
     Course(go_on, partial(draw, POLISHING), GAINS, validate, 4_000, 9e-4, uses=2, halfway=True),
+    Course(go_on, partial(draw, RACING), GAINS, validate, 16_000, 9e-4, uses=2),
 )

@@ -79,6 +79,14 @@ def _rare_clip(rng: Rng, seconds: int, fs: int) -> clips.Clip:
     return _hard_clip(rng, seconds, fs)
 
 
+def _fast_clip(rng: Rng, seconds: int, fs: int) -> clips.Clip:
+    """A fast and even heart, which looks like a machine's pulses until it is taught."""
+    if rng.random() > 0.15:
+        return _rare_clip(rng, seconds, fs)
+    snr = rng.uniform(0, 15) if rng.random() < 0.5 else rng.uniform(15, 60)
+    return clips.clip(rng, sources(False), seconds, fs, True, snr, change=hearts.racing)
+
+
 def draw(clip: Callable[..., clips.Clip], rng: Rng, index: int) -> tuple[Grid, Any, Any]:
     fs, seconds, count = SHAPES[index % len(SHAPES)]
     batch, grid = [clip(rng, seconds, fs) for _ in range(count)], Grid(fs * seconds, fs)
@@ -102,4 +110,5 @@ COURSES = (
     Course(start, partial(draw, _any_clip), slope, validate, steps=12_000, rate=5e-3),
     Course(go_on, partial(draw, _hard_clip), slope, validate, steps=6_600, rate=2.5e-3, uses=2),
     Course(go_on, partial(draw, _rare_clip), slope, validate, steps=3_000, rate=1.2e-3, uses=2),
+    Course(go_on, partial(draw, _fast_clip), slope, validate, steps=14_000, rate=1.3e-3, uses=2),
 )

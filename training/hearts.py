@@ -232,6 +232,39 @@ def nearly_still(rng: Rng, made: Heart) -> None:
     made.keep_beats(kept)
 
 
+def racing(rng: Rng, made: Heart) -> None:
+    """A tachycardia, which the databases hardly have, built from this heart's own beats."""
+    fs, length, beats = made.fs, made.clean.size, made.beats
+    usual = np.flatnonzero(~made.ectopic[1:-1]) + 1
+    if made.wave not in ("", "atrial") or usual.size < 3:
+        return
+    if rng.random() < 0.3:  # as alike as a simulator's
+        usual = rng.choice(usual, 1)
+    was, interval = np.median(np.diff(beats)), 60 * fs / rng.uniform(90, 275)
+    count = int(1.5 * length / interval)
+    wobble = log_uniform(rng, 0.002, 0.25 if made.wave else 0.06) * rng.standard_normal(count)
+    steps = interval * np.exp(wobble + log_uniform(rng, 0.002, 0.08) * curve(rng, count, 3))
+    if rng.random() < 0.25:  # it starts or stops
+        steps[:: rng.choice([1, -1])][: rng.integers(count // 2)] = was
+    places = np.cumsum(np.maximum(steps, 0.21 * fs)) - steps[0] * rng.random()
+    places = places[places < length - 1]
+    # The QRS keeps its width, or narrows as a child's does. The P and T waves close up.
+    narrow, close = min(rng.uniform(0.55, 1.3), 1), min(interval / was, 1) ** rng.uniform(0.5, 0.9)
+    if rng.random() < 0.3:  # a newborn's or a small animal's, whose QRS is nearly a spike
+        narrow = rng.uniform(0.3, 0.6)
+        close = min(close, narrow * rng.uniform(1, 1.4))
+    old = np.array([-0.35 * was, -0.25 * was, -0.05 * fs, 0.06 * fs, 0.5 * was, 0.65 * was])
+    qrs = np.clip(old, *old[2:4])
+    new = narrow * qrs + close * (old - qrs)
+    level, time, clean = made.clean - np.median(made.clean), np.arange(length), np.zeros(length)
+    for place, source in zip(places, rng.choice(beats[usual], places.size), strict=True):
+        near = time[max(int(place + new[0]), 0) : int(place + new[-1])]
+        taper = np.interp(near - place, new, [0, 1, 1, 1, 1, 0])
+        clean[near] += taper * np.interp(source + np.interp(near - place, new, old), time, level)
+    made.clean, made.wander, made.wave = unit(filtered(clean, fs, 0.5, 1e4)), 0 * made.wander, ""
+    made.beats, made.ectopic, made.cut_out = places, places < 0, places[:0]
+
+
 def _dissociate(rng: Rng, made: Heart) -> None:
     """Complete block: P waves at a pace of their own, beside a slow heart."""
     interval = (

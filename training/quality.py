@@ -16,7 +16,7 @@ from scipy import ndimage
 
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from ecgjax.methods import pipeline, quality
-from training import bank, clips, networks, noises
+from training import bank, clips, hearts, networks, noises
 from training.descent import Course, Networks, go_on
 from training.records import Record, records
 from training.sources import sources
@@ -55,8 +55,14 @@ def _labelled(rng: Rng, held_out: bool, seconds: int, fs: int) -> tuple[Wave, Wa
     return signal * rng.choice([-1, 1]), np.full(signal.size, readable)
 
 
-def _made(rng: Rng, held_out: bool, seconds: int, fs: int, heartless: float) -> tuple[Wave, Wave]:
-    noisy, heart, noise, _ = clips.clip(rng, sources(held_out), seconds, fs)
+def _made(
+    rng: Rng, held_out: bool, seconds: int, fs: int, heartless: float, fast: float
+) -> tuple[Wave, Wave]:
+    change = hearts.racing if fast and rng.random() < fast else None
+    level = rng.uniform(12, 60) if change and rng.random() < 0.4 else None
+    noisy, heart, noise, _ = clips.clip(
+        rng, sources(held_out), seconds, fs, False, level, change=change
+    )
     louder = 10 ** rng.uniform(0, 0.8) if rng.random() < 0.3 else 1
     noisy, power = noisy + (louder - 1) * noise, filtered(louder * noise, fs, 1, 40) ** 2
     power = ndimage.uniform_filter1d(ndimage.uniform_filter1d(power, fs), fs // 2)
@@ -83,10 +89,13 @@ def _features(grid: Grid, model: pipeline.Fit, noisy: Array) -> tuple[Array, Arr
     return quality.features(model.fitted, window, grid)[0], present
 
 
-def draw(rng: Rng, index: int, held_out: bool = False, heartless: float = 0) -> Batch:
+def draw(
+    rng: Rng, index: int, held_out: bool = False, heartless: float = 0, fast: float = 0
+) -> Batch:
+    """`heartless` and `fast` are the shares of clips with no heart and with a tachycardia."""
     fs, seconds, count = bank.SHAPES[index % len(bank.SHAPES)]
     labelled = np.arange(count) < (count // 2 if seconds > 10 else count // 8)
-    made = partial(_made, heartless=heartless)
+    made = partial(_made, heartless=heartless, fast=fast)
     pairs = [(_labelled if flag else made)(rng, held_out, seconds, fs) for flag in labelled]
     noisy, target = (np.array(x, np.float32) for x in zip(*pairs, strict=True))
     grid, model, rows = bank.fitted(noisy, fs)
@@ -136,4 +145,5 @@ def start(rng: Rng, _: Networks) -> Networks:
 COURSES = (
     Course(start, draw, slope, validate, steps=4_500, rate=4e-3, uses=3),
     Course(go_on, partial(draw, heartless=0.15), slope, validate, steps=1_500, rate=1.5e-3, uses=3),
+    Course(go_on, partial(draw, heartless=0.15, fast=0.15), slope, validate, 3_000, 1.5e-3, uses=3),
 )

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.signal import find_peaks
 from wfdb.processing import compare_annotations
 
 import ecgjax
@@ -14,6 +15,21 @@ def test_finds_each_r_peak_to_the_sample():
     found = ecgjax.detect_peaks(signals.with_noise(signals.drawn(times, seconds=100), 10), FS)
     assert isinstance(found, np.ndarray)
     np.testing.assert_allclose(found, times * FS, atol=1)
+
+
+@pytest.mark.parametrize("rate", [130, 170, 210, 250])
+def test_a_fast_and_even_heart_is_not_taken_for_a_machine(rate):
+    clean, times = signals.racing(rate)
+    for snr in (60, 10):
+        found = ecgjax.detect_peaks(signals.with_noise(clean, snr), FS)
+        np.testing.assert_allclose(found[found > times[0] * FS - 3], times * FS, atol=1)
+
+
+def test_a_very_narrow_qrs_is_not_taken_for_a_pacing_spike(data):
+    record = recordings.record("twadb", "twa01")
+    for lead in record.leads[[1, 4, 8], : 120 * 500]:
+        highest = find_peaks(lead, height=0.7 * lead.max(), distance=100)[0]
+        np.testing.assert_allclose(ecgjax.detect_peaks(lead, record.fs), highest, atol=3)
 
 
 def test_polarity_does_not_matter(noisy):

@@ -48,6 +48,14 @@ def test_a_lone_ventricular_beat_keeps_its_shape():
     assert gain_db(clean[near], noisy[near], denoised(noisy)[0][near]) > 3
 
 
+@pytest.mark.parametrize("rate", [160, 200, 240])
+def test_a_tachycardia_keeps_every_beat(rate):
+    clean, times = signals.racing(rate)
+    noisy = signals.with_noise(clean, 5, correlation=0.5)
+    (output,) = denoised(noisy)
+    assert np.min(output[at(times)] / clean[at(times)]) > 0.5 and gain_db(clean, noisy, output) > 5
+
+
 def test_flutter_waves_are_signal():
     flutter = 0.12 * np.sin(2 * np.pi * 4.63 * TIME) + 0.04 * np.sin(2 * np.pi * 9.26 * TIME)
     (output,) = denoised(signals.with_noise(signals.drawn() + flutter, 20))
@@ -61,13 +69,15 @@ def test_clean_real_ecg_passes_almost_untouched(clean):
     quiet = hiss < np.median(hiss)
     before, after = (x.reshape(-1, 2 * FS)[quiet] for x in (clean, result.signal + result.baseline))
     assert np.median(gain_db(before, 2 * before, after)) > 30
-    for before, after, peaks in zip(
-        clean - result.baseline, result.signal, result.peaks, strict=True
+    for before, after, peaks, calm in zip(
+        clean - result.baseline, result.signal, result.peaks, quiet.reshape(4, -1), strict=True
     ):
         peaks = np.asarray(peaks[(peaks > 20) & (peaks < LENGTH - 20)])
-        height, level = (np.asarray(after - before)[peaks + k] for k in (0, 14))
-        assert np.median(np.abs(height / before[peaks])) < 0.03
-        assert np.median(np.abs(level)) < 0.02
+        change = np.asarray(after - before)
+        assert np.median(np.abs(change[peaks] / before[peaks])) < 0.03
+        # The ST level: sample by sample where it is quiet, and over 40 ms through the noise too.
+        assert np.median(np.abs(change[peaks[calm[peaks // (2 * FS)]] + 14])) < 0.015
+        assert np.median(np.abs(change[peaks[:, None] + np.arange(12, 17)].mean(-1))) < 0.015
 
 
 def test_t_wave_alternans_survives():
