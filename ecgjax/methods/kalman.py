@@ -102,7 +102,8 @@ def _filter(
 
     @partial(jax.checkpoint, prevent_cse=False)
     def forward(state: Any, now: Input) -> tuple[Any, Any]:
-        state, output = module.step(params, state, now)
+        # The levels never change. Read from the state, a gradient would keep them for each sample.
+        state, output = module.step(params, state._replace(levels=levels), now)
         if wanted == "surprise":
             return state, (output.innovation, output.innovation_variance)
         return state, needed(output.backward) if smooth else read(output.filtered)

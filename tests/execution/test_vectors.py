@@ -25,7 +25,7 @@ def test_the_bell_is_as_close_as_it_says(rough, within):
     np.testing.assert_allclose(vectors.bell(x, rough), np.exp(-(x**2) / 2), atol=within)
 
 
-def test_sums_and_maxima():
+def test_running_sums_and_pieces():
     whole = np.round(X)
     np.testing.assert_array_equal(vectors.running_sum(whole[0]), whole[0].cumsum())
     np.testing.assert_array_equal(vectors.in_pieces(lambda x: (2 * x,), X[0])[0], 2 * X[0])
