@@ -77,6 +77,14 @@ def test_under_jit_vmap_and_grad(noisy, method):
     assert not np.any(by_signal[1, 900:1000])
 
 
+@pytest.mark.xdist_group("gaussians")
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_does_not_steer_the_fit_of_a_single_beat(clean, seed):
+    noisy = signals.with_noise(clean, 5, seed).astype(np.float32)
+    scaled = ecgjax.denoise(3.3 * noisy, FS, "gaussians")
+    assert_close(scaled / 3.3, ecgjax.denoise(noisy, FS, "gaussians"), within=1e-4)
+
+
 @every_method
 def test_units_do_not_matter(noisy, method):
     millivolts = ecgjax.denoise(noisy, FS, method)

@@ -76,12 +76,16 @@ def refine(
     weight: Float[Array, " n"],
     steps: int,
     narrowest: float = 0.0,
+    k: int = 1,
 ) -> Kernels:
-    """Weighted least squares over all the parameters. A kernel of no amplitude stays at none."""
+    """Weighted least squares over all the parameters. A kernel of no amplitude stays at none.
+
+    `k` times the least width should be 0.025 or more, or rounding in 1 − cos kΔ steers the fit.
+    """
     import optax  # slow to import, and needed only to trace
 
     count, share = start.amplitude.size, weight / nonzero(weight.sum())
-    turn = phasors(phase / (2 * np.pi))
+    turn = phasors(k * phase / (2 * np.pi))
     probes = stored([2 * share * wave for wave in (1, turn.real, turn.imag)])
 
     def moved(by: Float[Array, " numbers"]) -> Kernels:
@@ -95,15 +99,15 @@ def refine(
         )
 
     def gradient(by: Float[Array, " numbers"]) -> Float[Array, " numbers"]:
-        """Of the mean squared error. With sin Δ for Δ and 2 − 2 cos Δ for Δ², it is one product."""
+        """Of the mean squared error: one product, with sin x for x = kΔ and 2 − 2 cos x for x²."""
         a, b, centre, offset = moved(by)
         # The offset is one more kernel, of infinite width.
         sharpness, middle = stored((jnp.append(1 / b, 0), jnp.append(centre, 0)))
         e = bell(wrap(phase - middle[:, None]) * sharpness[:, None], rough=True)
         error = jnp.append(a, offset) @ e - beat
         level, cosine, sine = (e @ (probe * error) for probe in probes)
-        turned = (lax.complex(cosine, sine) * phasors(-middle / (2 * np.pi)))[:-1]
-        by_width, by_centre = 2 * (level[:-1] - turned.real), start.width * turned.imag
+        turned = (lax.complex(cosine, sine) * phasors(-k * middle / (2 * np.pi)))[:-1]
+        by_width, by_centre = 2 * (level[:-1] - turned.real) / k**2, start.width * turned.imag / k
         slopes = start.amplitude * level[:-1], a * by_width / b**2, a * by_centre / b**2
         return jnp.hstack([*slopes, 0.2 * level[-1]])
 

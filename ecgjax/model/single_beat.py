@@ -31,7 +31,7 @@ def fit(
 
     # The paper asks its user whether there are too few kernels, or too many. Here the peaks get
     # half of the slots, what they leave unexplained gets the rest, and useless ones are dropped.
-    refined = partial(refine, phase=time, beat=beat, weight=weight, narrowest=NARROWEST)
+    refined = partial(refine, phase=time, beat=beat, weight=weight, narrowest=NARROWEST, k=6)
     kernels = refined(
         _strongest(pick_peaks(time, smooth, weight), (count + 1) // 2), steps=STEPS[0]
     )
