@@ -16,6 +16,7 @@ MAXIMA = 7
 STEPS = 4, 20  # of Adam: on the kernels at the peaks, and then on all
 WIDTHS = (0.008, 0.014, 0.025, 0.045, 0.08)  # seconds; where kernels are added
 NARROWEST = 0.007  # seconds; a narrower kernel could follow the mains
+K = 6  # `refine`'s k: widths in seconds are smaller numbers than widths in radians
 LEAST_AREA = 1e-3  # mV·s, for a beat whose largest peak is 1 mV
 LEAST_SHARE = 3e-4  # of the beat's energy; a kernel that explains less is one too many
 
@@ -31,7 +32,7 @@ def fit(
 
     # The paper asks its user whether there are too few kernels, or too many. Here the peaks get
     # half of the slots, what they leave unexplained gets the rest, and useless ones are dropped.
-    refined = partial(refine, phase=time, beat=beat, weight=weight, narrowest=NARROWEST, k=6)
+    refined = partial(refine, phase=time, beat=beat, weight=weight, narrowest=NARROWEST, k=K)
     kernels = refined(
         _strongest(pick_peaks(time, smooth, weight), (count + 1) // 2), steps=STEPS[0]
     )

@@ -22,7 +22,7 @@ def test_a_fast_and_even_heart_is_not_taken_for_a_machine(rate):
     clean, times = signals.racing(rate)
     for snr in (60, 10):
         found = ecgjax.detect_peaks(signals.with_noise(clean, snr), FS)
-        np.testing.assert_allclose(found[found > times[0] * FS - 3], times * FS, atol=1)
+        np.testing.assert_allclose(found, times * FS, atol=1)
 
 
 def test_a_very_narrow_qrs_is_not_taken_for_a_pacing_spike(data):
