@@ -11,13 +11,12 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
-from jax.extend.core import jaxprs_in_params
 from scipy import signal
 
 from benchmarks import recordings
 from ecgjax import io
 from ecgjax.evaluation import sources
-from ecgjax.execution.tiles import CORES
+from ecgjax.execution.spreading import CORES
 
 KEY = jax.random.key(0)
 DOCS = Path(__file__).parents[1] / "docs"
@@ -81,15 +80,6 @@ def peak_bytes(function) -> int:
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
-
-
-def loop_steps(jaxpr):
-    """Loop iterations, one after another. A loop of unknown length counts as its body alone."""
-    return sum(
-        eqn.params["length"] * max(inner, 1) if eqn.primitive.name == "scan" else inner
-        for eqn in jaxpr.eqns
-        for inner in [sum(map(loop_steps, jaxprs_in_params(eqn.params)))]
-    )
 
 
 def hardware() -> str:

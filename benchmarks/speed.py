@@ -19,10 +19,10 @@ from matplotlib.figure import Figure
 
 import ecgjax
 from benchmarks import common, kalman_peers, peers, recordings
-from benchmarks.common import KEY, loop_steps, seconds, show
+from benchmarks.common import KEY, seconds, show
 from ecgjax import evaluation, plotting
 from ecgjax.api import arguments, functions, tuning
-from ecgjax.execution import scan, tiles
+from ecgjax.execution import tiles
 from ecgjax.execution.compiling import quick_options
 from ecgjax.methods import METHODS
 
@@ -237,21 +237,6 @@ def scaling():
     show("Scaling", pd.DataFrame(rows).T)
 
 
-def accelerator():
-    on_cpu, scan.on_cpu = scan.on_cpu, lambda: False
-    shape, rows = jax.ShapeDtypeStruct((512, 30 * 360), np.float32), {}
-    for name in METHODS:
-        traced = jax.jit(partial(ecgjax.denoise, fs=360, method=name)).trace(shape)
-        memory = traced.lower().compile().memory_analysis()
-        size = (
-            memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-        )
-        rows[name] = {"sequential steps": loop_steps(traced.jaxpr.jaxpr), "GiB": size / 2**30}
-    scan.on_cpu = on_cpu
-    title = f"The accelerator path, compiled for {jax.default_backend()}: 512 × 30 s at 360 Hz"
-    show(title, pd.DataFrame.from_dict(rows, "index"), 2)
-
-
 def stream():
     clean = np.asarray(evaluation.synthetic_ecg(KEY, 360, 60, count=32).signal)
     noisy = np.asarray(evaluation.mix(clean, evaluation.noise(KEY, "white", clean.shape, 360), 5))
@@ -283,7 +268,6 @@ PARTS = (
     start,
     compiling,
     scaling,
-    accelerator,
     stream,
 )
 

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from ecgjax.execution import tiles
+from ecgjax.execution import budget
 from tests import signals
 
 # Padding four signals to a full tile would be most of the work. The demo has the real size.
-tiles.CPU_TILE = 4
+budget.CPU_TILE = 4
 gc.set_threshold(100_000)  # tracing makes many objects, and few that are garbage
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -7,7 +7,6 @@ import pytest
 
 import ecgjax
 from ecgjax import Status
-from ecgjax.execution import scan
 from ecgjax.methods import METHODS
 from tests import signals
 from tests.once import jit
@@ -149,8 +148,7 @@ def traces():
 
 
 @every_method
-def test_lowers_for_accelerators(method, monkeypatch):
-    monkeypatch.setattr(scan, "on_cpu", lambda: False)
+def test_lowers_for_accelerators(method):
     function = jax.jit(lambda x: ecgjax.analyze(x, 250, method))
     shape = jax.ShapeDtypeStruct((5, 2500), np.float32)  # no other test has traced this
     text = jax.export.export(function, platforms=["cuda", "tpu"])(shape).mlir_module()

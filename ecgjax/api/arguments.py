@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ecgjax.beats.peaks import REFRACTORY_SECONDS, slots
 from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import Grid
-from ecgjax.execution.arrays import array_module, is_traced
+from ecgjax.execution.arrays import array_module, is_at_hand, to_numpy
 from ecgjax.execution.callers import whole
 from ecgjax.execution.layout import Layout
 from ecgjax.execution.windows import WINDOW_SECONDS, Windows
@@ -49,27 +49,41 @@ class Job:
 
 
 def prepare(signals: ArrayLike, fs: float, method: str, options: Options) -> Job:
-    check_keywords(options)
-    signals, method = as_signals(signals), concrete(method)
+    check_options(fs, method, options)
+    signals, fs = as_signals(signals), float(fs)
     tempo = tempo_of(options.get("heart_rate", HUMAN_HEART_RATE))
-    fs = check_rate(fs, tempo)
     axis, lead_axis = _axes(signals.shape, options.get("axis", -1), options.get("lead_axis"))
-    seconds = options.get("window", WINDOW_SECONDS)
-    if not _is_number(seconds) or not 10 <= seconds <= 600:
-        raise ValueError(f"window must be from 10 to 600 seconds, not {seconds!r}")
-    windows = Windows(signals.shape[axis], fs / tempo, float(seconds))
-    layout = Layout(signals.shape, axis, lead_axis, windows)
+    windows = Windows(signals.shape[axis], fs / tempo, float(options.get("window", WINDOW_SECONDS)))
+    layout, kernels = Layout(signals.shape, axis, lead_axis, windows), options.get("kernels")
     plan = Plan(
-        method,
+        concrete(method),
         Grid(windows.length, fs, tempo),
-        _choice("baseline", options.get("baseline", BASELINES[0]), BASELINES),
-        _choice("detector", options.get("detector", "learned"), tuple(DETECTORS)),
-        _kernel_count(options.get("kernels"), method),
+        options.get("baseline", BASELINES[0]),
+        options.get("detector", "learned"),
+        None if kernels is None else int(kernels),
         layout.leads,
     )
     peaks = options.get("peaks")
     rows = None if peaks is None else _peak_rows(peaks, layout, slots(plan.grid))
     return Job(plan, layout, layout.to_rows(signals), rows)
+
+
+def check_options(fs: Any, method: str, options: Options) -> None:
+    """All that can be told without the signal."""
+    check_keywords(options)
+    check_rate(fs, tempo_of(options.get("heart_rate", HUMAN_HEART_RATE)))
+    seconds = options.get("window", WINDOW_SECONDS)
+    if not _is_number(seconds) or not 10 <= seconds <= 600:
+        raise ValueError(f"window must be from 10 to 600 seconds, not {seconds!r}")
+    _check_choice("baseline", options.get("baseline", BASELINES[0]), BASELINES)
+    _check_choice("detector", options.get("detector", "learned"), tuple(DETECTORS))
+    _check_kernels(options.get("kernels"), concrete(method))
+    axis, lead_axis = options.get("axis", -1), options.get("lead_axis")
+    for name, value in (("axis", axis), ("lead_axis", 0 if lead_axis is None else lead_axis)):
+        if not isinstance(value, numbers.Integral):
+            raise ValueError(f"{name}={value!r} is not an axis; it must be a whole number")
+    if axis == lead_axis:
+        raise ValueError(f"axis and lead_axis are both {axis}; time and leads need one each")
 
 
 def check_keywords(options: Options) -> None:
@@ -93,7 +107,7 @@ def as_signals(signals: Any) -> Array:
         raise TypeError(f"the signal must hold real numbers, not {signals.dtype}")
     if signals.ndim == 0 or signals.size == 0:
         raise ValueError(f"the signal has no samples along time: its shape is {signals.shape}")
-    return whole(signals).astype(jnp.result_type(float), copy=False)
+    return signals.astype(jnp.result_type(float), copy=False)
 
 
 def check_rate(fs: Any, tempo: float = 1.0) -> float:
@@ -134,7 +148,7 @@ def _is_number(value: Any) -> bool:
 
 def _axes(shape: tuple[int, ...], axis: Any, lead_axis: Any) -> tuple[int, int | None]:
     def checked(name: str, value: Any) -> int:
-        if not isinstance(value, numbers.Integral) or not -len(shape) <= int(value) < len(shape):
+        if not -len(shape) <= value < len(shape):
             raise ValueError(f"{name}={value!r} is not an axis of a signal of shape {shape}")
         return int(value) % len(shape)
 
@@ -154,27 +168,29 @@ def _axes(shape: tuple[int, ...], axis: Any, lead_axis: Any) -> tuple[int, int |
     return axis, lead_axis
 
 
-def _choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
-    return value
 
 
-def _kernel_count(count: Any, method: str) -> int | None:
+def _check_kernels(count: Any, method: str) -> None:
     if count is None:
-        return None
+        return
     if not METHODS[method].has_kernels:
         raise ValueError(f"{method} has no kernels; leave kernels out, or choose another method")
     if not isinstance(count, numbers.Integral) or not 1 <= int(count) <= MOST_KERNELS:
         raise ValueError(f"kernels must be a whole number from 1 to {MOST_KERNELS}, not {count!r}")
-    return int(count)
+
+
+def as_peaks(peaks: Any) -> Int[Array, "*hearts k"]:
+    peaks = whole(array_module(peaks).asarray(peaks))
+    if peaks.ndim == 0 or (peaks.size and peaks.dtype.kind not in "iu"):
+        raise TypeError("peaks must be an array of whole sample indices, padded at the end with -1")
+    return peaks
 
 
 def _peak_rows(peaks: Any, layout: Layout, count: int) -> Int[Array, "rows slots"]:
-    xp = array_module(peaks)
-    peaks = whole(xp.asarray(peaks))
-    if peaks.ndim == 0 or (peaks.size and peaks.dtype.kind not in "iu"):
-        raise TypeError("peaks must be an array of whole sample indices, padded at the end with -1")
+    xp, peaks = array_module(peaks), as_peaks(peaks)
     try:
         peaks = xp.broadcast_to(peaks.astype(np.int32), (*layout.hearts, peaks.shape[-1]))
     except ValueError:
@@ -182,8 +198,8 @@ def _peak_rows(peaks: Any, layout: Layout, count: int) -> Int[Array, "rows slots
             f"peaks has shape {peaks.shape}, but the signals need {(*layout.hearts, 'any')}"
         ) from None
     peaks = peaks.reshape(math.prod(layout.hearts), peaks.shape[-1])
-    if not is_traced(peaks):
-        _check_peaks(np.asarray(peaks), layout.windows, count)
+    if is_at_hand(peaks):
+        _check_peaks(to_numpy(peaks), layout.windows, count)
     return layout.windows.cut_peaks(peaks, count).reshape(-1, count)
 
 

@@ -13,7 +13,7 @@ from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
 from ecgjax.api.results import Model, Result, peaks_of, status_of
 from ecgjax.api.stored import default_params
 from ecgjax.execution import tiles
-from ecgjax.execution.arrays import is_traced, to_jax
+from ecgjax.execution.arrays import is_at_hand, is_traced, to_jax, to_numpy
 from ecgjax.execution.callers import public
 from ecgjax.filters.params import Params
 from ecgjax.methods import concrete, pipeline
@@ -54,7 +54,7 @@ def analyze(
     params = resolve_params(params, method)
     job = arguments.prepare(signal, fs, params.method, options)
     rows, layout = (job.signals, job.peaks), job.layout
-    *waves, peaks, status = tiles.run(pipeline.analyze, job.plan, params, rows, job.plan.bulk)
+    *waves, peaks, status = tiles.run(pipeline.analyze, job.plan, params, rows, job.plan.load)
     _warn(status := status_of(layout, status))
     signal, std, baseline = map(layout.from_rows, waves)
     return to_jax(Result(signal, std, baseline, peaks_of(layout, peaks), status))
@@ -80,7 +80,7 @@ def apply(model: Model, signals: ArrayLike, params: Params | None = None) -> Flo
             "a model belongs to its signals, so fit one to these"
         )
     params, rows = resolve_params(params, model.method), (model._rows, layout.to_rows(signals))
-    filtered = tiles.run(pipeline.apply, model._plan, params, rows, model._plan.bulk)
+    filtered = tiles.run(pipeline.apply, model._plan, params, rows, model._plan.load)
     return to_jax(layout.from_rows(filtered))
 
 
@@ -118,8 +118,10 @@ def detect_peaks(
             f"detect_peaks takes one lead, not shape {np.shape(signal)}; use analyze(...).peaks"
         )
     job = arguments.prepare(signal, fs, "eks", {"detector": detector, "heart_rate": heart_rate})
-    rows = tiles.run(pipeline.find_peaks, job.plan, None, (job.signals, None), bulk=4)
-    peaks = np.asarray(peaks_of(job.layout, rows), dtype=np.int64)
+    rows = tiles.run(
+        pipeline.find_peaks, job.plan, None, (job.signals, None), job.plan.load._replace(bulk=4)
+    )
+    peaks = np.asarray(to_numpy(peaks_of(job.layout, rows)), dtype=np.int64)
     return peaks[peaks >= 0]
 
 
@@ -136,22 +138,22 @@ def _defaults(method: str, dtype: np.dtype) -> Params:
 
 def denoise_job(job: arguments.Job, params: Params) -> tuple[Array, Array]:
     rows = job.signals, job.peaks
-    clean, status = tiles.run(pipeline.denoise, job.plan, params, rows, job.plan.bulk)
+    clean, status = tiles.run(pipeline.denoise, job.plan, params, rows, job.plan.load)
     return job.layout.from_rows(clean), status_of(job.layout, status)
 
 
 def quality_job(job: arguments.Job) -> Array:
-    rows = tiles.run(pipeline.judge, job.plan, None, (job.signals, None), job.plan.bulk)
+    rows = tiles.run(pipeline.judge, job.plan, None, (job.signals, None), job.plan.load)
     return job.layout.from_rows(rows)
 
 
 def fit_job(job: arguments.Job) -> Model:
-    rows = tiles.run(pipeline.fit, job.plan, None, (job.signals, job.peaks), job.plan.bulk)
+    rows = tiles.run(pipeline.fit, job.plan, None, (job.signals, job.peaks), job.plan.load)
     return Model(rows, job.plan, job.layout)
 
 
 def _warn(status: Int[Array, "..."]) -> None:
-    if is_traced(status) or not (codes := np.asarray(status)).any():
+    if not is_at_hand(status) or not (codes := np.asarray(to_numpy(status))).any():
         return
     for code in np.unique(codes[codes != Status.OK]):
         first, *others = np.argwhere(np.atleast_1d(codes) == code).tolist()

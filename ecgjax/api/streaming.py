@@ -137,13 +137,13 @@ class Stream:
         return output
 
     def _outcome(self) -> live.Outcome:
-        bulk = self._whole.plan.bulk
-        afresh = partial(tiles.run, live.afresh, self._whole, self._params, self._past, bulk)
+        load = self._whole.plan.load
+        afresh = partial(tiles.run, live.afresh, self._whole, self._params, self._past, load)
         if self._hops % HOPS_TO_A_FIT == 0 or self._last.carry is None or self._last.doubtful.all():
             return afresh()
         _, status, carry, doubtful = self._last
         rows = carry, self._past[..., -self._short.plan.grid.length :]
-        carried = tiles.run(live.carried_on, self._short, None, rows)._replace(status=status)
+        carried = tiles.run(live.carried_on, self._short, None, rows, load)._replace(status=status)
         # Each signal decides for itself, so that it comes out as it would alone.
         if not (renew := doubtful | carried.doubtful).any():
             return carried

@@ -90,7 +90,7 @@ def tune_rows(
     @partial(jax.jit, static_argnums=0)
     def update(plan: pipeline.Plan, free: Free, state: Any, batch: Any, slope: Any) -> Any:
         def value_fn(free: Free) -> Array:  # for optimisers with a line search
-            return tiles.run(_losses, plan, (start, free), batch, plan.bulk).mean()
+            return tiles.run(_losses, plan, (start, free), batch, plan.load).mean()
 
         value, grad = slope
         updates, state = optimizer.update(
@@ -103,7 +103,8 @@ def tune_rows(
         which = rng.choice(len(pools), p=sizes / sizes.sum())
         (job, rows), chosen = pools[which], rng.permutation(sizes[which])[: descent.batch_size]
         batch = jax.tree.map(lambda x, chosen=chosen: x[chosen], rows)
-        each = tiles.run(losses_and_gradients, job.plan, (start, free), batch, job.plan.bulk)
+        load = job.plan.load.with_gradient()
+        each = tiles.run(losses_and_gradients, job.plan, (start, free), batch, load)
         sums, count = total((jax.tree.map(lambda x: x.sum(), each), len(chosen)))
         slope = jax.tree.map(lambda x, count=count: np.asarray(x / count, x.dtype), sums)
         if not np.isfinite(jax.tree.leaves(slope)).all():

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ecgjax.beats.phase import beats_so_far
-from ecgjax.execution.vectors import phasors, slices, stored
+from ecgjax.execution.vectors import phasors, slices
 
 BEFORE_SECONDS, AFTER_SECONDS = 0.4, 0.85
 FADE_SECONDS = 0.1
@@ -66,11 +66,11 @@ class Rows(NamedTuple):
     def slice(self, signal: Float[Array, " n"]) -> Float[Array, "slots width"]:
         """The rows, to the nearest sample."""
         width = self.seconds.size
-        return slices(stored(jnp.pad(stored(signal), width)), self._starts(signal.size), width)
+        return slices(jnp.pad(signal, width), self._starts(signal.size), width)
 
     def overlay(self, rows: Float[Array, "slots width"], length: int) -> Float[Array, " length"]:
         """The sum of the rows, each where `slice` took it and no further than the next R peaks."""
-        width, total, rows = self.seconds.size, jnp.zeros(length, rows.dtype), stored(rows)
+        width, total = self.seconds.size, jnp.zeros(length, rows.dtype)
         for slot, column in self.around(length):  # gathers, since a scatter loops over the beats
             inside = (column >= 0) & (column < width)
             total += jnp.where(inside, rows.ravel()[slot * width + column], 0)

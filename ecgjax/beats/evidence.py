@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from ecgjax.conditioning.baseline import nonzero, typical_amplitude
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, blocks, lowpass
-from ecgjax.execution.vectors import stored
 from ecgjax.learned.unet import Weights, unet
 
 PATCH = 8  # core samples that the networks take in as one step
@@ -43,18 +42,18 @@ def weigh(
     wide = lowpass(hertz, 45, 4) * (1 - lowpass(hertz, 1, 2))
     views = jnp.fft.irfft(spectrum * np.stack([wide, wide * (1 - lowpass(hertz, 8, 2))]))
     views /= nonzero(typical_amplitude(views[1], jnp.repeat(present, FRAME), CORE_RATE))
-    size = stored(_local_size(lax.stop_gradient(views[1])))
+    size = _local_size(lax.stop_gradient(views[1]))
     views /= jnp.repeat(size, PATCH)
     # Both polarities are turned the same way up, so an inverted lead has the very same beats.
     views *= jnp.where(jnp.sum(views[1] ** 3) < 0, -1, 1)
-    features = [blocks(stored(_compress(view / 2)), PATCH) for view in views]
-    features += [x[:, None] for x in stored((present[:: PATCH // FRAME] * 1.0, jnp.log(size) / 2))]
+    features = [blocks(_compress(view / 2), PATCH) for view in views]
+    features += [present[:: PATCH // FRAME, None], jnp.log(size[:, None]) / 2]
     first_look = unet(networks["first"], jnp.hstack(features)).ravel()
     guess = lax.stop_gradient(jax.nn.sigmoid(first_look))
     match = match_own_beats(jnp.fft.rfft(views[0]), guess**3, grid)
-    features += [blocks(x, PATCH) for x in stored((_compress(2 * match), 2 * guess))]
+    features += [blocks(x, PATCH) for x in (_compress(2 * match), 2 * guess)]
     log_odds = unet(networks["second"], jnp.hstack(features)).ravel()
-    return Evidence(stored(jnp.where(jnp.repeat(present, FRAME), log_odds, -20)), first_look, match)
+    return Evidence(jnp.where(jnp.repeat(present, FRAME), log_odds, -20), first_look, match)
 
 
 def match_own_beats(

@@ -13,7 +13,7 @@ from ecgjax import learned
 from ecgjax.beats.evidence import match_own_beats, weigh
 from ecgjax.conditioning.baseline import Conditioned, nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, blocks
-from ecgjax.execution.vectors import slices, stored
+from ecgjax.execution.vectors import slices
 
 REFRACTORY_SECONDS = 0.19
 THRESHOLD = 0.35  # of the evidence, whose peak is near 0.8 for a certain beat
@@ -58,7 +58,7 @@ def _clearest(leads: Conditioned, grid: Grid) -> Conditioned:
         return leads
     lag = max(round(grid.fs / 50), 1)  # a cycle of the mains
     slopes = jnp.abs(leads.samples[:, lag:] - leads.samples[:, :-lag])
-    slopes = stored(jnp.where(leads.valid[:, lag:] & leads.valid[:, :-lag], slopes, 0))
+    slopes = jnp.where(leads.valid[:, lag:] & leads.valid[:, :-lag], slopes, 0)
     steepest = blocks(slopes, round(STEEP_SECONDS * grid.fs)).max(-1)
     courses = steepest - steepest.mean(-1, keepdims=True)
     courses /= nonzero(jnp.linalg.norm(courses, axis=-1, keepdims=True))
@@ -126,7 +126,7 @@ def around(
     signal: Float[Array, " n"], position: Float[Array, " slots"], before: int, width: int
 ) -> Float[Array, "slots width"]:
     """From `before` samples ahead of each position on, with zeros outside the signal."""
-    padded = stored(jnp.pad(stored(signal), (before, width)))
+    padded = jnp.pad(signal, (before, width))
     return slices(padded, jnp.clip(jnp.round(position).astype(int), 0, signal.size), width)
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from ecgjax.beats.peaks import Beats
 from ecgjax.conditioning.grid import Grid
-from ecgjax.execution.vectors import running_sum, stored
+from ecgjax.execution.vectors import running_sum
 
 # Shares of a beat, after and before its R peak, that keep their pace when the interval changes.
 SYSTOLE, LEAD_IN = 0.5, 0.3
@@ -48,8 +48,8 @@ def assign(beats: Beats, interval: Float[Array, ""], grid: Grid) -> Float[Array,
     after = jnp.maximum(last + interval, grid.length + outside)
     knots = jnp.hstack([before, jnp.where(beats.used, beats.position, after), after])
     beat, time = beats_so_far(beats.position, beats.used, grid.length), jnp.arange(grid.length)
-    previous, following = stored((knots[beat], knots[beat + 1]))
-    return stored(cycle_phase(time - previous, following - previous, interval))
+    previous, following = knots[beat], knots[beat + 1]
+    return cycle_phase(time - previous, following - previous, interval)
 
 
 def cycle_phase(since: Array, length: Array, interval: Array) -> Array:

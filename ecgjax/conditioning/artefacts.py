@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ecgjax.conditioning.grid import CORE_RATE, Grid, blocks, neighbours
-from ecgjax.execution.vectors import count, stored
+from ecgjax.execution.medians import median
+from ecgjax.execution.vectors import count
 
 LEVEL_SECONDS, LEVEL_REACH = 0.25, 4  # the level is a median of nine means over this long
 SWING_BLOCKS = 8  # of those, in which to look for a beat's height
@@ -32,13 +33,13 @@ class Tamed(NamedTuple):
 def tame(signal: Float[Array, " n"], valid: Bool[Array, " n"], grid: Grid) -> Tamed:
     width = max(round(LEVEL_SECONDS * grid.fs), 1)
     smooth = without_spikes(signal, valid, grid)
-    rows, seen = stored(blocks(smooth, width)), blocks(valid, width)
+    rows, seen = blocks(smooth, width), blocks(valid, width)
     top = lax.stop_gradient(jnp.max(rows, -1, where=seen, initial=-jnp.inf))
     bottom = lax.stop_gradient(jnp.min(rows, -1, where=seen, initial=jnp.inf))
     present = seen.any(-1)
     top, bottom = (jnp.where(present, x, 0) for x in (top, bottom))
     middle = top / 2 + bottom / 2
-    level = median(*stored([neighbours(x, LEVEL_REACH) for x in (middle, present)]))
+    level = median(neighbours(middle, LEVEL_REACH), neighbours(present, LEVEL_REACH))
     centre = median(middle, present)
     level = jnp.where(present, level, centre)
 
@@ -55,7 +56,7 @@ def tame(signal: Float[Array, " n"], valid: Bool[Array, " n"], grid: Grid) -> Ta
     wild = neighbours(count((jnp.abs(offsets) > limit) & seen), 1).sum(0)[:, None]
     brief = wild < BRIEF_SECONDS * grid.fs
     offsets = jnp.where(brief, jnp.clip(offsets, -limit, limit), _tamed(offsets, limit))
-    samples = stored(calm_level[:, None] + offsets)
+    samples = calm_level[:, None] + offsets
     jumps = jnp.repeat(level - unit * calm_level, width)
     return Tamed(samples.ravel()[: grid.length], jumps[: grid.length], usual)
 
@@ -65,9 +66,9 @@ def without_spikes(signal: Float[Array, " n"], valid: Bool[Array, " n"], grid: G
     if grid.fs < 100:  # a QRS may then be one sample
         return signal
     lag = round(grid.fs / CORE_RATE)
-    padded = stored(jnp.pad(stored(jnp.where(valid, signal, 0)), 2 * lag, "reflect"))
+    padded = _mirrored(jnp.where(valid, signal, 0), 2 * lag)
     far, before, _, after, beyond = (padded[k * lag :][: signal.size] for k in range(5))
-    seen = stored(jnp.pad(stored(valid), lag, "reflect"))
+    seen = _mirrored(valid, lag)
     beside = before / 2 + after / 2
     # The quieter side speaks, so that two glitches do not shield each other.
     varies = jnp.abs(after - before) + 2 * jnp.minimum(abs(before - far), abs(after - beyond))
@@ -75,12 +76,8 @@ def without_spikes(signal: Float[Array, " n"], valid: Bool[Array, " n"], grid: G
     return jnp.where(is_spike, beside, signal)
 
 
-def median(values: Float[Array, "k *rows"], where: Bool[Array | np.ndarray, "..."]) -> Array:
-    """The lower median of a few values, or zero of none. By counting, since a sort is slow."""
-    where = jnp.broadcast_to(where, values.shape)
-    not_above = count((values[:, None] <= values) & where[:, None], 0)
-    upper_half = where & (2 * not_above >= count(where, 0))
-    return jnp.where(where.any(0), jnp.min(values, 0, where=upper_half, initial=jnp.inf), 0)
+def _mirrored(x: Array, margin: int) -> Array:
+    return jnp.concatenate([x[1 : margin + 1][::-1], x, x[-margin - 1 : -1][::-1]])
 
 
 def _tamed(x: Array, limit: Array) -> Array:

@@ -1,6 +1,7 @@
 """Splitting a signal into bands that sum to it again."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ecgjax.conditioning.grid import FRAME, Grid
-from ecgjax.execution.vectors import stacked
+from ecgjax.execution.vectors import total
 
 # Each band hands over to the next between these frequencies, in Hz. The slow bands are held at
 # the rate of the frames, the fast ones at the core rate, and what is above at the signal's own.
@@ -36,6 +37,21 @@ def support(response: np.ndarray) -> slice:
     return slice(held[0], held[-1] + 1) if held.size else slice(0, 1)
 
 
+def mixed_by_band(
+    weights: Float[Array, "bands rows rows"],
+    spectra: Float[Array, "*parts rows bins"],
+    shapes: np.ndarray,
+) -> Float[Array, "*parts rows bins"]:
+    """Σ_bands weights @ (shape · spectra), each over its own bins."""
+
+    def band(weight: Array, shape: np.ndarray) -> Array:
+        bins = support(shape)
+        outside = [(0, 0)] * (spectra.ndim - 1) + [(bins.start, shape.size - bins.stop)]
+        return jnp.pad(weight @ (spectra[..., bins] * shape[bins]), outside)
+
+    return reduce(jnp.add, map(band, weights, shapes))
+
+
 def split(spectrum: Complex[Array, " core_bins"], grid: Grid) -> Bands:
     frames = grid.core // FRAME
     shapes = responses(grid.core_hertz, SLOW_EDGES + FAST_EDGES)
@@ -59,15 +75,14 @@ def upper_band(spectrum: Complex[Array, " bins"], grid: Grid) -> Float[Array, " 
 def products(a: Bands, b: Bands, grid: Grid) -> Float[Array, "bands frames"]:
     """The mean of a·b in each band and frame. A slow band's is that over a whole turn."""
     slow = (a.slow * b.slow + a.quadrature * b.quadrature) / 2
-    return stacked([slow, frame_means(a.fast * b.fast, grid)])
+    return jnp.vstack([slow, frame_means(a.fast * b.fast, grid)])
 
 
 def frame_means(x: Float[Array, "*rows n"], grid: Grid) -> Float[Array, "*rows frames"]:
     """The mean over each frame, for a signal at the core rate or at its own."""
     frames = grid.core // FRAME
     if x.shape[-1] == grid.core:
-        parts = x.reshape(*x.shape[:-1], frames, FRAME)
-        return sum((parts[..., i] for i in range(1, FRAME)), parts[..., 0]) / FRAME
+        return total(x.reshape(*x.shape[:-1], frames, FRAME), -1) / FRAME
     width = max(round(FRAME * grid.stride), 1)
     first = np.minimum(np.round(np.arange(frames) * FRAME * grid.stride), grid.size - width)
     spans = jax.vmap(lambda at: jax.lax.dynamic_slice_in_dim(x, at, width, -1), out_axes=-2)

@@ -1,6 +1,5 @@
 """Baseline wander and scale: what is taken off a signal before it is filtered."""
 
-from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +9,8 @@ from jaxtyping import Array, Bool, Complex, Float
 from ecgjax.conditioning.artefacts import tame
 from ecgjax.conditioning.gaps import bridge
 from ecgjax.conditioning.grid import CORE_RATE, Grid, blocks, lowpass
-from ecgjax.execution.vectors import count, stored
+from ecgjax.execution.medians import running_median
+from ecgjax.execution.vectors import count
 
 BASELINES = ("highpass", "median")
 
@@ -63,7 +63,7 @@ def typical_amplitude(samples: Float[Array, " n"], valid: Bool[Array, " n"], wid
     counts = count(blocks(valid, width))
     powers = blocks(jnp.where(valid, samples, 0) ** 2, width).sum(-1) / nonzero(counts)
     counts *= powers > 1e-4 * powers.mean()  # a lead that is off says nothing of its size
-    return stored((counts @ jnp.sqrt(jnp.sqrt(powers)) / nonzero(counts.sum())) ** 2)
+    return (counts @ jnp.sqrt(jnp.sqrt(powers)) / nonzero(counts.sum())) ** 2
 
 
 def _median_baseline(spectrum: Complex[Array, " bins"], grid: Grid) -> Float[Array, " size"]:
@@ -72,19 +72,3 @@ def _median_baseline(spectrum: Complex[Array, " bins"], grid: Grid) -> Float[Arr
     for seconds in (0.2, 0.6):
         level = running_median(level, round(seconds * CORE_RATE / 2))
     return jnp.fft.irfft(grid.from_core(jnp.fft.rfft(level)), grid.size)
-
-
-def running_median(x: Float[Array, " n"], half: int) -> Float[Array, " n"]:
-    """Over `half` samples to each side, on a circle. By bisection, since a sort is slow."""
-    padded = jnp.pad(x, half, "wrap")
-    neighbours = [padded[start : start + x.size] for start in range(2 * half + 1)]
-
-    def halve(bounds: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        low, high = bounds
-        middle = (low + high) / 2
-        above = sum((v <= middle).astype(x.dtype) for v in neighbours) > half
-        return (jnp.where(above, low, middle), jnp.where(above, middle, high)), None
-
-    bounds = lax.stop_gradient((jnp.full_like(x, x.min()), jnp.full_like(x, x.max())))
-    ceiling = lax.scan(halve, bounds, length=jnp.finfo(x.dtype).nmant)[0][1]
-    return reduce(jnp.maximum, (jnp.where(v <= ceiling, v, -jnp.inf) for v in neighbours))

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ecgjax.conditioning.grid import Grid, blocks
-from ecgjax.execution.vectors import stored, tables_of
+from ecgjax.execution.vectors import correlate, tables_of
 
 LEVEL_SECONDS = 0.4
 FADE_SECONDS = 0.025
@@ -25,19 +25,16 @@ def bridge(
 
     def on_a_circle(x: Array) -> Array:
         """As the FFT sees the window, with a margin to each side."""
-        zeros = [jnp.zeros(count, x.dtype) for count in (margin, grid.size - grid.length)]
-        return stored(jnp.concatenate(stored([zeros[0], x, zeros[1], x[:margin]])))
+        before, after = (jnp.zeros(count, x.dtype) for count in (margin, grid.size - grid.length))
+        return jnp.concatenate([before, x, after, x[:margin]])
 
     values, counts = map(on_a_circle, (jnp.where(valid, samples, 0), valid.astype(samples.dtype)))
     whole_blocks = slice(margin, margin + grid.size + -grid.size % width)
     sums = jnp.stack([blocks(x[whole_blocks], width).sum(-1) for x in (values, counts)])
-    total, weight = _level(sums, width, grid), jnp.ones(())
-    for step in (*steps, *(-step for step in steps)):
-        there = slice(margin + step, margin + step + grid.size)
-        total += abs(fade / step) ** 3 * values[there]
-        weight += abs(fade / step) ** 3 * counts[there]
     here = slice(margin, margin + grid.size)
-    return jnp.where(counts[here] > 0, values[here], total / weight)
+    taps = {side * step: (fade / step) ** 3 for side in (1, -1) for step in steps}
+    total = _level(sums, width, grid) + correlate(values, taps, here)
+    return jnp.where(counts[here] > 0, values[here], total / (1 + correlate(counts, taps, here)))
 
 
 def _level(sums: Float[Array, "2 blocks"], width: int, grid: Grid) -> Float[Array, " size"]:
@@ -49,5 +46,5 @@ def _level(sums: Float[Array, "2 blocks"], width: int, grid: Grid) -> Float[Arra
     total, weight = sums @ (1 + (seconds / LEVEL_SECONDS) ** 2) ** -2
     level = total / jnp.where(weight > 0, weight, 1)
     ramp = np.arange(width) / width
-    level, following = stored((level, jnp.roll(level, -1)))
-    return stored(level[:, None] * (1 - ramp) + following[:, None] * ramp).ravel()[: grid.size]
+    following = jnp.roll(level, -1)
+    return (level[:, None] * (1 - ramp) + following[:, None] * ramp).ravel()[: grid.size]

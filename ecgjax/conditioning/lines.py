@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid, blocks, neighbours
-from ecgjax.execution.vectors import phasors, stacked, stored, tables_of
+from ecgjax.execution.vectors import phasors, tables_of
 
 GRIDS, TOLERANCE = (50, 60), 2.0  # Hz
 MOST_HARMONICS, MOST_LONE = 3, 3
@@ -29,8 +29,8 @@ def hum(
 
     Without beats only the mains goes: the lines may be those of a heart too fast to detect.
     """
-    fs, (samples, quiet) = grid.true_fs, stored((samples * quiet, quiet))
-    power = stored(_power(jnp.fft.rfft(samples, grid.size)))
+    fs, samples = grid.true_fs, samples * quiet
+    power = _power(jnp.fft.rfft(samples, grid.size))
     lone, is_lone = _lone_lines(power, grid)
     is_lone &= has_beats
     mains, is_mains = _mains(power, grid)
@@ -48,10 +48,9 @@ def hum(
     power = _power(amplitude).sum(0) @ weight / nonzero(2 * weight.sum())
     amplitude *= jnp.maximum(1 - NEGLIGIBLE / nonzero(power), 0)  # no jump as the hum fades in
 
-    amplitude = stored(amplitude)
     ramp = (np.arange(width) + 0.5) / width - 0.5
     level, slope = amplitude * starts, jnp.asarray(jnp.gradient(amplitude, axis=-1)) * starts
-    parts = stacked([level.real, -level.imag, slope.real, -slope.imag])
+    parts = jnp.vstack([level.real, -level.imag, slope.real, -slope.imag])
     waves = jnp.vstack([within.real, within.imag, ramp * within.real, ramp * within.imag])
     return (parts.T @ waves).ravel()[: grid.length]
 
@@ -99,7 +98,7 @@ def _track(
     xp = tables_of(weight.size**2 * len(SMOOTHING_SECONDS))
     apart = (xp.arange(weight.size)[:, None] - np.arange(weight.size)) * BLOCK_SECONDS
     kernels = xp.exp(-xp.minimum((apart[:, None] / np.c_[[*SMOOTHING_SECONDS]]) ** 2, 40) / 2)
-    smoothed = jnp.einsum("bsa,rb->sra", kernels, stacked([weight, sums.real, sums.imag]))
+    smoothed = jnp.einsum("bsa,rb->sra", kernels, jnp.vstack([weight, sums.real, sums.imag]))
     mass, (real, imaginary) = smoothed[:, :1], jnp.split(smoothed[:, 1:], 2, axis=1)
     total = real + 1j * imaginary
     # How well each block is foretold by the others, against how well zero foretells it.

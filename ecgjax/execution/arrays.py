@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
-from ecgjax.execution import scan
+from ecgjax.execution.platforms import on_cpu
 
 T = TypeVar("T")
 
@@ -26,10 +26,24 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_placed(x: Any) -> bool:
+    """Whether this is an array that must stay on its devices."""
+    if not isinstance(x, jax.Array) or isinstance(x, jax.core.Tracer):
+        return False
+    if any(device.platform != "cpu" for device in x.sharding.device_set):
+        return True
+    # NumPy reads a CPU's array where it is, so that only a caller's choice of a device counts.
+    return x.committed and (jax.device_count() > 1 or not on_cpu())
+
+
+def is_at_hand(x: Any) -> bool:
+    """Whether this process can read the array's values now."""
+    return not is_traced(x) and getattr(x, "is_fully_addressable", True)
+
+
 def array_module(*trees: Any) -> ModuleType:
     """NumPy for data in the host's memory, since JAX would compile anew for every shape."""
-    on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
-    return jnp if is_traced(*trees) or (on_device and not scan.on_cpu()) else np
+    return jnp if is_traced(*trees) or any(map(is_placed, jax.tree.leaves(trees))) else np
 
 
 def to_jax(arrays: T) -> T:

@@ -1,14 +1,17 @@
-"""A scan in about 3√n sequential steps, for devices on which every step is a kernel launch."""
+"""A scan in few sequential steps, for devices on which every step is a kernel launch."""
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from ecgjax.execution import scan as platform
+from ecgjax.execution.platforms import on_cpu
+
+BLOCK = 24  # samples
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -17,29 +20,69 @@ def summable_scan(
     step: Step,
     state: Any,
     inputs: Any,
-    summarise: Callable[[], Any],
+    summarise: Callable[[Any, Any], tuple[Any, Any]],
     join: Callable[[Any, Any], Any],
     leap: Callable[[Any, Any], Any],
     reverse: bool = False,
 ) -> tuple[Any, Any]:
-    """`lax.scan(step, state, inputs)`, given a way to a summary of each input.
+    """`lax.scan(step, state, inputs)`, given a way to sum up a stretch of the inputs.
 
-    `join` makes one summary of two, taken in the order of the scan, and `leap(state, summary)` is
-    the state after all that a summary stands for.
+    `summarise` is like `step`, but puts out a summary of its input, and its state may depend on
+    nothing but that input. `join` makes one summary of two, taken in the order of the scan, and
+    `leap(state, summary)` is the state after all that a summary stands for.
     """
-    if platform.on_cpu():
-        return lax.scan(step, state, inputs, reverse=reverse)
-    summaries = summarise()
     length = len(jax.tree.leaves(inputs)[0])
-    count = max(n for n in range(1, math.isqrt(length) + 1) if length % n == 0)
-    scan = partial(lax.scan, reverse=reverse)
-    first, rest = (-1, slice(None, -1)) if reverse else (0, slice(1, None))
+    if on_cpu() or length <= 2 * BLOCK:
+        return lax.scan(step, state, inputs, reverse=reverse)
+    count, order = math.ceil(length / BLOCK), slice(None, None, -1 if reverse else 1)
 
-    def total(block: Any) -> Any:
-        start, others = (jax.tree.map(lambda x, at=at: x[at], block) for at in (first, rest))
-        return scan(lambda so_far, summary: (join(so_far, summary), None), start, others)[0]
+    def in_blocks(x: Any) -> Any:
+        return jnp.pad(x[order], (0, count * BLOCK - length), "edge").reshape(count, BLOCK).T
 
-    inputs, summaries = jax.tree.map(lambda x: x.reshape(count, -1), (inputs, summaries))
-    last, starts = scan(lambda now, over: (leap(now, over), now), state, jax.vmap(total)(summaries))
-    outputs = jax.vmap(partial(scan, step))(starts, inputs)[1]
-    return last, jax.tree.map(lambda x: x.reshape(length), outputs)
+    inputs = jax.tree.map(in_blocks, inputs)
+    # Every block is summed up, all side by side, and then all the blocks so far.
+    ends = jax.vmap(lambda now: summarise(state, now)[0])(_at(inputs, -1))
+    before, first = jax.vmap(summarise)(_after(state, ends), _at(inputs, 0))
+
+    @jax.checkpoint
+    @jax.vmap
+    def add(carry: tuple[Any, Any], now: Any) -> tuple[tuple[Any, Any], None]:
+        before, summary = summarise(carry[0], now)
+        return (before, join(carry[1], summary)), None
+
+    totals = lax.scan(add, (before, first), _at(inputs, slice(1, None)))[0][1]
+    starts = _after(state, jax.vmap(leap, (None, 0))(state, _running(join, totals, count)))
+
+    # From those starts the ordinary step runs in all the blocks at once.
+    @jax.vmap
+    def go_on(state: Any, now: tuple[Any, Any]) -> tuple[Any, Any]:
+        following, output = step(state, now[0])
+        return _where(now[1], following, state), output
+
+    is_sample = (np.arange(count * BLOCK) < length).reshape(count, BLOCK).T
+    last, outputs = lax.scan(go_on, starts, (inputs, is_sample))
+    return _at(last, -1), jax.tree.map(lambda x: x.T.ravel()[:length][order], outputs)
+
+
+def _running(join: Callable[[Any, Any], Any], parts: Any, count: int) -> Any:
+    """An associative scan by doubling. Unlike JAX's, it is a loop, and compiles one `join`."""
+
+    @jax.checkpoint
+    def double(parts: Any, reach: Any) -> tuple[Any, None]:
+        earlier = jax.tree.map(lambda x: jnp.roll(x, reach), parts)
+        return _where(np.arange(count) >= reach, jax.vmap(join)(earlier, parts), parts), None
+
+    return lax.scan(double, parts, 2 ** np.arange((count - 1).bit_length()))[0]
+
+
+def _at(tree: Any, index: int | slice) -> Any:
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def _after(first: Any, ends: Any) -> Any:
+    """What each block starts from."""
+    return jax.tree.map(lambda first, x: jnp.append(first, x[:-1]), first, ends)
+
+
+def _where(condition: Any, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, other)

@@ -22,7 +22,7 @@ import jax
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
-from ecgjax.execution import scan
+from ecgjax.execution import platforms
 
 VARIABLE, OFF = "ECGJAX_CACHE", ("off", "0", "false", "no", "none")
 MOST_BYTES = 256 * 2**20
@@ -37,7 +37,7 @@ def path_of(*what: Any) -> Path | None:
         # Once the package's files change, they no longer say what this process runs.
         if (folder := _folder()) and _stamps() == _STAMPS_AT_IMPORT:
             settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
-            key = _installation(), _machine(), scan.on_cpu(), repr(settings), _described(what)
+            key = _installation(), _machine(), platforms.current(), repr(settings), _described(what)
             return folder / hashlib.sha256(repr(key).encode()).hexdigest()
     return None
 

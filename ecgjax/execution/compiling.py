@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.stages import Compiled
 
-from ecgjax.execution import cache, scan
+from ecgjax.execution import cache, platforms
 from ecgjax.execution.arrays import is_traced
+from ecgjax.execution.fusing import unfused
 
 # The first two halve the time that XLA takes to compile for a CPU, and the programs run as fast.
 QUICK: dict[str, Any] = {
@@ -28,11 +29,15 @@ Stage = Callable[[Any, Any, Any], Any]
 _compiler: ContextVar[Executor | None] = ContextVar("compiler", default=None)
 
 
-@lru_cache
 def quick_options() -> dict[str, Any]:
-    """Those of QUICK that this version of XLA knows."""
+    """Those of QUICK that this version of XLA knows, if the default device is a CPU."""
+    return _known_options() if platforms.on_cpu() else {}
+
+
+@lru_cache
+def _known_options() -> dict[str, Any]:
     known: dict[str, Any] = {}
-    for name, value in QUICK.items() if scan.on_cpu() else ():
+    for name, value in QUICK.items():
         with suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: ()).lower().compile({name: value})
             known[name] = value
@@ -70,7 +75,14 @@ def compiled(function: Stage) -> Stage:
         if is_traced(leaves):
             return nested(static, shared, rows)
         types = tuple(map(_shape_and_type, leaves))
-        key = static, tree, types, jax.enable_x64.value, jax.default_device.value
+        key = (
+            static,
+            tree,
+            types,
+            jax.enable_x64.value,
+            jax.default_device.value,
+            platforms.current(),
+        )
         shapes = None if key in programs else build(key, static, tree, types)
         if _compiler.get():
             return programs[key].out_info if shapes is None else shapes
@@ -97,7 +109,7 @@ def _outermost(function: Stage, afresh: bool) -> Any:
 
 def compile_ahead(function: Stage, static: Hashable, shared: Any, tile: Any) -> None:
     """Pass shapes through a chain of stages, so that each compiles while the next is traced."""
-    x64 = jax.config.read("jax_enable_x64")
+    x64 = jax.enable_x64.value
     with ThreadPoolExecutor(initializer=jax.enable_x64(x64).__enter__) as compiler:
         token = _compiler.set(compiler)
         try:
@@ -111,7 +123,7 @@ def stage(function: Stage) -> Stage:
 
     @wraps(function)
     def over_tile(static: Hashable, shared: Any, tile: Any) -> Any:
-        of_row = partial(function, static, shared)
+        of_row = partial(unfused, partial(function, static), shared)
         # A GPU would otherwise round the factors of float32 products.
         with jax.default_matmul_precision("highest"):
             if len(jax.tree.leaves(tile)[0]) > 1:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from jaxtyping import Array, Float, Shaped
 
 from ecgjax.execution.arrays import array_module
+from ecgjax.execution.callers import whole
 from ecgjax.execution.windows import Windows
 
 
@@ -34,11 +35,12 @@ class Layout:
         return tuple(range(-len(self._inner), 0))
 
     def to_rows(self, signals: Float[Array, "..."]) -> Float[Array, "rows leads length"]:
-        signals = _moved(signals, self._inner, self._last)
+        signals = whole(_moved(signals, self._inner, self._last), but_first=bool(self.hearts))
         cut = self.windows.cut(signals.reshape(-1, self.leads, self.windows.samples))
         return cut.swapaxes(1, 2).reshape(-1, self.leads, self.windows.length)
 
     def by_heart(self, rows: Shaped[Array, "rows ..."]) -> Shaped[Array, "hearts windows ..."]:
+        rows = whole(rows, but_first=rows.shape[-1] == self.windows.length)  # the rest is small
         return rows.reshape(math.prod(self.hearts), self.windows.count, *rows.shape[1:])
 
     def from_rows(self, rows: Float[Array, "rows leads length"]) -> Float[Array, "..."]:

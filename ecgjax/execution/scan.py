@@ -17,16 +17,13 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
+from ecgjax.execution.platforms import on_cpu
 from ecgjax.execution.storing import is_tunable, stored
 
 Loops = Callable[..., Any]
 
 _loops = Primitive("ecgjax_loops")
 _loops.multiple_results = True
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def run_loops(loops: Loops, *arguments: Any) -> Any:

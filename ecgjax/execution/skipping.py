@@ -1,5 +1,6 @@
 """Not doing work that no signal of a tile needs."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,8 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
+
+from ecgjax.execution.platforms import on_cpu
 
 # `jnp.any` over every batch as well, since under vmap a `cond` would run both its branches.
 _anywhere = Primitive("ecgjax_anywhere")
@@ -33,7 +36,11 @@ def if_needed(needed: Bool[Array, "..."], function: Callable[..., Any], *argumen
 def map_used(
     function: Callable[[Any], Any], slots: Any, used: Bool[Array, " slots"], group: int
 ) -> Any:
-    """`function` of `group` slots at a time, along the first axis. An unused slot gives zeros."""
+    """`function` of `group` slots at a time, along the first axis. An unused slot gives zeros.
+
+    An accelerator takes them in halves. It skips the second unless some heart is fast.
+    """
+    group = group if on_cpu() else math.ceil(len(used) / 2)
 
     def grouped(x: Array) -> Array:
         spare = [(0, -len(x) % group)] + [(0, 0)] * (x.ndim - 1)

@@ -1,8 +1,4 @@
-"""A point that XLA does not fuse across.
-
-XLA fuses arithmetic into whatever reads it. Fused into a pad, a gather, a transpose or a
-concatenation it becomes scalar code on a CPU, and it is repeated for each reader.
-"""
+"""A point that XLA does not fuse across. `fusing` puts them into programs."""
 
 from typing import Any, TypeVar
 
@@ -15,12 +11,12 @@ from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
 
-_store = Primitive("ecgjax_store")
+store = Primitive("ecgjax_store")
 
 
 def stored(arrays: T) -> T:
     """The same values, worked out once and written to memory."""
-    return jax.tree.map(lambda x: _store.bind(jnp.asarray(x)), arrays)
+    return jax.tree.map(lambda x: store.bind(jnp.asarray(x)), arrays)
 
 
 def is_tunable(context: Any) -> bool:
@@ -44,8 +40,8 @@ def _lower(context: Any, x: Any) -> Any:
     return mlir.lower_fun(call, False)(context, x) if is_tunable(context) else [x]
 
 
-_store.def_impl(lambda x: x)
-_store.def_abstract_eval(lambda x: x)
-ad.deflinear2(_store, lambda cotangent, _: [cotangent])
-batching.fancy_primitive_batchers[_store] = lambda _, xs, axes: (_store.bind(*xs), axes[0])
-mlir.register_lowering(_store, _lower)
+store.def_impl(lambda x: x)
+store.def_abstract_eval(lambda x: x)
+ad.deflinear2(store, lambda cotangent, _: [cotangent])
+batching.fancy_primitive_batchers[store] = lambda _, xs, axes: (store.bind(*xs), axes[0])
+mlir.register_lowering(store, _lower)

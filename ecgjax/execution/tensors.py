@@ -22,6 +22,11 @@ def to_tensor(array: jax.Array, like: Any) -> Any:
     import torch
 
     tensor = torch.from_dlpack(array.block_until_ready())
-    dtype = like.dtype if like.is_floating_point() else tensor.dtype
     # A copy, since PyTorch may write in place, and JAX's memory is not its to change.
-    return tensor.to(like.device, dtype, copy=True)
+    return tensor.to(like.device, type_for(like), copy=True)
+
+
+def type_for(like: Any) -> Any:
+    import torch
+
+    return like.dtype if like.is_floating_point() else getattr(torch, jnp.result_type(float).name)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Complex, Float
 from ecgjax.conditioning import bands
 from ecgjax.conditioning.bands import CORE_BANDS, SLOW_BANDS, Bands
 from ecgjax.conditioning.grid import FRAME, Grid
-from ecgjax.execution.vectors import stacked, stored, transposed
+from ecgjax.execution.vectors import total
 from ecgjax.filters import params
 from ecgjax.filters.params import tunable
 from ecgjax.learned.unet import Weights, unet
@@ -59,21 +59,21 @@ def update(
     rest, expected = (bands.split(x, grid) for x in (grid.to_core(spectrum) - template, template))
     upper = bands.upper_band(spectrum, grid)
 
-    seen = stacked([*_features(rest, expected, upper, grid), clues])
+    seen = jnp.vstack([*_features(rest, expected, upper, grid), clues])
     frames = seen.shape[1]
-    outputs = unet(network, transposed(seen).reshape(frames // PATCH, -1))
-    outputs = transposed(stored(outputs.reshape(frames, -1)))
+    outputs = unet(network, seen.T.reshape(frames // PATCH, -1))
+    outputs = outputs.reshape(frames, -1).T
     gain, trust, deviation = jnp.split(outputs, np.cumsum([CORE_BANDS + 1, CORE_BANDS]))
     keep = jnp.stack([params.keep_low] * 3 + [params.keep_middle] * 5 + [params.keep_high] * 4)
     K = jax.nn.sigmoid(2 * gain + jnp.log(keep)[:, None])
     trust = MOST_TRUST * jax.nn.sigmoid(2 * trust + jnp.log(params.trust))
 
     # measured = expected + rest
-    factors = jnp.stack(stored([K[:CORE_BANDS], K[:CORE_BANDS] + (1 - K[:CORE_BANDS]) * trust]))
+    factors = jnp.stack([K[:CORE_BANDS], K[:CORE_BANDS] + (1 - K[:CORE_BANDS]) * trust])
     of_rest, of_expected = factors[:, :SLOW_BANDS]
-    slow = _total(of_rest * rest.slow + of_expected * expected.slow)
+    slow = total(of_rest * rest.slow + of_expected * expected.slow)
     of_rest, of_expected = bands.between_frames(factors[:, SLOW_BANDS:], grid.core)
-    fast = _total(of_rest * rest.fast + of_expected * expected.fast)
+    fast = total(of_rest * rest.fast + of_expected * expected.fast)
     signal = jnp.fft.irfft(grid.from_core(bands.join(slow, fast)))
     signal += bands.between_frames(K[CORE_BANDS], grid.size) * upper
     variance = bands.between_frames(jnp.exp(4 * jnp.clip(deviation[0], -4, 3)), grid.size)
@@ -85,9 +85,9 @@ def _features(
 ) -> list[Float[Array, "features frames"]]:
     pairs = (rest, rest), (expected, expected), (rest, expected)
     left, held, shared = (bands.products(a, b, grid) for a, b in pairs)
-    sharp = [stored(_total(x.fast)).reshape(-1, FRAME).T for x in (rest, expected)]
-    slow = [_total(x.slow[first:]) for x in (rest, expected) for first in (1, 3)]
-    waves = stacked([*sharp, *slow])
+    sharp = [total(x.fast).reshape(-1, FRAME).T for x in (rest, expected)]
+    slow = [total(x.slow[first:]) for x in (rest, expected) for first in (1, 3)]
+    waves = jnp.vstack([*sharp, *slow])
     return [
         *map(loudness, (left, held, bands.frame_means(upper**2, grid))),
         2 * shared / (left + held + FLOOR),
@@ -97,8 +97,3 @@ def _features(
 
 def loudness(power: Array) -> Array:
     return jnp.log(power + FLOOR) / 3 + 1.7
-
-
-def _total(rows: Float[Array, "rows n"]) -> Float[Array, " n"]:
-    """Written out, the sum is one pass with what feeds it."""
-    return sum(rows[1:], rows[0])

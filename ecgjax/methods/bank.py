@@ -14,7 +14,6 @@ from ecgjax.conditioning import lines
 from ecgjax.conditioning.baseline import nonzero, typical_amplitude
 from ecgjax.conditioning.gaps import bridge
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
-from ecgjax.execution.vectors import stacked, stored
 from ecgjax.learned import gains
 from ecgjax.learned.unet import Weights
 from ecgjax.methods.base import Filtered, Method, Wanted, Window
@@ -36,14 +35,14 @@ def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
     rows = Rows(window.beats.position, window.beats.used, grid.fs)
     reach = np.exp(-((rows.seconds / QRS_SECONDS) ** 4))
     before, after = (jnp.take(reach, column, mode="clip") for _, column in rows.around(grid.length))
-    outside_qrs = stored(jnp.maximum(1 - before - after, 0))
+    outside_qrs = jnp.maximum(1 - before - after, 0)
 
     def lead(samples: Array, valid: Array, baseline: Array, usable: Array) -> Fitted:
         hum = lines.hum(samples, valid * outside_qrs, usable, grid)
         lag = max(round(0.06 * grid.fs), 1)
         rest = samples - hum
         size = typical_amplitude(
-            *stored((rest[lag:] - rest[:-lag], valid[lag:] & valid[:-lag])), round(grid.fs)
+            rest[lag:] - rest[:-lag], valid[lag:] & valid[:-lag], round(grid.fs)
         )
         present = grid.at_frames(valid)
         steps = jnp.diff(grid.at_frames(baseline), append=0) * (present & jnp.roll(present, -1))
@@ -75,7 +74,7 @@ def estimate(
         expected = jnp.fft.rfft(template.signal)
         p_waves = rhythm.p_waves(core, grid.to_core(spectrum) - expected, rows)
         cover, spread = (x[FRAME // 2 :: FRAME] for x in (template.cover, template.spread))
-        clues = stacked([cover, 2 * spread, present, fitted.taken_off, timing, p_waves])
+        clues = jnp.vstack([cover, 2 * spread, present, fitted.taken_off, timing, p_waves])
         signal, variance, seen = gains.update(
             params, networks["gains"], spectrum, expected, clues, grid
         )
@@ -93,4 +92,4 @@ def apply(
     return Filtered(signal, variance * MARGIN**2)
 
 
-METHOD = Method(fit, apply, gains.Params, highpass=HIGHPASS, bulk=2)
+METHOD = Method(fit, apply, gains.Params, highpass=HIGHPASS, bulk=2, room=24, pair_room=8)

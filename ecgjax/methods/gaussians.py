@@ -13,7 +13,6 @@ from ecgjax.beats.cutting import Rows
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, lowpass
 from ecgjax.execution.skipping import map_used
-from ecgjax.execution.vectors import stored
 from ecgjax.filters import params
 from ecgjax.filters.params import tunable
 from ecgjax.methods import beat_free
@@ -54,7 +53,7 @@ class Core(NamedTuple):
             position, used, intervals, given = slots
             rows = Rows(position, used, CORE_RATE)
             weight = jnp.minimum(4 * rows.shares(intervals), 1) * jax.vmap(rows.slice)(self.valid)
-            return _swapped(function(rows, stored(weight), _swapped(given)))
+            return _swapped(function(rows, weight, _swapped(given)))
 
         slots = *self.rows[:2], self.rows.intervals(), _swapped(given)
         return _swapped(map_used(group, slots, self.rows.used, GROUP))

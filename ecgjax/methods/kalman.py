@@ -123,22 +123,26 @@ def _filter(
 
 
 def _scan_forward(module: ModuleType, params: Params, step: Step, start: Any, inputs: Input) -> Any:
-    def summaries() -> Any:
+    def summarise(before: Any, now: Input) -> tuple[Any, Any]:
         # But for its estimate, a state follows from the last input alone.
-        after = jax.vmap(lambda now: module.step(params, start, now)[0])(inputs)
-        before = jax.tree.map(lambda first, x: jnp.append(first, x[:-1]), start, after)
-        of_sample = jax.vmap(lambda *at: stretches.of_sample(module.system(params, *at)))
-        return of_sample(before, inputs), after._replace(estimate=None)
+        before = before._replace(estimate=start.estimate, levels=start.levels)
+        after = module.step(params, before, now)[0]._replace(estimate=start.estimate)
+        stretch = stretches.of_sample(module.system(params, before, now))
+        return after, (stretch, after._replace(estimate=None, levels=None))
 
     def join(first: Any, second: Any) -> Any:
         return stretches.join(first[0], second[0]), second[1]
 
     def leap(state: Any, over: Any) -> Any:
-        return over[1]._replace(estimate=stretches.leap(state.estimate, over[0]))
+        return over[1]._replace(
+            estimate=stretches.leap(state.estimate, over[0]), levels=state.levels
+        )
 
-    return summable_scan(step, start, inputs, summaries, join, leap)
+    return summable_scan(step, start, inputs, summarise, join, leap)
 
 
 def _scan_backward(step: Step, start: Gaussian, kernels: Backward) -> Any:
     join, leap = stretches.join_backward, lambda state, over: look_back(over, state)
-    return summable_scan(step, start, kernels, lambda: kernels, join, leap, reverse=True)
+    return summable_scan(
+        step, start, kernels, lambda state, kernel: (state, kernel), join, leap, reverse=True
+    )

@@ -18,9 +18,9 @@ from ecgjax.beats import length_transform, peaks
 from ecgjax.conditioning.bands import between_frames
 from ecgjax.conditioning.baseline import condition, nonzero
 from ecgjax.conditioning.grid import Grid
+from ecgjax.execution.budget import Load
 from ecgjax.execution.compiling import compiled, stage
 from ecgjax.execution.skipping import if_needed
-from ecgjax.execution.vectors import stored
 from ecgjax.filters.params import Params
 from ecgjax.methods import METHODS, quality
 from ecgjax.methods.base import Filtered, Wanted, Window
@@ -43,8 +43,11 @@ class Plan(NamedTuple):
     leads: int
 
     @property
-    def bulk(self) -> int:
-        return self.leads * METHODS[self.method].bulk
+    def load(self) -> Load:
+        method, grid = METHODS[self.method], self.grid
+        samples = max(grid.size, 3 * grid.core)  # much of the work is at the core rate
+        numbers = method.room * samples + method.pair_room * peaks.slots(grid) ** 2
+        return Load(self.leads * method.bulk, self.leads * numbers)
 
 
 class Observed(NamedTuple):
@@ -126,7 +129,7 @@ def window_of(observed: Observed, signals: Float[Array, "leads n"]) -> Window:
     level = jnp.where(finite, signals, 0) - observed.baseline
     valid = finite & (jnp.abs(level) <= JOLT * scale)
     samples, usable = jnp.where(valid, level, 0) / scale, observed.status < int(Status.NO_BEATS)
-    return Window(*stored((samples, valid)), observed.beats, usable, observed.baseline / scale)
+    return Window(samples, valid, observed.beats, usable, observed.baseline / scale)
 
 
 @stage

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ecgjax.beats.phase import wrap
 from ecgjax.conditioning.baseline import nonzero
-from ecgjax.execution.vectors import bell, in_pieces, phasors, stored
+from ecgjax.execution.vectors import bell, in_pieces, phasors
 
 WIDTHS = (0.025, 0.04, 0.065, 0.1, 0.16, 0.26, 0.42)  # radians; where the pursuit looks
 
@@ -23,7 +23,7 @@ class Kernels(NamedTuple):
     def bumps(self, phase: Float[Array, " n"]) -> tuple[Float[Array, "kernels n"], Array]:
         """Δⱼ/bⱼ and exp(−Δⱼ²/2bⱼ²)."""
         distance = wrap(phase - self.centre[:, None]) * (1 / self.width[:, None])
-        return distance, stored(bell(distance))
+        return distance, bell(distance)
 
     def __call__(self, phase: Float[Array, " n"]) -> Float[Array, " n"]:
         return in_pieces(lambda piece: self.offset + self.amplitude @ self.bumps(piece)[1], phase)
@@ -86,7 +86,7 @@ def refine(
 
     count, share = start.amplitude.size, weight / nonzero(weight.sum())
     turn = phasors(k * phase / (2 * np.pi))
-    probes = stored([2 * share * wave for wave in (1, turn.real, turn.imag)])
+    probes = [2 * share * wave for wave in (1, turn.real, turn.imag)]
 
     def moved(by: Float[Array, " numbers"]) -> Kernels:
         # Steps are relative to each kernel's own size, so one rate suits a P wave and an R wave.
@@ -102,7 +102,7 @@ def refine(
         """Of the mean squared error: one product, with sin x for x = kΔ and 2 − 2 cos x for x²."""
         a, b, centre, offset = moved(by)
         # The offset is one more kernel, of infinite width.
-        sharpness, middle = stored((jnp.append(1 / b, 0), jnp.append(centre, 0)))
+        sharpness, middle = jnp.append(1 / b, 0), jnp.append(centre, 0)
         e = bell(wrap(phase - middle[:, None]) * sharpness[:, None], rough=True)
         error = jnp.append(a, offset) @ e - beat
         level, cosine, sine = (e @ (probe * error) for probe in probes)

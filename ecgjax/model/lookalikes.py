@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from ecgjax.beats.cutting import Rows
-from ecgjax.conditioning.bands import responses, support
+from ecgjax.conditioning.bands import mixed_by_band, responses
 from ecgjax.conditioning.grid import CORE_RATE, lowpass
-from ecgjax.execution.vectors import phasors, stacked, stored
+from ecgjax.execution.vectors import dense, phasors
 from ecgjax.learned.unet import Weights, layer
 
 BEATS_A_SECOND = 2.66  # that get a template; above 160 a minute, a window's last beats go without
@@ -51,13 +51,7 @@ def template(
     weights = _weights(network, beats, bands, rows._replace(used=seen.sum(-1) > 0.1 * CORE_RATE))
 
     def average(beats: Spectra) -> Spectra:
-        parts, total = stored((beats.real, beats.imag)), [jnp.zeros(())] * 2
-        for band, weight in zip(bands, weights, strict=True):
-            bins = support(band)
-            outside = (0, 0), (bins.start, band.size - bins.stop)
-            means = (jnp.pad(weight @ (part[:, bins] * band[bins]), outside) for part in parts)
-            total = [so_far + mean for so_far, mean in zip(total, means, strict=True)]
-        return lax.complex(*total)
+        return lax.complex(*(mixed_by_band(weights, x, bands) for x in (beats.real, beats.imag)))
 
     # The detector lines up only the commonest shape, so each beat is lined up with its own kind.
     means = average(beats * _shift(beats, average(beats), hertz))
@@ -79,10 +73,10 @@ def _weights(
     pairs = rows.used[:, None] & rows.used & ~np.eye(count, dtype=bool)
     flat = jnp.hstack([beats.real, beats.imag]) / rows.seconds.size
     views = [flat[:, np.tile(band, 2) > 0.4] for band in bands] + [flat @ _qrs_view(rows.seconds)]
-    gram = stacked([(view @ view.T)[None] for view in views])
+    gram = jnp.stack([view @ view.T for view in views])
     energy = jnp.diagonal(gram, axis1=1, axis2=2) + TINY
     both = energy[:, :, None] + energy[:, None]
-    distance = stored(both - 2 * gram)
+    distance = both - 2 * gram
     # The harmonic mean is set by a beat's nearest neighbours, so it measures the beat's noise.
     ones = np.ones(count)
     noise = (pairs @ ones + 1e-3) / ((pairs / distance) @ ones + 1e-3)
@@ -91,25 +85,17 @@ def _weights(
     rhythm = jnp.log(jnp.maximum(jnp.stack(rows.intervals()), 0.1))
     apart = jnp.abs(rows.position[:, None] - rows.position) / CORE_RATE
     timing = jnp.abs(rhythm[:, :, None] - rhythm[:, None]), 2 / (1 + apart[None] / 2)
-    of_pairs = [x for planes in stored((unlike, 2 * distance / both - 1, *timing)) for x in planes]
+    of_pairs = jnp.concatenate([unlike, 2 * distance / both - 1, *timing])
     level = jnp.log(noise)
     usual = (level @ rows.used / (rows.used.sum() + 1e-3))[:, None]
     of_beats = jnp.vstack([level - usual, jnp.log(energy) - level, level / 3 + 1, rhythm]).T
 
-    hidden = _mix(network["pairs"], of_pairs)
+    hidden = dense(network["pairs"], of_pairs)
     hidden += layer(network, "taker", of_beats).T[:, :, None]
     hidden += layer(network, "giver", of_beats).T[:, None]
-    score = _mix(network["score"], [*stored(jax.nn.relu(hidden))]) - unlike[:-1] - unlike[-1]
+    score = dense(network["score"], jax.nn.relu(hidden)) - unlike[:-1] - unlike[-1]
     odds = pairs * jnp.exp(jnp.clip(score, -30, 30))
     return odds / (odds @ ones + 1e-12)[..., None]
-
-
-def _mix(
-    weights: Float[ArrayLike, "inputs outputs"], planes: list[Float[Array, "slots slots"]]
-) -> Float[Array, "outputs slots slots"]:
-    """A dense layer, written out: under vmap a matrix product would transpose all the planes."""
-    pairs = zip(jnp.asarray(weights), planes, strict=True)
-    return sum((row[:, None, None] * plane for row, plane in pairs), jnp.zeros(()))
 
 
 def _qrs_view(seconds: np.ndarray) -> Float[np.ndarray, "parts samples"]:
@@ -129,4 +115,4 @@ def _shift(beats: Spectra, means: Spectra, hertz: np.ndarray) -> Spectra:
     curvature = (means.real**2 + means.imag**2) @ (band * omega**2)
     doubt = (rest.real**2 + rest.imag**2) @ (band * omega**2)
     late = MOST_SHIFT * jnp.tanh(slope / (curvature + 0.3 * doubt + TINY) / MOST_SHIFT)
-    return phasors(hertz / CORE_RATE * stored(late)[:, None])
+    return phasors(hertz / CORE_RATE * late[:, None])

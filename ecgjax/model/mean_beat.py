@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ecgjax.conditioning.baseline import nonzero
-from ecgjax.execution.vectors import in_pieces, stored
+from ecgjax.execution.vectors import in_pieces
 from ecgjax.model.kernels import Kernels, pursue, refine
 
 BINS = 256
@@ -62,7 +62,7 @@ def noise_around_beats(
 
 def noise_without_beats(samples: Float[Array, " n"], valid: Bool[Array, " n"]) -> Noise:
     """A random walk in white noise: second differences of the noise have six times its variance."""
-    seen = stored(valid.astype(float))
+    seen = valid.astype(float)
     bends = samples[2:] - 2 * samples[1:-1] + samples[:-2]
     bend = _mean(jnp.abs(bends), seen[2:] * seen[1:-1] * seen[:-2])
     variance = np.pi / 2 * bend**2 / 6 + NOISE_FLOOR

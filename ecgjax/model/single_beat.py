@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution.linear import solve
-from ecgjax.execution.vectors import stacked, stored, transposed
 from ecgjax.model.kernels import Kernels, isoelectric, pursue, refine
 
 MAXIMA = 7
@@ -86,9 +85,9 @@ def with_best_amplitudes(
 
     A kernel of no amplitude stays at none.
     """
-    basis = stacked([kernels.bumps(time)[1], jnp.ones_like(time)])
+    basis = jnp.vstack([kernels.bumps(time)[1], jnp.ones_like(time)])
     live = jnp.append(kernels.amplitude != 0, True)
-    gram = stored(basis * weight) @ transposed(basis) * jnp.outer(live, live)
+    gram = basis * weight @ basis.T * jnp.outer(live, live)
     best = solve(gram + ridge * np.eye(len(basis)), (basis @ (weight * beat) * live)[:, None])[:, 0]
     return kernels._replace(amplitude=best[:-1], offset=best[-1]), best @ basis
 

@@ -5,9 +5,8 @@ import pytest
 from scipy import ndimage
 
 from ecgjax.conditioning import bands
-from ecgjax.conditioning.artefacts import median
 from ecgjax.conditioning.bands import between_frames
-from ecgjax.conditioning.baseline import running_median
+from ecgjax.execution.medians import median, running_median
 from ecgjax.conditioning.grid import Grid
 
 

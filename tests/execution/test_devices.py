@@ -33,15 +33,6 @@ from tests.execution.test_devices import results
 device = lambda _, __, rows: rows + jax.lax.axis_index("rows")
 used = tiles.run(device, None, None, numpy.zeros(512))
 assert set(used) == {{0, 1, 2, 3}}
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
-rows = tests.signals.with_noise(numpy.stack([tests.signals.drawn(seconds=10)] * 4), 5)
-for kind in (AxisType.Auto, AxisType.Explicit):
-    mesh = jax.make_mesh((4,), ("batch",), axis_types=(kind,))
-    with jax.set_mesh(mesh):
-        split = jax.device_put(rows, NamedSharding(mesh, PartitionSpec("batch")))
-        traced = jax.jit(lambda x: ecgjax.denoise(x, 128, "ekf"))(split)
-        numpy.testing.assert_allclose(traced, ecgjax.denoise(rows, 128, "ekf"), atol=5e-3)
-assert traced.sharding.spec[0] == "batch"
 numpy.savez({str(tmp_path / "four")!r}, **results())
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}

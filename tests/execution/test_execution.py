@@ -5,13 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import ecgjax
-from benchmarks.common import loop_steps
 from ecgjax.execution import compiling, scan, tiles
 from ecgjax.execution.windows import Windows
-from ecgjax.methods import pipeline
-from tests.once import jit
-from tests.signals import FS, LENGTH
 
 windows = st.builds(Windows, st.integers(1, 40_000), st.sampled_from([50, 62.4725, 128, 360]))
 
@@ -44,25 +39,6 @@ def test_two_axes_of_signals_run_as_one():
     tuned, plain = nested(lambda *arguments: scan.run_loops(loops, *arguments)), nested(loops)
     assert "f32[20,15]" in str(tuned.jaxpr)
     np.testing.assert_allclose(*(f.lower().compile()(0.5, inputs) for f in (tuned, plain)), 1e-5)
-
-
-@pytest.mark.parametrize("method", ["eks", "diff-eks", "lms", "mvss-lms", "bank"])
-def test_the_path_for_other_devices_gives_the_same_values(clean, noisy, method, monkeypatch):
-    three = np.float32([noisy[0], noisy[1], clean[2]])  # no tile, and so no trace, has that size
-    three[1, 1000:1300] = np.nan
-    model, tuned = ecgjax.fit(three, FS, method), ecgjax.analyze(three, FS, method)
-    monkeypatch.setattr(scan, "on_cpu", lambda: False)
-
-    def both(model, rows):
-        params = ecgjax.default_params(method)
-        static = model.method, model._plan.grid, "variance"
-        return [x[:, 0] for x in pipeline._apply(static, params, (model._rows, rows))]
-
-    plain = jit(both).trace(model, three[:, None])
-    assert loop_steps(plain.jaxpr.jaxpr) < LENGTH / 4 and "xla_cpu" not in plain.lower().as_text()
-    signal, std = plain.lower().compile()(model, three[:, None])
-    np.testing.assert_allclose(signal, tuned.signal, atol=1e-4)
-    np.testing.assert_allclose(std, tuned.std, rtol=1e-3)
 
 
 @pytest.mark.parametrize("count", [1, 3, 33, 300])

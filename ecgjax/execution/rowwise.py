@@ -1,0 +1,211 @@
+"""A function of each row of a batch, as one JAX primitive.
+
+Its derivative, its transpose and a batch of it are functions of each row again. So whatever a
+caller wraps around it, the rows reach the lowering together. There the platform and the devices
+are known, and the rows are shared out and cut into tiles. A gradient keeps nothing but the rows,
+and goes through the forward pass again, tile by tile.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
+
+from ecgjax.execution import platforms, spreading
+from ecgjax.execution.budget import Load
+from ecgjax.execution.callers import alike, own_settings, whole
+
+Flags = tuple[bool, ...]
+
+_by_rows = Primitive("ecgjax_by_rows")
+_by_rows.multiple_results = True
+
+
+@dataclass(frozen=True, eq=False)
+class Work:
+    function: Callable[..., list[Any]]  # of one row, and traced anew for each platform and mesh
+    mapped: Flags  # which arguments have rows; the others are shared
+    results: tuple[tuple[tuple[int, ...], Any], ...]  # their shapes and types for one row
+    load: Load
+    platform: str | None
+
+    def on_rows(self, *arguments: Any) -> list[Any]:
+        if self.count(arguments) == 1:  # a third quicker to trace than a vmap
+            row = (x[0] if has else x for x, has in zip(arguments, self.mapped, strict=True))
+            return [result[None] for result in self.function(*row)]
+        return jax.vmap(self.function, [0 if has else None for has in self.mapped])(*arguments)
+
+    def count(self, arguments: Sequence[Any]) -> int:
+        return next(compress(arguments, self.mapped)).shape[0]
+
+    def one_row(self, arguments: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+        pairs = zip(arguments, self.mapped, strict=True)
+        return [jax.ShapeDtypeStruct(x.shape[has:], x.dtype) for x, has in pairs]
+
+
+def by_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, load: Load) -> Any:
+    """`jax.vmap(function, (None, 0))(shared, rows)`, in tiles."""
+    leaves, tree = jax.tree.flatten(alike((shared, rows)))
+    mapped = tuple(index >= len(jax.tree.leaves(shared)) for index in range(len(leaves)))
+
+    def of_leaves(*leaves: Any) -> Any:
+        with own_settings():
+            return function(*tree.unflatten(leaves))
+
+    work = Work(lambda *x: jax.tree.leaves(of_leaves(*x)), mapped, (), load, platforms.chosen())
+    with platforms.tracing_for(platforms.current()):
+        results, structure = jax.tree.flatten(jax.eval_shape(of_leaves, *work.one_row(leaves)))
+    return structure.unflatten(_by_rows.bind(*leaves, work=replace(work, results=_types(results))))
+
+
+def _types(values: Any) -> tuple[tuple[tuple[int, ...], Any], ...]:
+    return tuple((x.shape, x.dtype) for x in values)
+
+
+def _results(*arguments: Any, work: Work) -> list[Any]:
+    """Split over a mesh as the rows are."""
+    rows = max(compress(arguments, work.mapped), key=lambda x: any(x.sharding.spec))
+    split = rows.sharding.update(spec=PartitionSpec(rows.sharding.spec[0]))
+    return [
+        rows.update(shape=(rows.shape[0], *shape), dtype=dtype, weak_type=False, sharding=split)
+        for shape, dtype in work.results
+    ]
+
+
+def _merged(flags: Flags, chosen: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+    sources = iter(others), iter(chosen)
+    return [next(sources[flag]) for flag in flags]
+
+
+def _others(values: Sequence[Any], flags: Flags) -> list[Any]:
+    return [value for value, flag in zip(values, flags, strict=True) if not flag]
+
+
+def _of_some(function: Callable[..., Any], flags: Flags, others: Sequence[Any]) -> Any:
+    return lambda *chosen: function(*_merged(flags, chosen, others))
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, work: Work) -> Any:
+    moving = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
+    tangents, load = [*compress(tangents, moving)], work.load.with_gradient()
+
+    def pushed(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+        at, slopes = arguments[: len(moving)], arguments[len(moving) :]
+        of_moving = _of_some(function, moving, _others(at, moving))
+        return jax.jvp(of_moving, [*compress(at, moving)], [*slopes])
+
+    derivative = replace(work, mapped=(*work.mapped, *compress(work.mapped, moving)), load=load)
+    both = [*primals, *tangents]
+    with platforms.tracing_for(work.platform or platforms.current()):
+        moved = _which_move(pushed, work.function, derivative.one_row(both))
+        # What fits in one tile is quicker kept than worked out again.
+        if work.count(primals) <= load.tile() and spreading.is_alone():
+            results, slopes = pushed(work.on_rows, both)
+            slopes = [*compress(slopes, moved)]
+        else:
+            derivative = replace(
+                derivative,
+                function=lambda *row: [*compress(pushed(work.function, row)[1], moved)],
+                results=tuple(compress(work.results, moved)),
+            )
+            results = _by_rows.bind(*primals, work=work)
+            slopes = _by_rows.bind(*both, work=derivative)
+    still = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in _others(results, moved)]
+    return results, _merged(moved, slopes, still)
+
+
+def _which_move(pushed: Callable[..., Any], function: Callable[..., Any], row: Any) -> Flags:
+    """Which results have a derivative. A zero that is written out would be differentiated on."""
+    moved: list[bool] = []
+
+    def note(results: Any, slopes: Any) -> Any:
+        moved.extend(not isinstance(slope, SymbolicZero) for slope in slopes[0])
+        return results[0], slopes[0]
+
+    probe = jax.custom_jvp(lambda results: results)
+    probe.defjvp(note, symbolic_zeros=True)
+    shapes = jax.eval_shape(lambda row: pushed(lambda *x: probe(function(*x)), row)[0], row)
+    return tuple(moved) or (False,) * len(shapes)
+
+
+def _transpose(cotangents: Sequence[Any], *arguments: Any, work: Work) -> list[Any]:
+    linear = tuple(map(ad.is_undefined_primal, arguments))
+    given = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
+    if not any(given):
+        return [None] * len(arguments)
+    fixed, unknown = _others(arguments, linear), [x.aval for x in compress(arguments, linear)]
+    has_rows = tuple(compress(work.mapped, linear))
+    types = _types(replace(work, mapped=has_rows).one_row(unknown))
+
+    def pull(*row: Any) -> list[Any]:
+        function = _of_some(work.function, linear, row[: len(fixed)])
+        like = alike(([jnp.zeros(*type_) for type_ in types], row))[0]
+        transposed = jax.linear_transpose(lambda *x: [*compress(function(*x), given)], *like)
+        return [*transposed([*row[len(fixed) :]])]
+
+    mapped = *_others(work.mapped, linear), *[True] * sum(given)
+    backward = replace(work, function=pull, mapped=mapped, results=types)
+    slopes = _by_rows.bind(*fixed, *compress(cotangents, given), work=backward)
+    slopes = [
+        spreading.typed_like(x if has else x.sum(0), aval)
+        for x, has, aval in zip(slopes, has_rows, unknown, strict=True)
+    ]
+    return _merged(linear, slopes, [None] * len(fixed))
+
+
+def _batch(batch: Any, arguments: Sequence[Any], axes: Sequence[Any], *, work: Work) -> Any:
+    batched = [axis is not None for axis in axes]
+    if not any(batched):
+        return _by_rows.bind(*arguments, work=work), [None] * len(work.results)
+    if not any(compress(batched, work.mapped)):  # each row is fitted once, for all the parameters
+        each = jax.vmap(work.function, list(axes))
+        results = tuple(((batch.size, *shape), dtype) for shape, dtype in work.results)
+        wide = replace(work, function=each, results=results, load=work.load.times(batch.size))
+        return _by_rows.bind(*map(whole, arguments), work=wide), [1] * len(results)
+
+    def as_rows(x: Any, axis: int | None, has_rows: bool) -> Any:
+        x = x[None] if axis is None else jnp.moveaxis(x, axis, 0)
+        x = whole(x if has_rows else x[:, None], but_first=True)
+        x = jnp.broadcast_to(x, (batch.size, count, *x.shape[2:]))
+        return x.reshape(batch.size * count, *x.shape[2:])
+
+    count = next(
+        x.shape[axis == 0] for x, axis, has in zip(arguments, axes, work.mapped, strict=True) if has
+    )
+    mapped = tuple(a or b for a, b in zip(work.mapped, batched, strict=True))
+    rows = [
+        as_rows(x, axis, has) if has or axis is not None else x
+        for x, axis, has in zip(arguments, axes, work.mapped, strict=True)
+    ]
+    results = _by_rows.bind(*rows, work=replace(work, mapped=mapped))
+    return [x.reshape(batch.size, count, *x.shape[1:]) for x in results], [0] * len(results)
+
+
+def _run(*arguments: Any, work: Work) -> list[Any]:
+    with own_settings():
+        return spreading.in_tiles(work.on_rows, work.mapped, work.load.tile(), arguments)
+
+
+def _lower(context: Any, *arguments: Any, work: Work) -> Any:
+    own = "cpu" if tuple(context.module_context.platforms) == ("cpu",) else "gpu"
+
+    def run(*arguments: Any) -> list[Any]:
+        with platforms.tracing_for(work.platform or own):
+            return _run(*arguments, work=work)
+
+    return spreading.lower_on_each_device(run, work.mapped, context, arguments)
+
+
+_by_rows.def_impl(_run)
+_by_rows.def_abstract_eval(_results)
+ad.primitive_jvps[_by_rows] = _jvp
+ad.primitive_transposes[_by_rows] = _transpose
+batching.fancy_primitive_batchers[_by_rows] = _batch
+mlir.register_lowering(_by_rows, _lower)

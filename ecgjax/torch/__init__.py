@@ -1,0 +1,10 @@
+"""ecgjax as a layer in PyTorch."""
+
+from importlib.util import find_spec
+
+if not find_spec("torch"):
+    raise ModuleNotFoundError("ecgjax.torch needs PyTorch: pip install torch", name="torch")
+
+from ecgjax.torch.layer import Denoise
+
+__all__ = ["Denoise"]
