@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import signal
 
 from benchmarks import recordings
-from ecgjax import io
+from ecgjax import evaluation, io
 from ecgjax.evaluation import sources
 from ecgjax.execution.spreading import CORES
 
@@ -38,6 +38,21 @@ def arrhythmia_clips(starts=(660, 1020)) -> list[recordings.Record]:
         clean = record._replace(leads=sources.without_wander(record.leads[:1], record.fs))
         clips += [clean.part(start, start + 30) for start in starts]
     return clips
+
+
+@cache
+def twelve_leads() -> np.ndarray:
+    """64 records of 10 s at 500 Hz."""
+    try:
+        folder = recordings.folder("ptbxl")
+    except SystemExit:
+        print("\nNo recordings were found, so these are synthetic")
+        hearts = evaluation.synthetic_ecg(KEY, 500, 10, count=64).signal
+        hearts = hearts[:, None] * np.linspace(-1, 2, 12)[:, None]
+        added = evaluation.noise(KEY, "pink", hearts.shape, 500)
+        return np.float32(evaluation.mix(hearts, added, 15))
+    names = sorted(str(path.relative_to(folder).with_suffix("")) for path in folder.rglob("*.hea"))
+    return np.array([recordings.record("ptbxl", name).leads for name in names[:64]])
 
 
 @cache

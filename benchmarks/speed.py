@@ -12,7 +12,6 @@ import warnings
 from contextlib import nullcontext
 from functools import partial
 
-import jax
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -43,26 +42,16 @@ def race(runners, rounds=5):
     return pd.DataFrame(times).min()
 
 
-def recorded():
-    """64 records of 12 leads at 500 Hz, and half an hour of one lead at 360 Hz."""
+def half_an_hour():
+    """Of one lead at 360 Hz."""
     try:
-        records = [recordings.record("ptbxl", name).leads for name in ptbxl_names()[:64]]
-        return np.array(records), recordings.records("mitdb")[0].leads[0]
+        return recordings.records("mitdb")[0].leads[0]
     except SystemExit:
-        print("\nNo recordings were found, so these are synthetic")
-        hearts = ecg(64, 500, 10)[:, None] * np.linspace(-1, 2, 12)[:, None]
-        return np.float32(
-            evaluation.mix(hearts, evaluation.noise(KEY, "pink", hearts.shape, 500), 15)
-        ), ecg(1, 360, 1800)[0]
-
-
-def ptbxl_names():
-    folder = recordings.folder("ptbxl")
-    return sorted(str(path.relative_to(folder).with_suffix("")) for path in folder.rglob("*.hea"))
+        return ecg(1, 360, 1800)[0]
 
 
 def work():
-    (records, half_hour), many = recorded(), ecg(256)
+    records, half_hour, many = common.twelve_leads(), half_an_hour(), ecg(256)
     leads, one = records.reshape(-1, records.shape[-1]), records[0, 1]
     by_lead = partial(peers.neurokit, leads, 500)
     rows = {}

@@ -73,3 +73,60 @@ def test_wrong_arguments_are_refused_when_it_is_made():
         Denoise(FS, sampling_rate=1)
     with pytest.raises(ValueError, match="this state is of ekf"):
         Denoise(FS, "eks").load_state_dict(Denoise(FS, "ekf").state_dict())
+
+
+def trainable(**options):
+    layer = Denoise(FS, "lms", trainable=True, **options)
+    layer.mu.data += 0.3
+    return layer
+
+
+def slopes(layer, batch):
+    batch = batch.clone().requires_grad_()
+    return torch.autograd.grad(layer(batch).square().sum(), [batch, *layer.parameters()])
+
+
+def assert_close(actual, expected):
+    torch.testing.assert_close(actual, expected, atol=2e-3, rtol=2e-3)
+
+
+def test_it_compiles_as_one_graph_and_exports(noisy):
+    layer, batch = trainable(), torch.tensor(noisy[:2])
+    torch.export.save(torch.export.export(layer, (0 * batch,)), stored := io.BytesIO())
+    exported = torch.export.load(io.BytesIO(stored.getvalue())).module()
+    for copy in (torch.compile(layer, backend="aot_eager", fullgraph=True), exported):
+        assert_close(copy(batch), layer(batch))
+        assert_close(slopes(copy, batch), slopes(layer, batch))
+
+
+def test_vmap_gives_each_example_its_gradient_and_each_parameter_its_output(noisy):
+    layer, batch = trainable(axis=0), torch.tensor(noisy[:2])
+
+    def output(mu, x):
+        return torch.func.functional_call(layer, {"mu": mu}, x)
+
+    slope = torch.func.grad(lambda *at: output(*at).square().sum(), (1, 0))
+    each = torch.func.vmap(slope, (None, 0))(layer.mu.detach(), batch)
+    for index, row in enumerate(batch):
+        assert_close([x[index] for x in each], slopes(layer, row))
+    shifts = torch.tensor([-1.0, 1.0])
+    expected = torch.stack([output(mu, batch[0]) for mu in shifts])
+    assert_close(torch.func.vmap(output, (0, None))(shifts, batch[0]), expected)
+
+
+def test_the_state_is_tensors_and_version_1_still_loads():
+    start = {"q_omega": 1.0, "q_shape": 2.0, "q_signal": 1e-8, "q_noise": 5e-4, "r_scale": 3.0}
+    old = {name: torch.tensor(0.0) for name in list(start)[:4]}
+    layer, again = Denoise(FS, "eks"), Denoise(FS, "eks")
+    layer.load_state_dict(old | {"_extra_state": {"method": "eks", "start": start}})
+    assert all(isinstance(x, torch.Tensor) for x in layer.half().state_dict().values())
+    again.load_state_dict(layer.state_dict())
+    assert again.params == layer.params == ecgjax.default_params("eks").replace(**start)
+
+
+@pytest.mark.parametrize(
+    "option", [{"baseline": "x"}, {"window": 5}, {"kernels": 3}, {"axis": 0.5}, {"lead_axis": -1}]
+)
+def test_a_bad_option_is_refused_when_it_is_made(option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        Denoise(FS, **option)

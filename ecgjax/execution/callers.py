@@ -20,7 +20,7 @@ T = TypeVar("T")
 def own_settings() -> Iterator[None]:
     """The equations broadcast and promote as NumPy does, and NaN pads a short signal.
 
-    Constants and parameters go from the host to the device.
+    Constants and parameters go from the host to the signal's devices.
     """
     forks.check()
     with ExitStack() as stack:
@@ -29,6 +29,7 @@ def own_settings() -> Iterator[None]:
         stack.enter_context(jax.debug_nans(False))
         stack.enter_context(jax.debug_infs(False))
         stack.enter_context(jax.transfer_guard_host_to_device("allow"))
+        stack.enter_context(jax.transfer_guard_device_to_device("allow"))
         if not jax.sharding.get_abstract_mesh().empty and not is_traced():
             stack.enter_context(jax.set_mesh(None))
         yield
@@ -62,6 +63,14 @@ def whole(x: Any, but_first: bool = False) -> Any:
         return x
     sharding = jax.typeof(x).sharding
     return reshard(x, sharding.update(spec=PartitionSpec(*sharding.spec[:but_first])))
+
+
+def regrouped(x: Any, *shape: int) -> Any:
+    """`x.reshape(shape)`, whose first axis is split as that of `x` is."""
+    if not _is_split(x):
+        return x.reshape(shape)
+    sharding = jax.typeof(x).sharding
+    return x.reshape(shape, out_sharding=sharding.update(spec=PartitionSpec(sharding.spec[0])))
 
 
 def alike(tree: Any) -> Any:

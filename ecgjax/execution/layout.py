@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from jaxtyping import Array, Float, Shaped
 
 from ecgjax.execution.arrays import array_module
-from ecgjax.execution.callers import whole
+from ecgjax.execution.callers import regrouped, whole
 from ecgjax.execution.windows import Windows
 
 
@@ -36,12 +36,12 @@ class Layout:
 
     def to_rows(self, signals: Float[Array, "..."]) -> Float[Array, "rows leads length"]:
         signals = whole(_moved(signals, self._inner, self._last), but_first=bool(self.hearts))
-        cut = self.windows.cut(signals.reshape(-1, self.leads, self.windows.samples))
-        return cut.swapaxes(1, 2).reshape(-1, self.leads, self.windows.length)
+        cut = self.windows.cut(regrouped(signals, -1, self.leads, self.windows.samples))
+        return regrouped(cut.swapaxes(1, 2), -1, self.leads, self.windows.length)
 
     def by_heart(self, rows: Shaped[Array, "rows ..."]) -> Shaped[Array, "hearts windows ..."]:
         rows = whole(rows, but_first=rows.shape[-1] == self.windows.length)  # the rest is small
-        return rows.reshape(math.prod(self.hearts), self.windows.count, *rows.shape[1:])
+        return regrouped(rows, math.prod(self.hearts), self.windows.count, *rows.shape[1:])
 
     def from_rows(self, rows: Float[Array, "rows leads length"]) -> Float[Array, "..."]:
         return self._restore(self.windows.join(self.by_heart(rows).swapaxes(1, 2)))
@@ -51,7 +51,7 @@ class Layout:
         return self._restore(values[..., None]).squeeze(self.axis)
 
     def _restore(self, values: Shaped[Array, "hearts leads n"]) -> Shaped[Array, "..."]:
-        values = values.reshape(*self.hearts, *values.shape[-len(self._inner) :])
+        values = regrouped(values, *self.hearts, *values.shape[-len(self._inner) :])
         return _moved(values, self._last, self._inner)
 
 

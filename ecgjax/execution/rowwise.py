@@ -20,7 +20,7 @@ from jax.sharding import PartitionSpec
 
 from ecgjax.execution import platforms, spreading
 from ecgjax.execution.budget import Load
-from ecgjax.execution.callers import alike, own_settings, whole
+from ecgjax.execution.callers import alike, own_settings, regrouped, whole
 
 Flags = tuple[bool, ...]
 
@@ -174,7 +174,7 @@ def _batch(batch: Any, arguments: Sequence[Any], axes: Sequence[Any], *, work: W
         x = x[None] if axis is None else jnp.moveaxis(x, axis, 0)
         x = whole(x if has_rows else x[:, None], but_first=True)
         x = jnp.broadcast_to(x, (batch.size, count, *x.shape[2:]))
-        return x.reshape(batch.size * count, *x.shape[2:])
+        return regrouped(x, batch.size * count, *x.shape[2:])
 
     count = next(
         x.shape[axis == 0] for x, axis, has in zip(arguments, axes, work.mapped, strict=True) if has
@@ -185,7 +185,7 @@ def _batch(batch: Any, arguments: Sequence[Any], axes: Sequence[Any], *, work: W
         for x, axis, has in zip(arguments, axes, work.mapped, strict=True)
     ]
     results = _by_rows.bind(*rows, work=replace(work, mapped=mapped))
-    return [x.reshape(batch.size, count, *x.shape[1:]) for x in results], [0] * len(results)
+    return [regrouped(x, batch.size, count, *x.shape[1:]) for x in results], [0] * len(results)
 
 
 def _run(*arguments: Any, work: Work) -> list[Any]:

@@ -92,4 +92,4 @@ def apply(
     return Filtered(signal, variance * MARGIN**2)
 
 
-METHOD = Method(fit, apply, gains.Params, highpass=HIGHPASS, bulk=2, room=24, pair_room=8)
+METHOD = Method(fit, apply, gains.Params, highpass=HIGHPASS, bulk=2, room=18, pair_room=8)

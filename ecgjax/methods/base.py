@@ -39,7 +39,7 @@ class Method:
     params: type[Params]
     highpass: float = 0.5  # Hz
     bulk: int = 1  # a tile holds this many times fewer signals
-    room: int = 36  # numbers that it holds at once, for each sample
+    room: int = 20  # numbers that it holds at once, for each sample
     pair_room: int = 0  # and for each pair of beats
     has_one_beat: bool = False  # whether it leans on one mean beat
     has_kernels: bool = False

@@ -73,4 +73,4 @@ def apply(
     return jax.vmap(lead)(fitted, beats, weight, beat_free.smoothed(spectra, grid), window.usable)
 
 
-METHOD = Method(fit, apply, beat_kf.Params, has_one_beat=True, has_likelihood=True)
+METHOD = Method(fit, apply, beat_kf.Params, room=30, has_one_beat=True, has_likelihood=True)

@@ -6,8 +6,8 @@ from scipy import ndimage
 
 from ecgjax.conditioning import bands
 from ecgjax.conditioning.bands import between_frames
-from ecgjax.execution.medians import median, running_median
 from ecgjax.conditioning.grid import Grid
+from ecgjax.execution.medians import median, running_median
 
 
 def test_the_running_median_equals_scipys():

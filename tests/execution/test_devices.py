@@ -39,3 +39,8 @@ numpy.savez({str(tmp_path / "four")!r}, **results())
     subprocess.run([sys.executable, "-c", script], check=True, env=environment)
     for name, expected in results().items():
         np.testing.assert_allclose(np.load(tmp_path / "four.npz")[name], expected, atol=5e-3)
+
+
+def test_arrays_stay_where_they_are_and_devices_share_the_work():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-m", "tests.execution.placement"], check=True, env=environment)
