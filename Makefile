@@ -5,13 +5,19 @@ BIN := $(VENV)/bin
 # Installing is quick without bytecode, which Python then writes for the modules that are used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-short lint bench gpu
 
 demo: $(VENV)/.core
 	$(BIN)/ecgjax demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist loadgroup --durations 10
+
+# What leans most on JAX's internals, for a run on another version of it.
+test-short: $(VENV)/.test
+	$(BIN)/pytest -n 2 tests/execution tests/test_contract.py \
+		-k 'test_execution or test_it_is_vmap or test_vectors \
+		or arrays_stay or warns_of_nothing or (test_under_jit and eks and not diff)'
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -20,6 +26,16 @@ lint: $(VENV)/.lint
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed
+
+gpu: $(VENV)/.bench $(VENV)/gpu
+	JAX_PLATFORMS=cpu PYTHONPATH=$(VENV)/gpu $(BIN)/python -m benchmarks.gpu
+
+# XLA's GPU compiler, in a folder of its own: without a GPU, JAX would complain of it at each start.
+$(VENV)/gpu: $(VENV)/.core
+	version=$$($(BIN)/python -c 'import jaxlib.version as v; print(v.__version__)') && \
+	$(BIN)/pip install --quiet --no-compile --no-deps --upgrade --target $@ \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12
+	touch $@
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,4 +1,4 @@
-"""Subjects and noises that no weight was fitted to: python -m benchmarks.unseen [gains|kept|trust]
+"""Subjects and noises that no weight was fitted to: python -m benchmarks.unseen [PART...]
 
 The subjects are those under ECGJAX_DATA that training/records.toml does not name.
 """
@@ -16,10 +16,21 @@ import ecgjax
 from benchmarks.accuracy import DENOISERS, centred, decibels, with_noise
 from benchmarks.common import show
 from training import noises, probes, records, sources
+from training.signs import Sign, planted
 from training.waves import filtered, unit
 
 ATRIAL = {"AFIB", "AFLT", "164889003", "164890007"}  # by name, and by SNOMED code
 SNRS = (0, 6, 12)
+SIGNS = {  # in mV and seconds
+    "T alternans": Sign("hill", "alternating", 0.29, 0.05, 0.03),
+    "QT variability": Sign("later", "scatter", 0.3, 0.1, 0.007),
+    "QRS swell": Sign("larger", "swell", 0, 0.04, 0.06),
+    "ST episode": Sign("shelf", "episode", 0.14, 0.045, -0.12),
+    "odd P": Sign("hill", "lone", -0.17, 0.024, -0.13),
+    "delta wave": Sign("hill", "lone", -0.045, 0.012, 0.25),
+    "notch": Sign("ripple", "steady", 0.025, 0.006, 0.07, turns=3.5),
+    "pacing spike": Sign("hill", "steady", -0.06, 0.0012, 0.5),
+}
 
 
 @cache
@@ -144,6 +155,28 @@ def kept():
     )
 
 
+def sign_kept(denoise, name, noise):
+    """The median share, from each lead's output with the sign and without, in the same noise."""
+    rng, (clean, beats) = np.random.default_rng(0), quiet_leads(48, label="other")
+    pairs = zip(clean, beats, strict=True)
+    waves = np.array([planted(rng, SIGNS[name], lead, marks, 500) for lead, marks in pairs])
+    noisy = with_noise(clean, "ma", 10, 500)
+    if noise == "hiss":
+        hiss = np.array([unit(x) for x in filtered(rng.normal(size=clean.shape), 500, 15, 110)])
+        noisy = clean + hiss * clean.std(-1, keepdims=True) / 2
+    marked, plain = np.split(np.asarray(denoise(np.vstack([noisy + waves, noisy]), 500)), 2)
+    there = waves.any(-1)
+    return np.median(np.sum((marked - plain) * waves, -1)[there] / np.sum(waves**2, -1)[there])
+
+
+def signs():
+    def cell(denoise, name):
+        return ", ".join(f"{sign_kept(denoise, name, noise):.2f}" for noise in ("hiss", "ma"))
+
+    table = {name: {n: cell(d, name) for n, d in DENOISERS.items()} for name in SIGNS}
+    show("The share of a sign that is kept: in hiss at 6 dB, in ma at 10 dB", pd.DataFrame(table))
+
+
 def trust():
     for database, bad, length in (("cinc2011", "unacceptable", 5000), ("cinc2017", "noisy", 9000)):
         pairs = [pair for pair in unseen(database) if pair[1].leads.shape[1] >= length]
@@ -166,6 +199,6 @@ def trust():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ecgjax.SignalWarning)
-    for part in (gains, kept, trust):
+    for part in (gains, kept, signs, trust):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

@@ -115,3 +115,38 @@ def test_what_is_unlike_the_mean_beat_is_kept_and_the_status_says_so(method):
 def test_noise_alone_does_not_count_as_leaving_the_model(correlation):
     noisy = signals.with_noise(np.stack([signals.drawn()] * 16), -3, correlation=correlation)
     assert np.all(ecgjax.fit(noisy, FS, "eks").status == Status.OK)
+
+
+@pytest.mark.parametrize("hertz", [16.7, 33.3, 50, 60])
+def test_hum_far_louder_than_the_heart_costs_no_beat(hertz):
+    hum = np.sin(2 * np.pi * hertz * TIME) + 0.3 * np.sin(2 * np.pi * 3 * 16.7 * TIME + 1)
+    assert_finds(TIMES, QUIET + 20 * QUIET.std() * hum)
+
+
+@pytest.mark.parametrize("depths", [(0.4, 2.0), (2.0, 0.4)])
+def test_the_mark_stays_on_its_wave_while_s_grows_past_r(depths):
+    times = signals.beat_times(140)
+    s_waves = signals.drawn(times, seconds=140, waves=[(-1, 0.04, 0.011)])
+    samples = signals.drawn(times, seconds=140) + np.linspace(*depths, s_waves.size) * s_waves
+    samples = signals.with_noise(samples, 25)
+    model = ecgjax.fit(samples, FS, "lms")
+    for peaks in (ecgjax.detect_peaks(samples, FS), model.peaks[model.peaks >= 0]):
+        assert np.ptp(peaks / FS - times) < 0.02
+
+
+@pytest.mark.parametrize("method", each_on_its_worker(["bank", "eks"]))
+def test_padding_with_zeros_stays_zero_and_changes_nothing(method):
+    real = np.stack([TIME < 21, TIME > 0.2, (TIME > 4) & (TIME < 26)])
+    zeros, nans = (np.where(real, QUIET + 0.7, fill) for fill in (0, np.nan))
+    result, expected = (ecgjax.analyze(x, FS, method) for x in (zeros, nans))
+    for ours, with_nan in zip(result[:3], expected[:3], strict=True):
+        np.testing.assert_array_equal(ours, np.where(real, with_nan, 0))
+    assert not result.status.any()
+    np.testing.assert_array_equal(ecgjax.apply(ecgjax.fit(zeros, FS, method), zeros), result.signal)
+
+
+def test_zeros_are_no_padding_inside_a_signal_for_a_moment_or_throughout():
+    rows = np.stack([QUIET + 0.7] * 2 + [0 * QUIET])
+    rows[0, 1000:1100] = rows[1, -2:] = 0
+    result = ecgjax.analyze(rows, FS, "lms")
+    assert np.all(result.baseline[:2] != 0) and result.status[2] == Status.FLAT

@@ -49,6 +49,24 @@ def test_noise_without_a_heart_is_not_trusted(correlation):
     assert judged(signals.with_noise(CLEAN, 0, correlation=correlation) - CLEAN).mean() < 0.2
 
 
+def test_a_test_wave_is_no_heart():
+    hiss = 0.01 * np.random.default_rng(0).standard_normal(LENGTH)
+    waves = [(TIME * hertz % 1 < duty) + hiss for hertz, duty in ((1, 0.1), (2, 0.5), (0.8, 0.3))]
+    assert np.mean(judged(*waves) >= 0.5, -1).max() < 0.1
+
+
+def test_a_train_of_spikes_that_hides_the_beats_is_not_trusted():
+    trains = [np.gradient(1.0 * (np.arange(LENGTH) % every == 0)) for every in (9, 21, 37)]
+    assert np.mean(judged(*(CLEAN + 10 * train for train in trains)) >= 0.5, -1).max() < 0.1
+
+
+def test_a_clipped_wave_is_distrusted_and_the_rest_is_not():
+    cut = CLEAN > 0.6
+    for trust in judged(np.minimum(CLEAN, 0.6), np.maximum(-CLEAN, -0.6)):
+        assert not trust[cut].any() and np.median(trust) > 0.8
+    assert judged(np.round(CLEAN * 40))[0].min() > 0.5  # coarse steps are no rail
+
+
 def test_real_ectopic_beats_are_no_fault_of_the_recording(clean):
     assert np.median(judged(*clean).mean(-1)) > 0.85
 

@@ -11,7 +11,16 @@ from training import descent, sources
 
 # Each course is trained on what the ones before it give.
 ORDER: tuple[str, ...] = ("detector-1", "detector-2", "bank-1", "bank-2", "detector-3", "bank-3")
-ORDER += ("quality-1", "bank-4", "quality-2", "detector-4", "bank-5", "quality-3")
+ORDER += (
+    "quality-1",
+    "bank-4",
+    "quality-2",
+    "detector-4",
+    "bank-5",
+    "quality-3",
+    "bank-6",
+    "quality-4",
+)
 
 
 def main() -> None:
@@ -19,11 +28,15 @@ def main() -> None:
     parser.add_argument("--work", type=Path, default=Path("checkpoints"), help="for checkpoints")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--until", choices=ORDER, default=ORDER[-1], help="the last course to run")
+    parser.add_argument("--after", choices=ORDER, help="take the weights in place as this course's")
     options = parser.parse_args()
     jax.config.update("jax_compilation_cache_dir", str(options.work / "compiled"))
     sources.leftovers()  # reads every record, before two threads both would
     trained: dict[str, descent.Networks] = {}
-    for name in ORDER[: ORDER.index(options.until) + 1]:
+    if options.after:
+        trained = {stage: learned.shipped(stage) for stage in ("detector", "bank", "quality")}
+    first = ORDER.index(options.after) + 1 if options.after else 0
+    for name in ORDER[first : ORDER.index(options.until) + 1]:
         stage, number = name.split("-")
         course = import_module(f"training.{stage}").COURSES[int(number) - 1]
         checkpoint = options.work / f"{name}.pickle"

@@ -10,9 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ecgjax import learned
 from ecgjax.api import arguments
 from ecgjax.conditioning.bands import CORE_BANDS
 from ecgjax.conditioning.grid import Grid
+from ecgjax.execution.compiling import quick_options, stage
+from ecgjax.execution.fusing import unfused
+from ecgjax.learned import gains
 from ecgjax.learned.gains import NEUTRAL, PATCH
 from ecgjax.methods import bank, pipeline
 from training import clips, hearts, networks, noises, probes
@@ -35,16 +39,38 @@ class Losses(NamedTuple):
     harm: Array  # to a recording that needed no filter
     beats: Array  # QRS complexes that shrink, and a bias of the mean beat
     waves: Array  # lost of an atrial, a blocked P or a ventricular wave
+    signs: Array  # lost of a planted sign
     band: Array
 
 
-def _losses(
-    grid: Grid, weights: Networks, model: pipeline.Fit, noisy: Array, truth: probes.Truth
-) -> Losses:
-    window, scale = pipeline.window_of(model.observed, noisy), model.observed.scale[0]
-    output, variance, _ = bank.estimate(weights, NEUTRAL, model.fitted, window, grid)
-    valid = window.valid[0]
-    raw = jnp.where(valid, scale * output[0] - truth.clean, 0)
+class Lead(NamedTuple):
+    parts: gains.Parts
+    size: Array  # the unit of its parts, in that of the clean clip
+    valid: Array
+
+
+def _lead(grid: Grid, pairs: Any, model: pipeline.Fit, noisy: Array) -> Lead:
+    window = pipeline.window_of(model.observed, noisy)
+    one = jax.tree.map(lambda x: x[0], (model.fitted, window.samples, window.valid, window.usable))
+    parts = bank.splitter(pairs, window.beats, grid)(*one)
+    return Lead(parts, model.observed.scale[0] * model.fitted.size[0], window.valid[0])
+
+
+@stage
+def _leads(grid: Grid, pairs: Any, row: tuple[pipeline.Fit, Array]) -> Lead:
+    return _lead(grid, pairs, *row)
+
+
+def _output(grid: Grid, network: Any, lead: Lead) -> tuple[Array, Array]:
+    estimate = gains.update(NEUTRAL, network, lead.parts, grid)
+    return lead.size * estimate.signal(grid), lead.size**2 * estimate.variance_by_sample(grid)
+
+
+def _losses(grid: Grid, weights: Networks, given: Any, truth: probes.Truth) -> Losses:
+    """`given` is a lead, or else what makes one with the templates' network as it now is."""
+    lead = given if isinstance(given, Lead) else _lead(grid, weights["pairs"], *given)
+    (output, variance), valid = unfused(partial(_output, grid), weights["gains"], lead), lead.valid
+    raw = jnp.where(valid, output - truth.clean, 0)
     error = jnp.where(valid, raw - raw.sum() / valid.sum(), 0)
 
     def decibels(power: Array) -> Array:
@@ -58,19 +84,20 @@ def _losses(
     at_beats = error[truth.around_beats]
     shrunk = (at_beats * truth.qrs).sum(-1)
     bias = jnp.var(truth.is_beat @ at_beats / (truth.is_beat.sum() + 1))
-    beats = 12 * jnp.sum(jnp.clip(shrunk - 0.2, 0, 0.8) ** 2) + 0.25 * decibels(bias + 3e-4)
+    beats = 12 * jnp.sum(jnp.clip(shrunk - 0.2, 0, 0.8) ** 2) + 0.4 * decibels(bias + 3e-4)
 
     lost = (error * truth.wave).reshape(len(truth.worth), -1).sum(-1)
     waves = truth.worth @ jnp.clip(lost - 0.02, 0, 1.2)
+    signs = truth.sign_worth * jnp.clip(error @ truth.sign, -0.05, 1.5)
 
     # The pinball loss, whose least is where the band holds its share of the errors.
-    over = jnp.log(lax.stop_gradient(raw**2 + 1e-8) / (1.96**2 * scale**2 * variance[0] + 1e-12))
+    over = jnp.log(lax.stop_gradient(raw**2 + 1e-8) / (1.96**2 * variance + 1e-12))
     band = 4 * jnp.mean(jnp.maximum(BAND * over, (BAND - 1) * over), where=valid)
     weighted = truth.emphasis @ error**2 / (truth.emphasis @ valid)
-    return Losses(decibels(weighted), harm, beats, waves, band)
+    return Losses(decibels(weighted), harm, beats, waves, signs, band)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=0, compiler_options=quick_options())
 @partial(jax.grad, argnums=1, has_aux=True)
 def _slope(grid: Grid, moving: Networks, fixed: Networks, *batch: Any) -> tuple[Array, Array]:
     losses = jnp.stack(jax.vmap(partial(_losses, grid, fixed | moving))(*batch)).mean(-1)
@@ -88,35 +115,46 @@ class Diet(NamedTuple):
     shapes: tuple[tuple[int, int, int], ...] = SHAPES
     rare: tuple[Callable[[Rng, hearts.Heart], None], ...] = ()  # each once in every other batch
     faint: int = 0  # every so many clips has faint electrode motion, which passes for signal
+    signed: float = 0  # the share of clips with a planted sign
+    quiet: int = 0  # every so many clips has little noise
 
 
-def draw(diet: Diet, rng: Rng, index: int) -> tuple[Grid, pipeline.Fit, Array, probes.Truth]:
+def draw(diet: Diet, rng: Rng, index: int) -> tuple[Grid, Any, probes.Truth]:
     fs, seconds, count = diet.shapes[index % len(diet.shapes)]
     rare = dict(enumerate(diet.rare * (index % 2)))
 
     def clip(n: int) -> clips.Clip:
-        snr, family = None, partial(noises.any_noise, odds=diet.odds)
+        snr, hiss, family = None, None, partial(noises.any_noise, odds=diet.odds)
         if diet.faint and n % diet.faint == diet.faint - 1:
             snr = rng.uniform(10, 22)
             family = partial(noises.any_noise, odds={"em": 5, "ma": 3, "leftover": 2, "shaped": 1})
-        return clips.clip(rng, sources(False), seconds, fs, False, snr, family, rare.get(n))
+        elif diet.quiet and n % diet.quiet == diet.quiet - 1:
+            # What a recording holds beneath so little noise may be a sign, and counts as signal.
+            snr, hiss = rng.uniform(15, 25), -17
+            family = partial(noises.any_noise, odds=noises.ODDS | {"white": 30, "pink": 12})
+        return clips.clip(
+            rng, sources(False), seconds, fs, False, snr, family, rare.get(n), diet.signed, hiss
+        )
 
     batch = [clip(n) for n in range(count)]
     truth = jax.tree.map(lambda *x: np.array(x), *(probes.truth(c, diet.worth) for c in batch))
-    return *fitted(np.array([clip.noisy for clip in batch]), fs), truth
+    grid, *given = fitted(np.array([clip.noisy for clip in batch]), fs)
+    return grid, tuple(given), truth
+
+
+def draw_leads(diet: Diet, rng: Rng, index: int) -> tuple[Grid, Lead, probes.Truth]:
+    """Where the templates' network stands still, its work is done once for all uses of a batch."""
+    grid, given, truth = draw(diet, rng, index)
+    return grid, _leads(grid, learned.shipped("bank")["pairs"], given), truth
 
 
 def slope(names: tuple[str, ...], weights: Networks, batch: Any) -> tuple[Array, Networks]:
     return _slope(batch[0], {name: weights[name] for name in names}, weights, *batch[1:])[::-1]
 
 
-@partial(jax.jit, static_argnums=0)
-@partial(jax.vmap, in_axes=(None, None, 0, 0))
-def _output(grid: Grid, weights: Networks, model: pipeline.Fit, noisy: Array) -> Array:
-    window = pipeline.window_of(model.observed, noisy)
-    return (
-        model.observed.scale * bank.estimate(weights, NEUTRAL, model.fitted, window, grid).signal[0]
-    )
+@stage
+def _outputs(grid: Grid, network: Any, lead: Lead) -> Array:
+    return _output(grid, network, lead)[0]
 
 
 def validate(weights: Networks) -> str:
@@ -129,24 +167,23 @@ def validate(weights: Networks) -> str:
         for clean in np.reshape([heart.clean for heart in hearts], (-1, count, fs * seconds)):
             noise = np.array([unit(family(rng, fs * seconds, fs)) for _ in clean]) * 10 ** (-5 / 20)
             grid, *batch = fitted(clean + noise, fs)
-            errors += [np.var(_output(grid, weights, *batch) - clean, -1)]
+            leads = _leads(grid, weights["pairs"], tuple(batch))
+            errors += [np.var(_outputs(grid, weights["gains"], leads) - clean, -1)]
         report += [f"{name} {-5 - 10 * np.log10(errors).mean():.1f}"]
     return ", ".join(report)
 
 
 def start(rng: Rng, _: Networks) -> Networks:
     inputs, outputs = PATCH * FEATURES, PATCH * (2 * CORE_BANDS + 2)
-    gains = networks.new_unet(
-        rng, inputs, outputs, 1, [(64, 3, 1, 1), (64, 3, 1, 2), (80, 3, 1, 1)]
-    )
-    gains |= networks.new_layer(rng, "direct", inputs, outputs, 0.02)
-    gains["head.bias"] += np.tile([*[0] * (CORE_BANDS + 1), *[0.7] * CORE_BANDS, -0.7], PATCH)
+    unet = networks.new_unet(rng, inputs, outputs, 1, [(64, 3, 1, 1), (64, 3, 1, 2), (80, 3, 1, 1)])
+    unet |= networks.new_layer(rng, "direct", inputs, outputs, 0.02)
+    unet["head.bias"] += np.tile([*[0] * (CORE_BANDS + 1), *[0.7] * CORE_BANDS, -0.7], PATCH)
     pairs = networks.new_layer(rng, "taker", 17, 8, 0.5) | networks.new_layer(
         rng, "giver", 17, 8, 0.5
     )
     pairs["pairs"] = networks.new_layer(rng, "pairs", 13, 8)["pairs"]
     pairs["score"] = networks.new_layer(rng, "score", 8, 4, 0.2)["score"]
-    return {"gains": gains, "pairs": pairs}
+    return {"gains": unet, "pairs": pairs}
 
 
 # It learns first to keep, and then to remove more. The gradient of the templates' small network
@@ -163,11 +200,20 @@ POLISHING = FINISHING._replace(
     rare=(hearts.nearly_still, hearts.flutter_beside, hearts.flutter_beside), faint=8
 )
 RACING = POLISHING._replace(rare=(hearts.nearly_still, hearts.flutter_beside, *[hearts.racing] * 3))
+SIGNED = RACING._replace(
+    worth=RACING.worth | {"sign": 9},
+    shapes=(SHAPES[2], SHAPES[1], SHAPES[0], SHAPES[3], SHAPES[2]),
+    signed=0.7,
+    quiet=5,
+)
 BOTH, GAINS = partial(slope, ("gains", "pairs")), partial(slope, ("gains",))
 COURSES = (
     Course(start, partial(draw, KEEPING), BOTH, validate, 1_800, 6e-3, uses=2),
-    Course(go_on, partial(draw, REMOVING), GAINS, validate, 21_000, 3e-3, uses=2),
+    Course(go_on, partial(draw_leads, REMOVING), GAINS, validate, 21_000, 3e-3, uses=2),
     Course(go_on, partial(draw, FINISHING), BOTH, validate, 5_000, 1.2e-3, uses=2),
-    Course(go_on, partial(draw, POLISHING), GAINS, validate, 4_000, 9e-4, uses=2, halfway=True),
-    Course(go_on, partial(draw, RACING), GAINS, validate, 16_000, 9e-4, uses=2),
+    Course(
+        go_on, partial(draw_leads, POLISHING), GAINS, validate, 4_000, 9e-4, uses=2, halfway=True
+    ),
+    Course(go_on, partial(draw_leads, RACING), GAINS, validate, 16_000, 9e-4, uses=2),
+    Course(go_on, partial(draw_leads, SIGNED), GAINS, validate, 15_000, 1.1e-3, uses=3),
 )

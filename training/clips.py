@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from training import hearts, noises
+from training import hearts, noises, signs
 from training.waves import Rng, Wave, filtered, log_uniform
 
 
@@ -14,6 +14,7 @@ class Clip(NamedTuple):
     heart: hearts.Heart
     noise: Wave
     snr: float  # in dB, while the noise lasts
+    sign: Wave  # the part of the heart that was planted
 
 
 def clip(
@@ -25,24 +26,29 @@ def clip(
     snr: float | None = None,
     family: noises.Family = noises.any_noise,
     change: Callable[[Rng, hearts.Heart], None] | None = None,
+    signed: float = 0,
+    hiss: float | None = None,
 ) -> Clip:
     if snr is None:
         lowest = -10 if labelled else -7
         snr = rng.uniform(*[(lowest, 13), (13, 27), (60, 90)][rng.choice(3, p=(0.72, 0.15, 0.13))])
     # Noise that is left in a target would teach the networks to leave noise in.
     most_hiss = -10 if labelled else np.clip(-snr - 16, -25, -19)
-    heart = hearts.heart(rng, pool, seconds, fs, most_hiss, labelled)
+    heart = hearts.heart(rng, pool, seconds, fs, most_hiss if hiss is None else hiss, labelled)
     if change:
         change(rng, heart)
     length = heart.clean.size
+    sign = signs.any_sign(rng, heart) if signed and rng.random() < signed else 0 * heart.clean
+    heart.clean = heart.clean + sign
     noise = family(rng, length, fs) * np.float32(10 ** (-snr / 20))
     if rng.random() < 0.15:  # as if sampled more slowly, which leaves the upper bands empty
         top = rng.choice([24, 30, 48, 48, 60, 100])
-        heart.clean, noise = filtered(np.stack([heart.clean, noise]), fs, 0, top, 16)
+        heart.clean, noise, sign = filtered(np.stack([heart.clean, noise, sign]), fs, 0, top, 16)
     if rng.random() < (0.06 if labelled else 0.01):  # a change of gain
         gain = np.where(np.arange(length) < rng.integers(length), 1, log_uniform(rng, 0.02, 0.7))
         gain = gain[:: rng.choice([1, -1])].astype(np.float32)
         heart.clean, heart.wander, noise = heart.clean * gain, heart.wander * gain, noise * gain
+        sign = sign * gain
     if labelled and rng.random() < 0.04:  # no heart at all
         heart.clean, heart.wander = 0 * heart.clean, 0 * heart.wander
         heart.keep_beats(heart.beats < 0)
@@ -56,4 +62,4 @@ def clip(
     if rng.random() < 0.09:  # a gap, or the padding of a short signal
         start = int(rng.uniform(0.15, 1) * length)
         noisy[start : start + int(length * rng.choice([0.002, 0.03, 0.2, 1]))] = np.nan
-    return Clip(noisy.astype(np.float32), heart, noise, snr)
+    return Clip(noisy.astype(np.float32), heart, noise, snr, sign)

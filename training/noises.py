@@ -7,7 +7,18 @@ import numpy as np
 from scipy import fft
 
 from training import records, sources
-from training.waves import Rng, Wave, curve, filtered, log_uniform, oscillation, pick, stretch, unit
+from training.waves import (
+    Rng,
+    Wave,
+    bumps,
+    curve,
+    filtered,
+    log_uniform,
+    oscillation,
+    pick,
+    stretch,
+    unit,
+)
 
 Family = Callable[[Rng, int, float], Wave]
 
@@ -87,6 +98,30 @@ def pulses(rng: Rng, length: int, fs: float) -> Wave:
     wave = oscillation(rng, length, fs, log_uniform(rng, 0.3, 40), log_uniform(rng, 0.002, 0.3), 1)
     square = np.float32(wave > wave.max() * np.cos(np.pi * log_uniform(rng, 0.02, 0.5)))
     return filtered(square, fs, log_uniform(rng, 0.05, 10), log_uniform(rng, 10, 300), 2)
+
+
+def calibration(rng: Rng, length: int, fs: float) -> Wave:
+    """A test wave in place of the heart: even pulses, ramps or triangles, with little noise."""
+    phase = (np.arange(length) / fs * log_uniform(rng, 0.3, 5) + rng.random()) % 1
+    duty = log_uniform(rng, 0.07, 0.6)
+    wave = (
+        np.float32(phase < duty)
+        if rng.random() < 0.8
+        else np.interp(phase, [0, duty, 1], [0, 1, 0])
+    )
+    low, high = rng.choice([0.01, 0.05, 0.5]), rng.choice([40, 150, 1e4, 1e4])
+    hiss = log_uniform(rng, 1e-3, 0.2) * rng.standard_normal(length)
+    return unit(filtered(wave, fs, low, high, 2)) + hiss
+
+
+def spikes(rng: Rng, length: int, fs: float) -> Wave:
+    """A train of like spikes, as from a scanner's gradients or a stimulator."""
+    interval = fs / log_uniform(rng, 1.5, 40)
+    places = interval * (np.arange(length / interval) + rng.random())
+    width, wave = max(log_uniform(rng, 0.001, 0.012) * fs, 0.4), np.zeros(length, np.float32)
+    for lobe in range(rng.integers(1, 4)):
+        wave += bumps(length, places + lobe * width * rng.uniform(2, 5), width, rng.normal())
+    return wave
 
 
 def nstdb(rng: Rng, length: int, fs: float, kind: str) -> Wave:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import fft, ndimage, special
 
 from training.clips import Clip
 from training.waves import Wave, filtered
@@ -11,6 +12,8 @@ from training.waves import Wave, filtered
 ABNORMAL_WEIGHT = 5
 BEATS_A_SECOND = 2.2  # that are checked one by one
 PART_SECONDS = 5  # each of which must keep its waves
+LEAST_SIGN = 1e-3  # its energy, in seconds of the heart's
+READABLE = 5  # the ratio of a sign's energy to its noise's at which it counts half
 BANDS = {"atrial": (3, 11), "p": (2, 14), "ventricular": (2, 12)}  # Hz
 
 
@@ -23,6 +26,8 @@ class Truth(NamedTuple):
     qrs: Float[np.ndarray, "slots width"]  # error · qrs is the share of the QRS that is lost
     wave: Wave  # and so for the other waves, part by part
     worth: Float[np.ndarray, " parts"]
+    sign: Wave  # and so for the planted sign
+    sign_worth: float
 
 
 def truth(clip: Clip, worth: dict[str, float]) -> Truth:
@@ -31,7 +36,8 @@ def truth(clip: Clip, worth: dict[str, float]) -> Truth:
     emphasis = np.ones(heart.clean.size, np.float32)
     for beat in (*heart.beats[heart.ectopic], *heart.cut_out):
         emphasis[max(int(beat - 0.15 * fs), 0) : int(beat + 0.3 * fs)] = ABNORMAL_WEIGHT
-    return Truth(heart.clean, clip.snr, emphasis, *_beats(clip), *_waves(clip, worth))
+    probes = *_beats(clip), *_waves(clip, worth), *_sign(clip, worth.get("sign", 0))
+    return Truth(heart.clean, clip.snr, emphasis, *probes)
 
 
 def _beats(clip: Clip) -> tuple[np.ndarray, ...]:
@@ -76,6 +82,22 @@ def _waves(clip: Clip, worth: dict[str, float]) -> tuple[np.ndarray, np.ndarray]
     return np.float32(-probe / (energy[:, None] + 1e-3)).ravel(), np.float32(
         worth[heart.wave] * visible * share
     )
+
+
+def _sign(clip: Clip, worth: float) -> tuple[Wave, float]:
+    """A sign counts as far as it stands out of the noise that lies where and as it does."""
+    sign = clip.sign * np.isfinite(clip.noisy)
+    energy = sign @ sign
+    if energy < LEAST_SIGN * clip.heart.fs:
+        return 0 * sign, 0.0
+    shape = np.abs(fft.rfft(sign))
+    alike = fft.irfft(fft.rfft(clip.noise) * shape, sign.size) ** 2 / energy
+    near = ndimage.uniform_filter1d(sign**2, int(2 * clip.heart.fs))
+    # A sharp sign shares its band with more of the noise, and needs a higher price to be kept.
+    # Nobody measures one in noise as strong as the heart.
+    hertz = fft.rfftfreq(sign.size, 1 / clip.heart.fs) @ shape**2 / (shape @ shape)
+    worth *= np.clip(hertz / 4.5, 1, 2.6) * special.expit((clip.snr - 2.5) / 1.2)
+    return -sign / energy, worth * energy / (energy + READABLE * (near @ alike) / near.sum())
 
 
 def unlocked(wave: Wave, beats: np.ndarray, fs: float) -> tuple[Wave, np.ndarray]:

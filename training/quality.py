@@ -15,12 +15,13 @@ from jaxtyping import Array, Float
 from scipy import ndimage
 
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
+from ecgjax.execution.compiling import stage
 from ecgjax.methods import pipeline, quality
 from training import bank, clips, hearts, networks, noises
 from training.descent import Course, Networks, go_on
 from training.records import Record, records
 from training.sources import sources
-from training.waves import Rng, Wave, filtered, stretch
+from training.waves import Rng, Wave, filtered, log_uniform, stretch
 
 HALF_READABLE, STEEPNESS = (
     1.0,
@@ -55,12 +56,25 @@ def _labelled(rng: Rng, held_out: bool, seconds: int, fs: int) -> tuple[Wave, Wa
     return signal * rng.choice([-1, 1]), np.full(signal.size, readable)
 
 
+def _machine(rng: Rng, held_out: bool, seconds: int, fs: int) -> tuple[Wave, Wave]:
+    """What is as even as a heart and is none: a test wave, or spikes that tower over the beats."""
+    length = seconds * fs
+    if rng.random() < 0.45:
+        return noises.calibration(rng, length, fs), np.zeros(length)
+    noisy, heart, *_ = clips.clip(rng, sources(held_out), seconds, fs, False, rng.uniform(10, 40))
+    train = noises.spikes(rng, length, fs)
+    train *= heart.height / (np.ptp(filtered(train, fs, 1, 40)) + 1e-9)
+    return noisy + log_uniform(rng, 0.9, 12) * train, np.zeros(length)
+
+
 def _made(
-    rng: Rng, held_out: bool, seconds: int, fs: int, heartless: float, fast: float
+    rng: Rng, held_out: bool, seconds: int, fs: int, heartless: float, fast: float, machines: float
 ) -> tuple[Wave, Wave]:
+    if machines and rng.random() < machines:
+        return _machine(rng, held_out, seconds, fs)
     change = hearts.racing if fast and rng.random() < fast else None
     level = rng.uniform(12, 60) if change and rng.random() < 0.4 else None
-    noisy, heart, noise, _ = clips.clip(
+    noisy, heart, noise, *_ = clips.clip(
         rng, sources(held_out), seconds, fs, False, level, change=change
     )
     louder = 10 ** rng.uniform(0, 0.8) if rng.random() < 0.3 else 1
@@ -81,21 +95,26 @@ def _made(
     return noisy, target
 
 
-@partial(jax.jit, static_argnums=0)
-@partial(jax.vmap, in_axes=(None, 0, 0))
-def _features(grid: Grid, model: pipeline.Fit, noisy: Array) -> tuple[Array, Array]:
+@stage
+def _features(grid: Grid, _: None, row: tuple[pipeline.Fit, Array]) -> tuple[Array, Array]:
+    model, noisy = row
     window = pipeline.window_of(model.observed, noisy)
     present = grid.at_frames(window.valid[0])[:: quality.PATCH]
     return quality.features(model.fitted, window, grid)[0], present
 
 
 def draw(
-    rng: Rng, index: int, held_out: bool = False, heartless: float = 0, fast: float = 0
+    rng: Rng,
+    index: int,
+    held_out: bool = False,
+    heartless: float = 0,
+    fast: float = 0,
+    machines: float = 0,
 ) -> Batch:
-    """`heartless` and `fast` are the shares of clips with no heart and with a tachycardia."""
+    """The last three are shares of clips: with no heart, a tachycardia, and a machine's waves."""
     fs, seconds, count = bank.SHAPES[index % len(bank.SHAPES)]
     labelled = np.arange(count) < (count // 2 if seconds > 10 else count // 8)
-    made = partial(_made, heartless=heartless, fast=fast)
+    made = partial(_made, heartless=heartless, fast=fast, machines=machines)
     pairs = [(_labelled if flag else made)(rng, held_out, seconds, fs) for flag in labelled]
     noisy, target = (np.array(x, np.float32) for x in zip(*pairs, strict=True))
     grid, model, rows = bank.fitted(noisy, fs)
@@ -106,7 +125,7 @@ def draw(
         lambda x: np.asarray(x)[source], (model.observed.beats, model.observed.status)
     )
     model = model._replace(observed=model.observed._replace(beats=beats, status=status))
-    features, present = _features(grid, model, rows)
+    features, present = _features(grid, None, (model, rows))
     steps = (np.arange(present.shape[1]) + 0.5) * fs / STEP_RATE
     return Batch(features, present, target.take(steps.astype(int), -1, mode="clip"), labelled)
 
@@ -142,8 +161,10 @@ def start(rng: Rng, _: Networks) -> Networks:
     }
 
 
+MACHINES = partial(draw, heartless=0.15, fast=0.15, machines=0.12)
 COURSES = (
     Course(start, draw, slope, validate, steps=4_500, rate=4e-3, uses=3),
     Course(go_on, partial(draw, heartless=0.15), slope, validate, steps=1_500, rate=1.5e-3, uses=3),
     Course(go_on, partial(draw, heartless=0.15, fast=0.15), slope, validate, 3_000, 1.5e-3, uses=3),
+    Course(go_on, MACHINES, slope, validate, 2_000, 1e-3, uses=5),
 )

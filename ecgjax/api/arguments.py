@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ecgjax.api import padding
 from ecgjax.beats.peaks import REFRACTORY_SECONDS, slots
 from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import Grid
@@ -46,6 +47,11 @@ class Job:
     layout: Layout
     signals: Float[Array, "rows leads length"]
     peaks: Int[Array, "rows slots"] | None
+    zeros: padding.Padding = None
+
+    def restored(self, rows: Float[Array, "rows leads length"]) -> Float[Array, "..."]:
+        """In the signal's shape, with its padding."""
+        return padding.filled(self.layout.from_rows(rows), self.zeros, 0)
 
 
 def prepare(signals: ArrayLike, fs: float, method: str, options: Options) -> Job:
@@ -65,7 +71,13 @@ def prepare(signals: ArrayLike, fs: float, method: str, options: Options) -> Job
     )
     peaks = options.get("peaks")
     rows = None if peaks is None else _peak_rows(peaks, layout, slots(plan.grid))
-    return Job(plan, layout, layout.to_rows(signals), rows)
+    return job_of(plan, layout, signals, rows)
+
+
+def job_of(plan: Plan, layout: Layout, signals: Array, peaks: Array | None = None) -> Job:
+    signals = whole(signals, but_first=0 not in (layout.axis, layout.lead_axis))
+    zeros = padding.find(signals, layout.axis, layout.windows.fs)
+    return Job(plan, layout, layout.to_rows(padding.filled(signals, zeros, np.nan)), peaks, zeros)
 
 
 def check_options(fs: Any, method: str, options: Options) -> None:

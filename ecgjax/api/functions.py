@@ -54,10 +54,10 @@ def analyze(
     params = resolve_params(params, method)
     job = arguments.prepare(signal, fs, params.method, options)
     rows, layout = (job.signals, job.peaks), job.layout
-    *waves, peaks, status = tiles.run(pipeline.analyze, job.plan, params, rows, job.plan.load)
+    *waves, beats, status = tiles.run(pipeline.analyze, job.plan, params, rows, job.plan.load)
     _warn(status := status_of(layout, status))
-    signal, std, baseline = map(layout.from_rows, waves)
-    return to_jax(Result(signal, std, baseline, peaks_of(layout, peaks), status))
+    signal, std, baseline = map(job.restored, waves)
+    return to_jax(Result(signal, std, baseline, peaks_of(layout, beats), status))
 
 
 @public
@@ -79,9 +79,12 @@ def apply(model: Model, signals: ArrayLike, params: Params | None = None) -> Flo
             f"the model was fitted to signals of shape {layout.shape}, not {signals.shape}; "
             "a model belongs to its signals, so fit one to these"
         )
-    params, rows = resolve_params(params, model.method), (model._rows, layout.to_rows(signals))
-    filtered = tiles.run(pipeline.apply, model._plan, params, rows, model._plan.load)
-    return to_jax(layout.from_rows(filtered))
+    params, job = (
+        resolve_params(params, model.method),
+        arguments.job_of(model._plan, layout, signals),
+    )
+    rows = model._rows, job.signals
+    return to_jax(job.restored(tiles.run(pipeline.apply, job.plan, params, rows, job.plan.load)))
 
 
 @public
@@ -139,7 +142,7 @@ def _defaults(method: str, dtype: np.dtype) -> Params:
 def denoise_job(job: arguments.Job, params: Params) -> tuple[Array, Array]:
     rows = job.signals, job.peaks
     clean, status = tiles.run(pipeline.denoise, job.plan, params, rows, job.plan.load)
-    return job.layout.from_rows(clean), status_of(job.layout, status)
+    return job.restored(clean), status_of(job.layout, status)
 
 
 def quality_job(job: arguments.Job) -> Array:

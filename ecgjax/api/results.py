@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ecgjax.api import marks
+from ecgjax.beats.peaks import Beats
 from ecgjax.conditioning.grid import CORE_RATE
 from ecgjax.execution.arrays import array_module, to_jax
 from ecgjax.execution.callers import own_settings
@@ -61,7 +63,7 @@ class Model:
     @property
     @own_settings()
     def peaks(self) -> Int[Array, "*hearts k"]:
-        return to_jax(peaks_of(self._layout, self._rows.observed.beats.peak))
+        return to_jax(peaks_of(self._layout, self._rows.observed.beats))
 
     @property
     @own_settings()
@@ -76,7 +78,8 @@ class Model:
         if not isinstance(kernels, Kernels):
             raise AttributeError(f'{self.method} fits no single beats; use method="gaussians"')
         xp, scale = array_module(kernels), observed.scale[..., None, None]
-        peaks, source = layout.windows.join_peaks(layout.by_heart(observed.beats.peak))
+        marked = marks.steady(layout, observed.beats)
+        peaks, source = layout.windows.join_peaks(marked)
         leads = () if layout.lead_axis is None else (layout.leads,)
 
         def by_beat(rows: Float[Array, "rows leads slots kernels"], unused: float) -> Array:
@@ -87,7 +90,8 @@ class Model:
             return to_jax(beats.reshape(*layout.hearts, *leads, *beats.shape[2:]))
 
         second = grid.stride * CORE_RATE / grid.true_fs  # of the grid's clock, in true seconds
-        late = (observed.beats.position - observed.beats.peak)[:, None, :, None] / grid.true_fs
+        late = observed.beats.position - marked.reshape(observed.beats.peak.shape)
+        late = late[:, None, :, None] / grid.true_fs
         return Features(
             by_beat(kernels.amplitude * scale, 0),
             by_beat(kernels.width * second, 1),
@@ -96,8 +100,8 @@ class Model:
         )
 
 
-def peaks_of(layout: Layout, rows: Int[Array, "rows slots"]) -> Int[Array, "*hearts k"]:
-    return layout.windows.join_peaks(layout.by_heart(rows))[0].reshape(*layout.hearts, -1)
+def peaks_of(layout: Layout, beats: Beats) -> Int[Array, "*hearts k"]:
+    return layout.windows.join_peaks(marks.steady(layout, beats))[0].reshape(*layout.hearts, -1)
 
 
 def status_of(layout: Layout, rows: Int[Array, "rows leads"]) -> Int[Array, "..."]:

@@ -20,16 +20,17 @@ class Rows(NamedTuple):
     position: Float[Array, " slots"]  # of each R peak, in fractional samples
     used: Bool[Array, " slots"]
     rate: float
+    span: tuple[float, float] = (BEFORE_SECONDS, AFTER_SECONDS)
 
     @property
     def seconds(self) -> Float[np.ndarray, " width"]:
         """Each column's time from the R peak."""
-        width = 8 * math.ceil((BEFORE_SECONDS + AFTER_SECONDS) * self.rate / 8 - 1e-9)
+        width = 8 * math.ceil(sum(self.span) * self.rate / 8 - 1e-9)
         return (np.arange(width) - self._lead_in) / self.rate
 
     @property
     def _lead_in(self) -> int:
-        return round(BEFORE_SECONDS * self.rate)
+        return round(self.span[0] * self.rate)
 
     def intervals(self) -> tuple[Float[Array, " slots"], Float[Array, " slots"]]:
         """Seconds since the beat before, and until the next; three where there is none."""
@@ -46,16 +47,16 @@ class Rows(NamedTuple):
 
         since, until = (interval[:, None] for interval in intervals or self.intervals())
         time = jnp.asarray(self.seconds)
-        ends = _step((AFTER_SECONDS - 0.6 * FADE_SECONDS - time) / FADE_SECONDS)
+        ends = _step((self.span[1] - 0.6 * FADE_SECONDS - time) / FADE_SECONDS)
         own = next_beats(since, -time) * jnp.minimum(1 - next_beats(until, until - time), ends)
         return own * self.used[:, None]
 
     def delay(self) -> Complex[Array, "slots bins"]:
         """What shifts a row's spectrum by the fraction of a sample that slicing leaves."""
-        return phasors(self._fraction[:, None] * np.fft.rfftfreq(self.seconds.size))
+        return phasors(self.fraction[:, None] * np.fft.rfftfreq(self.seconds.size))
 
     @property
-    def _fraction(self) -> Float[Array, " slots"]:
+    def fraction(self) -> Float[Array, " slots"]:
         return self.position - jnp.round(self.position)
 
     def _starts(self, length: int) -> Array:

@@ -13,7 +13,7 @@ from ecgjax import learned
 from ecgjax.beats.evidence import match_own_beats, weigh
 from ecgjax.conditioning.baseline import Conditioned, nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, blocks
-from ecgjax.execution.vectors import slices
+from ecgjax.execution.vectors import count, slices
 
 REFRACTORY_SECONDS = 0.19
 THRESHOLD = 0.35  # of the evidence, whose peak is near 0.8 for a certain beat
@@ -21,6 +21,14 @@ VOTERS = 5  # of the leads of one heart
 STEEP_SECONDS = 0.1
 SNAP = 3  # core samples that a beat may move to line up with the others
 APEX_SECONDS = 0.07  # databases label a QRS anywhere from its onset on, and so do the networks
+LOBES, LEAST_LOBE = 3, 0.2  # of the largest one's height
+
+
+class Lobes(NamedTuple):
+    """The waves of the mean QRS that a mark could be on. The first is the one that it is on."""
+
+    offset: Float[Array, " lobes"]  # in samples from the mark
+    cost: Float[Array, " lobes"]  # of choosing it: more for a smaller one
 
 
 class Beats(NamedTuple):
@@ -28,6 +36,7 @@ class Beats(NamedTuple):
 
     peak: Int[Array, " slots"]  # the R peak's sample; -1 in an unused slot
     position: Float[Array, " slots"]  # in fractional samples, lined up with the other beats
+    lobes: Lobes | None = None
 
     @property
     def used(self) -> Bool[Array, " slots"]:
@@ -67,7 +76,11 @@ def _clearest(leads: Conditioned, grid: Grid) -> Conditioned:
     stretches = blocks(steepest, round(2 / STEEP_SECONDS))
     contrast = jnp.clip(stretches.max(-1) / (stretches.mean(-1) + 0.01), 1, 5)
     merit = jnp.where(leads.scale > 0, agreement + jnp.log(contrast).mean(-1), -jnp.inf)
-    best = lax.top_k(merit, VOTERS)[1]
+    # Leads from paper are each there for a part of the time, and every part needs a voter.
+    present = blocks(leads.valid, round(STEEP_SECONDS * grid.fs)).all(-1)
+    leader = jnp.where(present, merit[:, None], -jnp.inf).argmax(0)
+    leading = count(present & (leader == np.arange(len(merit))[:, None]))
+    best = lax.top_k(merit + 100 * (leading * STEEP_SECONDS > 0.5), VOTERS)[1]
     return jax.tree.map(lambda x: x[best], leads)
 
 
@@ -80,8 +93,8 @@ def adopt(leads: Conditioned, index: Int[Array, " slots"], grid: Grid) -> Beats:
 
 
 def pick(
-    score: Float[Array, " n"], threshold: Array | float, rate: float, count: int
-) -> tuple[Int[Array, " count"], Bool[Array, " count"]]:
+    score: Float[Array, " n"], threshold: Array | float, rate: float, most: int
+) -> tuple[Int[Array, " most"], Bool[Array, " most"]]:
     """Where the score is above the threshold and the highest within the refractory period."""
     width = max(round(rate * FRAME / CORE_RATE), 1)
     frames = blocks(score, width)
@@ -90,7 +103,7 @@ def pick(
         best, -jnp.inf, lax.max, (reach,), (1,), [(reach, reach)]
     )  # of the `reach` frames before each
     is_peak = (best > threshold) & (best > highest[: best.size]) & (best >= highest[reach + 1 :])
-    frame = jnp.nonzero(is_peak, size=count, fill_value=-1)[0]
+    frame = jnp.nonzero(is_peak, size=most, fill_value=-1)[0]
     return frame * width + frames[frame].argmax(-1), frame >= 0
 
 
@@ -113,13 +126,17 @@ def at_apex(
     ramp = np.linspace(0, 1, 2 * reach + 1)
     power = ((mean - mean[:, :1] * (1 - ramp) - mean[:, -1:] * ramp) ** 2).sum(0)
     # Of an R and an S of about one size take the first, or noise would choose anew in each window.
-    tops = (power >= 0.7 * power.max()) & (power >= jnp.append(power[1:], 0))
-    left, middle, right = power.take(tops.argmax() + np.arange(-1, 2), mode="clip") ** 0.5
-    apex = tops.argmax() + jnp.clip(_vertex(left, middle, right), -0.5, 0.5)
-    position += apex - reach - (position - jnp.round(position)) @ used / nonzero(used.sum())
+    tops = (power >= jnp.append(power[1:], 0)) & (power > jnp.append(0, power[:-1]))
+    first = (tops & (power >= 0.7 * power.max())).argmax()
+    height = tops * jnp.sqrt(power / nonzero(power.max()))
+    height, at = lax.top_k(jnp.where(jnp.arange(power.size) == first, 1.1, height), LOBES)
+    left, middle, right = power.take(at + np.arange(-1, 2)[:, None], mode="clip") ** 0.5
+    apex = at + jnp.clip(_vertex(left, middle, right), -0.5, 0.5)
+    lobes = Lobes(apex - apex[0], jnp.where(height > LEAST_LOBE, 1.1 - height, 1e3))
+    position += apex[0] - reach - (position - jnp.round(position)) @ used / nonzero(used.sum())
     last = jnp.max(jnp.arange(grid.length), where=leads.valid.any(0), initial=0)
     index = jnp.clip(jnp.round(position), 0, last).astype(jnp.int32)
-    return Beats(jnp.where(used, index, -1), position)
+    return Beats(jnp.where(used, index, -1), position, lobes)
 
 
 def around(

@@ -1,6 +1,7 @@
 """The sampling grids that one window of signal lives on."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,8 @@ from jaxtyping import Array, Complex, Float
 CORE_RATE = 128  # Hz. Beats are found and compared at this rate, whatever the signal's own.
 FRAME = 4  # core samples in one frame of the networks
 MARGIN = 2  # seconds of padding, so that the FFT does not wrap a window's end onto its start
+
+Hertz = TypeVar("Hertz", np.ndarray, Array)
 
 
 def _fast_length(length: int) -> int:
@@ -80,7 +83,7 @@ def _resize(spectrum: Complex[Array, " old"], bins: int) -> Complex[Array, " bin
     return jnp.pad(spectrum[:bins], (0, max(bins - spectrum.size, 0)))
 
 
-def lowpass(hertz: np.ndarray, cutoff: float, order: int) -> np.ndarray:
+def lowpass(hertz: Hertz, cutoff: float, order: int) -> Hertz:
     """The response of a Butterworth filter that is run forward and backward."""
     return 1 / (1 + (hertz / cutoff) ** (2 * order))
 

@@ -46,7 +46,7 @@ def hum(
     amplitude = _track(2 * (cosine - 1j * sine) * starts.conj(), weight)
     amplitude *= (wanted & (tones < fs / 2 - 1))[:, None]
     power = _power(amplitude).sum(0) @ weight / nonzero(2 * weight.sum())
-    amplitude *= jnp.maximum(1 - NEGLIGIBLE / nonzero(power), 0)  # no jump as the hum fades in
+    amplitude *= jnp.maximum(1 - (NEGLIGIBLE / nonzero(power)) ** 2, 0)  # so it fades in
 
     ramp = (np.arange(width) + 0.5) / width - 0.5
     level, slope = amplitude * starts, jnp.asarray(jnp.gradient(amplitude, axis=-1)) * starts

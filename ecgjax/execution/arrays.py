@@ -30,7 +30,8 @@ def is_placed(x: Any) -> bool:
     """Whether this is an array that must stay on its devices."""
     if not isinstance(x, jax.Array) or isinstance(x, jax.core.Tracer):
         return False
-    if any(device.platform != "cpu" for device in x.sharding.device_set):
+    device: Any = next(iter(x.devices()))
+    if device.platform != "cpu":
         return True
     # NumPy reads a CPU's array where it is, so that only a caller's choice of a device counts.
     return x.committed and (jax.device_count() > 1 or not on_cpu())

@@ -82,7 +82,7 @@ def _through(eqn: Any, operands: list[Value]) -> tuple[dict[str, Any], list[Valu
     return params, [Value.MOVE if name in MOVES else Value.ARITHMETIC] * count
 
 
-def _needs_store(x: Var, value: Value, reader: Any, readers: int) -> bool:
+def _needs_store(x: Any, value: Value, reader: Any, readers: int) -> bool:
     name, size = reader.primitive.name, x.aval.size
     if value is Value.NOTHING or name in CALLS or name == "jit" or not reader.outvars:
         return False

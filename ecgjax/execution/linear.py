@@ -7,6 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ecgjax.execution.platforms import on_cpu
+
+UNROLLED = 16  # rows to a loop's body on an accelerator, which then fuses their steps
+
 
 def solve(matrix: Float[Array, "n n"], right: Float[Array, "n m"]) -> Float[Array, "n m"]:
     """Gauss-Jordan elimination. `matrix` must be positive definite, so it needs no pivoting."""
@@ -16,4 +20,6 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n m"]) -> Float[Arra
         pivot = system[row] / system[row, row]
         return jnp.where((rows == row)[:, None], pivot, system - system[:, row, None] * pivot), None
 
-    return lax.scan(eliminate, jnp.hstack([matrix, right]), rows)[0][:, len(matrix) :]
+    unroll = 1 if on_cpu() else UNROLLED
+    solved = lax.scan(eliminate, jnp.hstack([matrix, right]), rows, unroll=unroll)[0]
+    return solved[:, len(matrix) :]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +25,7 @@ def running_median(x: Float[Array, " n"], half: int) -> Float[Array, " n"]:
     """Over `half` samples to each side, on a circle. By bisection."""
     padded, width = jnp.pad(x, half, "wrap"), 2 * half + 1
 
-    def over_neighbours(join: jnp.ufunc, function: Callable[[Array], Array]) -> Array:
+    def over_neighbours(join: Any, function: Callable[[Array], Array]) -> Array:
         if on_cpu():
             return reduce(join, (function(padded[k : k + x.size]) for k in range(width)))
         return join.reduce(function(padded[jnp.arange(width)[:, None] + jnp.arange(x.size)]))

@@ -57,12 +57,13 @@ def by_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, load: L
 
     def of_leaves(*leaves: Any) -> Any:
         with own_settings():
-            return function(*tree.unflatten(leaves))
+            return function(*jax.tree.unflatten(tree, leaves))
 
     work = Work(lambda *x: jax.tree.leaves(of_leaves(*x)), mapped, (), load, platforms.chosen())
     with platforms.tracing_for(platforms.current()):
         results, structure = jax.tree.flatten(jax.eval_shape(of_leaves, *work.one_row(leaves)))
-    return structure.unflatten(_by_rows.bind(*leaves, work=replace(work, results=_types(results))))
+    work = replace(work, results=_types(results))
+    return jax.tree.unflatten(structure, _by_rows.bind(*leaves, work=work))
 
 
 def _types(values: Any) -> tuple[tuple[tuple[int, ...], Any], ...]:

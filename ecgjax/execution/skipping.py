@@ -54,5 +54,27 @@ def map_used(
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(used)], results)
 
 
+def map_needed(
+    function: Callable[..., Any], needed: Bool[Array, " leads"] | None, *leads: Any
+) -> Any:
+    """`jax.vmap(function)(*leads)`, or maybe zeros for those that are not needed.
+
+    A CPU takes them in thirds, the needed ones first, since that is the share of the usual 3, 6 or
+    12 leads that can be skipped. An accelerator takes them all at once.
+    """
+    if needed is None or len(needed) % 3 or not on_cpu():
+        return jax.vmap(function)(*leads)
+    order = jnp.argsort(~needed)
+
+    def third(which: Array) -> Any:
+        def run(leads: Any) -> Any:
+            return jax.vmap(function)(*jax.tree.map(lambda x: x[which], leads))
+
+        return if_needed(needed[which], run, leads)
+
+    results = lax.map(third, order.reshape(3, -1))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[jnp.argsort(order)], results)
+
+
 def _or_zeros(used: Bool[Array, ""], values: Any) -> Any:
     return jax.tree.map(lambda x: jnp.where(used, x, 0), values)

@@ -42,27 +42,44 @@ class Params(params.Params):
 NEUTRAL = Params("bank", 1.0, 1.0, 1.0, 1.0)  # what the network was trained with
 
 
+class Parts(NamedTuple):
+    """One lead, as its template and what that leaves, band by band."""
+
+    rest: Bands
+    expected: Bands
+    upper: Float[Array, " n"]  # what the core rate cannot hold
+    detail: Float[Array, " n"]  # its template
+    seen: Float[Array, "features frames"]  # what the network is shown
+
+
 class Estimate(NamedTuple):
-    signal: Float[Array, " n"]
-    variance: Float[Array, " n"]
-    seen: Float[Array, "features frames"]  # what the network was shown
+    core: Complex[Array, " core_bins"]
+    upper: Float[Array, " n"]
+    variance: Float[Array, " frames"]
+
+    def signal(self, grid: Grid) -> Float[Array, " n"]:
+        return jnp.fft.irfft(grid.from_core(self.core))[: grid.length] + self.upper
+
+    def variance_by_sample(self, grid: Grid) -> Float[Array, " n"]:
+        return bands.between_frames(self.variance, grid.size)[: grid.length]
 
 
-def update(
-    params: Params,
-    network: Weights,
-    spectrum: Complex[Array, " bins"],
+def parts(
+    measured: Complex[Array, " core_bins"],
     template: Complex[Array, " core_bins"],
+    upper: Float[Array, " size"],
+    detail: Float[Array, " n"],
     clues: Float[Array, "clues frames"],
     grid: Grid,
-) -> Estimate:
-    rest, expected = (bands.split(x, grid) for x in (grid.to_core(spectrum) - template, template))
-    upper = bands.upper_band(spectrum, grid)
-
+) -> Parts:
+    rest, expected = (bands.split(x, grid) for x in (measured - template, template))
     seen = jnp.vstack([*_features(rest, expected, upper, grid), clues])
-    frames = seen.shape[1]
-    outputs = unet(network, seen.T.reshape(frames // PATCH, -1))
-    outputs = outputs.reshape(frames, -1).T
+    return Parts(rest, expected, upper[: grid.length], detail, seen)
+
+
+def update(params: Params, network: Weights, parts: Parts, grid: Grid) -> Estimate:
+    rest, expected, frames = parts.rest, parts.expected, parts.seen.shape[1]
+    outputs = unet(network, parts.seen.T.reshape(frames // PATCH, -1)).reshape(frames, -1).T
     gain, trust, deviation = jnp.split(outputs, np.cumsum([CORE_BANDS + 1, CORE_BANDS]))
     keep = jnp.stack([params.keep_low] * 3 + [params.keep_middle] * 5 + [params.keep_high] * 4)
     K = jax.nn.sigmoid(2 * gain + jnp.log(keep)[:, None])
@@ -74,10 +91,10 @@ def update(
     slow = total(of_rest * rest.slow + of_expected * expected.slow)
     of_rest, of_expected = bands.between_frames(factors[:, SLOW_BANDS:], grid.core)
     fast = total(of_rest * rest.fast + of_expected * expected.fast)
-    signal = jnp.fft.irfft(grid.from_core(bands.join(slow, fast)))
-    signal += bands.between_frames(K[CORE_BANDS], grid.size) * upper
-    variance = bands.between_frames(jnp.exp(4 * jnp.clip(deviation[0], -4, 3)), grid.size)
-    return Estimate(signal[: grid.length], variance[: grid.length], seen)
+    of_upper = bands.between_frames(K[CORE_BANDS], grid.size)[: grid.length]
+    prior = jnp.minimum(params.trust, 1) * parts.detail  # which has had its own Wiener gain
+    upper = prior + of_upper * (parts.upper - prior)
+    return Estimate(bands.join(slow, fast), upper, jnp.exp(4 * jnp.clip(deviation[0], -4, 3)))
 
 
 def _features(

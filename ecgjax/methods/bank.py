@@ -1,7 +1,7 @@
 """`bank`: remove hum, give each beat a template from its lookalikes, and weigh the two."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,16 @@ from jaxtyping import Array, Float
 
 from ecgjax import learned
 from ecgjax.beats.cutting import Rows
-from ecgjax.conditioning import lines
+from ecgjax.beats.peaks import Beats
+from ecgjax.conditioning import bands, lines
 from ecgjax.conditioning.baseline import nonzero, typical_amplitude
 from ecgjax.conditioning.gaps import bridge
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
+from ecgjax.execution.skipping import map_needed
 from ecgjax.learned import gains
 from ecgjax.learned.unet import Weights
 from ecgjax.methods.base import Filtered, Method, Wanted, Window
-from ecgjax.model import across_leads, lookalikes, rhythm
+from ecgjax.model import across_leads, fine_detail, lookalikes, rhythm
 
 HIGHPASS = 0.25  # Hz. What lies just above is left to the gains, so a clean signal keeps it.
 QRS_SECONDS = 0.07
@@ -51,45 +53,52 @@ def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
         )
         return Fitted(hum, nonzero(size), gains.loudness(powers / nonzero(size) ** 2))
 
-    return jax.vmap(lead)(window.samples, window.valid, window.baseline, window.usable)
+    leads = window.samples, window.valid, window.baseline, window.usable
+    return map_needed(lead, window.needed, *leads)
 
 
-def estimate(
-    networks: Mapping[str, Weights],
-    params: gains.Params,
-    fitted: Fitted,
-    window: Window,
-    grid: Grid,
-) -> gains.Estimate:
-    """Each lead on its own, with the shared beats."""
-    beats, slots = window.beats, lookalikes.capacity(grid.length / grid.fs)
+def splitter(
+    pairs: Weights, beats: Beats, grid: Grid
+) -> Callable[[Fitted, Array, Array, Array], gains.Parts]:
+    """What splits one lead into its parts, in units of its size. All leads share the beats."""
+    slots = lookalikes.capacity(grid.length / grid.fs)
     every = Rows(beats.position / grid.stride, beats.used, CORE_RATE)
+    fine = Rows(beats.position[:slots], beats.used[:slots], grid.fs, fine_detail.SPAN)
     timing = rhythm.timing(every, grid)
 
-    def lead(fitted: Fitted, samples: Array, valid: Array, usable: Array) -> gains.Estimate:
+    def split(fitted: Fitted, samples: Array, valid: Array, usable: Array) -> gains.Parts:
         spectrum = jnp.fft.rfft(bridge((samples - fitted.hum) / fitted.size, valid, grid))
-        present, core = grid.at_frames(valid), jnp.fft.irfft(grid.to_core(spectrum))
+        measured, upper = grid.to_core(spectrum), bands.upper_band(spectrum, grid)
+        present, core = grid.at_frames(valid), jnp.fft.irfft(measured)
         rows = Rows(every.position[:slots], every.used[:slots] & usable, CORE_RATE)
-        template = lookalikes.template(networks["pairs"], core, jnp.repeat(present, FRAME), rows)
+        template = lookalikes.template(pairs, core, jnp.repeat(present, FRAME), rows)
         expected = jnp.fft.rfft(template.signal)
-        p_waves = rhythm.p_waves(core, grid.to_core(spectrum) - expected, rows)
+        detail = fine_detail.repeated(upper[: grid.length], valid, fine, usable)
+        p_waves = rhythm.p_waves(core, measured - expected, rows)
         cover, spread = (x[FRAME // 2 :: FRAME] for x in (template.cover, template.spread))
         clues = jnp.vstack([cover, 2 * spread, present, fitted.taken_off, timing, p_waves])
-        signal, variance, seen = gains.update(
-            params, networks["gains"], spectrum, expected, clues, grid
-        )
-        return gains.Estimate(signal * fitted.size, variance * fitted.size**2, seen)
+        return gains.parts(measured, expected, upper, detail, clues, grid)
 
-    return jax.vmap(lead)(fitted, window.samples, window.valid, window.usable)
+    return split
 
 
 def apply(
     params: gains.Params, fitted: Fitted, window: Window, grid: Grid, wanted: Wanted
 ) -> Filtered:
-    signal, variance, _ = estimate(learned.shipped("bank"), params, fitted, window, grid)
-    if len(signal) > 1:
-        signal = across_leads.combine(signal, variance, window.valid, grid)
-    return Filtered(signal, variance * MARGIN**2)
+    networks = learned.shipped("bank")
+    split = splitter(networks["pairs"], window.beats, grid)
+
+    def lead(*lead: Any) -> gains.Estimate:
+        return gains.update(params, networks["gains"], split(*lead), grid)
+
+    leads = map_needed(lead, window.needed, fitted, window.samples, window.valid, window.usable)
+    if len(window.samples) > 1:
+        present = jax.vmap(grid.at_frames)(window.valid)
+        present &= True if window.needed is None else window.needed[:, None]
+        leads = leads._replace(core=across_leads.combine(leads.core, leads.variance, present, grid))
+    signal, variance = jax.vmap(lambda x: (x.signal(grid), x.variance_by_sample(grid)))(leads)
+    size = fitted.size[:, None]
+    return Filtered(size * signal, (MARGIN * size) ** 2 * variance)
 
 
 METHOD = Method(fit, apply, gains.Params, highpass=HIGHPASS, bulk=2, room=18, pair_room=8)

@@ -20,6 +20,7 @@ class Window(NamedTuple):
     beats: Beats
     usable: Bool[Array, " leads"]  # whether the lead has beats enough for a model
     baseline: Float[Array, "leads n"]  # what was taken off, in the units of `samples`
+    needed: Bool[Array, " leads"] | None = None  # the others are sums, and may come out as anything
 
 
 # What `apply` can be asked for: the signal, that with its variance, or the surprise alone.

@@ -86,7 +86,7 @@ def _restart(hop: Hop, params: Params, row: tuple[Fit, Array]) -> Outcome:
     params = params.per_sample(grid.fs)
     state = CARRIED[hop.plan.method].init(params, fitted.levels)
     samples, state = _filter(hop, params, state, fitted, observed, window, signals)
-    beats = window.beats._replace(position=window.beats.position - grid.length)
+    beats = Beats(window.beats.peak, window.beats.position - grid.length)
     interval = phases.rhythm(window.beats, grid).interval
     carry = Carry(
         params, fitted.kernels, observed.scale[0], interval, beats, window.usable[0], state

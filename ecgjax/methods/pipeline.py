@@ -15,9 +15,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ecgjax.beats import length_transform, peaks
+from ecgjax.conditioning import sums
 from ecgjax.conditioning.bands import between_frames
 from ecgjax.conditioning.baseline import condition, nonzero
 from ecgjax.conditioning.grid import Grid
+from ecgjax.conditioning.loud_hum import without_loud_hum
+from ecgjax.conditioning.sums import Sums
 from ecgjax.execution.budget import Load
 from ecgjax.execution.compiling import compiled, stage
 from ecgjax.execution.skipping import if_needed
@@ -55,6 +58,7 @@ class Observed(NamedTuple):
     scale: Float[Array, " leads"]
     beats: peaks.Beats
     status: Int[Array, " leads"]
+    sums: Sums | None = None
     astray: Float[Array, "leads n"] | None = None  # where a method's one mean beat is no use
 
 
@@ -68,8 +72,8 @@ def observe(plan: Plan, _: None, tile: tuple[Array, Array | None]) -> Observed:
 
 
 @compiled
-def find_peaks(plan: Plan, _: None, tile: tuple[Array, None]) -> Int[Array, "rows slots"]:
-    return observe(plan, None, tile).beats.peak
+def find_peaks(plan: Plan, _: None, tile: tuple[Array, None]) -> peaks.Beats:
+    return observe(plan, None, tile).beats
 
 
 def watch(plan: Plan, tile: tuple[Array, Array | None]) -> Observed:
@@ -82,9 +86,12 @@ def watch(plan: Plan, tile: tuple[Array, Array | None]) -> Observed:
 
 
 def fit(plan: Plan, _: None, tile: tuple[Array, Array | None]) -> Fit:
-    observed = watch(plan, tile)
+    return _fitted(plan, watch(plan, tile), tile[0])
+
+
+def _fitted(plan: Plan, observed: Observed, signals: Array) -> Fit:
     static = METHODS[plan.method].fit, plan.grid, plan.kernels
-    return Fit(observed, _fit(static, None, (observed, tile[0])))
+    return Fit(observed, _fit(static, None, (observed, signals)))
 
 
 def apply(plan: Plan, params: Params, tile: tuple[Fit, Array]) -> Array:
@@ -97,22 +104,24 @@ def denoise(plan: Plan, params: Params, tile: tuple[Array, Array | None]) -> tup
     return apply(plan, params, (model, tile[0])), model.observed.status
 
 
-def analyze(plan: Plan, params: Params, tile: tuple[Array, Array | None]) -> tuple[Array, ...]:
-    """The signal, its error's deviation, the baseline, the peaks and the status."""
+def analyze(plan: Plan, params: Params, tile: tuple[Array, Array | None]) -> tuple[Any, ...]:
+    """The signal, its error's deviation, the baseline, the beats and the status."""
     model = fit(plan, None, tile)
     signal, std = _apply((plan.method, plan.grid, "variance"), params, (model, tile[0]))
-    return signal, std, model.observed.baseline, model.observed.beats.peak, model.observed.status
+    return signal, std, model.observed.baseline, model.observed.beats, model.observed.status
 
 
 def judge(plan: Plan, _: None, tile: tuple[Array, None]) -> Array:
-    return _judge(plan.grid, None, (fit(plan, None, tile), tile[0]))
+    """Every lead on its own, since a sum of two good ones may still be too faint to read."""
+    observed = observe(plan, None, tile)._replace(sums=None)
+    return _judge(plan.grid, None, (_fitted(plan, observed, tile[0]), tile[0]))
 
 
 @stage
 def _observe(static: tuple[Grid, str, str], highpass: float, row: Any) -> Observed:
     (grid, baseline, detector), (signals, given) = static, row
     leads = jax.vmap(lambda signal: condition(signal, grid, baseline, highpass))(signals)
-    fixed = lax.stop_gradient(leads)
+    fixed = jax.vmap(lambda lead: without_loud_hum(lead, grid))(lax.stop_gradient(leads))
     beats = DETECTORS[detector](fixed, grid) if given is None else peaks.adopt(fixed, given, grid)
     seen = (leads.valid[:, beats.peak] & beats.used).sum(-1)
     status = jnp.select(
@@ -120,7 +129,8 @@ def _observe(static: tuple[Grid, str, str], highpass: float, row: Any) -> Observ
         [int(Status.MISSING), int(Status.FLAT), int(Status.NO_BEATS)],
         int(Status.OK),
     )
-    return Observed(leads.baseline, leads.scale, beats, status.astype(jnp.int32))
+    found, taken_off = sums.find(signals, leads.baseline, fixed.scale)
+    return Observed(taken_off, leads.scale, beats, status.astype(jnp.int32), found)
 
 
 def window_of(observed: Observed, signals: Float[Array, "leads n"]) -> Window:
@@ -129,7 +139,8 @@ def window_of(observed: Observed, signals: Float[Array, "leads n"]) -> Window:
     level = jnp.where(finite, signals, 0) - observed.baseline
     valid = finite & (jnp.abs(level) <= JOLT * scale)
     samples, usable = jnp.where(valid, level, 0) / scale, observed.status < int(Status.NO_BEATS)
-    return Window(samples, valid, observed.beats, usable, observed.baseline / scale)
+    needed = None if observed.sums is None else ~observed.sums.is_sum
+    return Window(samples, valid, observed.beats, usable, observed.baseline / scale, needed)
 
 
 @stage
@@ -170,12 +181,17 @@ def in_units(
     if wanted == "surprise":
         return (jnp.where(window.valid, unless_astray(filtered.surprise, 0), 0),)
     finite, scale = jnp.isfinite(signals), observed.scale[:, None]
-    jolt = jnp.where(finite, jnp.where(finite, signals, 0) - observed.baseline, jnp.nan)
-    signal = jnp.where(window.valid, scale * unless_astray(filtered.signal, window.samples), jolt)
+    level = jnp.where(finite, jnp.where(finite, signals, 0) - observed.baseline, 0)
+    signal = jnp.where(window.valid, scale * unless_astray(filtered.signal, window.samples), level)
+    if observed.sums is not None:
+        signal = observed.sums.filtered(level, signal)
     if wanted == "signal":
-        return (signal,)
+        return (jnp.where(finite, signal, jnp.nan),)
     std = jnp.sqrt(jnp.maximum(unless_astray(filtered.variance, 1), 1e-12))
-    return signal, jnp.where(window.valid, scale * std, jnp.abs(jolt))
+    std = jnp.where(window.valid, scale * std, jnp.abs(level))
+    if observed.sums is not None:
+        std = observed.sums.deviations(std)
+    return jnp.where(finite, signal, jnp.nan), jnp.where(finite, std, jnp.nan)
 
 
 _apply = stage(apply_row)

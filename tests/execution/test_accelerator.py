@@ -96,10 +96,12 @@ def test_named_operations_in_each_form(platform):
 )
 def test_the_gpus_compiler_finishes_with_few_launches(arguments, most):
     """In a process of its own, since a compiler that has stalled cannot be interrupted."""
-    if missing := launches.what_is_missing():
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    if folder := os.environ.get("ECGJAX_GPU_COMPILER"):
+        plain["PYTHONPATH"] = folder
+    elif missing := launches.what_is_missing():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(missing)
     command = [sys.executable, "-m", "benchmarks.gpu", "--records", "8", *arguments.split()]
-    plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     done = subprocess.run(
         command, env=plain | {"JAX_PLATFORMS": "cpu"}, capture_output=True, text=True, timeout=300
     )

@@ -1,3 +1,8 @@
+import os
+import subprocess
+import sys
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ecgjax.execution import compiling, scan, tiles
+from ecgjax.execution import compiling, fusing, scan, tiles
 from ecgjax.execution.windows import Windows
 
 windows = st.builds(Windows, st.integers(1, 40_000), st.sampled_from([50, 62.4725, 128, 360]))
@@ -70,3 +75,26 @@ def test_blocks_give_what_the_whole_gives(windows, size):
         for block, kept in windows.blocks(size)
     ]
     np.testing.assert_allclose(np.concatenate(pieces), process(x), atol=1e-6)
+
+
+def test_a_first_call_warns_of_nothing():
+    script = "import ecgjax, tests.signals as s; ecgjax.denoise(s.drawn(seconds=10), s.FS, 'lms')"
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        env=os.environ | {"ECGJAX_CACHE": "off"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+
+
+def test_stores_go_where_arithmetic_meets_a_move_and_change_nothing():
+    def function(x):
+        return jnp.sum(jnp.pad(jnp.sin(x), 3) ** 2) + jnp.sum(jnp.cos(x) @ x)
+
+    x, stored = np.linspace(0, 9, 5000, dtype=np.float32), partial(fusing.unfused, function)
+    assert str(jax.make_jaxpr(stored)(x)).count("ecgjax_store") == 2
+    for ours, plain in zip(
+        *(jax.jit(jax.value_and_grad(f))(x) for f in (stored, function)), strict=True
+    ):
+        np.testing.assert_allclose(ours, plain, rtol=1e-4, atol=1e-5)

@@ -7,6 +7,7 @@ import pytest
 import ecgjax
 from benchmarks import accuracy, common, recordings, unseen
 from ecgjax import evaluation, learned
+from ecgjax.conditioning import bands
 from ecgjax.conditioning.grid import Grid
 from ecgjax.evaluation.sources import without_wander
 from ecgjax.learned import gains
@@ -109,9 +110,13 @@ def test_with_every_gain_at_one_the_update_is_the_identity_and_at_zero_the_templ
     template *= grid.core_hertz < 45
     network = jax.tree.map(np.zeros_like, learned.shipped("bank")["gains"])
     clues = np.zeros((14, grid.core // 4), np.float32)
-    update = jit(
-        lambda params: gains.update(params, network, measured, template, clues, grid).signal
-    )
+    upper, detail = bands.upper_band(measured, grid), np.zeros(grid.length, np.float32)
+
+    @jit
+    def update(params):
+        parts = gains.parts(measured, template, upper, detail, clues, grid)
+        return gains.update(params, network, parts, grid).signal(grid)
+
     for odds, expected in ((1e9, measured), (1e-9, template)):
         output = update(gains.Params("bank", odds, odds, odds, trust=4.0))  # 1.25 · 4/5 = 1
         np.testing.assert_allclose(output, np.fft.irfft(expected)[: grid.length], atol=1e-4)
@@ -122,6 +127,13 @@ def test_with_every_gain_at_one_the_update_is_the_identity_and_at_zero_the_templ
 def test_waves_that_no_beat_carries_are_kept_in_unseen_subjects(data, kind, least):
     assert unseen.share_kept(ecgjax.denoise, kind) > 0.97
     assert unseen.share_kept(ecgjax.denoise, kind, snr=10) > least
+
+
+@pytest.mark.xdist_group("bank")
+@pytest.mark.parametrize("name", unseen.SIGNS)
+def test_small_signs_are_kept_in_unseen_subjects(data, name):
+    assert unseen.sign_kept(ecgjax.denoise, name, "hiss") > 0.7
+    assert unseen.sign_kept(ecgjax.denoise, name, "ma") > 0.8
 
 
 @pytest.mark.xdist_group("bank")

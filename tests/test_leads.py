@@ -1,0 +1,72 @@
+"""Leads that are sums of others, and leads that are there for a part of the time."""
+
+import numpy as np
+import pytest
+
+import ecgjax
+from ecgjax.conditioning import sums
+from tests import signals
+from tests.signals import FS
+
+pytestmark = [
+    pytest.mark.xdist_group("leads"),
+    pytest.mark.filterwarnings("ignore::ecgjax.SignalWarning"),
+]
+RNG, TIMES = np.random.default_rng(0), signals.beat_times(10)
+# The frontal leads in Cabrera's order, from I and II
+FRONTAL = np.array([[1, -0.5], [1, 0], [0.5, 0.5], [0, 1], [-0.5, 1], [-1, 1]])
+EIGHT = np.stack(
+    [
+        signals.drawn(
+            seconds=10, waves=[(h * RNG.uniform(0.3, 1.5), *w) for h, *w in signals.WAVES]
+        )
+        for _ in range(8)
+    ]
+)
+
+
+def twelve(eight):
+    return np.r_[eight[2:], FRONTAL @ eight[:2]]
+
+
+def found(leads):
+    return sums.find(leads, 0 * leads, np.nanstd(leads, -1))[0]
+
+
+def test_sums_are_found_in_any_order_gain_and_offset_and_through_rounding():
+    leads = np.round(twelve(signals.with_noise(EIGHT, 15)), 3)
+    order, gains = RNG.permutation(12), 10 ** RNG.uniform(-3, 3, (12, 1))
+    is_sum = found((gains * (leads + 5))[order]).is_sum
+    assert is_sum.sum() == 4 and order[is_sum].min() >= 6
+    assert not found(signals.with_noise(twelve(EIGHT), 25)).is_sum.any()
+    leads[6:11, 300:500] = np.nan
+    assert not found(leads).is_sum[11]
+
+
+@pytest.mark.parametrize("method", ["auto", "lms"])
+def test_a_sum_is_still_that_sum_afterwards_and_is_denoised(method):
+    noisy = twelve(signals.with_noise(EIGHT, 5) + np.linspace(0, 2, 10 * FS))
+    result = ecgjax.analyze(noisy, FS, method, lead_axis=0)
+    for waves in map(np.asarray, (result.signal, result.baseline)):
+        np.testing.assert_allclose(waves[6:], FRONTAL @ waves[[7, 9]], atol=1e-3)
+    assert np.all(result.std > 0)
+    assert np.std(result.signal - twelve(EIGHT)) < 0.6 * np.std(
+        signals.with_noise(EIGHT, 5) - EIGHT
+    )
+
+
+def test_what_a_sum_alone_holds_is_not_erased():
+    leads = twelve(signals.with_noise(EIGHT, 10))
+    marked = leads.copy()
+    marked[6:, 600] += 0.03 * np.array([1, 0, 0, 0, 0, 0])
+    assert found(marked).is_sum.sum() == 4
+    output = np.asarray(ecgjax.denoise(marked, FS, lead_axis=0))
+    assert output[6, 600] - FRONTAL[0] @ output[[7, 9], 600] == pytest.approx(0.03, abs=0.005)
+
+
+@pytest.mark.parametrize("columns", [2, 4])
+def test_leads_from_paper_have_every_beat(columns):
+    shown = np.arange(10 * FS) * columns // (10 * FS) == np.arange(12)[:, None] * columns // 12
+    leads = np.where(shown, signals.with_noise(twelve(EIGHT), 20), np.nan)
+    peaks = np.asarray(ecgjax.analyze(leads, FS, lead_axis=0).peaks)
+    np.testing.assert_allclose(peaks[peaks >= 0] / FS, TIMES, atol=0.03)
