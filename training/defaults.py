@@ -2,19 +2,24 @@
 
 import json
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 import ecgjax
 from ecgjax import methods
+from ecgjax.api import arguments
+from ecgjax.api.functions import resolve_params
+from ecgjax.api.tuning import Descent, tune_rows
 from ecgjax.filters.params import Params, ranges
 from training import hearts, noises
 from training.sources import sources
-from training.waves import Rng, unit
+from training.waves import unit
 
-FS, SECONDS, CLIPS, STEPS = 128, 30, 384, 80
-NOISES = ("white", "pink", "ma", "em", "bw")
+SHAPES = ((128, 30, 256), (500, 10, 256))  # rate, seconds and clips: a Holter's and a clinic's
+STEPS, BATCH, SNRS = 120, 32, (-3, 17)
+NOISES = ("white", "pink", "ma", "em", "bw", "shaped")
 COLOURED = ("pink", "ma", "em")  # what differencing is for
 KALMAN = {"q_shape": 1.0, "q_signal": 1e-4, "q_noise": 1e-4}
 LAMBDAS = {"lambda_qrs": 0.9, "lambda_pt": 0.9}
@@ -31,14 +36,16 @@ START = {
 }
 
 
-def clips(rng: Rng, count: int, kinds: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+@cache
+def clips(shape: tuple[int, int, int], kinds: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Clean and noisy. Ectopic beats are among them, or a rigid template would come out best."""
-    clean = [hearts.heart(rng, sources(False), SECONDS, FS, -15, True).clean for _ in range(count)]
+    (fs, seconds, count), rng = shape, np.random.default_rng(0)
+    clean = [hearts.heart(rng, sources(False), seconds, fs, -15, True).clean for _ in range(count)]
     added = [
-        unit(noises.FITTED[rng.choice(kinds)](rng, SECONDS * FS, FS)) / 10 ** (snr / 20)
-        for snr in rng.uniform(-5, 12, count)
+        unit(noises.FITTED[rng.choice(kinds)](rng, seconds * fs, fs)) / 10 ** (snr / 20)
+        for snr in rng.uniform(*SNRS, count)
     ]
-    return np.array(clean), np.array(clean) + added
+    return np.float32(clean), np.float32(clean) + np.float32(added)
 
 
 def save(params: Params) -> None:
@@ -53,11 +60,13 @@ def save(params: Params) -> None:
 def main() -> None:
     for method in sys.argv[1:] or START:
         kinds = COLOURED if method.startswith("diff") else NOISES
-        clean, noisy = clips(np.random.default_rng(0), CLIPS, kinds)
-        start = ecgjax.default_params(method).replace(**START[method])
-        tuned = ecgjax.tune(
-            noisy, FS, clean=clean, params=start, only=[*START[method]], steps=STEPS
-        )
+        jobs = []
+        for shape in SHAPES:
+            clean, noisy = clips(shape, kinds)
+            job = arguments.prepare(noisy, shape[0], method, {})
+            jobs.append((job, job.layout.to_rows(clean)))
+        start = resolve_params(ecgjax.default_params(method).replace(**START[method]), method)
+        tuned = tune_rows(jobs, start, Descent([*START[method]], steps=STEPS, batch_size=BATCH))
         print(f"loss {tuned.losses[:8].mean():.2f} -> {tuned.losses[-8:].mean():.2f} dB")
         save(tuned.params)
 

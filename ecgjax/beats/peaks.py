@@ -17,7 +17,7 @@ from ecgjax.execution.vectors import count, slices
 
 REFRACTORY_SECONDS = 0.19
 THRESHOLD = 0.35  # of the evidence, whose peak is near 0.8 for a certain beat
-VOTERS = 5  # of the leads of one heart
+VOTERS = 4  # of the leads of one heart
 STEEP_SECONDS = 0.1
 SNAP = 3  # core samples that a beat may move to line up with the others
 APEX_SECONDS = 0.07  # databases label a QRS anywhere from its onset on, and so do the networks

@@ -12,6 +12,7 @@ from ecgjax.conditioning.baseline import Conditioned
 from ecgjax.conditioning.grid import Grid, blocks, lowpass
 from ecgjax.conditioning.lines import LOWEST_LONE, MOST_HARMONICS
 from ecgjax.execution.skipping import if_needed
+from ecgjax.execution.vectors import total
 
 CELL, NOTCH = 0.25, 1.5  # Hz, and Hz to each side
 LOUD = 0.5  # the strongest line's share of all the power
@@ -19,7 +20,7 @@ LOUD = 0.5  # the strongest line's share of all the power
 
 def without_loud_hum(lead: Conditioned, grid: Grid) -> Conditioned:
     cells = blocks(lead.spectrum.real**2 + lead.spectrum.imag**2, round(CELL / grid.hertz[1]))
-    hertz, power = grid.hertz[:: cells.shape[1]] + CELL / 2, cells.sum(-1)
+    hertz, power = grid.hertz[:: cells.shape[1]] + CELL / 2, total(cells, -1)
     lines = lax.reduce_window(power, 0.0, lax.add, (3,), (1,), "SAME") * (hertz >= LOWEST_LONE)
     is_loud = lines.max() > LOUD * power.sum()
 

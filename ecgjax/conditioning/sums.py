@@ -4,6 +4,7 @@ They are found in the samples, so the leads' order and gains do not matter. What
 a lead is the same sum of what is taken off the two, so it is still that sum afterwards.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ecgjax.conditioning.baseline import nonzero
 
 MOST_LEADS = 24  # every pair is tried for every lead
+MOST_SAMPLES = 1280  # that are compared
 # A sum may be off by rounding: by this share of its own typical power, and of its largest term's.
 OF_OWN, OF_LARGEST = 2e-2, 1e-3
 LEAST_ANGLE = 2e-3  # 1 − ρ² of the pair
@@ -47,6 +49,7 @@ def find(
     """The sums, and the baselines with theirs made to match."""
     if not 3 <= len(signals) <= MOST_LEADS:
         return None, baseline
+    signals = signals[:, :: math.ceil(signals.shape[1] / MOST_SAMPLES)]
     valid = jnp.isfinite(signals)
     present, signals = valid.astype(signals.dtype), jnp.where(valid, signals, 0)
     means = signals.sum(-1, keepdims=True) / nonzero(present.sum(-1, keepdims=True))

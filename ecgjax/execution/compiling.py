@@ -93,7 +93,7 @@ def compiled(function: Stage) -> Stage:
 
 def _shape_and_type(leaf: Any) -> tuple[tuple[int, ...], Any]:
     leaf = np.asarray(leaf) if isinstance(leaf, int | float) else leaf
-    return leaf.shape, leaf.dtype
+    return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)
 
 
 def _outermost(function: Stage, afresh: bool) -> Any:

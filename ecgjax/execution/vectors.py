@@ -18,12 +18,12 @@ from ecgjax.execution.storing import stored
 MOST_TABLE_ENTRIES = 250_000
 SUM_BLOCK = 32
 PIECE = 256
-LANES = 8
+SHORT = 16
 
 
 def total(x: Array, axis: int = 0) -> Array:
     """`x.sum(axis)` of a short axis. Written out, it is one pass with what feeds it."""
-    if not on_cpu():
+    if not on_cpu() or x.shape[axis] > SHORT:
         return x.sum(axis)
     return reduce(jnp.add, (lax.index_in_dim(x, i, axis, False) for i in range(x.shape[axis])))
 
@@ -37,16 +37,6 @@ def dense(
         return jnp.einsum("io,i...->o...", weights, planes)
     columns = weights.reshape(*weights.shape, *[1] * (planes.ndim - 1))
     return reduce(jnp.add, (columns[i] * planes[i] for i in range(len(planes))))
-
-
-def convolve(
-    x: Float[Array, "frames inputs"], kernel: Float[Array, "taps inputs outputs"]
-) -> Float[Array, "frames outputs"]:
-    """Centred, with zeros outside. On a CPU it is slow unless the inputs fill whole vectors."""
-    if on_cpu() and (spare := -x.shape[-1] % LANES):
-        x, kernel = jnp.pad(x, ((0, 0), (0, spare))), jnp.pad(kernel, ((0, 0), (0, spare), (0, 0)))
-    axes = ("NWC", "WIO", "NWC")
-    return lax.conv_general_dilated(x[None], kernel, (1,), "SAME", dimension_numbers=axes)[0]
 
 
 def correlate(x: Float[Array, " n"], taps: Mapping[int, float], part: slice) -> Array:

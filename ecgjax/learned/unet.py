@@ -5,9 +5,8 @@ from itertools import count
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
-
-from ecgjax.execution.vectors import convolve
 
 POOL = 4  # each level has this many times fewer frames than the one above
 
@@ -20,7 +19,9 @@ def layer(weights: Weights, name: str, x: Float[Array, "*frames inputs"]) -> Arr
     if len(kernel) == x.shape[-1]:
         y = x @ kernel
     else:
-        y = convolve(x, kernel.reshape(-1, x.shape[-1], kernel.shape[-1]))
+        kernel = kernel.reshape(-1, x.shape[-1], kernel.shape[-1])
+        axes = ("NWC", "WIO", "NWC")
+        y = lax.conv_general_dilated(x[None], kernel, (1,), "SAME", dimension_numbers=axes)[0]
     return y + weights[f"{name}.bias"]
 
 

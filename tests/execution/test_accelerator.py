@@ -71,7 +71,7 @@ def test_a_scan_in_blocks_is_the_scan_at_any_length(length, reverse):
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 def test_named_operations_in_each_form(platform):
-    weights, kernel, x = X[:, :5], X[:, :12].reshape(3, 3, 4), X[0]
+    weights, x = X[:, :5], X[0]
     around = np.lib.stride_tricks.sliding_window_view
     with platforms.tracing_for(platform):
         pairs = [
@@ -81,10 +81,6 @@ def test_named_operations_in_each_form(platform):
             (vectors.phasors(x), np.exp(2j * np.pi * x)),
             (vectors.correlate(x, {-2: 0.5, 3: 2}, slice(2, 9)), 0.5 * x[:7] + 2 * x[5:12]),
             (medians.running_median(x, 3), np.median(around(np.pad(x, 3, "wrap"), 7), -1)),
-            (
-                vectors.convolve(X.T, kernel),
-                np.einsum("itk,kio->to", around(np.pad(X, ((0, 0), (1, 1))), 3, 1), kernel),
-            ),
         ]
     for ours, plain in pairs:
         np.testing.assert_allclose(ours, plain, atol=1e-4)
