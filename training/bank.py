@@ -22,7 +22,7 @@ from ecgjax.methods import bank, pipeline
 from training import clips, hearts, networks, noises, probes
 from training.descent import Course, Networks, go_on
 from training.sources import sources
-from training.waves import Rng, unit
+from training.waves import Rng, Wave, unit
 
 # Rate, seconds and clips. Each is a program to compile.
 SHAPES = ((360, 10, 24), (128, 30, 9), (500, 10, 20), (250, 30, 9), (250, 10, 24))
@@ -88,7 +88,7 @@ def _losses(grid: Grid, weights: Networks, given: Any, truth: probes.Truth) -> L
 
     lost = (error * truth.wave).reshape(len(truth.worth), -1).sum(-1)
     waves = truth.worth @ jnp.clip(lost - 0.02, 0, 1.2)
-    signs = truth.sign_worth * jnp.clip(error @ truth.sign, -0.05, 1.5)
+    signs = truth.sign_worth * jnp.clip(error @ truth.sign, -truth.overshoot, 1.5)
 
     # The pinball loss, whose least is where the band holds its share of the errors.
     over = jnp.log(lax.stop_gradient(raw**2 + 1e-8) / (1.96**2 * variance + 1e-12))
@@ -117,14 +117,21 @@ class Diet(NamedTuple):
     faint: int = 0  # every so many clips has faint electrode motion, which passes for signal
     signed: float = 0  # the share of clips with a planted sign
     quiet: int = 0  # every so many clips has little noise
+    tense: int = 0  # every so many has a sign in muscle noise, which unlike motion mimics none
+    overshoot: float = 0.05  # of a sign, that still earns its price
+
+
+def _recorded_muscle(rng: Rng, length: int, fs: float) -> Wave:
+    return unit(noises.nstdb(rng, length, fs, "ma"))
 
 
 def draw(diet: Diet, rng: Rng, index: int) -> tuple[Grid, Any, probes.Truth]:
     fs, seconds, count = diet.shapes[index % len(diet.shapes)]
     rare = dict(enumerate(diet.rare * (index % 2)))
 
-    def clip(n: int) -> clips.Clip:
+    def clip(n: int) -> tuple[clips.Clip, probes.Truth]:
         snr, hiss, family = None, None, partial(noises.any_noise, odds=diet.odds)
+        signed, worth = diet.signed, diet.worth
         if diet.faint and n % diet.faint == diet.faint - 1:
             snr = rng.uniform(10, 22)
             family = partial(noises.any_noise, odds={"em": 5, "ma": 3, "leftover": 2, "shaped": 1})
@@ -132,12 +139,17 @@ def draw(diet: Diet, rng: Rng, index: int) -> tuple[Grid, Any, probes.Truth]:
             # What a recording holds beneath so little noise may be a sign, and counts as signal.
             snr, hiss = rng.uniform(15, 25), -17
             family = partial(noises.any_noise, odds=noises.ODDS | {"white": 30, "pink": 12})
-        return clips.clip(
-            rng, sources(False), seconds, fs, False, snr, family, rare.get(n), diet.signed, hiss
-        )
+        elif diet.tense and n % diet.tense == 1:
+            signed, snr, family, price = 1, rng.uniform(3, 13), noises.hiss, worth["sign in hiss"]
+            if rng.random() < 0.3:
+                snr, family, price = snr + 4, _recorded_muscle, worth["sign in ma"]
+            worth = worth | {"sign": price}
+        pool = sources(False)
+        made = clips.clip(rng, pool, seconds, fs, False, snr, family, rare.get(n), signed, hiss)
+        return made, probes.truth(made, worth, diet.overshoot)
 
-    batch = [clip(n) for n in range(count)]
-    truth = jax.tree.map(lambda *x: np.array(x), *(probes.truth(c, diet.worth) for c in batch))
+    batch, truths = zip(*map(clip, range(count)), strict=True)
+    truth = jax.tree.map(lambda *x: np.array(x), *truths)
     grid, *given = fitted(np.array([clip.noisy for clip in batch]), fs)
     return grid, tuple(given), truth
 
@@ -206,6 +218,14 @@ SIGNED = RACING._replace(
     signed=0.7,
     quiet=5,
 )
+TENSE = SIGNED._replace(
+    odds=SIGNED.odds | {"em": 24, "shots": 15, "leftover": 20},
+    worth=SIGNED.worth | {"sign": 2, "sign in hiss": 13, "sign in ma": 9},
+    signed=0.25,
+    quiet=6,
+    tense=3,
+    overshoot=0.5,
+)
 BOTH, GAINS = partial(slope, ("gains", "pairs")), partial(slope, ("gains",))
 COURSES = (
     Course(start, partial(draw, KEEPING), BOTH, validate, 1_800, 6e-3, uses=2),
@@ -216,4 +236,5 @@ COURSES = (
     ),
     Course(go_on, partial(draw_leads, RACING), GAINS, validate, 16_000, 9e-4, uses=2),
     Course(go_on, partial(draw_leads, SIGNED), GAINS, validate, 15_000, 1.1e-3, uses=3),
+    Course(go_on, partial(draw_leads, TENSE), GAINS, validate, 4_500, 5e-4, uses=3),
 )

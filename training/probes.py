@@ -28,16 +28,17 @@ class Truth(NamedTuple):
     worth: Float[np.ndarray, " parts"]
     sign: Wave  # and so for the planted sign
     sign_worth: float
+    overshoot: float
 
 
-def truth(clip: Clip, worth: dict[str, float]) -> Truth:
+def truth(clip: Clip, worth: dict[str, float], overshoot: float) -> Truth:
     """`worth` is what the loss of a whole wave of each kind counts for, in dB."""
     heart, fs = clip.heart, clip.heart.fs
     emphasis = np.ones(heart.clean.size, np.float32)
     for beat in (*heart.beats[heart.ectopic], *heart.cut_out):
         emphasis[max(int(beat - 0.15 * fs), 0) : int(beat + 0.3 * fs)] = ABNORMAL_WEIGHT
     probes = *_beats(clip), *_waves(clip, worth), *_sign(clip, worth.get("sign", 0))
-    return Truth(heart.clean, clip.snr, emphasis, *probes)
+    return Truth(heart.clean, clip.snr, emphasis, *probes, overshoot)
 
 
 def _beats(clip: Clip) -> tuple[np.ndarray, ...]:

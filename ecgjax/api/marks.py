@@ -17,7 +17,7 @@ from ecgjax.execution.windows import SAME_BEAT_SECONDS, Windows
 
 COMPARED = 5  # of a window's first beats, which the window before it has too
 SAME_WAVE_SECONDS = 0.012
-STEP = 100.0  # against a lobe's cost, which is about one at most
+STEP = 40.0  # against a lobe's cost, which is about one at most
 
 
 def steady(layout: Layout, beats: Beats) -> Int[Array, "hearts windows slots"]:
@@ -40,10 +40,12 @@ def _steps(xp: Any, peaks: Array, offset: Array, windows: Windows) -> Array:
     earlier, later = peaks[:, :-1, None], peaks[:, 1:, :COMPARED, None]
     apart = later + np.diff(windows.starts).astype(np.int32)[:, None, None] - earlier
     same = (earlier >= 0) & (later >= 0) & (xp.abs(apart) < SAME_BEAT_SECONDS * windows.fs)
-    count = same.sum((-1, -2), keepdims=True)
-    late = (apart * same).sum((-1, -2), keepdims=True) / xp.maximum(count, 1)
-    late = late + offset[:, 1:, None] - offset[:, :-1, :, None]
-    return (count > 0) & (xp.abs(late) > max(SAME_WAVE_SECONDS * windows.fs, 1))
+    # One shared beat that lines up is enough, since an ectopic one need not.
+    moved = (offset[:, 1:, None] - offset[:, :-1, :, None])[..., None]
+    late = (apart * same).sum(-1)[:, :, None, None] + moved
+    lines_up = xp.abs(late) <= max(SAME_WAVE_SECONDS * windows.fs, 1)
+    shared = same.any(-1)[:, :, None, None]
+    return (shared.sum(-1) >= 2) & ~(shared & lines_up).any(-1)
 
 
 def _products(xp: Any, costs: Float[Array, "hearts steps lobes lobes"]) -> Array:

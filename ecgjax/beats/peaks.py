@@ -132,7 +132,7 @@ def at_apex(
     height, at = lax.top_k(jnp.where(jnp.arange(power.size) == first, 1.1, height), LOBES)
     left, middle, right = power.take(at + np.arange(-1, 2)[:, None], mode="clip") ** 0.5
     apex = at + jnp.clip(_vertex(left, middle, right), -0.5, 0.5)
-    lobes = Lobes(apex - apex[0], jnp.where(height > LEAST_LOBE, 1.1 - height, 1e3))
+    lobes = Lobes(apex - apex[0], jnp.where(height > LEAST_LOBE, (1.1 - height) ** 2, 1e3))
     position += apex[0] - reach - (position - jnp.round(position)) @ used / nonzero(used.sum())
     last = jnp.max(jnp.arange(grid.length), where=leads.valid.any(0), initial=0)
     index = jnp.clip(jnp.round(position), 0, last).astype(jnp.int32)

@@ -92,7 +92,8 @@ def update(params: Params, network: Weights, parts: Parts, grid: Grid) -> Estima
     of_rest, of_expected = bands.between_frames(factors[:, SLOW_BANDS:], grid.core)
     fast = total(of_rest * rest.fast + of_expected * expected.fast)
     of_upper = bands.between_frames(K[CORE_BANDS], grid.size)[: grid.length]
-    prior = jnp.minimum(params.trust, 1) * parts.detail  # which has had its own Wiener gain
+    # The detail has had a Wiener gain of its own, so it is trusted in full: 1.25 · 4/5.
+    prior = MOST_TRUST * jax.nn.sigmoid(jnp.log(4 * params.trust)) * parts.detail
     upper = prior + of_upper * (parts.upper - prior)
     return Estimate(bands.join(slow, fast), upper, jnp.exp(4 * jnp.clip(deviation[0], -4, 3)))
 

@@ -67,7 +67,7 @@ def splitter(
     timing = rhythm.timing(every, grid)
 
     def split(fitted: Fitted, samples: Array, valid: Array, usable: Array) -> gains.Parts:
-        spectrum = jnp.fft.rfft(bridge((samples - fitted.hum) / fitted.size, valid, grid))
+        spectrum = jnp.fft.rfft(bridge((samples - fitted.hum) / nonzero(fitted.size), valid, grid))
         measured, upper = grid.to_core(spectrum), bands.upper_band(spectrum, grid)
         present, core = grid.at_frames(valid), jnp.fft.irfft(measured)
         rows = Rows(every.position[:slots], every.used[:slots] & usable, CORE_RATE)

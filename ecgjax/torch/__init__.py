@@ -7,4 +7,6 @@ if not find_spec("torch"):
 
 from ecgjax.torch.layer import Denoise
 
+Denoise.__module__ = __name__  # pickles name it, and this is the name that stays
+
 __all__ = ["Denoise"]
