@@ -11,16 +11,8 @@ from training import descent, sources
 
 # Each course is trained on what the ones before it give.
 ORDER: tuple[str, ...] = ("detector-1", "detector-2", "bank-1", "bank-2", "detector-3", "bank-3")
-ORDER += (
-    "quality-1",
-    "bank-4",
-    "quality-2",
-    "detector-4",
-    "bank-5",
-    "quality-3",
-    "bank-6",
-    "quality-4",
-)
+ORDER += ("quality-1", "bank-4", "quality-2", "detector-4", "bank-5", "quality-3")
+ORDER += ("bank-6", "quality-4", "bank-7")
 
 
 def main() -> None:
