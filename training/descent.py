@@ -29,7 +29,7 @@ class Course(NamedTuple):
     steps: int
     rate: float
     uses: int = 1  # of each batch, since drawing one can cost as much as learning from it
-    halfway: bool = False  # whether it ends on the mean of its first and last weights
+    way: float = 1.0  # how far from its first weights towards its last it ends
 
 
 def go_on(_: Rng, so_far: Networks) -> Networks:
@@ -95,8 +95,8 @@ def train(course: Course, before: Networks, checkpoint: Path, seed: int) -> Netw
             if last == course.steps or last % (8 * ROUND) == 0:
                 report += f"\n  held out: {course.validate(networks)}"
             print(report, flush=True)
-    if course.halfway:
-        return jax.tree.map(lambda first, last: (first + last) / 2, before, networks)
+    if course.way < 1:
+        return jax.tree.map(lambda a, b: a + course.way * (b - a), before, networks)
     return networks
 
 
