@@ -22,15 +22,16 @@ STEPS, BATCH, SNRS = 120, 32, (-3, 17)
 NOISES = ("white", "pink", "ma", "em", "bw", "shaped")
 COLOURED = ("pink", "ma", "em")  # what differencing is for
 KALMAN = {"q_shape": 1.0, "q_signal": 1e-4, "q_noise": 1e-4}
-# From λ = 0.9 and a loose shape, the smoother settles on a poorer minimum.
-LAMBDAS = {"q_shape": 0.003, "q_noise": 3e-3, "lambda_qrs": 0.97, "lambda_pt": 0.97}
+LAMBDAS = {"lambda_qrs": 0.9, "lambda_pt": 0.9}
+# From there the smoother settles on a poorer minimum.
+STIFF = {"q_shape": 0.003, "q_noise": 3e-3, "lambda_qrs": 0.97, "lambda_pt": 0.97}
 # q_omega stays 1, the observed spread: much more and the phase leaves its linearisation.
 # Only ratios of Q to R matter to the estimate, so r_scale stays 1, where R is as measured.
 START = {
     "ekf": KALMAN,
     "eks": KALMAN,
     "diff-ekf": KALMAN | LAMBDAS,
-    "diff-eks": KALMAN | LAMBDAS,
+    "diff-eks": KALMAN | STIFF,
     "beat-kf": {"r_scale": 1.0, "memory": 0.5},
     "lms": {"mu": 0.1},
     "mvss-lms": {"mu_min": 0.03, "mu_max": 0.1, "alpha": 0.998, "beta": 1e-5},

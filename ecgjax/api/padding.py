@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
@@ -29,4 +30,7 @@ def find(signals: Array, axis: int, fs: float) -> Padding:
 def filled(values: Any, padding: Padding, value: float) -> Any:
     if padding is None:
         return values
-    return array_module(values, padding).where(padding, values.dtype.type(value), values)
+    xp = array_module(values, padding)
+    # Or a gradient would keep the zeros that take the padding's place.
+    where = np.where if xp is np else jax.checkpoint(xp.where, prevent_cse=False)
+    return where(padding, values.dtype.type(value), values)

@@ -87,7 +87,7 @@ def _needs_store(x: Any, value: Value, reader: Any, readers: int) -> bool:
     if value is Value.NOTHING or name in CALLS or name == "jit" or not reader.outvars:
         return False
     grown = reader.outvars[0].aval.size
-    if max(size, grown) < SMALL:
+    if size == 1 or max(size, grown) < SMALL:
         return False
     if grown > size and name not in MOVES:
         return value is Value.MOVE

@@ -62,7 +62,7 @@ def test_a_gradient_keeps_only_copies_of_the_batch(method):
     batch = jax.ShapeDtypeStruct((300, 3840), np.float32)
     for function in (denoise, jax.vmap(denoise)):
         kept = jax.tree.leaves(jax.eval_shape(lambda x, f=function: jax.vjp(f, x)[1], batch))
-        assert sum(x.size for x in kept) < 2 * batch.size
+        assert sum(x.size * x.dtype.itemsize for x in kept) < 2 * batch.size * 4
 
 
 def test_the_budget_sizes_the_tile(monkeypatch):

@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 
 from ecgjax.beats.cutting import Rows
@@ -12,8 +13,8 @@ NOISE = 0.1 * np.random.default_rng(0).standard_normal(TIME.size)
 
 @jit
 def repeated(upper):
-    rows = Rows(PLACES, PLACES > 0, FS, fine_detail.SPAN)
-    return fine_detail.repeated(upper, np.ones(TIME.size, bool), rows, True)
+    rows = Rows(jnp.asarray(PLACES), PLACES > 0, FS, fine_detail.SPAN)
+    return fine_detail.repeated(upper, jnp.ones(TIME.size, bool), rows, True)
 
 
 def ripples(places, seconds):
