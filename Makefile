@@ -14,10 +14,10 @@ test: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist loadgroup --durations 10
 
 # What leans most on JAX's internals, for a run on another version of it.
+SHORT := test_execution or test_it_is_vmap or test_vectors or arrays_stay
+SHORT += or (test_under_jit and eks and not diff)
 test-short: $(VENV)/.test
-	$(BIN)/pytest -n 2 tests/execution tests/test_contract.py \
-		-k 'test_execution or test_it_is_vmap or test_vectors \
-		or arrays_stay or warns_of_nothing or (test_under_jit and eks and not diff)'
+	$(BIN)/pytest -n 2 tests/execution tests/test_contract.py -k '$(SHORT)'
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

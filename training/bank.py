@@ -231,8 +231,8 @@ COURSES = (
     Course(start, partial(draw, KEEPING), BOTH, validate, 1_800, 6e-3, uses=2),
     Course(go_on, partial(draw_leads, REMOVING), GAINS, validate, 21_000, 3e-3, uses=2),
     Course(go_on, partial(draw, FINISHING), BOTH, validate, 5_000, 1.2e-3, uses=2),
-    Course(go_on, partial(draw_leads, POLISHING), GAINS, validate, 4_000, 9e-4, uses=2, way=0.5),
+    Course(go_on, partial(draw_leads, POLISHING), GAINS, validate, 4_000, 9e-4, uses=2),
     Course(go_on, partial(draw_leads, RACING), GAINS, validate, 16_000, 9e-4, uses=2),
     Course(go_on, partial(draw_leads, SIGNED), GAINS, validate, 15_000, 1.1e-3, uses=3),
-    Course(go_on, partial(draw_leads, TENSE), GAINS, validate, 4_500, 5e-4, uses=3, way=0.65),
+    Course(go_on, partial(draw_leads, TENSE), GAINS, validate, 4_500, 5e-4, uses=3),
 )

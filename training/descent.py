@@ -29,7 +29,6 @@ class Course(NamedTuple):
     steps: int
     rate: float
     uses: int = 1  # of each batch, since drawing one can cost as much as learning from it
-    way: float = 1.0  # how far from its first weights towards its last it ends
 
 
 def go_on(_: Rng, so_far: Networks) -> Networks:
@@ -95,9 +94,11 @@ def train(course: Course, before: Networks, checkpoint: Path, seed: int) -> Netw
             if last == course.steps or last % (8 * ROUND) == 0:
                 report += f"\n  held out: {course.validate(networks)}"
             print(report, flush=True)
-    if course.way < 1:
-        return jax.tree.map(lambda a, b: a + course.way * (b - a), before, networks)
     return networks
+
+
+def between(first: Networks, last: Networks, way: float) -> Networks:
+    return jax.tree.map(lambda a, b: a + way * (b - a), first, last)
 
 
 def save(networks: Networks, path: Path) -> None:

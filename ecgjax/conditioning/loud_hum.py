@@ -15,6 +15,7 @@ from ecgjax.execution.skipping import if_needed
 from ecgjax.execution.vectors import total
 
 CELL, NOTCH = 0.25, 1.5  # Hz, and Hz to each side
+EDGE = 0.55  # where it has heard less, some 15 ms from an end, it leaves a step like a QRS
 LOUD = 0.5  # the strongest line's share of all the power
 
 
@@ -24,7 +25,7 @@ def without_loud_hum(lead: Conditioned, grid: Grid) -> Conditioned:
     lines = lax.reduce_window(power, 0.0, lax.add, (3,), (1,), "SAME") * (hertz >= LOWEST_LONE)
     is_loud = lines.max() > LOUD * power.sum()
 
-    def hum(lead: Conditioned, power: Array, lines: Array) -> tuple[Array, Array]:
+    def notched(lead: Conditioned, power: Array, lines: Array) -> tuple[Array, Array]:
         is_top = lines >= lax.reduce_window(lines, 0.0, lax.max, (17,), (1,), "SAME")
         heights, at = lax.top_k(lines * is_top, MOST_HARMONICS)
         outweighs = heights > 0.5 * power @ (hertz < LOWEST_LONE)  # which most of a heart's is
@@ -34,10 +35,12 @@ def without_loud_hum(lead: Conditioned, grid: Grid) -> Conditioned:
         present = grid.pad(lead.valid).astype(power.dtype)
         heard = jnp.fft.rfft(present) * lowpass(grid.hertz, NOTCH, 2)
         found, share = jnp.fft.irfft(jnp.stack([lead.spectrum * notches, heard]))
-        found *= present / jnp.maximum(share, 0.3)
-        return found[: grid.length], jnp.fft.rfft(found)
+        rest = grid.pad(lead.samples) - found / jnp.maximum(share, 0.3)
+        rest *= present * jnp.clip((share - EDGE) / 0.1, 0, 1)
+        return rest[: grid.length], jnp.fft.rfft(rest)
 
-    samples, spectrum = if_needed(is_loud, hum, lead, power, lines)
+    samples, spectrum = if_needed(is_loud, notched, lead, power, lines)
     return lead._replace(
-        samples=lead.samples - is_loud * samples, spectrum=lead.spectrum - is_loud * spectrum
+        samples=jnp.where(is_loud, samples, lead.samples),
+        spectrum=jnp.where(is_loud, spectrum, lead.spectrum),
     )
