@@ -15,7 +15,7 @@ from ecgjax.execution.skipping import if_needed
 from ecgjax.execution.vectors import total
 
 CELL, NOTCH = 0.25, 1.5  # Hz, and Hz to each side
-EDGE = 0.55  # where it has heard less, some 15 ms from an end, it leaves a step like a QRS
+EDGE = 0.6  # where it has heard less, 30 ms from an end, it leaves a step like a QRS
 LOUD = 0.5  # the strongest line's share of all the power
 
 
@@ -36,7 +36,7 @@ def without_loud_hum(lead: Conditioned, grid: Grid) -> Conditioned:
         heard = jnp.fft.rfft(present) * lowpass(grid.hertz, NOTCH, 2)
         found, share = jnp.fft.irfft(jnp.stack([lead.spectrum * notches, heard]))
         rest = grid.pad(lead.samples) - found / jnp.maximum(share, 0.3)
-        rest *= present * jnp.clip((share - EDGE) / 0.1, 0, 1)
+        rest *= present * jnp.clip((share - EDGE) / (1 - EDGE), 0, 1)
         return rest[: grid.length], jnp.fft.rfft(rest)
 
     samples, spectrum = if_needed(is_loud, notched, lead, power, lines)
