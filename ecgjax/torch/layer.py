@@ -89,7 +89,7 @@ class Denoise(torch.nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._start_from(self._start)  # a layer that version 0.2.0 pickled has no settings
+        self._start_from(self._start)  # a layer pickled with a state of version 1 has no settings
 
     def extra_repr(self) -> str:
         return f"fs={self.fs:g}, method={self._start.method!r}"
