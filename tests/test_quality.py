@@ -90,3 +90,12 @@ def test_under_jit_and_vmap(noisy):
 def test_atrial_fibrillation_of_unseen_subjects_is_trusted(data):
     fs, clean, _ = unseen.waves()["atrial"]
     assert ecgjax.quality(clean, fs).mean() > 0.85
+
+
+def test_a_calibration_wave_is_distrusted_and_the_heart_after_it_is_not():
+    time = np.arange(CLEAN.size) / FS
+    pulses = [time % period < width for period, width in ((1, 0.2), (1, 0.1), (0.8, 0.3))]
+    rows = signals.with_noise(np.float32(pulses), 40)
+    *alone, leading = judged(*rows, np.where(time < 10, rows[0], CLEAN))
+    assert np.max(alone) < 0.5
+    assert leading[time < 10].max() < 0.5 < np.median(leading[time > 12])
