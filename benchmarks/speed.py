@@ -17,10 +17,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import ecgjax
-from benchmarks import common, kalman_peers, peers, recordings
+from benchmarks import bounds, common, kalman_peers, peers, recordings
 from benchmarks.common import KEY, seconds, show
 from ecgjax import evaluation, plotting
 from ecgjax.api import arguments, functions, tuning
+from ecgjax.conditioning.grid import Grid
 from ecgjax.execution import tiles
 from ecgjax.execution.compiling import quick_options
 from ecgjax.methods import METHODS
@@ -42,6 +43,19 @@ def race(runners, rounds=5):
     return pd.DataFrame(times).min()
 
 
+def against(ours, peer, rounds, least):
+    """The median of three races, beside the bound."""
+    races = [race({"ours": ours, "peer": peer}, rounds) for _ in range(3)]
+    times = sorted(races, key=lambda times: times.peer / times.ours)[1]
+    return {
+        "10⁹ operations": least.operations / 1e9,
+        "bound, ms": least.ms(),
+        "ms": 1000 * times.ours,
+        "the peer's ms": 1000 * times.peer,
+        "× the peer": times.peer / times.ours,
+    }
+
+
 def half_an_hour():
     """Of one lead at 360 Hz."""
     try:
@@ -53,40 +67,47 @@ def half_an_hour():
 def work():
     records, half_hour, many = common.twelve_leads(), half_an_hour(), ecg(256)
     leads, one = records.reshape(-1, records.shape[-1]), records[0, 1]
-    by_lead = partial(peers.neurokit, leads, 500)
+    by_lead, ten_seconds = partial(peers.neurokit, leads, 500), Grid(5000, 500)
     rows = {}
-    for title, ours, peer, rounds in (
+    for title, ours, peer, rounds, least in (
         (
             "64 records of 12 leads, `auto`",
             partial(ecgjax.denoise, records, 500, lead_axis=1),
             by_lead,
-            5,
+            3,
+            bounds.auto(len(records), ten_seconds, 12, 8),
         ),
-        ("the same, `eks`", partial(ecgjax.denoise, records, 500, "eks", lead_axis=1), by_lead, 5),
+        (
+            "the same, `eks`",
+            partial(ecgjax.denoise, records, 500, "eks", lead_axis=1),
+            by_lead,
+            3,
+            bounds.eks(len(records), ten_seconds, 12, 8),
+        ),
         (
             "one signal of 10 s, `auto`",
             partial(ecgjax.denoise, one, 500),
             partial(peers.neurokit, [one], 500),
             300,
+            bounds.auto(1, ten_seconds),
         ),
         (
             "`gaussians`, 256 signals of 30 s",
             partial(ecgjax.denoise, many, FS, "gaussians"),
             partial(peers.neurokit_with_peaks, many, FS),
-            5,
+            3,
+            bounds.single_beats(len(many), Grid(many.shape[1], FS)),
         ),
         (
             "`detect_peaks`, half an hour",
             partial(ecgjax.detect_peaks, half_hour, 360),
             partial(peers.sleepecg_peaks, half_hour, 360),
             25,
+            bounds.detection(half_hour.size, 360),
         ),
     ):
-        times = race({"ours": ours, "peer": peer}, rounds)
-        rows[title] = 1000 * times.ours, 1000 * times.peer, times.peer / times.ours
-    show(
-        "The work that users bring", pd.DataFrame(rows, ["ms", "the peer's ms", "× the peer"]).T, 2
-    )
+        rows[title] = against(ours, peer, rounds, least)
+    show("The work that users bring", pd.DataFrame(rows).T, 2)
 
     rows = {}
     for title, signals, options in (
@@ -121,6 +142,9 @@ def kernel():
     for peer in rivals:
         table[f"× {peer}"] = times[peer] / times
     show("The smoother alone: 512 signals of 30 s at 128 Hz", table, 2)
+    pair = runners["apply, eks"], runners["Numba, given their values"]
+    row = against(*pair, 15, bounds.smoothing(signals.size))
+    show("Against its bound", pd.DataFrame({"`apply`, `eks`": row}).T, 2)
 
 
 def whole():

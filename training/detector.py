@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from ecgjax.beats.evidence import weigh
+from ecgjax.beats.evidence import first_look, second_look
 from ecgjax.conditioning.baseline import condition
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from training import clips, hearts, networks, noises
@@ -36,8 +36,8 @@ def start(rng: Rng, _: Networks) -> Networks:
 def _slope(grid: Grid, weights: Networks, noisy: Float[Array, "clips n"], targets: Array) -> Array:
     def loss(noisy: Array, target: Array) -> Array:
         lead = condition(noisy, grid)
-        evidence = weigh(weights, lead.spectrum, lead.valid, grid)
-        both = jnp.stack([evidence.first_look, evidence.log_odds])
+        first = first_look(weights["first"], lead.spectrum, lead.valid, grid)
+        both = jnp.stack([first.log_odds, second_look(weights["second"], first)])
         errors = optax.sigmoid_binary_cross_entropy(both, target[None])
         present = jnp.repeat(grid.at_frames(lead.valid), FRAME)
         return 100 * jnp.array([0.3, 1.0]) @ (errors * present).mean(-1)

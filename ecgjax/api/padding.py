@@ -17,8 +17,10 @@ def find(signals: Array, axis: int, fs: float) -> Padding:
     """They count as missing, and come back as zeros. A signal of nothing else is flat instead."""
     xp, length = array_module(signals), signals.shape[axis]
     least = max(round(LEAST_SECONDS * fs), LEAST_SAMPLES)
-    if xp is np and (np.abs(signals.take(np.array([0, -1]), axis)) > 0).all():
-        return None
+    if xp is np:
+        by_time = signals.swapaxes(0, axis)
+        if all((np.abs(end) > 0).any(0).all() for end in (by_time[:least], by_time[-least:])):
+            return None
     time = xp.arange(length).reshape(-1, *[1] * (signals.ndim - 1 - axis))
     recorded = xp.abs(signals) > 0
     first = xp.where(recorded, time, length).min(axis, keepdims=True)

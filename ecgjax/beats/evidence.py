@@ -1,10 +1,10 @@
 """How much each instant looks like a QRS complex.
 
 A small network takes a first look. Its guesses average into the record's own QRS, which becomes
-a matched filter. A second network weighs the signal, that match and the rhythm around it.
+a matched filter. Where the first is unsure, a second network weighs the signal, that match and the
+rhythm around it.
 """
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -23,20 +23,15 @@ USUAL_PEAK = 4  # of a QRS above 8 Hz, in typical amplitudes
 BRIDGED_SECONDS = 3.5
 
 
-class Evidence(NamedTuple):
-    """For every core sample."""
-
+class FirstLook(NamedTuple):
     log_odds: Float[Array, " core"]
-    first_look: Float[Array, " core"]  # the first network's log-odds
     match: Float[Array, " core"]
+    features: Float[Array, "patches inputs"]  # what the first network saw
 
 
-def weigh(
-    networks: Mapping[str, Weights],
-    spectrum: Complex[Array, " bins"],
-    valid: Bool[Array, " n"],
-    grid: Grid,
-) -> Evidence:
+def first_look(
+    network: Weights, spectrum: Complex[Array, " bins"], valid: Bool[Array, " n"], grid: Grid
+) -> FirstLook:
     spectrum, present = grid.to_core(spectrum), grid.at_frames(valid)
     hertz = grid.core_hertz
     wide = lowpass(hertz, 45, 4) * (1 - lowpass(hertz, 1, 2))
@@ -48,12 +43,16 @@ def weigh(
     views *= jnp.where(jnp.sum(views[1] ** 3) < 0, -1, 1)
     features = [blocks(_compress(view / 2), PATCH) for view in views]
     features += [present[:: PATCH // FRAME, None], jnp.log(size[:, None]) / 2]
-    first_look = unet(networks["first"], jnp.hstack(features)).ravel()
-    guess = lax.stop_gradient(jax.nn.sigmoid(first_look))
-    match = match_own_beats(jnp.fft.rfft(views[0]), guess**3, grid)
-    features += [blocks(x, PATCH) for x in (_compress(2 * match), 2 * guess)]
-    log_odds = unet(networks["second"], jnp.hstack(features)).ravel()
-    return Evidence(jnp.where(jnp.repeat(present, FRAME), log_odds, -20), first_look, match)
+    log_odds = unet(network, seen := jnp.hstack(features)).ravel()
+    guess = lax.stop_gradient(jax.nn.sigmoid(log_odds))
+    return FirstLook(log_odds, match_own_beats(jnp.fft.rfft(views[0]), guess**3, grid), seen)
+
+
+def second_look(network: Weights, first: FirstLook) -> Float[Array, " core"]:
+    """The log-odds again."""
+    guess = lax.stop_gradient(jax.nn.sigmoid(first.log_odds))
+    more = [blocks(x, PATCH) for x in (_compress(2 * first.match), 2 * guess)]
+    return unet(network, jnp.hstack([first.features, *more])).ravel()
 
 
 def match_own_beats(

@@ -1,6 +1,7 @@
 """From evidence to a list of beats of fixed length."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,13 +11,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ecgjax import learned
-from ecgjax.beats.evidence import match_own_beats, weigh
+from ecgjax.beats.evidence import FirstLook, first_look, match_own_beats, second_look
 from ecgjax.conditioning.baseline import Conditioned, nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, blocks
+from ecgjax.execution.skipping import each_if_needed
 from ecgjax.execution.vectors import count, slices
 
 REFRACTORY_SECONDS = 0.19
 THRESHOLD = 0.35  # of the evidence, whose peak is near 0.8 for a certain beat
+POSSIBLE, CERTAIN = 0.1, 0.7  # between them, the first look leaves a beat in doubt
+LEAST_CERTAIN = 0.07  # the share of the time that is beside a beat, at about 25 a minute
 VOTERS = 4  # of the leads of one heart
 STEEP_SECONDS = 0.1
 SNAP = 3  # core samples that a beat may move to line up with the others
@@ -50,15 +54,35 @@ def slots(grid: Grid) -> int:
 def detect(leads: Conditioned, grid: Grid) -> Beats:
     """The beats that all the leads of one heart share."""
     networks, voters = learned.shipped("detector"), _clearest(leads, grid)
-    evidence = jax.vmap(lambda lead: weigh(networks, lead.spectrum, lead.valid, grid))(voters)
-    odds = jax.nn.sigmoid(evidence.log_odds)
-    # A lead that is sure of its beats outvotes one that is unsure, flat or missing.
-    sureness = (odds**2).sum(-1) / (odds.sum(-1) + 1)
+    first = jax.vmap(lambda x: first_look(networks["first"], x.spectrum, x.valid, grid))(voters)
     live = jax.vmap(grid.at_frames)(voters.valid) & (voters.scale > 0)[:, None]
-    votes = jnp.repeat(live, FRAME, -1) * (sureness[:, None] ** 4 + 1e-6)
+    live = jnp.repeat(live, FRAME, -1)
+
+    def look_again(first: FirstLook, live: Array) -> tuple[Array, Array]:
+        return _voted(jax.vmap(partial(second_look, networks["second"]))(first), first.match, live)
+
+    glance = _voted(first.log_odds, first.match, live)
+    unsure = _is_unsure(glance[0])
+    again = each_if_needed(unsure, look_again, first, live)
+    odds, match = jax.tree.map(partial(jnp.where, unsure), again, glance)
+    core, used = pick(odds, THRESHOLD, CORE_RATE, slots(grid))
+    return at_apex(leads, snap(core, match) * grid.stride, used, grid)
+
+
+def _voted(log_odds: Array, match: Array, live: Bool[Array, "leads core"]) -> tuple[Array, Array]:
+    """A lead that is sure of its beats outvotes one that is unsure, flat or missing."""
+    odds = live * jax.nn.sigmoid(log_odds)
+    sureness = (odds**2).sum(-1) / (odds.sum(-1) + 1)
+    votes = live * (sureness[:, None] ** 4 + 1e-6)
     votes /= nonzero(votes.sum(0))
-    core, used = pick((votes * odds).sum(0), THRESHOLD, CORE_RATE, slots(grid))
-    return at_apex(leads, snap(core, (votes * evidence.match).sum(0)) * grid.stride, used, grid)
+    return (votes * odds).sum(0), (votes * match).sum(0)
+
+
+def _is_unsure(odds: Float[Array, " core"]) -> Bool[Array, ""]:
+    """Whether anything may be a beat that is not beside a certain one, or few beats are certain."""
+    best = blocks(odds, FRAME).max(-1)
+    certain = lax.reduce_window(best, 0.0, lax.max, (5,), (1,), "SAME") > CERTAIN
+    return ((best > POSSIBLE) & ~certain).any() | (certain.mean() < LEAST_CERTAIN)
 
 
 def _clearest(leads: Conditioned, grid: Grid) -> Conditioned:

@@ -56,7 +56,8 @@ def by_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, load: L
     mapped = tuple(index >= len(jax.tree.leaves(shared)) for index in range(len(leaves)))
 
     def of_leaves(*leaves: Any) -> Any:
-        with own_settings():
+        # JAX would trace anew for each of its two ways to say that there is no mesh.
+        with own_settings(), jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
             return function(*jax.tree.unflatten(tree, leaves))
 
     work = Work(lambda *x: jax.tree.leaves(of_leaves(*x)), mapped, (), load, platforms.chosen())
@@ -103,14 +104,18 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, work: Work) -> Any:
         return jax.jvp(of_moving, [*compress(at, moving)], [*slopes])
 
     derivative = replace(work, mapped=(*work.mapped, *compress(work.mapped, moving)), load=load)
-    both = [*primals, *tangents]
+    both, (noting, noted) = [*primals, *tangents], _notes_of_motion()
     with platforms.tracing_for(work.platform or platforms.current()):
-        moved = _which_move(pushed, work.function, derivative.one_row(both))
         # What fits in one tile is quicker kept than worked out again.
         if work.count(primals) <= load.tile() and spreading.is_alone():
-            results, slopes = pushed(work.on_rows, both)
+            results, slopes = pushed(noting(work.on_rows), both)
+            moved = tuple(noted) or (False,) * len(results)
             slopes = [*compress(slopes, moved)]
         else:
+            jax.eval_shape(
+                lambda row: pushed(noting(work.function), row)[0], derivative.one_row(both)
+            )
+            moved = tuple(noted) or (False,) * len(work.results)
             derivative = replace(
                 derivative,
                 function=lambda *row: [*compress(pushed(work.function, row)[1], moved)],
@@ -122,8 +127,11 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, work: Work) -> Any:
     return results, _merged(moved, slopes, still)
 
 
-def _which_move(pushed: Callable[..., Any], function: Callable[..., Any], row: Any) -> Flags:
-    """Which results have a derivative. A zero that is written out would be differentiated on."""
+def _notes_of_motion() -> tuple[Callable[..., Any], list[bool]]:
+    """A wrapper for a function, and a list of which of its results turn out to have a derivative.
+
+    A zero that is written out would be differentiated on.
+    """
     moved: list[bool] = []
 
     def note(results: Any, slopes: Any) -> Any:
@@ -132,8 +140,7 @@ def _which_move(pushed: Callable[..., Any], function: Callable[..., Any], row: A
 
     probe = jax.custom_jvp(lambda results: results)
     probe.defjvp(note, symbolic_zeros=True)
-    shapes = jax.eval_shape(lambda row: pushed(lambda *x: probe(function(*x)), row)[0], row)
-    return tuple(moved) or (False,) * len(shapes)
+    return lambda function: lambda *arguments: probe(function(*arguments)), moved
 
 
 def _transpose(cotangents: Sequence[Any], *arguments: Any, work: Work) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
+from ecgjax.execution.fusing import unfused
 from ecgjax.execution.platforms import on_cpu
 
 # `jnp.any` over every batch as well, since under vmap a `cond` would run both its branches.
@@ -31,6 +33,21 @@ def if_needed(needed: Bool[Array, "..."], function: Callable[..., Any], *argumen
         return jax.tree.unflatten(jax.tree.structure(results.out_info), blank)
 
     return lax.cond(_anywhere.bind(needed), traced, zeros, *arguments)
+
+
+def each_if_needed(needed: Bool[Array, ""], function: Callable[..., Any], *arguments: Any) -> Any:
+    """`if_needed`, for heavy work that few rows need and that no gradient passes through.
+
+    A CPU takes the rows of a batch one by one, so that one does not cost all the others.
+    """
+    if not on_cpu():
+        return if_needed(needed, function, *arguments)
+
+    @jax.custom_batching.sequential_vmap
+    def one_row(needed: Array, *arguments: Any) -> Any:
+        return if_needed(needed, partial(unfused, function), *arguments)
+
+    return one_row(needed, *lax.stop_gradient(arguments))
 
 
 def map_used(

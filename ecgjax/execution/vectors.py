@@ -67,6 +67,14 @@ def count(mask: Bool[Array, "..."], axis: int = -1, **options: Any) -> Float[Arr
     return mask.astype(float).sum(axis, **options)
 
 
+def highest(x: Float[Array, "*rows n"]) -> Int[Array, "*rows"]:
+    """`x.argmax(-1)` of numbers that are not NaN, for which a CPU would go one by one."""
+    if not on_cpu():
+        return x.argmax(-1)
+    x, places = stored(x), np.arange(x.shape[-1], dtype=x.dtype)
+    return jnp.where(x >= x.max(-1, keepdims=True), places, places[-1]).min(-1).astype(int)
+
+
 def running_sum(x: Float[Array, " n"]) -> Float[Array, " n"]:
     """`jnp.cumsum`, on a CPU as a matrix product within blocks."""
     if not on_cpu():

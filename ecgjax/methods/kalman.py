@@ -12,7 +12,7 @@ from ecgjax.beats import phase as phases
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution import scan
 from ecgjax.execution.blocks import Step, summable_scan
-from ecgjax.execution.skipping import if_needed
+from ecgjax.execution.skipping import if_needed, map_needed
 from ecgjax.execution.vectors import count
 from ecgjax.filters import diff_ekf, smoother, stretches
 from ecgjax.filters.dynamics import Backward, Gaussian, Input, Levels, Params, look_back
@@ -49,7 +49,11 @@ def fit(window: Window, grid: Grid, kernel_count: int | None) -> Fitted:
         levels = Levels(pace**2 / 12, (pace * (spread + LEAST_SPREAD)) ** 2, power, *noise)
         return Fitted(kernels, levels, phase, template, slope, shape_variance)
 
-    return jax.vmap(lead)(window.samples, window.valid, window.usable)
+    fitted = map_needed(lead, window.needed, window.samples, window.valid, window.usable)
+    if window.needed is None:
+        return fitted
+    # The filter still runs on a lead that is a sum, and must not divide by zero there.
+    return fitted._replace(levels=Levels(*(jnp.where(window.needed, x, 1) for x in fitted.levels)))
 
 
 def method(module: ModuleType, smooth: bool) -> Method:

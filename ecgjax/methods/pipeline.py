@@ -179,7 +179,8 @@ def in_units(
         return value if observed.astray is None else value + observed.astray * (unfiltered - value)
 
     if wanted == "surprise":
-        return (jnp.where(window.valid, unless_astray(filtered.surprise, 0), 0),)
+        counts = window.valid if window.needed is None else window.valid & window.needed[:, None]
+        return (jnp.where(counts, unless_astray(filtered.surprise, 0), 0),)
     finite, scale = jnp.isfinite(signals), observed.scale[:, None]
     level = jnp.where(finite, jnp.where(finite, signals, 0) - observed.baseline, 0)
     signal = jnp.where(window.valid, scale * unless_astray(filtered.signal, window.samples), level)

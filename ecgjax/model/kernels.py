@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ecgjax.beats.phase import wrap
 from ecgjax.conditioning.baseline import nonzero
-from ecgjax.execution.vectors import bell, in_pieces, phasors
+from ecgjax.execution.vectors import bell, highest, in_pieces, phasors
 
 WIDTHS = (0.025, 0.04, 0.065, 0.1, 0.16, 0.26, 0.42)  # radians; where the pursuit looks
 
@@ -45,28 +45,34 @@ def pursue(
     count: int,
     widths: tuple[float, ...] = WIDTHS,
 ) -> Kernels:
-    """Starting kernels by matching pursuit: each takes the most that the others have left."""
-    width, centre, atoms, squares = (jnp.asarray(x, float) for x in _dictionary(phase, widths))
-    energy = weight @ squares.T + 1e-3 * weight.mean() + 1e-20
+    """Starting kernels by matching pursuit: each takes the most that the others have left.
+
+    What one takes from another is looked up, which is exact where the weights are even.
+    """
+    width, centre, atoms, cosines = _dictionary(phase, widths)
+    energy = weight @ (atoms**2).T + 1e-3 * weight.mean() + 1e-20
+    norm, seen = jnp.sqrt(energy), jnp.sqrt(energy / (atoms**2).sum(-1))
     offset = isoelectric(beat, weight)
 
-    def take(rest: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        overlap = (weight * rest) @ atoms.T
-        best = jnp.argmax(overlap**2 / energy)
-        amplitude = overlap[best] / energy[best]
-        return rest - amplitude * atoms[best], (amplitude, best)
+    def take(overlap: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        best = highest(jnp.abs(overlap))
+        shared = jnp.asarray(cosines, float)[best] * jnp.minimum(seen / seen[best], 1)
+        return overlap - overlap[best] * shared, (overlap[best], best)
 
-    amplitude, best = lax.scan(take, beat - offset, length=count)[1]
-    return Kernels(amplitude, width[best], centre[best], offset)
+    taken, best = lax.scan(take, (weight * (beat - offset)) @ atoms.T / norm, length=count)[1]
+    return Kernels(
+        taken / norm[best], *jnp.asarray(np.stack([width, centre]), float)[:, best], offset
+    )
 
 
 def _dictionary(phase: np.ndarray, widths: tuple[float, ...]) -> tuple[np.ndarray, ...]:
-    """The width, centre, values and squares of each kernel that the pursuit may choose."""
+    """The width, centre and values of each kernel that the pursuit may choose; their cosines."""
     centres = [np.arange(phase[0], phase[-1], width) for width in widths]
     width, centre = np.repeat(widths, [len(row) for row in centres]), np.concatenate(centres)
     distance = np.angle(np.exp(1j * (phase - centre[:, None]))) / width[:, None]
     values = np.exp(-(distance**2) / 2) * (np.abs(distance) < 6)
-    return width, centre, values, values**2
+    units = values / np.linalg.norm(values, axis=-1, keepdims=True)
+    return width, centre, values, units @ units.T
 
 
 def refine(

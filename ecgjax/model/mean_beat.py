@@ -12,7 +12,7 @@ from ecgjax.model.kernels import Kernels, pursue, refine
 
 BINS = 256
 BIN_PHASE = ((np.arange(BINS) + 0.5) * 2 * np.pi / BINS - np.pi).astype(np.float32)
-FIT_STEPS = 20
+FIT_STEPS = 12
 QRS_PHASE = np.pi / 6
 NOISE_FLOOR = 1e-5  # of the signal's power; keeps a synthetic signal's covariances invertible
 

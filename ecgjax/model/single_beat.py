@@ -9,10 +9,11 @@ from jaxtyping import Array, Float
 
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution.linear import solve
+from ecgjax.execution.vectors import highest
 from ecgjax.model.kernels import Kernels, isoelectric, pursue, refine
 
 MAXIMA = 7
-STEPS = 4, 20  # of Adam: on the kernels at the peaks, and then on all
+STEPS = 3, 13  # of Adam: on the kernels at the peaks, and then on all
 WIDTHS = (0.008, 0.014, 0.025, 0.045, 0.08)  # seconds; where kernels are added
 NARROWEST = 0.007  # seconds; a narrower kernel could follow the mains
 K = 6  # `refine`'s k: widths in seconds are smaller numbers than widths in radians
@@ -57,15 +58,15 @@ def pick_peaks(time: Beat, beat: Beat, weight: Beat) -> Kernels:
     first, last = time[inside.argmax()], time[-1 - inside[::-1].argmax()]
     is_maximum = inside & (beat > jnp.roll(beat, 1)) & (beat >= jnp.roll(beat, -1))
 
-    def highest(free: Array, _: None) -> tuple[Array, Array]:
-        best = jnp.argmax(jnp.where(free, beat, -jnp.inf))
+    def next_maximum(free: Array, _: None) -> tuple[Array, Array]:
+        best = highest(jnp.where(free, beat, -jnp.inf))
         apart = jnp.abs(time - time[best]) > (last - first) / MAXIMA
         return free & apart, jnp.where(free.any(), time[best], last)
 
-    maxima = jnp.sort(lax.scan(highest, is_maximum, length=MAXIMA)[1])
+    maxima = jnp.sort(lax.scan(next_maximum, is_maximum, length=MAXIMA)[1])
     ends = jnp.hstack([first, maxima, last])
     between = (time >= ends[:-1, None]) & (time <= ends[1:, None])
-    minima = time[jnp.where(between, beat, jnp.inf).argmin(-1)]
+    minima = time[highest(jnp.where(between, -beat, -jnp.inf))]
     centre = jnp.hstack([maxima, minima])
     lower, upper = jnp.hstack([minima[:-1], ends[:-1]]), jnp.hstack([minima[1:], ends[1:]])
     width = jnp.maximum(jnp.maximum(centre - lower, upper - centre) / 3, NARROWEST)
