@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from ecgjax.api.stored import save_params as save_params
     from ecgjax.api.streaming import Stream as Stream
     from ecgjax.api.tuning import tune as tune
+    from ecgjax.api.waves import Intervals as Intervals
+    from ecgjax.api.waves import Waves as Waves
+    from ecgjax.api.waves import delineate as delineate
+    from ecgjax.api.waves import intervals as intervals
     from ecgjax.methods.status import SignalWarning as SignalWarning
     from ecgjax.methods.status import Status as Status
 
@@ -39,6 +43,10 @@ _HOMES = {
     "save_params": "api.stored",
     "Stream": "api.streaming",
     "tune": "api.tuning",
+    "Intervals": "api.waves",
+    "Waves": "api.waves",
+    "delineate": "api.waves",
+    "intervals": "api.waves",
 }
 _MODULES = ("evaluation", "filters", "io", "torch")
 __all__ = list(_HOMES)

@@ -7,14 +7,17 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from ecgjax.io.atomic import staged
+from ecgjax.io.recording import Channel
 
 if TYPE_CHECKING:
     import pandas as pd
 
 SECONDS = 10
 GREY, BLUE, AMBER = "#8a8f98", "#0b5cad", "#fbe3b8"
+WAVES = {"P": "#c9e7cb", "QRS": "#f6c9c4", "T": "#cfe0f5"}
 
 
 class Trace(NamedTuple):
@@ -50,6 +53,30 @@ def before_and_after(traces: Sequence[Trace], title: str, start: float | None = 
     axes[0].set_title(title, loc="left", parse_math=False)
     if any(ax.patches for ax in axes):
         axes[0].set_title("shaded: not to be trusted", loc="right", fontsize="medium")
+    axes[-1].set_xlabel("seconds")
+    return figure
+
+
+def marked(
+    leads: Sequence[Channel], marks: Float[np.ndarray, "leads beats 9"], first: int, title: str
+) -> Figure:
+    """Ten seconds of each lead, which begins at sample `first`, with its waves shaded."""
+    figure = Figure(figsize=(13, 0.8 + 2 * len(leads)), layout="constrained")
+    axes = figure.subplots(len(leads), sharex=True, squeeze=False)[:, 0]
+    for ax, lead, own in zip(axes, leads, marks, strict=False):
+        shown = lead.samples[: round(SECONDS * lead.fs)]
+        time = (first + np.arange(shown.size)) / lead.fs
+        ax.plot(time, shown, BLUE, lw=0.8)
+        for waves, colour in zip(np.split(own / lead.fs, 3, -1), WAVES.values(), strict=True):
+            for start, peak, end in waves[(waves[:, 1] >= time[0]) & (waves[:, 1] <= time[-1])]:
+                ax.axvspan(start, end, color=colour, lw=0, zorder=0)
+                ax.plot(peak, np.interp(peak, time, shown), "k.", markersize=3)
+        ax.set_ylabel(f"{lead.name} ({lead.unit})" if lead.unit else lead.name, parse_math=False)
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.margins(x=0)
+    patches = [Patch(color=colour, label=name) for name, colour in WAVES.items()]
+    figure.legend(handles=patches, loc="outside lower right", ncols=3, frameon=False)
+    axes[0].set_title(title, loc="left", parse_math=False)
     axes[-1].set_xlabel("seconds")
     return figure
 

@@ -17,6 +17,7 @@ from scipy import ndimage
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from ecgjax.execution.compiling import stage
 from ecgjax.methods import pipeline, quality
+from ecgjax.methods.bank import lead_by_lead
 from training import bank, clips, hearts, networks, noises
 from training.descent import Course, Networks, go_on
 from training.records import Record, records
@@ -100,7 +101,8 @@ def _features(grid: Grid, _: None, row: tuple[pipeline.Fit, Array]) -> tuple[Arr
     model, noisy = row
     window = pipeline.window_of(model.observed, noisy)
     present = grid.at_frames(window.valid[0])[:: quality.PATCH]
-    return quality.features(model.fitted, window, grid)[0], present
+    leads = lead_by_lead(model.fitted, window, grid)
+    return quality.features(model.fitted, leads, window, grid)[0], present
 
 
 def draw(

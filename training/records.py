@@ -24,6 +24,7 @@ class Record(NamedTuple):
     beats: Int[np.ndarray, " beats"]  # as the database's authors labelled them; else empty
     ectopic: Bool[np.ndarray, " beats"]
     atrial: Bool[np.ndarray, " n"]  # where the atria fibrillate or flutter
+    ventricular: Int[np.ndarray, " some"] = np.zeros(0, int)  # those of the labelled beats
 
 
 @cache
@@ -59,11 +60,12 @@ def parts_of(database: str, label: str, name: str) -> list[Record]:
     path = path_of(database, name)
     samples, fields = wfdb.rdsamp(str(path), return_res=32)
     fs, atrial = fields["fs"], np.full(len(samples), label == "atrial")
-    beats, ectopic = np.zeros(0, int), np.zeros(0, bool)
+    beats, ectopic, ventricular = np.zeros(0, int), np.zeros(0, bool), np.zeros(0, int)
     if database in SECONDS and path.with_suffix(".atr").exists():
         marks = wfdb.rdann(str(path), "atr")
         is_beat = np.isin(marks.symbol, BEATS)
         beats, ectopic = marks.sample[is_beat], ~np.isin(marks.symbol, USUAL_BEATS)[is_beat]
+        ventricular = marks.sample[np.isin(marks.symbol, list("VE"))]
         for start, note in zip(marks.sample, marks.aux_note, strict=True):
             if note.startswith("("):
                 atrial[start:] = note.startswith(("(AFIB", "(AFL"))
@@ -72,7 +74,7 @@ def parts_of(database: str, label: str, name: str) -> list[Record]:
         low, high = (round(second * fs) for second in seconds)
         inside, leads = (beats >= low) & (beats < high), samples[low:high].T
         marked = beats[inside] - low, ectopic[inside], atrial[low:high]
-        parts.append(Record(database, label, fs, leads, *marked))
+        parts.append(Record(database, label, fs, leads, *marked, ventricular - low))
     return parts
 
 

@@ -41,7 +41,7 @@ def denoise_recording(
     outputs = {index: allocate(len(channels[index].samples)) for index in selection.indices}
     codes: dict[int, list[int]] = {index: [] for index in selection.indices}
     total = sum(map(len, outputs.values()))
-    for block in _blocks(recording, selection, params.method, options):
+    for block in blocks_of(recording, selection, params.method, options):
         clean, status = map(np.asarray, functions.denoise_job(block.job, params))
         for index, row, code in zip(block.indices, clean[:, block.inner], status, strict=True):
             outputs[index][block.kept] = row
@@ -59,7 +59,7 @@ def untrusted_spans(
 ) -> dict[int, Spans]:
     """Where the quality of each of these channels is below one half."""
     edges: dict[int, set[int]] = {index: set() for index in selection.indices}
-    for block in _blocks(recording, selection, "bank", options):
+    for block in blocks_of(recording, selection, "bank", options):
         trust = np.asarray(functions.quality_job(block.job))[:, block.inner]
         for index, row in zip(block.indices, trust, strict=True):
             # Where one block's span ends and the next one's starts, the two edges cancel.
@@ -70,17 +70,23 @@ def untrusted_spans(
     }
 
 
-def _blocks(
+def by_rate(recording: Recording, selection: Selection) -> dict[tuple[float, int], list[int]]:
+    """The chosen channels, by their rate and length."""
+    groups: dict[tuple[float, int], list[int]] = {}
+    for index in selection.indices:
+        channel = recording.channels[index]
+        groups.setdefault((channel.fs, len(channel.samples)), []).append(index)
+    return groups
+
+
+def blocks_of(
     recording: Recording, selection: Selection, method: str, options: arguments.Options
 ) -> Iterator[Block]:
     channels = recording.channels
-    groups: dict[tuple[float, int], list[int]] = {}
-    for index in selection.indices:
-        groups.setdefault((channels[index].fs, len(channels[index].samples)), []).append(index)
     if selection.one_heart:
         options = options | {"lead_axis": 0}
     tempo = arguments.tempo_of(options.get("heart_rate", arguments.HUMAN_HEART_RATE))
-    for (fs, length), indices in groups.items():
+    for (fs, length), indices in by_rate(recording, selection).items():
         windows = Windows(length, arguments.check_rate(fs, tempo) / tempo)
         for whole, kept in windows.blocks(max(BLOCK_WINDOWS // len(indices), 8)):
             signals = np.stack([channels[index].samples[whole] for index in indices])

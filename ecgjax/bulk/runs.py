@@ -20,8 +20,10 @@ from ecgjax.bulk.tasks import (
     Tell,
     annotation_files,
     files_of,
+    identities,
     identity,
     open_all,
+    told,
 )
 from ecgjax.execution import cluster
 from ecgjax.filters.params import Params
@@ -52,18 +54,13 @@ class Run:
 
     def __call__(self) -> int:
         """Do this process's share, and return how many failed."""
-        self._inputs = {identity(path) for task in self.tasks for path in files_of(task.source)}
+        self._inputs = identities(task.source for task in self.tasks)
         self._targets = {task.target for task in self.tasks}
         failures = 0
         for task in cluster.share(self.tasks):
-            try:
+            with told(task.source, self.tell) as failed:
                 self._do(task)
-            except Exception as error:  # the other files must still be done
-                kind = (
-                    "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
-                )
-                self.tell(f"error: {task.source}: {kind}{error}")
-                failures += 1
+            failures += len(failed)
         return failures
 
     def _do(self, task: Task) -> None:

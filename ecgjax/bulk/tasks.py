@@ -4,15 +4,17 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from ecgjax.bulk import notes
+from ecgjax.bulk.marking import HEADINGS
 from ecgjax.io import wfdb_record
 from ecgjax.io.formats import FORMATS, WRITTEN, by_content, by_ending, format_of, locate, read_all
 from ecgjax.io.leads import Selection, select_leads
+from ecgjax.io.peek import peek
 from ecgjax.io.recording import Recording
 
 FIGURE, SPANS = ".png", ".quality.csv"
@@ -72,11 +74,34 @@ def annotation_files(source: Path) -> list[Path]:
     return wfdb_record.annotation_files(source) if by_ending(source) == "wfdb" else []
 
 
+def identities(sources: Iterable[Path]) -> set[tuple[int, int]]:
+    return {identity(path) for source in sources for path in files_of(source)}
+
+
 def spare(sources: Iterable[Path], output: Path) -> None:
     """Raise if writing `output` would replace a part of one of these recordings."""
-    inputs = {identity(path) for source in sources for path in files_of(source)}
+    check_free(output, identities(sources), overwrite=True)
+
+
+def check_free(output: Path, inputs: set[tuple[int, int]], overwrite: bool) -> None:
     if output.exists() and identity(output) in inputs:
         raise ValueError(f"the output {output} is an input; choose another with -o")
+    if output.is_dir():
+        raise ValueError(f"the output {output} is a folder; name a file")
+    if output.exists() and not overwrite:
+        raise ValueError(f"{output} exists; --overwrite replaces it")
+
+
+@contextmanager
+def told(source: Path, tell: Tell) -> Iterator[list[Exception]]:
+    """What goes wrong is told and put in the list, since the other inputs must still be done."""
+    failed: list[Exception] = []
+    try:
+        yield failed
+    except Exception as error:
+        kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
+        tell(f"error: {source}: {kind}{error}")
+        failed.append(error)
 
 
 def find(inputs: Iterable[Path], skip: Path | None = None) -> Found:
@@ -122,6 +147,9 @@ def _in_folder(folder: Path, skip: Path | None) -> list[Path]:
 
 
 def _is_recording(path: Path) -> bool:
+    with suppress(OSError):
+        if by_ending(path) == "csv" and peek(path).has(re.escape(",".join(HEADINGS))):
+            return False  # what `measure` wrote
     # In a folder, a .txt of no device's layout is far more often a note than a table.
     if by_ending(path) and path.suffix.lower() != ".txt":
         return True
@@ -146,6 +174,13 @@ def plan(sources: dict[Path, Path], folder: Path, format_name: str | None) -> li
         for number, source in enumerate(clashes[0], 1):
             names[source] = names[source].with_stem(f"{names[source].stem}_{number}")
     return [Task(source, folder / name) for source, name in names.items()]
+
+
+def labels(sources: dict[Path, Path]) -> list[str]:
+    """Each input's name without its ending, or its whole path where that would be ambiguous."""
+    names = {source: name.parent / name.stem for source, name in sources.items()}
+    rivals = {source for group in _clashes(names) for source in group}
+    return [(source if source in rivals else name).as_posix() for source, name in names.items()]
 
 
 def _output_name(source: Path, name: Path, format_name: str | None) -> Path:

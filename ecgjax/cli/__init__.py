@@ -2,7 +2,7 @@
 
 import typer
 
-from ecgjax.cli import demo, denoise, evaluate, tune
+from ecgjax.cli import demo, denoise, evaluate, measure, tune
 from ecgjax.cli.common import command
 
 app = typer.Typer(
@@ -12,7 +12,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for function in (demo.demo, denoise.denoise, evaluate.evaluate, tune.tune):
+for function in (demo.demo, denoise.denoise, measure.measure, evaluate.evaluate, tune.tune):
     app.command()(command(function))
 
 

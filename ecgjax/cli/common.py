@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,6 +11,12 @@ import typer
 if TYPE_CHECKING:
     from rich.progress import Progress
 
+    from ecgjax.api.arguments import Options
+
+InputsArgument = Annotated[list[Path], typer.Argument(help="Recordings, or folders of them.")]
+OverwriteOption = Annotated[
+    bool, typer.Option("--overwrite", help="Replace other files in the way; never an input.")
+]
 MethodOption = Annotated[str, typer.Option(help="The filter; docs/which-method.md compares them.")]
 FsOption = Annotated[float | None, typer.Option(help="Hz, for files that do not state it.")]
 LeadsOption = Annotated[
@@ -55,6 +61,22 @@ def numbers(text: str, option: str) -> tuple[Any, ...]:
         return tuple(map(float, listed(text)))
     except ValueError:
         raise ValueError(f"{option} takes numbers with commas between them, not {text!r}") from None
+
+
+def heart_rate_of(text: str) -> "Options":
+    from ecgjax.api.arguments import tempo_of
+
+    tempo_of(heart_rate := numbers(text, "--heart-rate"))
+    return {"heart_rate": heart_rate}
+
+
+def conclude(passed_over: Mapping[str, int], failures: int, inputs: int) -> None:
+    if passed_over:
+        counts = ", ".join(f"{count} {ending}" for ending, count in sorted(passed_over.items()))
+        say(f"passed over {sum(passed_over.values())} files of no known layout: {counts}")
+    if failures:
+        say(f"{failures} of {inputs} recordings failed")
+        raise typer.Exit(1)
 
 
 def cache_folder() -> Path:

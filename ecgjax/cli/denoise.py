@@ -10,20 +10,23 @@ from ecgjax.cli.common import (
     CoordinatorOption,
     FsOption,
     HeartRateOption,
+    InputsArgument,
     LeadsOption,
     MethodOption,
+    OverwriteOption,
     ParamsOption,
     ProcessesOption,
     ProcessIdOption,
+    conclude,
+    heart_rate_of,
     listed,
-    numbers,
     progress,
     say,
 )
 
 
 def denoise(
-    inputs: Annotated[list[Path], typer.Argument(help="Recordings, or folders of them.")],
+    inputs: InputsArgument,
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")],
     method: MethodOption = "auto",
     params: ParamsOption = None,
@@ -37,23 +40,19 @@ def denoise(
     quality: Annotated[
         bool, typer.Option("--quality", help="List the spans not to be trusted beside each too.")
     ] = False,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace other files in the way; never an input.")
-    ] = False,
+    overwrite: OverwriteOption = False,
     coordinator: CoordinatorOption = None,
     processes: ProcessesOption = None,
     process_id: ProcessIdOption = None,
 ) -> None:
     """Denoise the ECG channels of recordings. Other channels pass through unchanged."""
-    from ecgjax.api.arguments import Options, tempo_of
     from ecgjax.api.functions import resolve_params
     from ecgjax.api.stored import load_params
     from ecgjax.bulk import runs, tasks
     from ecgjax.execution import cluster
 
     cluster.join(coordinator, processes, process_id)
-    options: Options = {"heart_rate": numbers(heart_rate, "--heart-rate")}
-    tempo_of(options["heart_rate"])
+    options = heart_rate_of(heart_rate)
     chosen = resolve_params(load_params(params) if params else None, method)
     extras = (tasks.FIGURE,) * plot + (tasks.SPANS,) * quality
     settings = runs.Settings(chosen, options, fs, listed(leads), extras)
@@ -62,11 +61,4 @@ def denoise(
     with progress() as bar:
         advance = partial(bar.advance, bar.add_task("denoising", total=len(cluster.share(planned))))
         failures = runs.Run(planned, settings, overwrite, say, advance)()
-    if found.passed_over and cluster.is_first():
-        counts = ", ".join(
-            f"{count} {ending}" for ending, count in sorted(found.passed_over.items())
-        )
-        say(f"passed over {found.passed_over.total()} files of no known layout: {counts}")
-    if failures:
-        say(f"{failures} of {len(cluster.share(planned))} recordings failed")
-        raise typer.Exit(1)
+    conclude(found.passed_over if cluster.is_first() else {}, failures, len(cluster.share(planned)))

@@ -13,8 +13,8 @@ from ecgjax.cli.common import (
     ParamsOption,
     ProcessesOption,
     ProcessIdOption,
+    heart_rate_of,
     listed,
-    numbers,
     say,
 )
 
@@ -51,7 +51,7 @@ def tune(
     from ecgjax.execution import cluster
 
     cluster.join(coordinator, processes, process_id)
-    options: arguments.Options = {"heart_rate": numbers(heart_rate, "--heart-rate")}
+    options = heart_rate_of(heart_rate)
     given = stored.load_params(params) if params else None
     start = functions.resolve_params(given, method or ("auto" if given else "diff-eks"))
     found = tasks.find(inputs).names

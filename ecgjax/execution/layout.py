@@ -50,6 +50,10 @@ class Layout:
         """Into the caller's shape without its time axis."""
         return self._restore(values[..., None]).squeeze(self.axis)
 
+    def per_beat(self, values: Shaped[Array, "hearts leads k"]) -> Shaped[Array, "..."]:
+        """Into the caller's shape without its time axis, and then the beats."""
+        return _moved(self._restore(values), (self.axis,), (-1,))
+
     def _restore(self, values: Shaped[Array, "hearts leads n"]) -> Shaped[Array, "..."]:
         values = regrouped(values, *self.hearts, *values.shape[-len(self._inner) :])
         return _moved(values, self._last, self._inner)

@@ -49,7 +49,7 @@ class Parts(NamedTuple):
     expected: Bands
     upper: Float[Array, " n"]  # what the core rate cannot hold
     detail: Float[Array, " n"]  # its template
-    seen: Float[Array, "features frames"]  # what the network is shown
+    seen: Float[Array, "features frames"]  # what the network is shown; the clues come last
 
 
 class Estimate(NamedTuple):

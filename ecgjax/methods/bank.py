@@ -23,6 +23,7 @@ from ecgjax.model import across_leads, fine_detail, lookalikes, rhythm
 
 HIGHPASS = 0.25  # Hz. What lies just above is left to the gains, so a clean signal keeps it.
 QRS_SECONDS = 0.07
+CLUES = 14  # rows that `splitter` adds to what the network is shown
 MARGIN = 1.12  # on the deviation, which is too small for subjects that the network has not met
 
 
@@ -80,6 +81,14 @@ def splitter(
         return gains.parts(measured, expected, upper, detail, clues, grid)
 
     return split
+
+
+def lead_by_lead(fitted: Fitted, window: Window, grid: Grid) -> tuple[gains.Parts, gains.Estimate]:
+    """Every lead filtered on its own, for the networks that judge and mark it."""
+    networks = learned.shipped("bank")
+    split = splitter(networks["pairs"], window.beats, grid)
+    parts = jax.vmap(split)(fitted, window.samples, window.valid, window.usable)
+    return parts, jax.vmap(lambda x: gains.update(gains.NEUTRAL, networks["gains"], x, grid))(parts)
 
 
 def apply(

@@ -25,7 +25,7 @@ from ecgjax.execution.budget import Load
 from ecgjax.execution.compiling import compiled, stage
 from ecgjax.execution.skipping import if_needed
 from ecgjax.filters.params import Params
-from ecgjax.methods import METHODS, quality
+from ecgjax.methods import METHODS, bank, delineation, quality
 from ecgjax.methods.base import Filtered, Wanted, Window
 from ecgjax.methods.status import Status
 from ecgjax.model import departures
@@ -112,9 +112,19 @@ def analyze(plan: Plan, params: Params, tile: tuple[Array, Array | None]) -> tup
 
 
 def judge(plan: Plan, _: None, tile: tuple[Array, None]) -> Array:
+    return _judge(plan.grid, None, (_fitted_apart(plan, tile), tile[0]))
+
+
+def delineate(plan: Plan, _: None, tile: tuple[Array, Array | None]) -> tuple[Any, ...]:
+    """The marks, the beats and the quality."""
+    model = _fitted_apart(plan, tile)
+    marks, trust = _delineate(plan.grid, None, (model, tile[0]))
+    return marks, model.observed.beats, trust
+
+
+def _fitted_apart(plan: Plan, tile: tuple[Array, Array | None]) -> Fit:
     """Every lead on its own, since a sum of two good ones may still be too faint to read."""
-    observed = observe(plan, None, tile)._replace(sums=None)
-    return _judge(plan.grid, None, (_fitted(plan, observed, tile[0]), tile[0]))
+    return _fitted(plan, observe(plan, None, tile)._replace(sums=None), tile[0])
 
 
 @stage
@@ -200,6 +210,17 @@ _apply = stage(apply_row)
 
 @stage
 def _judge(grid: Grid, _: None, row: tuple[Fit, Array]) -> Array:
-    (observed, fitted), signals = row
-    trust = quality.judge(fitted, window_of(observed, signals), signals, grid)
-    return trust * (observed.scale[:, None] > 0)
+    return _judged(grid, *row)[-1]
+
+
+@stage
+def _delineate(grid: Grid, _: None, row: tuple[Fit, Array]) -> tuple[Array, Array]:
+    window, leads, trust = _judged(grid, *lax.stop_gradient(row))
+    return delineation.mark(leads, window, trust, grid), trust
+
+
+def _judged(grid: Grid, model: Fit, signals: Array) -> tuple[Window, quality.Filtered, Array]:
+    window = window_of(model.observed, signals)
+    leads = bank.lead_by_lead(model.fitted, window, grid)
+    trust = quality.judge(model.fitted, leads, window, signals, grid)
+    return window, leads, trust * (model.observed.scale[:, None] > 0)

@@ -13,7 +13,7 @@ from ecgjax.execution.vectors import highest
 from ecgjax.model.kernels import Kernels, isoelectric, pursue, refine
 
 MAXIMA = 7
-STEPS = 3, 13  # of Adam: on the kernels at the peaks, and then on all
+STEPS = 4, 20  # of Adam: on the kernels at the peaks, and then on all
 WIDTHS = (0.008, 0.014, 0.025, 0.045, 0.08)  # seconds; where kernels are added
 NARROWEST = 0.007  # seconds; a narrower kernel could follow the mains
 K = 6  # `refine`'s k: widths in seconds are smaller numbers than widths in radians

@@ -1,0 +1,52 @@
+"""`ecgjax measure`"""
+
+import math
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ecgjax.cli.common import (
+    FsOption,
+    HeartRateOption,
+    InputsArgument,
+    LeadsOption,
+    OverwriteOption,
+    conclude,
+    heart_rate_of,
+    listed,
+    progress,
+    say,
+)
+
+
+def measure(
+    inputs: InputsArgument,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The CSV table to write.")],
+    every: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="A row for each span of this length.")
+    ] = None,
+    annotations: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Write each lead's marks there, for WFDB.")
+    ] = None,
+    plot: Annotated[bool, typer.Option("--plot", help="Draw the marks beside the table.")] = False,
+    fs: FsOption = None,
+    leads: LeadsOption = None,
+    heart_rate: HeartRateOption = "30,270",
+    overwrite: OverwriteOption = False,
+) -> None:
+    """Measure the heart rate, PR, QRS, QT and QTc of recordings."""
+    from ecgjax.bulk import measurements, tasks
+
+    if every is not None and not 1 <= every < math.inf:
+        raise ValueError(f"--every takes one second or more, not {every:g}")
+    options = heart_rate_of(heart_rate)
+    settings = measurements.Settings(options, fs, listed(leads), every, annotations, plot)
+    found = tasks.find(inputs)
+    with progress() as bar:
+        advance = partial(bar.advance, bar.add_task("measuring", total=len(found.names)))
+        failures = measurements.Run(found.names, output, settings, overwrite, say, advance)()
+    if failures < len(found.names):
+        say(f"{len(found.names) - failures} measured -> {output}")
+    conclude(found.passed_over, failures, len(found.names))
