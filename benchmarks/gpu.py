@@ -31,6 +31,9 @@ def programs(names: list[str], parts: list[str]) -> dict[str, Callable]:
     others = {
         "`analyze`": lambda x: ecgjax.analyze(x, FS, lead_axis=1).std,
         "`quality`": partial(ecgjax.quality, fs=FS, lead_axis=1),
+        "`delineate` and `intervals`": lambda x: ecgjax.intervals(
+            ecgjax.delineate(x, FS, lead_axis=1)
+        ),
         "`eks`, with the papers' baseline and detector": partial(
             denoise, method="eks", baseline="median", detector="length-transform"
         ),

@@ -16,6 +16,13 @@ def neurokit_with_peaks(signals, fs):
     return [neurokit2.ecg_findpeaks(x, sampling_rate=int(fs)) for x in neurokit(signals, fs)]
 
 
+def dwt(clean, beats, fs):
+    import neurokit2
+
+    pairs = zip(clean, beats, strict=True)
+    return [neurokit2.ecg_delineate(x, at, int(fs), method="dwt")[1] for x, at in pairs]
+
+
 def bandpass(signals, fs):
     """Butterworth, 0.5 to 40 Hz, zero phase."""
     sections = signal.butter(2, [0.5, 40], "bandpass", fs=fs, output="sos")

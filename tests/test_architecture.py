@@ -34,8 +34,8 @@ def test_only_execution_names_xla_a_backend_or_a_device():
 
 
 def test_the_public_surface_is_deliberate():
-    names = """Model Result SignalWarning Status Stream analyze apply default_params denoise
-    detect_peaks fit load_params quality save_params tune"""
+    names = """Intervals Model Result SignalWarning Status Stream Waves analyze apply default_params
+    delineate denoise detect_peaks fit intervals load_params quality save_params tune"""
     assert {name: getattr(ecgjax, name).__name__ for name in ecgjax.__all__} == {
         name: name for name in names.split()
     }

@@ -43,7 +43,7 @@ def test_sums_are_found_in_any_order_gain_and_offset_and_through_rounding():
     assert not found(leads).is_sum[11]
 
 
-@pytest.mark.parametrize("method", ["auto", "lms"])
+@pytest.mark.parametrize("method", ["auto", "eks", "lms"])
 def test_a_sum_is_still_that_sum_afterwards_and_is_denoised(method):
     noisy = twelve(signals.with_noise(EIGHT, 5) + np.linspace(0, 2, 10 * FS))
     result = ecgjax.analyze(noisy, FS, method, lead_axis=0)

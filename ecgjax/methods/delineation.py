@@ -14,7 +14,9 @@ from ecgjax.methods.base import Window
 from ecgjax.model import boundaries
 from ecgjax.model.boundaries import WAVE_OF, WAVES, Odds
 
-TRUSTED = 0.5
+TRUSTED, LEAST_TRUST = 0.5, 0.25
+BEAT_SECONDS, LEAD_SECONDS = 0.25, 2.0  # to each side of a beat, over which trust is taken
+QRS = WAVES.index("qrs")
 AGREE_SECONDS = 0.016  # how far a mark differs from lead to lead
 
 
@@ -30,14 +32,28 @@ def mark(
     network, beats = learned.shipped("boundaries")["marks"], window.beats
     rows = boundaries.rows_of(beats.position / grid.stride, beats.used)
     odds = jax.vmap(lambda seen: boundaries.weigh(network, seen, rows))(features(leads))
-    trusted = beats.used & (trust[:, beats.peak] >= TRUSTED)
+    trust, valid = (jax.vmap(grid.at_frames)(x) for x in (trust, window.valid))
+    trusted = beats.used & window.valid[:, beats.peak] & _trusted(trust, valid, rows)
     if len(trust) > 1:
         odds = _together(odds, trusted, rows)
-    seconds = jnp.exp(odds.places) @ rows.seconds
-    marks = (rows.position[:, None] + CORE_RATE * seconds) * grid.stride
-    present = (odds.present > 0) & _whole(marks, trust > 0, grid)
-    present &= (trusted & present[..., WAVES.index("qrs")])[..., None]
-    return jnp.where(present[..., WAVE_OF], marks, jnp.nan)
+    core = rows.position[:, None] + CORE_RATE * (jnp.exp(odds.places) @ rows.seconds)
+    # A QRS whose tip is clipped still has its start and its end.
+    readable = jnp.stack([valid if wave == "qrs" else trust > 0 for wave in WAVES], 1)
+    present = (odds.present > 0) & jax.vmap(_whole)(core / FRAME, readable)
+    present &= (trusted & present[..., QRS])[..., None]
+    return jnp.where(present[..., WAVE_OF], core * grid.stride, jnp.nan)
+
+
+def _trusted(
+    trust: Float[Array, "leads frames"], valid: Bool[Array, "leads frames"], rows: Rows
+) -> Bool[Array, "leads slots"]:
+    """A brief and shallow dip in a good lead is borne, since the beats around it fill in."""
+    apart = jnp.abs(FRAME * np.arange(trust.shape[1])[:, None] - rows.position) / CORE_RATE
+    beat, lead = (
+        trust @ near / nonzero(valid @ near)
+        for near in ((apart < reach).astype(trust.dtype) for reach in (BEAT_SECONDS, LEAD_SECONDS))
+    )
+    return (jnp.maximum(beat, lead) >= TRUSTED) & (beat >= LEAST_TRUST)
 
 
 def _together(odds: Odds, trusted: Bool[Array, "leads slots"], rows: Rows) -> Odds:
@@ -54,16 +70,19 @@ def _together(odds: Odds, trusted: Bool[Array, "leads slots"], rows: Rows) -> Od
     # The others count as up to three leads, and a lead itself as one.
     say = jnp.minimum(jnp.tensordot(others, trusted, 1), 3)
     chance = (chance + say * mean_of_others(trusted, chance)) / (1 + say)
-    return Odds(jax.nn.log_softmax(odds.places + jnp.log(where + 0.01)), chance - 0.5)
+    places = jax.nn.log_softmax(odds.places + jnp.log(where + 0.01))
+    return Odds(places, jax.scipy.special.logit(jnp.clip(chance, 1e-6, 1 - 1e-6)))
 
 
 def _whole(
-    marks: Float[Array, "leads slots marks"], recorded: Bool[Array, "leads n"], grid: Grid
-) -> Bool[Array, "leads slots waves"]:
-    """Whether each wave lies clear of the window's ends, of gaps and of the recorder's rails."""
-    lost = jnp.cumsum(~jax.vmap(grid.at_frames)(recorded), -1)
-    lost = jnp.pad(lost, ((0, 0), (1, 0)), constant_values=-1)  # the time before the window
-    frames = jnp.floor(marks / (grid.stride * FRAME)).astype(int) + 1
+    frames: Float[Array, "slots marks"], readable: Bool[Array, "waves frames"]
+) -> Bool[Array, "slots waves"]:
+    """Whether each wave lies clear of the window's ends and of what cannot be read."""
     starts, ends = (np.searchsorted(WAVE_OF, range(len(WAVES)), side) for side in ("left", "right"))
-    count = jax.vmap(lambda lost, at: lost.take(at, mode="clip"))
-    return count(lost, frames[..., starts] - 1) == count(lost, frames[..., ends - 1])
+    first, last, time = (
+        frames[:, starts, None],
+        frames[:, ends - 1, None],
+        jnp.arange(readable.shape[1]),
+    )
+    touched = (time > first - 1) & (time <= last)
+    return (first[..., 0] > 0) & ~(touched & ~readable).any(-1)

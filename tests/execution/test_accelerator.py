@@ -77,6 +77,7 @@ def test_named_operations_in_each_form(platform):
         pairs = [
             (vectors.total(X), X.sum(0)),
             (vectors.dense(weights, jnp.asarray(X)), weights.T @ X),
+            (vectors.highest(jnp.round(X)), X.round().argmax(-1)),
             (vectors.running_sum(x), x.cumsum()),
             (vectors.phasors(x), np.exp(2j * np.pi * x)),
             (vectors.correlate(x, {-2: 0.5, 3: 2}, slice(2, 9)), 0.5 * x[:7] + 2 * x[5:12]),

@@ -1,0 +1,134 @@
+"""`delineate` on subjects that it was not fitted to: python -m benchmarks.waves [PART...]"""
+
+import sys
+import warnings
+from functools import cache, partial
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import signal
+
+import ecgjax
+from benchmarks import common, peers, recordings, unseen
+from benchmarks.accuracy import with_noise
+from benchmarks.common import show
+from benchmarks.speed import race
+from ecgjax.model.boundaries import MARKS
+from training import labels, records
+
+SCORED = {"p_on": "P start", "p_off": "P end", "qrs_on": "QRS start", "qrs_off": "QRS end"}
+SCORED |= {"t_off": "T end"}
+FOUND = {"p_on": "P found", "qrs_on": "QRS found", "t_off": "T found"}
+FS, WITHIN = 500, 75  # samples
+INTERVALS = ("pr", "qrs", "qt")
+
+
+@cache
+def ludb():
+    fitted = {name for side in (False, True) for _, _, name in records.names(side)}
+    names = sorted(set(records.headers("ludb")) - fitted)
+    return [labels.by_cardiologists(records.path_of("ludb", name)) for name in names]
+
+
+def compare(found, marked):
+    """F1 in per cent and RMS errors in ms, for marks by name of each lead of these records."""
+    leads, figures = [lead for record in marked for lead in record.marks], {}
+    for name, title in SCORED.items():
+        errors, wrong = [], 0
+        for ours, lead in zip(found[name], leads, strict=True):
+            theirs = lead[:, MARKS.index(name)]
+            ours, theirs = (np.asarray(x)[np.isfinite(x)] for x in (ours, theirs))
+            apart = ours[:, None] - theirs
+            near = np.abs(apart) <= WITHIN
+            inside = (ours > np.nanmin(lead, initial=np.inf)) & (ours < np.nanmax(lead, initial=0))
+            wrong += np.sum(~near.any(0)) + np.sum(inside & ~near.any(1))
+            errors += [*apart[near]]
+        if name in FOUND:
+            figures[FOUND[name]] = 200 * len(errors) / (2 * len(errors) + wrong)
+        figures[title] = 1000 / FS * np.sqrt(np.mean(np.square(errors)))
+    return figures
+
+
+def marks_of(leads, **options):
+    waves = ecgjax.delineate(leads, FS, **options)
+    return {name: np.reshape(getattr(waves, name), (-1, waves.r.shape[-1])) for name in SCORED}
+
+
+def errors():
+    clean = np.array([record.leads for record in ludb()])
+    noisy = {
+        f"`{kind}` at 6 dB": with_noise(clean.reshape(-1, 10 * FS), kind, 6, FS).reshape(
+            clean.shape
+        )
+        for kind in ("ma", "em")
+    }
+    rows = {}
+    for title, leads in ({"as recorded": clean} | noisy).items():
+        rows[title] = compare(marks_of(leads), ludb())
+        rows[f"{title}, with `lead_axis`"] = compare(marks_of(leads, lead_axis=1), ludb())
+    show(f"{len(clean)} LUDB records", pd.DataFrame(rows).T)
+
+
+def intervals():
+    clean = np.array([record.leads for record in ludb()])
+    waves = ecgjax.delineate(clean, FS, lead_axis=1)
+    slow = ecgjax.delineate(signal.resample_poly(clean, 1, 5, axis=-1), FS / 5, lead_axis=1)
+    theirs = []
+    for record in ludb():  # put together as ours are
+        marks = dict(zip(MARKS, np.moveaxis(record.marks, -1, 0), strict=True))
+        theirs += [
+            ecgjax.intervals(ecgjax.Waves(**marks, r=marks["qrs_on"], _fs=FS, _lead_axis=-2))
+        ]
+    rows = {}
+    for name in INTERVALS:
+        ours, at_100 = (np.asarray(getattr(ecgjax.intervals(x), name)) for x in (waves, slow))
+        error = ours - np.array([getattr(one, name) for one in theirs])
+        rows[name.upper()] = (
+            np.nanmean(error),
+            np.nanstd(error),
+            np.nanmedian(np.abs(at_100 - ours)),
+        )
+    headings = "mean error", "deviation", "median change at 100 Hz"
+    show("Intervals of twelve leads, in ms", pd.DataFrame(rows, headings).T)
+
+
+def share_with_p(wanted):
+    """Of the beats on lead II of the Chapman records that have one of these labels."""
+    leads = [record.leads[1] for tags, record in unseen.unseen("chapman") if tags & wanted]
+    waves = ecgjax.delineate(np.array(leads), FS)
+    return np.isfinite(waves.p_on).sum() / np.isfinite(waves.r).sum()
+
+
+def absent():
+    shares = {"atrial fibrillation": {"AFIB"}, "sinus rhythm": {"SR", "SB", "ST"}}
+    shares = {title: 100 * share_with_p(wanted) for title, wanted in shares.items()}
+    has_p = []
+    for record in (record.part(540, 1320) for record in recordings.records("mitdb")):
+        waves = jax.device_get(ecgjax.delineate(record.leads[0], record.fs))
+        apart = np.abs(waves.r[:, None] - record.beats[record.symbols == "V"])
+        has_p += [*np.isfinite(waves.p_on[(apart < 0.15 * record.fs).any(-1)])]
+    shares["ventricular beats"] = 100 * np.mean(has_p)
+    show("Beats with a P wave", pd.DataFrame({"per cent": shares}))
+
+
+def speed():
+    batch = common.twelve_leads()
+    few = peers.neurokit(batch[:16, 1], FS)
+    beats = [ecgjax.detect_peaks(lead, FS) for lead in few]
+    runners = {
+        "`delineate`": partial(ecgjax.delineate, batch, FS),
+        "`delineate`, with `lead_axis`": partial(ecgjax.delineate, batch, FS, lead_axis=1),
+        "NeuroKit2's `dwt`, given clean signals and beats": partial(peers.dwt, few, beats, FS),
+    }
+    times = race(runners, 3) / [batch[..., 0].size, batch[..., 0].size, len(few)]
+    table = pd.DataFrame({"ms a lead": 1000 * times, "× NeuroKit2": times.iloc[-1] / times})
+    show("64 records of 12 leads", table)
+
+
+if __name__ == "__main__":
+    print(common.hardware())
+    warnings.simplefilter("ignore")
+    for part in (errors, intervals, absent, speed):
+        if part.__name__ in (sys.argv[1:] or [part.__name__]):
+            part()
