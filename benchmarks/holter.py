@@ -49,13 +49,20 @@ def write_wfdb(leads: np.ndarray, path: Path) -> None:
     io.write(io.Recording(tuple(io.Channel("ECG", x, FS, "mV", (1000, 0)) for x in leads)), path)
 
 
-def command_line(leads: np.ndarray, hours: float, write, name: str) -> dict[str, float]:
+def measured(folder: str, *words, command: str = "denoise") -> tuple[float, float]:
+    """The seconds that a command takes, and its peak of memory in GiB."""
+    line = sys.executable, "-c", MEASURED, command, *map(str, words), "-o", "out"
+    start = time.perf_counter()
+    peak = float(subprocess.check_output(line, cwd=folder))
+    return time.perf_counter() - start, peak
+
+
+def command_line(
+    leads: np.ndarray, hours: float, write, name: str, command: str = "denoise"
+) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         write(np.stack([np.resize(x, round(hours * 3600 * FS)) for x in leads]), Path(folder, name))
-        command = sys.executable, "-c", MEASURED, "denoise", name, "-o", "out"
-        start = time.perf_counter()
-        peak = float(subprocess.check_output(command, cwd=folder))
-        spent = time.perf_counter() - start
+        spent, peak = measured(folder, name, command=command)
     return {"seconds": spent, "seconds an hour": spent / hours, "peak GiB": peak}
 
 
@@ -72,6 +79,8 @@ def main():
         for kind, how in formats.items()
         for hours in (6, 24)
     }
+    command_line(leads, 0.2, *formats["WFDB"], "measure")
+    rows["WFDB, 24 h, `measure`"] = command_line(leads, 24, *formats["WFDB"], "measure")
     show(f"ecgjax denoise, three leads at {FS} Hz", pd.DataFrame(rows).T, 2)
 
     clean = without_wander(source.channels[0].samples, 128)[: 48 * 120 * 128].reshape(48, -1)

@@ -11,13 +11,14 @@ from jaxtyping import Float
 from ecgjax.api import waves
 from ecgjax.api.arguments import Job, Options
 from ecgjax.api.waves import Waves
-from ecgjax.bulk.recordings import blocks_of, by_rate
+from ecgjax.bulk.guard import TRUSTED_SECONDS
+from ecgjax.bulk.recordings import TRUSTED, blocks_of, by_rate
 from ecgjax.execution.windows import SAME_BEAT_SECONDS
 from ecgjax.io.leads import Selection
 from ecgjax.io.recording import Recording
 
-HEADINGS = ("name", "start (s)", "beats", "heart rate (bpm)", "PR (ms)", "QRS (ms)", "QT (ms)")
-HEADINGS += ("QTc (ms)", "quality")
+HEADINGS = ["name", "start (s)", "beats", "heart rate (bpm)", "PR (ms)", "QRS (ms)", "QT (ms)"]
+HEADINGS += ["QTc (ms)", "quality"]
 QUALITY_RATE = 4  # values a second that are kept
 
 
@@ -36,6 +37,11 @@ class Marked(NamedTuple):
     @property
     def stride(self) -> int:
         return _stride(self.fs)
+
+    @property
+    def has_heart(self) -> bool:
+        readable = np.sum(self.trust >= TRUSTED) / QUALITY_RATE
+        return bool(readable >= TRUSTED_SECONDS or np.isfinite(self.waves.r).any(0).sum() >= 4)
 
 
 def _stride(fs: float) -> int:
@@ -66,7 +72,8 @@ def mark(
         trust = block.job.layout.from_rows(trust)[:, block.inner][:, -kept.start % stride :: stride]
         parts.append((_some(found, own, start), at[own], trust.mean(0)))
         advance((kept.stop - kept.start) / len(lead.samples))
-    return Marked(*jax.tree.map(lambda *x: np.concatenate(x, -1), *parts), len(lead.samples))
+    joined, beats, quality = jax.tree.map(lambda *x: np.concatenate(x, -1), *parts)
+    return Marked(joined, beats, quality, len(lead.samples))
 
 
 def mark_each(job: Job) -> Iterator[Marked]:
@@ -75,7 +82,7 @@ def mark_each(job: Job) -> Iterator[Marked]:
     trust = job.layout.from_rows(trust)[..., :: _stride(found._fs)].mean(1)
     for index, at in enumerate(peaks):
         own = _some(jax.tree.map(lambda x, index=index: x[index], found), at >= 0)
-        yield Marked(own, at[at >= 0], trust[index], job.layout.windows.samples)
+        yield Marked(own, at[at >= 0], np.asarray(trust[index]), job.layout.windows.samples)
 
 
 def _some(found: Waves, beats: np.ndarray | slice, offset: int = 0) -> Waves:

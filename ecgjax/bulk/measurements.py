@@ -2,7 +2,9 @@
 
 import csv
 import dataclasses
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -11,11 +13,11 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from ecgjax.api import arguments, functions
-from ecgjax.bulk import marking, tasks
+from ecgjax.api import arguments, functions, waves
+from ecgjax.bulk import guard, marking, sets, tasks
 from ecgjax.bulk.marking import Marked
 from ecgjax.bulk.tasks import Task, Tell
-from ecgjax.io import wfdb_marks
+from ecgjax.io import datasets, wfdb_marks
 from ecgjax.io.atomic import staged
 from ecgjax.io.recording import Channel
 from ecgjax.io.table import as_text
@@ -32,6 +34,7 @@ class Settings:
     every: float | None
     annotations: Path | None
     plot: bool
+    arrays: datasets.Choice
 
 
 @dataclass
@@ -63,20 +66,48 @@ class Run:
             failures += failed
 
     def _rows(self, task: Task, name: str) -> Iterator[list[str]]:
-        settings = self.settings
-        parts = tasks.open_all(task.source, settings.fs, settings.leads, self.tell)
+        is_set = datasets.is_one(task.source, self.settings.arrays)
+        for ending, marked, leads in (self._records if is_set else self._hearts)(task.source):
+            stem = f"{task.target.with_suffix('')}{ending}"
+            yield from self._report(marked, leads, name + ending, stem)
+
+    def _hearts(self, source: Path) -> Iterator[tuple[str, Marked, list[Channel]]]:
+        settings, has_heart = self.settings, False
+        parts = tasks.open_all(source, settings.fs, settings.leads, self.tell)
         for number, (recording, selection) in enumerate(parts, 1):
             hearts = marking.hearts_of(recording, selection)
+            advance = partial(self._advance_by, 1 / len(parts) / len(hearts))
             for indices in hearts:
                 ending = f"_part{number}" * (len(parts) > 1)
                 ending += f"_channel{indices[0]}" * (len(hearts) > 1)
-                share = 1 / len(parts) / len(hearts)
-                advance = partial(lambda share, x: self.advance(share * x), share)
                 marked = marking.mark(recording, indices, settings.options, advance)
-                leads = [recording.channels[index] for index in indices]
-                yield from self._report(
-                    marked, leads, name + ending, f"{task.target.with_suffix('')}{ending}"
-                )
+                has_heart |= marked.has_heart or not guard.applies(recording, selection)
+                yield ending, marked, [recording.channels[index] for index in indices]
+        if not (has_heart or settings.leads):
+            raise guard.of_recording(*parts[0])
+
+    def _records(self, source: Path) -> Iterator[tuple[str, Marked, list[Channel]]]:
+        settings, has_heart = self.settings, False
+        with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
+            dataset = tasks.open_set(
+                source, settings.arrays, settings.fs, Path(scratch), self.tell, stack
+            )
+            waves.check_rate(dataset.fs, settings.options)
+            chosen = sets.leads_of(dataset, settings.leads)
+            names = [f"lead{number}" for number in np.arange(dataset.size("lead"))[chosen]]
+            for records in dataset.pieces():
+                piece = dataset.read(records)[:, chosen]
+                job = sets.job_of(piece, dataset.fs, "bank", settings.options)
+                for index, marked in enumerate(marking.mark_each(job)):
+                    leads = [Channel(*x, dataset.fs) for x in zip(names, piece[index], strict=True)]
+                    has_heart |= marked.has_heart
+                    yield f"_record{records.start + index}", marked, leads
+                self.advance(len(piece) / dataset.size("record"))
+            if not (has_heart or settings.leads) and (doubt := guard.of_data_set(dataset)):
+                raise doubt
+
+    def _advance_by(self, share: float, done: float) -> None:
+        self.advance(share * done)
 
     def _report(
         self, marked: Marked, leads: Sequence[Channel], name: str, stem: str

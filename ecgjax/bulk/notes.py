@@ -24,6 +24,13 @@ def digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def state_of(recipe: object, paths: Iterable[Path]) -> str:
+    """It changes when the recipe or one of the files does."""
+    stamps = [path.stat() for path in paths if path.exists()]
+    state = repr((recipe, [(stamp.st_size, stamp.st_mtime_ns) for stamp in stamps]))
+    return hashlib.sha256(state.encode()).hexdigest()
+
+
 class Note:
     def __init__(self, source: Path, target: Path) -> None:
         self.path, self._source = target.parent / FOLDER / f"{target.name}.json", source_id(source)
@@ -52,9 +59,7 @@ class Note:
 
     def _state(self, recipe: object, inputs: Iterable[Path]) -> str:
         outputs = (self.path.parents[1] / name for name in sorted(self._files))
-        stamps = [path.stat() for path in (*inputs, *outputs) if path.exists()]
-        state = repr((recipe, [(stamp.st_size, stamp.st_mtime_ns) for stamp in stamps]))
-        return hashlib.sha256(state.encode()).hexdigest()
+        return state_of(recipe, (*inputs, *outputs))
 
     def _write(self, more: dict[str, str]) -> None:
         content = {"version": VERSION, "source": self._source, "files": self._files}

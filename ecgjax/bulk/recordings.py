@@ -70,6 +70,15 @@ def untrusted_spans(
     }
 
 
+def readable_seconds(
+    recording: Recording, selection: Selection, options: arguments.Options
+) -> float:
+    """Of the channel that has the most."""
+    lengths = {i: len(channel.samples) / channel.fs for i, channel in enumerate(recording.channels)}
+    untrusted = untrusted_spans(recording, selection, options)
+    return max(lengths[index] - np.diff(spans).sum() for index, spans in untrusted.items())
+
+
 def by_rate(recording: Recording, selection: Selection) -> dict[tuple[float, int], list[int]]:
     """The chosen channels, by their rate and length."""
     groups: dict[tuple[float, int], list[int]] = {}

@@ -4,15 +4,18 @@ import csv
 import glob
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 
 from ecgjax import io
 from ecgjax.api.arguments import Options
-from ecgjax.bulk.notes import Note, digest
-from ecgjax.bulk.recordings import Spans, denoise_recording, untrusted_spans
+from ecgjax.bulk import guard, sets
+from ecgjax.bulk.guard import NoHeart
+from ecgjax.bulk.notes import Note, digest, source_id, state_of
+from ecgjax.bulk.recordings import Spans, denoise_recording, readable_seconds, untrusted_spans
 from ecgjax.bulk.tasks import (
     FIGURE,
     SPANS,
@@ -23,16 +26,21 @@ from ecgjax.bulk.tasks import (
     identities,
     identity,
     open_all,
+    open_set,
     told,
 )
 from ecgjax.execution import cluster
 from ecgjax.filters.params import Params
+from ecgjax.io import datasets
 from ecgjax.io.atomic import scratch_prefix, staged
 from ecgjax.io.formats import by_ending
 from ecgjax.io.leads import Selection
 from ecgjax.io.table import as_text
+from ecgjax.methods.status import Status
 
 PLOTTED_LEADS = 3
+
+Digests = dict[str, str]  # by name
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,7 @@ class Settings:
     fs: float | None
     leads: list[str] | None
     extras: tuple[str, ...]  # the endings of what is written beside each output
+    arrays: datasets.Choice
 
 
 @dataclass
@@ -64,14 +73,65 @@ class Run:
         return failures
 
     def _do(self, task: Task) -> None:
-        (source, target), settings = task, self.settings
-        note, recipe = Note(source, target), (version("ecgjax"), settings)
-        if note.is_done(recipe, files_of(source)):
-            self.tell(f"{source}: already done")
+        note, recipe = Note(*task), (version("ecgjax"), self.settings)
+        if note.is_done(recipe, files_of(task.source)):
+            self.tell(f"{task.source}: already done")
             return self.advance(1)
+        if datasets.is_one(task.source, self.settings.arrays):
+            made, doubt = self._do_data_set(task, note, recipe)
+        else:
+            made, doubt = self._do_recordings(task, note)
+        if doubt:  # and not finished, so that a rerun says so again
+            raise doubt
+        note.finish(made, recipe, files_of(task.source))
+
+    def _do_recordings(self, task: Task, note: Note) -> tuple[Digests, NoHeart | None]:
+        (source, target), settings = task, self.settings
         parts = open_all(source, settings.fs, settings.leads, self.tell)
         targets = [target.with_stem(f"{target.stem}_part{n + 1}") for n in range(len(parts))]
         targets = targets if len(parts) > 1 else [target]
+        with self._delivered(task, note, targets) as (scratch, made):
+            hearts = [
+                self._denoise(source, *part, scratch / path.name, 1 / len(parts))
+                for part, path in zip(parts, targets, strict=True)
+            ]
+        return made, None if any(hearts) else guard.of_recording(*parts[0])
+
+    def _do_data_set(
+        self, task: Task, note: Note, recipe: object
+    ) -> tuple[Digests, NoHeart | None]:
+        (source, target), settings = task, self.settings
+        if settings.extras or target.suffix != source.suffix:
+            raise ValueError("a data set keeps its format, and takes no --plot or --quality")
+        work = target.with_name(f"{scratch_prefix(target)}work")
+        state = state_of((recipe, source_id(source)), [source])
+        try:
+            with self._delivered(task, note, [target]) as (scratch, made), ExitStack() as stack:
+                work.mkdir(exist_ok=True)
+                dataset = open_set(source, settings.arrays, settings.fs, work, self.tell, stack)
+                output, has_heart = sets.denoise(
+                    dataset,
+                    sets.leads_of(dataset, settings.leads),
+                    settings.params,
+                    settings.options,
+                    work,
+                    state,
+                    lambda message: self.tell(f"{source}: {message}"),
+                    self.advance,
+                )
+                dataset.write(output, scratch / target.name)
+        finally:  # what has been filtered is kept until it is delivered
+            if work.exists() and not (work / sets.PROGRESS).exists():
+                shutil.rmtree(work)
+        shutil.rmtree(work)
+        return made, None if has_heart or settings.leads else guard.of_data_set(dataset)
+
+    @contextmanager
+    def _delivered(
+        self, task: Task, note: Note, targets: list[Path]
+    ) -> Iterator[tuple[Path, Digests]]:
+        """A folder to write in. Its files then move beside the target, and get their digests."""
+        target, made = task.target, Digests()
         self._claim(task, note, targets)  # before the work, as far as the files are known
         target.parent.mkdir(parents=True, exist_ok=True)
         for path in (target, note.path):
@@ -80,11 +140,8 @@ class Run:
         with tempfile.TemporaryDirectory(
             prefix=scratch_prefix(target), dir=target.parent
         ) as scratch:
-            for (recording, selection), path in zip(parts, targets, strict=True):
-                self._denoise(
-                    source, recording, selection, Path(scratch, path.name), 1 / len(parts)
-                )
-            made = {path.name: digest(path) for path in Path(scratch).iterdir()}
+            yield Path(scratch), made
+            made |= {path.name: digest(path) for path in Path(scratch).iterdir()}
             self._claim(task, note, [target.with_name(name) for name in made])
             note.expect(made)
             # A header goes out first and comes in last, so that it never describes other samples.
@@ -92,8 +149,7 @@ class Run:
                 path.unlink(missing_ok=True)
             for name in sorted(made, key=lambda name: target.with_name(name) in targets):
                 Path(scratch, name).replace(target.with_name(name))
-        note.finish(made, recipe, files_of(source))
-        self.tell(f"{source} -> {', '.join(map(str, targets))}")
+        self.tell(f"{task.source} -> {', '.join(map(str, targets))}")
 
     def _claim(self, task: Task, note: Note, paths: Iterable[Path]) -> None:
         """Raise if one of these is an input, or a file that is not ours to replace."""
@@ -115,7 +171,8 @@ class Run:
         selection: Selection,
         target: Path,
         share: float,
-    ) -> None:
+    ) -> bool:
+        """Whether the channels may be taken to hold a heart."""
         settings = self.settings
         clean, statuses = denoise_recording(
             recording,
@@ -147,6 +204,13 @@ class Run:
                 )
             title = f"{source.stem}, by {settings.params.method}"
             plotting.save(plotting.before_and_after(traces, title), Path(f"{beside}{FIGURE}"))
+        if (
+            settings.leads
+            or Status.OK in statuses.values()
+            or not guard.applies(recording, selection)
+        ):
+            return True
+        return readable_seconds(recording, selection, settings.options) >= guard.TRUSTED_SECONDS
 
 
 def _carry_along(source: Path, recording: io.Recording, target: Path) -> list[str]:

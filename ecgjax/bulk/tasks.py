@@ -5,13 +5,14 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from ecgjax.bulk import notes
 from ecgjax.bulk.marking import HEADINGS
-from ecgjax.io import wfdb_record
+from ecgjax.io import datasets, wfdb_record
+from ecgjax.io.datasets import Choice, DataSet
 from ecgjax.io.formats import FORMATS, WRITTEN, by_content, by_ending, format_of, locate, read_all
 from ecgjax.io.leads import Selection, select_leads
 from ecgjax.io.peek import peek
@@ -36,14 +37,27 @@ def open_all(
     path: Path, fs: float | None, leads: list[str] | None, tell: Tell
 ) -> list[tuple[Recording, Selection]]:
     """Read a file's recordings and choose their leads, telling of anything that was in doubt."""
+    with _doubts_told(path, tell) as notices:
+        recordings = read_all(path, fs)
+        selections = [select_leads(recording, leads) for recording in recordings]
+        notices += [chosen.notice for chosen in selections]
+    return list(zip(recordings, selections, strict=True))
+
+
+def open_set(
+    path: Path, choice: Choice, fs: float | None, scratch: Path, tell: Tell, stack: ExitStack
+) -> DataSet:
+    with _doubts_told(path, tell):
+        return stack.enter_context(datasets.opened(path, choice, fs, scratch))
+
+
+@contextmanager
+def _doubts_told(path: Path, tell: Tell) -> Iterator[list[str]]:
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", UserWarning)
-        recordings = read_all(path, fs)
-    selections = [select_leads(recording, leads) for recording in recordings]
-    notices = [*(str(doubt.message) for doubt in doubts), *(chosen.notice for chosen in selections)]
-    for notice in filter(None, dict.fromkeys(notices)):
+        yield (more := list[str]())
+    for notice in filter(None, dict.fromkeys([*(str(doubt.message) for doubt in doubts), *more])):
         tell(f"{path}: {notice}")
-    return list(zip(recordings, selections, strict=True))
 
 
 def open_ecg(
@@ -104,15 +118,19 @@ def told(source: Path, tell: Tell) -> Iterator[list[Exception]]:
         failed.append(error)
 
 
-def find(inputs: Iterable[Path], skip: Path | None = None) -> Found:
+def find(inputs: Iterable[Path], skip: Path | None = None, sets: bool = False) -> Found:
+    """In folders, it looks for data sets if `sets`, and else for recordings."""
+    is_wanted = datasets.kind_of if sets else _is_recording
     found: dict[Path, tuple[Path, Path]] = {}
     listed, searched = set(), set()
     for given in inputs:
         if given.is_dir():
             listed |= set(paths := _in_folder(given, skip))
-            named = [(path, path.relative_to(given)) for path in paths if _is_recording(path)]
+            named = [(path, path.relative_to(given)) for path in paths if is_wanted(path)]
             if not named:
-                raise ValueError(f"{given} holds no recording of a known format")
+                raise ValueError(
+                    f"{given} holds no {'data set' if sets else 'recording'} of a known format"
+                )
             searched |= {source for source, _ in named}
         else:
             with suppress(OSError):  # reported in its turn, so that the others go on
@@ -186,7 +204,9 @@ def labels(sources: dict[Path, Path]) -> list[str]:
 def _output_name(source: Path, name: Path, format_name: str | None) -> Path:
     try:
         own = format_of(source)
-    except (ValueError, OSError):  # reported when it is read
+    except (ValueError, OSError):  # a data set, or what is reported when it is read
+        if datasets.kind_of(source):
+            return name.with_suffix(f".{format_name}") if format_name else name
         return Path(name.name or "_")
     chosen = format_name or (own if FORMATS[own].write else "wfdb")
     if chosen == "wfdb":

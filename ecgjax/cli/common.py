@@ -22,6 +22,10 @@ FsOption = Annotated[float | None, typer.Option(help="Hz, for files that do not 
 LeadsOption = Annotated[
     str | None, typer.Option(help="The ECG channels, by name or number from 0, with commas.")
 ]
+AxesOption = Annotated[
+    str | None, typer.Option(help="Of many records in one array, in order: record,time,lead.")
+]
+VariableOption = Annotated[str | None, typer.Option(help="The array, in an .npz or HDF5 file.")]
 ParamsOption = Annotated[Path | None, typer.Option(help="Parameters that `ecgjax tune` saved.")]
 HeartRateOption = Annotated[
     str, typer.Option(metavar="LOW,HIGH", help="Beats a minute; 400,800 for a mouse.")

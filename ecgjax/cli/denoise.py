@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from ecgjax.cli.common import (
+    AxesOption,
     CoordinatorOption,
     FsOption,
     HeartRateOption,
@@ -17,6 +18,7 @@ from ecgjax.cli.common import (
     ParamsOption,
     ProcessesOption,
     ProcessIdOption,
+    VariableOption,
     conclude,
     heart_rate_of,
     listed,
@@ -41,6 +43,8 @@ def denoise(
         bool, typer.Option("--quality", help="List the spans not to be trusted beside each too.")
     ] = False,
     overwrite: OverwriteOption = False,
+    axes: AxesOption = None,
+    variable: VariableOption = None,
     coordinator: CoordinatorOption = None,
     processes: ProcessesOption = None,
     process_id: ProcessIdOption = None,
@@ -50,13 +54,15 @@ def denoise(
     from ecgjax.api.stored import load_params
     from ecgjax.bulk import runs, tasks
     from ecgjax.execution import cluster
+    from ecgjax.io import datasets
 
     cluster.join(coordinator, processes, process_id)
     options = heart_rate_of(heart_rate)
     chosen = resolve_params(load_params(params) if params else None, method)
     extras = (tasks.FIGURE,) * plot + (tasks.SPANS,) * quality
-    settings = runs.Settings(chosen, options, fs, listed(leads), extras)
-    found = tasks.find(inputs, output)
+    arrays = datasets.chosen(listed(axes), variable)
+    settings = runs.Settings(chosen, options, fs, listed(leads), extras, arrays)
+    found = tasks.find(inputs, output, sets=any(arrays))
     planned = tasks.plan(found.names, output, format_name)
     with progress() as bar:
         advance = partial(bar.advance, bar.add_task("denoising", total=len(cluster.share(planned))))

@@ -8,11 +8,13 @@ from typing import Annotated
 import typer
 
 from ecgjax.cli.common import (
+    AxesOption,
     FsOption,
     HeartRateOption,
     InputsArgument,
     LeadsOption,
     OverwriteOption,
+    VariableOption,
     conclude,
     heart_rate_of,
     listed,
@@ -34,16 +36,19 @@ def measure(
     fs: FsOption = None,
     leads: LeadsOption = None,
     heart_rate: HeartRateOption = "30,270",
+    axes: AxesOption = None,
+    variable: VariableOption = None,
     overwrite: OverwriteOption = False,
 ) -> None:
     """Measure the heart rate, PR, QRS, QT and QTc of recordings."""
     from ecgjax.bulk import measurements, tasks
+    from ecgjax.io import datasets
 
     if every is not None and not 1 <= every < math.inf:
         raise ValueError(f"--every takes one second or more, not {every:g}")
-    options = heart_rate_of(heart_rate)
-    settings = measurements.Settings(options, fs, listed(leads), every, annotations, plot)
-    found = tasks.find(inputs)
+    options, arrays = heart_rate_of(heart_rate), datasets.chosen(listed(axes), variable)
+    settings = measurements.Settings(options, fs, listed(leads), every, annotations, plot, arrays)
+    found = tasks.find(inputs, sets=any(arrays))
     with progress() as bar:
         advance = partial(bar.advance, bar.add_task("measuring", total=len(found.names)))
         failures = measurements.Run(found.names, output, settings, overwrite, say, advance)()

@@ -72,7 +72,7 @@ def delimiter_of(lines: Sequence[str]) -> str:
     for delimiter in "\t;|":
         if usual(re.escape(delimiter)):
             return delimiter
-    if usual(r"^[-+\d.,eE]*\d( +[-+]?[\d.][-+\d.,eE]*)+$"):
+    if usual(r"^[-+\d.,eE]*\d( +[-+]?[\d.][-+\d.,eE]*)+$|\d( +[-+]?\d[-+\d.eE]*){64}"):
         return " "
     pairs = [re.fullmatch(r" *([-+−]?\d+)(?:,(\d+)(?:[eE][-+]?\d+)?)? *", line) for line in body]
     split = [pair for pair in pairs if pair and pair[2]]
@@ -81,6 +81,9 @@ def delimiter_of(lines: Sequence[str]) -> str:
     # "12,5" is one number or two. No whole number is written "05" or "-0".
     if any(re.match(r"0\d", pair[2]) or pair[1] in ("-0", "−0") for pair in split):
         return ";"
+    halves = np.array([[pair[1].replace("−", "-"), pair[2]] for pair in split], float)
+    if len(split) > 20 and (np.diff(halves, axis=0) > 0).all(0).any():  # a counter, or times
+        return ","
     heading = next((line for line in reversed(filled) if re.match(r"\W*[^\W\d]", line)), None)
     if heading is None:
         raise ValueError(

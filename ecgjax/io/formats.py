@@ -9,10 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecgjax.io import edf, edf_writer, mat, matfile, npy, table, wfdb_record, wfdb_writer
+from ecgjax.io import (
+    datasets,
+    edf,
+    edf_writer,
+    mat,
+    matfile,
+    npy,
+    rates,
+    table,
+    wfdb_record,
+    wfdb_writer,
+)
 from ecgjax.io.atomic import staged
 from ecgjax.io.devices import (
     aecg,
+    biopac_acq,
     biopac_mat,
     biopac_text,
     dicom,
@@ -61,6 +73,7 @@ FORMATS = {  # the first that claims a file has it
     "BIOPAC .mat": _device(biopac_mat, 8 * GIB),
     "LabChart .mat": _device(labchart_mat, 8 * GIB),
     "mat": Format(mat.read, matfile.is_matlab, 8 * GIB, (".mat",), files=mat.files),
+    "BIOPAC .acq": Format(biopac_acq.read, biopac_acq.claims, GIB, (".acq",)),
     "BIOPAC text": _device(biopac_text, 2 * GIB),
     "LabChart text": _device(labchart_text, 2 * GIB),
     "OpenSignals": _device(opensignals, 2 * GIB),
@@ -89,6 +102,8 @@ def by_content(path: Path) -> str | None:
 def format_of(path: Path) -> str:
     if name := by_content(path) or by_ending(path):
         return name
+    if datasets.kind_of(path):
+        raise ValueError(f"{path.name} is a data set, which `ecgjax denoise` and `measure` take")
     suffixes = ", ".join(suffix for known in FORMATS.values() for suffix in known.suffixes)
     raise ValueError(
         f"{path.name} is of no known layout, and has none of the known endings: {suffixes}"
@@ -151,13 +166,10 @@ def read_all(path: str | os.PathLike[str], fs: float | None) -> list[Recording]:
     if not (recordings := [found] if isinstance(found, Recording) else found):
         raise ValueError("it holds no recording")
     for recording in recordings:
-        rates = sorted({channel.fs for channel in recording.channels})
-        if not all(0 < rate < math.inf for rate in rates):
-            raise ValueError(f"it states an impossible sampling rate: {rates}")
-        if fs and rates and not any(math.isclose(fs, rate, rel_tol=1e-3) for rate in rates):
-            raise ValueError(
-                f"it states a rate of {rates[-1]:g} Hz, not the {fs:g} Hz that were given"
-            )
+        stated = sorted({channel.fs for channel in recording.channels})
+        if not all(0 < rate < math.inf for rate in stated):
+            raise ValueError(f"it states an impossible sampling rate: {stated}")
+        rates.check_given(fs, stated)
     return recordings
 
 

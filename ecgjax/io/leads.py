@@ -13,6 +13,8 @@ OTHER = re.compile(
     r"|trigger|quality|peak|label|annot|rate|pulse|(?<![a-z])(abp|art|pap|cvp|icp|bp|hr|rr)(?![a-z])"
 )
 VOLTAGE = re.compile(r"([mµμun]?v|(milli|micro)?volts?|adu|adc|counts?|lsb|nu|a\.?u\.?|)", re.I)
+MOST_NAMED = 24
+TIMES = "time"  # the name of a channel that counts time or samples
 
 
 class Selection(NamedTuple):
@@ -37,20 +39,30 @@ def select_leads(recording: Recording, wanted: Sequence[str] | None = None) -> S
         is_electrode = (re.fullmatch(r"d\d", channel.name.lower()) for channel in channels)
         kinds = [None if found else kind for found, kind in zip(is_electrode, kinds, strict=True)]
     ecg, unsure = ([i for i, kind in enumerate(kinds) if kind is k] for k in (True, None))
-    doubtful = ", ".join(_label(channels, index) for index in unsure)
+    doubtful = labels(recording, unsure)
     if ecg:
         notice = f"left {doubtful} unfiltered, not knowing it for ECG; --leads can choose it"
         return Selection(ecg, True, notice if unsure else "")
-    if unsure and (len(channels) == 1 or not any(channel.name for channel in channels)):
+    if unsure and (len(channels) == 1 or all(c.name in ("", TIMES) for c in channels)):
         return Selection(unsure, False, f"took {doubtful} for ECG; --leads can choose otherwise")
     names = ", ".join(_label(channels, index) for index in range(len(channels)))
     raise ValueError(f"no channel is recognised as ECG among {names}; choose some with --leads")
 
 
+def is_known(name: str) -> bool:
+    """Whether this names a kind of signal."""
+    return bool(ECG.search(name := name.strip().lower()) or OTHER.search(name))
+
+
+def labels(recording: Recording, indices: Sequence[int]) -> str:
+    shown = ", ".join(_label(recording.channels, index) for index in indices[:MOST_NAMED])
+    return shown + f" and {len(indices) - MOST_NAMED} more" * (len(indices) > MOST_NAMED)
+
+
 def _is_ecg(channel: Channel) -> bool | None:
     """None if the name and the unit do not tell."""
     name = channel.name.strip().lower()
-    if OTHER.search(name) or not VOLTAGE.fullmatch(channel.unit.strip()):
+    if name == TIMES or OTHER.search(name) or not VOLTAGE.fullmatch(channel.unit.strip()):
         # Both signs at once, as in "ECG quality", must not pass in silence.
         return None if ECG.search(name) and "status" not in name else False
     return True if ECG.search(name) else None

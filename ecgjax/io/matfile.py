@@ -1,4 +1,4 @@
-"""The arrays of numbers and of text at the top level of a MATLAB file.
+"""The arrays of numbers and of text in a MATLAB file.
 
 Versions 5 to 7 are walked here, since SciPy's reader can crash the process on a damaged file.
 """
@@ -13,20 +13,22 @@ from typing import Any
 
 import numpy as np
 
+from ecgjax.io import hdf5
 from ecgjax.io.peek import Peek
 
 MOST_VALUES = 1 << 30  # the file is held in memory
-MOST_PACKING = 1100  # deflate's is 1032
+DEEPEST = 8  # structs within structs
 TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 COMPRESSED, UTF8, UTF16 = 15, 16, 17  # kinds of element
-CHARACTERS, NUMBERS, COMPLEX = 4, range(6, 16), 0x800  # of an array's flags
-HDF5, HDF5_START = b"\x89HDF\r\n\x1a\n", 512
+CELL, STRUCT, CHARACTERS, NUMBERS, COMPLEX = 1, 2, 4, range(6, 16), 0x800  # of an array's flags
+HDF5_START = 512
 
 Variables = dict[str, Any]  # an array, or a list of strings
+Elements = Iterator[tuple[int, memoryview]]
 
 
 def is_matlab(file: Peek) -> bool:
-    return file.start.startswith(b"MATLAB") or file.start[HDF5_START:].startswith(HDF5)
+    return file.start.startswith(b"MATLAB") or file.start[HDF5_START:].startswith(hdf5.MAGIC)
 
 
 def has(file: Peek, *names: str) -> bool:
@@ -36,44 +38,79 @@ def has(file: Peek, *names: str) -> bool:
         return False
 
 
-def variables(path: Path, names_only: bool = False) -> Variables:
+def variables(path: Path, names_only: bool = False, nested: bool = False) -> Variables:
+    """If `nested`, also those in structs and cells, as `s.field`, `s(2).field` and `c{2}.c`."""
     with path.open("rb") as file:
         data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    if data[HDF5_START : HDF5_START + len(HDF5)] == HDF5:
-        return _version_7_3(path, names_only)
+    depth = DEEPEST if nested else 0
+    if data[HDF5_START : HDF5_START + len(hdf5.MAGIC)] == hdf5.MAGIC:
+        return _version_7_3(path, names_only, depth)
     if data[126:128] not in (b"IM", b"MI"):
         return _version_4(data)
     order, total = "<" if data[126:128] == b"IM" else ">", 0
     found: Variables = {}
     for kind, body in _elements(memoryview(data)[128:], order):
-        start = zlib.decompressobj().decompress(body, 1024)[8:] if kind == COMPRESSED else body
-        parts = _elements(memoryview(start), order)
-        flags = struct.unpack_from(f"{order}I", next(parts)[1])[0]
-        if flags & COMPLEX or not (flags & 255 == CHARACTERS or flags & 255 in NUMBERS):
+        start = zlib.decompressobj().decompress(body, 1024) if kind == COMPRESSED else None
+        form, shape, name, _ = _head(body if start is None else memoryview(start)[8:], order)
+        # The array with no name is where MATLAB keeps its objects.
+        if not name or not (form in (CHARACTERS, *NUMBERS) or (nested and form in (CELL, STRUCT))):
             continue
-        shape = np.frombuffer(next(parts)[1], f"{order}i4").tolist()
-        name = bytes(next(parts)[1]).decode("latin-1")
-        _check_count(total := total + math.prod(shape))
+        size = len(body) if start is None else struct.unpack_from(f"{order}II", start)[1]
+        _check_count(total := total + max(math.prod(shape), size // 8))
         if names_only:
             found[name] = None
             continue
-        if kind == COMPRESSED:
-            body = memoryview(
-                zlib.decompressobj().decompress(body, 8 * abs(math.prod(shape)) + 1024)
-            )[8:]
-        kind, values = [*_elements(body, order)][3]
+        if start is not None:
+            body = memoryview(zlib.decompressobj().decompress(body, size + 8))[8:]
+        found.update(_contents(body, order, name, depth))
+    return found
+
+
+def _head(body: memoryview, order: str) -> tuple[int | None, list[int], str, Elements]:
+    """An array's class, if it is one that is read; its shape, its name, and what follows."""
+    parts = _elements(body, order)
+    flags = struct.unpack_from(f"{order}I", next(parts)[1])[0] if len(body) else 0
+    if flags & COMPLEX or flags & 255 not in (CELL, STRUCT, CHARACTERS, *NUMBERS):
+        return None, [], "", parts
+    shape = np.frombuffer(next(parts)[1], f"{order}i4").tolist()
+    return flags & 255, shape, bytes(next(parts)[1]).decode("latin-1"), parts
+
+
+def _contents(body: memoryview, order: str, name: str, depth: int) -> Iterator[tuple[str, Any]]:
+    form, shape, _, parts = _head(body, order)
+    if form in (CELL, STRUCT) and depth:
+        fields = None
+        if form == STRUCT:
+            (width,), names = struct.unpack(f"{order}i", next(parts)[1]), bytes(next(parts)[1])
+            fields = [names[at:][:width].split(b"\0")[0] for at in range(0, len(names), width or 1)]
+        for index, (_, inner) in enumerate(parts):
+            number, field = divmod(index, len(fields or [None]))
+            own = fields[field].decode("latin-1") if fields else None
+            yield from _contents(
+                inner, order, _member(name, number, math.prod(shape), own), depth - 1
+            )
+    elif form in (CHARACTERS, *NUMBERS):
+        kind, values = next(parts)
         if kind == UTF8:
             array = np.array([*map(ord, bytes(values).decode())], int)
         else:
             array = np.frombuffer(values, order + TYPES[4 if kind == UTF16 else kind]).copy()
         if array.size != math.prod(shape):
+            if form == CHARACTERS:  # some writers count an empty text, or its bytes, otherwise
+                return
             raise ValueError(f"its variable {name} claims {shape} values, and has {array.size:,}")
         array = array.reshape(shape, order="F")
-        found[name] = _strings(array) if flags & 255 == CHARACTERS else array
-    return found
+        yield name, _strings(array) if form == CHARACTERS else array
 
 
-def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+def _member(name: str, index: int, count: int, field: str | None) -> str:
+    """Each element is a holder of its own, and what a cell holds has the cell's name."""
+    if field is None:
+        return f"{name}{{{index + 1}}}.{name.rpartition('.')[2]}"
+    return f"{name}({index + 1}).{field}" if count > 1 else f"{name}.{field}"
+
+
+def _elements(data: memoryview, order: str) -> Elements:
     while len(data) >= 8:
         kind, size = struct.unpack_from(f"{order}II", data)
         if kind >> 16:  # up to four bytes, within the tag
@@ -104,29 +141,22 @@ def _version_4(data: mmap.mmap) -> Variables:
     return found
 
 
-def _version_7_3(path: Path, names_only: bool) -> Variables:
-    import h5py
-
+def _version_7_3(path: Path, names_only: bool, depth: int) -> Variables:
     found: Variables = {}
     total = 0
-    with h5py.File(path, "r", locking=False) as file:
-        for name in file:
-            # Links and outside storage would read other files.
-            if not isinstance(file.get(name, getlink=True), h5py.HardLink):
+    with hdf5.opened(path) as file:
+        for name, item in hdf5.datasets(file, depth):
+            # What is under # is MATLAB's own storage.
+            if name.startswith("#") or item.dtype.kind not in "iuf":
                 continue
-            if not isinstance(item := file[name], h5py.Dataset) or item.dtype.kind not in "iuf":
-                continue
-            if item.external or item.is_virtual:
-                raise ValueError(f"its variable {name} is stored in another file")
-            _check_count(total := total + math.prod(item.shape))
-            if item.nbytes > MOST_PACKING * path.stat().st_size:
-                raise ValueError(f"its variable {name} claims more values than the file can hold")
+            hdf5.check_stored(item)
+            _check_count(total := total + item.size)
             if names_only:
                 found[name] = None
             elif not item.attrs.get("MATLAB_empty", 0):
                 array = np.atleast_2d(item[()]).T
                 is_text = item.attrs.get("MATLAB_class") in (b"char", "char")
-                found[name] = _strings(array) if is_text else array
+                found[name.replace("/", ".")] = _strings(array) if is_text else array
     return found
 
 

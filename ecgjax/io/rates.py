@@ -1,10 +1,30 @@
 """Sampling rates, as samples in a common frame."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
+NAME = re.compile(r"fs|sr|srate|sampl(e|ing)_?(rate|freq\w*)", re.I)  # of a variable
 UNKNOWN = "its sampling rate is unknown; give it with --fs (fs= in Python)"
+
+
+def stated(numbers: Mapping[str, float], given: float | None) -> float | None:
+    """The rate among a file's named numbers."""
+    found = {name: x for name, x in numbers.items() if NAME.fullmatch(re.split("[./]", name)[-1])}
+    if given in found.values():
+        return given
+    if len(set(found.values())) > 1:
+        raise ValueError(f"it states several rates, {found}; choose one with --fs")
+    return next(iter(found.values()), None)
+
+
+def check_given(given: float | None, rates: Sequence[float]) -> None:
+    """Raise if the user's rate is none of the file's."""
+    if given and rates and not any(math.isclose(given, rate, rel_tol=1e-3) for rate in rates):
+        raise ValueError(
+            f"it states a rate of {max(rates):g} Hz, not the {given:g} Hz that were given"
+        )
 
 
 def frames(rates: Sequence[float]) -> tuple[float, list[int]]:

@@ -1,7 +1,6 @@
 """CSV and TSV, as people and their spreadsheets save them."""
 
 import csv
-import math
 import re
 import warnings
 from array import array
@@ -13,36 +12,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecgjax.io import cells, rates, timeline, units
+from ecgjax.io import cells
+from ecgjax.io.axes import TIME, Series, sampled
+from ecgjax.io.npy import MOST_CHANNELS
 from ecgjax.io.recording import Channel, Recording, check_one_rate, spans
 from ecgjax.io.table_layout import Column, Layout, layout_of
-from ecgjax.io.text import HEAD_LINES, lines_of
-
-TIME = re.compile(
-    r"^t$|time|^sec|^m?s$|^elapsed|^date|^zeit|^temps$|^tiempo|^sample interval", re.I
-)
-INDEX = re.compile(
-    r"^(sample|index|idx|n|no\.?|nr\.?|#|row|unnamed: 0|)s?[ _]?(#|no\.?|number|index)?$", re.I
-)
+from ecgjax.io.text import HEAD_LINES, lines_of, trimmed
 
 
 def read(path: Path, fs: float | None) -> Recording:
     head = list(islice(lines_of(path), HEAD_LINES))
     delimiter = cells.delimiter_of(head)
-    layout = layout_of(list(cells.rows(head, delimiter)))
-    columns = _read_columns(cells.rows(lines_of(path), delimiter), layout)
+    turned = _turned(first := list(cells.rows(head, delimiter)))
+    layout = layout_of((turned or first)[:HEAD_LINES])
+    columns = _read_columns(turned or cells.rows(lines_of(path), delimiter), layout)
 
-    numeric = [(column, values) for column, values in columns if column.parse]
-    axes = [pair for i, pair in enumerate(numeric) if len(numeric) > 1 and _is_axis(*pair, i == 0)]
-    times, first_time = _timeline(axes, layout.fs, fs, len(numeric[0][1]))
-    signals = [pair for pair in numeric if not any(pair is axis for axis in axes)]
+    numeric = [Series(c.name, c.unit, x, c.parse is cells.clock) for c, x in columns if c.parse]
+    chosen, times, first_time = sampled(numeric, layout.fs, fs)
+    signals = [numeric[index] for index in chosen]
     text = []
     for column, values in (pair for pair in columns if not pair[0].parse and any(pair[1])):
         placed = np.full(times.places[-1] + 1, "", object)
         placed[times.places] = values
         text.append((column.name, placed))
     return Recording(
-        tuple(Channel(c.name, times.place(values), times.fs, c.unit) for c, values in signals),
+        tuple(Channel(c.name, times.place(c.values), times.fs, c.unit) for c in signals),
         tuple(layout.preamble),
         extras={"first_time": first_time, "text_columns": text, "preamble": layout.preamble},
     )
@@ -112,61 +106,22 @@ def _read_columns(rows: Iterable[cells.Row], layout: Layout) -> list[tuple[Colum
     ]
 
 
-def _is_axis(column: Column, values: np.ndarray, is_first: bool) -> bool:
-    """Whether the column counts samples or time."""
-    if column.parse is cells.clock or TIME.search(column.name):
-        return True
-    steps = np.diff(values[np.isfinite(values)])
-    rising = steps.size > 0 and (steps >= 0).all() and (steps > 0).mean() > 0.2
-    return bool(rising and (INDEX.match(column.name) if column.name else is_first))
-
-
-def _timeline(
-    axes: list[tuple[Column, np.ndarray]], stated: float | None, given: float | None, rows: int
-) -> tuple[timeline.Timeline, float]:
-    """With the time of the first sample."""
-    if not rows:
-        raise ValueError("it holds no row of numbers")
-    for column, values in axes:
-        if (unit := _seconds_in_unit(column, values)) is None:
-            continue
-        if column.parse is cells.clock:
-            values = cells.past_midnight(values)
-        first = float(np.nan_to_num(values[0], posinf=0, neginf=0))
-        times = timeline.from_stamps(values, unit, given)
-        agrees = stated and math.isclose(stated, times.fs, rel_tol=0.02 if times.jittered else 1e-3)
-        return times._replace(fs=stated) if stated and agrees and not given else times, first * unit
-    if not (rate := stated or given or 0):
-        untold = [column.name for column, _ in axes if TIME.search(column.name)]
-        raise ValueError(
-            (f"the unit of {untold[0]!r} is not given, so " if untold else "") + rates.UNKNOWN
-        )
-    for _, counter in axes:  # sample numbers, or times of unknown unit, show gaps as well
-        steps = np.diff(counter)
-        if (
-            steps.size
-            and (usual := np.median(steps)) > 0
-            and np.all(steps % usual == 0)
-            and steps.min() > 0
-        ):
-            timeline.check_gaps((counter[-1] - counter[0]) / usual - rows, rows)
-            index = np.round((counter - counter[0]) / usual).astype(int)
-            return timeline.announced(timeline.Timeline(rate, index)), 0.0
-    return timeline.Timeline(rate, np.arange(rows)), 0.0
-
-
-def _seconds_in_unit(column: Column, values: np.ndarray) -> float | None:
-    if column.parse is cells.clock:
-        return 1.0
-    if column.name and not TIME.search(column.name) or "interval" in column.name.lower():
+def _turned(rows: list[cells.Row]) -> list[cells.Row] | None:
+    """Samples that were printed along a line for each channel, as columns under the other lines."""
+    long = [trimmed(row) for row in rows if sum(map(bool, row)) > MOST_CHANNELS]
+    if not long or len(long) >= min(len(long[0]), HEAD_LINES // 2):
         return None
-    word = column.unit or re.split(r"[\s_/.-]+", column.name)[-1]
-    if seconds := units.seconds_in(word):
-        return seconds
-    # Steps of 4 may be milliseconds or anything else, but steps of 0.004 can only be seconds.
-    return (
-        1.0
-        if np.nanmax(values) - np.nanmin(values) < 0.03 * values.size
-        or 0 < np.nanmedian(np.diff(values)) < 0.03
-        else None
-    )
+    if len(long) > MOST_CHANNELS or len(set(map(len, long))) > 1:
+        raise ValueError(
+            f"time may run along its {len(long)} long lines or down them; "
+            "save a column for each channel, or many records as one .npy for --axes"
+        )
+    others = [row for row in rows if any(row) and sum(map(bool, row)) <= MOST_CHANNELS]
+    if sum(bool(re.match(r"[-+]?\d", row[-1])) for row in others) > MOST_CHANNELS:
+        return None  # a table, under a long line of something else
+    if len(long) > 1:
+        warnings.warn(f"took each of its {len(long)} long lines for a channel", stacklevel=3)
+    for row in long:  # as a program prints a list
+        row[0], row[-1] = row[0].lstrip("[({ "), row[-1].rstrip("])}; ")
+    # Behind a mark, so that none is taken for a sample.
+    return [[f"# {' '.join(row)}"] for row in others] + [[*row] for row in zip(*long, strict=True)]

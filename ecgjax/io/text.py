@@ -26,7 +26,7 @@ class Text:
     def __init__(self, path: Path) -> None:
         head = list(islice(lines_of(path), HEAD_LINES))
         self.path, self.delimiter = path, cells.delimiter_of(head)
-        self.head = [_trimmed(row) for row in cells.rows(head, self.delimiter)]
+        self.head = [trimmed(row) for row in cells.rows(head, self.delimiter)]
         body = self.head[len(self.head) // 2 :]
         self.decimal = cells.decimal_mark(cell for row in body for cell in row)
 
@@ -40,7 +40,7 @@ class Text:
     def lines(self, after: int = 0) -> Iterator[tuple[int, Row]]:
         """The rows that are not empty, without empty cells at their end."""
         rows = enumerate(cells.rows(lines_of(self.path), self.delimiter), 1)
-        return ((line, _trimmed(row)) for line, row in islice(rows, after, None) if any(row))
+        return ((line, trimmed(row)) for line, row in islice(rows, after, None) if any(row))
 
     def numbers(
         self, lines: Lines, width: int, ragged: bool = False
@@ -67,7 +67,7 @@ def quantity(text: str) -> tuple[float, str]:
     return float(found[1].replace(",", ".")), found[2]
 
 
-def _trimmed(row: Row) -> Row:
+def trimmed(row: Row) -> Row:
     while row and not row[-1]:
         row.pop()
     return row

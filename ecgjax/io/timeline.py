@@ -85,6 +85,8 @@ def resolution_of(values: Float[np.ndarray, " n"]) -> float:
     values = values[np.isfinite(values)]
     noise = 4 * np.spacing(np.abs(values).max(initial=1))
     digits = (k for k in range(10) if np.all(np.abs(np.round(values, k) - values) <= noise))
+    if np.array_equal(single := values.astype(np.float32), values):
+        return max(10.0 ** -next(digits, 10), float(np.spacing(np.abs(single).max(initial=1))))
     return max(10.0 ** -next(digits, 10), noise)
 
 

@@ -56,8 +56,8 @@ def features(
     )
     waves = clean, 3 * (jnp.roll(clean, -1) - jnp.roll(clean, 1)), template, removed
     # A P wave is a tenth of the QRS, and must not be lost beside it.
-    waves = tuple(blocks(x * jax.lax.rsqrt(jnp.sqrt(0.03 + x**2)), FRAME) for x in waves)
-    return jnp.hstack([*waves, clues.T, gains.loudness(estimate.variance)[:, None]])
+    compressed = (blocks(x * jax.lax.rsqrt(jnp.sqrt(0.03 + x**2)), FRAME) for x in waves)
+    return jnp.hstack([*compressed, clues.T, gains.loudness(estimate.variance)[:, None]])
 
 
 def weigh(network: Weights, features: Float[Array, "frames inputs"], rows: Rows) -> Odds:

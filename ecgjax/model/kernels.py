@@ -60,9 +60,8 @@ def pursue(
         return overlap - overlap[best] * shared, (overlap[best], best)
 
     taken, best = lax.scan(take, (weight * (beat - offset)) @ atoms.T / norm, length=count)[1]
-    return Kernels(
-        taken / norm[best], *jnp.asarray(np.stack([width, centre]), float)[:, best], offset
-    )
+    widths_taken, centres = (jnp.asarray(x, float)[best] for x in (width, centre))
+    return Kernels(taken / norm[best], widths_taken, centres, offset)
 
 
 def _dictionary(phase: np.ndarray, widths: tuple[float, ...]) -> tuple[np.ndarray, ...]:

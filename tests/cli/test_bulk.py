@@ -120,6 +120,26 @@ def test_a_folder_run_takes_annotations_and_parts_along_and_counts_the_rest(tmp_
     assert "no place for the annotations in r0.atr" in output
 
 
+@pytest.mark.parametrize("command", ["denoise", "measure"])
+def test_channels_that_the_reader_chose_and_that_hold_no_heart_are_no_success(tmp_path, command):
+    noise = np.random.default_rng(0).standard_normal(CLEAN.size)
+    write_record(tmp_path / "swapped", {"ECG": noise, "RESP": CLEAN})
+    words = command, tmp_path / "swapped", "-o", tmp_path / "out", "--overwrite"
+    for _ in range(2):
+        said = run(*words, code=1).output
+        assert "no heart was found in 'ECG'" in said and "--leads among 'RESP'" in said
+    assert (tmp_path / "out").exists()
+    run(*words, "--leads", "RESP")
+    run(*words, "--leads", "ECG")
+
+
+def test_ventricular_flutter_is_a_heart_though_it_has_no_beats(tmp_path):
+    time = np.arange(CLEAN.size) / FS
+    waves = np.sin(2 * np.pi * 5 * time + 2 * np.sin(1.3 * time)) * (1 + 0.3 * np.sin(time))
+    write_record(tmp_path / "flutter", {"II": signals.with_noise(waves, 30)})
+    assert "usable beats" in run("denoise", tmp_path / "flutter", "-o", tmp_path / "out").output
+
+
 def test_a_long_recording_in_blocks_equals_the_whole(tmp_path, monkeypatch):
     monkeypatch.setattr(recordings, "BLOCK_WINDOWS", 8)
     noisy = signals.with_noise(signals.drawn(seconds=500), 5).astype(np.float32)

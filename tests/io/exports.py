@@ -139,6 +139,15 @@ def openbci(path, fs=250, step=1, date=""):
     return Expected(fs, {"EXG Channel 1": 3e4 + A}, "uV", leads=["EXG Channel 1"])
 
 
+@export(".txt", timeless={"ends": ()}, ganglion={"inputs": 4, "ends": ("12:00:00.0", 1.7e12)})
+def openbci_4(path, inputs=8, ends=("12:00:00.0",)):
+    head = ["%OpenBCI Raw EEG Data", "%", "%Sample Rate = 250.0 Hz", "%First Column = SampleIndex"]
+    rows = [(i % 256, *[-187500.02] * (inputs - 1), a, 0.1, 0, 1, *ends) for i, a in enumerate(A)]
+    put(path, [*head, *rows[:9], *rows[11:]], ", ")
+    name = f"EXG Channel {inputs - 1}"
+    return Expected(250, {name: without(A, [9, 10])}, "uV", leads=[name])
+
+
 @export(".csv")
 def withings(path, signals=(A,)):
     cells = (",".join(map(str, x)) for x in signals)

@@ -144,7 +144,11 @@ def test_xml_expands_nothing_and_has_a_limit_of_nesting(tmp_path, text, says):
         io.read(tmp_path / "a.xml")
 
 
-def test_an_ishne_header_that_claims_too_much_is_refused(tmp_path):
-    exports.ishne(tmp_path / "a.ecg", count=2**31 - 1)
-    with pytest.raises(ValueError, match="claims 2,147,483,647 samples; the file holds 600"):
-        io.read(tmp_path / "a.ecg")
+def test_an_ishne_file_that_is_shorter_than_it_claims_gives_what_it_holds(tmp_path):
+    expected = exports.ishne(path := tmp_path / "a.ecg", count=2**31 - 1)
+    path.write_bytes(path.read_bytes()[:-3])
+    with pytest.warns(UserWarning, match="claims 2,147,483,647 samples, .* cut short; all 599"):
+        np.testing.assert_allclose(io.read(path).channels[1].samples, expected.ecg["V5"][:-1])
+    path.write_bytes(path.read_bytes()[:523])
+    with pytest.raises(ValueError, match="the file holds 0"):
+        io.read(path)

@@ -14,6 +14,7 @@ from ecgjax.io.recording import Channel, Recording, started
 
 TYPES = {"SB": "i1", "UB": "u1", "SS": "i2", "US": "u2", "SL": "i4", "UL": "u4"}
 DEFLATED = b"1.2.840.10008.1.2.1.99"
+BRIEF_SECONDS, LONG_SECONDS = 0.05, 0.5  # of padding: at an end, and within one lead
 # SCP-ECG's numbers, which MDC shares.
 LEADS = dict(enumerate(["I", "II", "V1", "V2", "V3", "V4", "V5", "V6", "V7"], 1))
 LEADS |= dict(enumerate(["III", "aVR", "aVL", "aVF"], 61))
@@ -60,7 +61,9 @@ def _channels(group: Any, order: str) -> tuple[Channel, ...]:
         )
     columns = np.frombuffer(data, dtype, shape[0] * shape[1]).reshape(shape).T
     padding, channels = np.frombuffer(group.get("WaveformPaddingValue") or b"", dtype), []
-    for digits, lead in zip(columns, group.ChannelDefinitionSequence, strict=True):
+    rate = float(group.SamplingFrequency)
+    padded = _padded(columns, padding[0], rate) if padding.size else np.zeros_like(columns, bool)
+    for digits, gaps, lead in zip(columns, padded, group.ChannelDefinitionSequence, strict=True):
         step = float(lead.get("ChannelSensitivity") or 1) * float(
             lead.get("ChannelSensitivityCorrectionFactor") or 1
         )
@@ -68,10 +71,32 @@ def _channels(group: Any, order: str) -> tuple[Channel, ...]:
             float(lead.get("ChannelBaseline") or 0),
             lead.get("ChannelSensitivityUnitsSequence"),
         )
-        samples = np.where(np.isin(digits, padding), np.nan, step * digits + offset)
-        unit, rate = str(units[0].CodeValue) if units else "", float(group.SamplingFrequency)
+        samples = np.where(gaps, np.nan, step * digits + offset)
+        unit = str(units[0].CodeValue) if units else ""
         channels.append(Channel(_name(lead), samples, rate, unit, (1 / step, -offset / step)))
     return tuple(channels)
+
+
+def _padded(columns: np.ndarray, padding: int, rate: float) -> np.ndarray:
+    """Where the padding value stands for no sample. Often it is 0, which the signal passes too."""
+    together = _runs((columns == padding).all(0)) * (len(columns) > 2)
+    limits, found = np.iinfo(columns.dtype), []
+    extreme = padding in (limits.min, limits.max)
+    for digits in columns:
+        runs, rest = _runs(digits == padding), digits[digits != padding].astype(float)
+        is_far = not rest.size or np.abs(rest - padding).min() > 1 + 0.05 * np.ptp(rest)
+        at_end = np.arange(runs.size) < runs[0]
+        at_end[runs.size - runs[-1] :] = True
+        brief = max(BRIEF_SECONDS * rate, 2)
+        lasts = (runs >= LONG_SECONDS * rate) | (at_end & (runs >= brief)) | (together >= 2 * brief)
+        found.append((runs > 0) & (extreme | is_far | lasts))
+    return np.array(found)
+
+
+def _runs(flags: np.ndarray) -> np.ndarray:
+    """The length of the run that each true flag is in."""
+    labels = np.cumsum(np.diff(flags, prepend=False) & flags) * flags
+    return np.bincount(labels)[labels] * flags
 
 
 def _name(lead: Any) -> str:

@@ -35,10 +35,11 @@ def read(path: Path, fs: float | None) -> Recording:
         # Some recorders count the samples of one lead, and some those of all.
         held = (size - offset) // (2 * leads)
         if count not in (held, held * leads):
-            if not 0 <= count < held:
+            if count < 0 or not held:
                 raise ValueError(f"its header claims {count:,} samples; the file holds {held:,}")
+            cause = ", so it may have been cut short" * (count > held)
             warnings.warn(
-                f"its header claims {count:,} samples; all {held:,} were read", stacklevel=2
+                f"its header claims {count:,} samples{cause}; all {held:,} were read", stacklevel=2
             )
         check_size(held * leads)
         file.seek(offset)

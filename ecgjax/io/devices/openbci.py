@@ -1,25 +1,28 @@
 """The OpenBCI GUI's text files. Their times are those of arrival, so the stated rate holds."""
 
+import re
+from itertools import chain, islice, takewhile
 from pathlib import Path
+
+import numpy as np
 
 from ecgjax.io import timeline
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Channel, Recording
-from ecgjax.io.text import Text, quantity
+from ecgjax.io.text import HEAD_LINES, Text, quantity
+
+INPUTS = (16, 8, 4)  # of the boards
 
 
 def claims(file: Peek) -> bool:
-    return file.has("% ?OpenBCI Raw")
+    return file.has("% ?(OpenBCI Raw|OBCI SD Convert)")
 
 
 def read(path: Path, fs: float | None) -> Recording:
     text = Text(path)
     rate = quantity(text.head[text.find("% ?Sample Rate.*", "sample rate") - 1][0])[0]
-    heading = text.find("Sample Index", "heading that begins with Sample Index")
-    names = text.head[heading - 1]
-    formatted = "formatted" in names[-1].lower()
-    lines = ((line, row[:-1] if formatted else row) for line, row in text.lines(heading))
-    columns = text.numbers(lines, len(names) - formatted)
+    has_heading = any(row[0].lower() == "sample index" for row in text.head if row)
+    names, columns = _headed(text) if has_heading else _bare(text)
     times = timeline.from_counter(columns[0], 256 if columns[0].max() > 200 else 201, rate)
     channels = [
         Channel(name, times.place(samples), rate, "uV" if name.startswith("EXG") else "")
@@ -27,3 +30,30 @@ def read(path: Path, fs: float | None) -> Recording:
         if not name.startswith("Timestamp")
     ]
     return Recording(tuple(channels))
+
+
+def _headed(text: Text) -> tuple[list[str], np.ndarray]:
+    heading = text.find("Sample Index", "heading")
+    names = text.head[heading - 1]
+    formatted = "formatted" in names[-1].lower()
+    lines = ((line, row[:-1] if formatted else row) for line, row in text.lines(heading))
+    return names, text.numbers(lines, len(names) - formatted)
+
+
+def _bare(text: Text) -> tuple[list[str], np.ndarray]:
+    """Up to version 4: a counter, the inputs, acceleration, and perhaps a clock and Unix time."""
+    text.find(r"% ?First Column = Sample ?Index", "first column of sample indices")
+    lines = (
+        (line, [*takewhile(lambda cell: ":" not in cell, row)])
+        for line, row in text.lines()
+        if not row[0].startswith("%")
+    )
+    first = list(islice(lines, HEAD_LINES))
+    width = max((len(row) for _, row in first), default=0)
+    stated = (row[0] for row in text.head if row and re.match("% ?Number of channels", row[0]))
+    inputs = next((int(quantity(x)[0]) for x in stated), next((n for n in INPUTS if n < width), 0))
+    if not 0 < inputs < width:
+        raise ValueError(f"its rows have {width} numbers, too few for a counter and the inputs")
+    names = ["Sample Index", *(f"EXG Channel {n}" for n in range(inputs))]
+    names += [f"Aux Channel {n}" for n in range(width - len(names))]
+    return names, text.numbers(chain(first, lines), width, ragged=True)

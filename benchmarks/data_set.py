@@ -1,0 +1,59 @@
+"""A data set in one HDF5 file from the command line, against `denoise` on an array in memory.
+
+python -m benchmarks.data_set [RECORDS...]
+"""
+
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+from scipy.signal import resample_poly
+
+import ecgjax
+from benchmarks import common
+from benchmarks.holter import measured
+
+FS, SAMPLES, IN_MEMORY = 400, 4096, 1024
+
+
+def records():
+    """As CODE-15% has them: time by leads, and padded with zeros."""
+    leads = resample_poly(common.twelve_leads(), FS, 500, axis=-1)
+    leads = np.pad(leads, ((0, 0), (0, 0), ((SAMPLES - leads.shape[-1]) // 2,) * 2))
+    return np.resize(leads.mT, (IN_MEMORY, SAMPLES, 12)).astype(np.float32)
+
+
+def command_line(batch, count):
+    with tempfile.TemporaryDirectory() as folder:
+        with h5py.File(path := Path(folder, "set.hdf5"), "w") as file:
+            tracings = file.create_dataset("tracings", (count, *batch.shape[1:]), batch.dtype)
+            for first in range(0, count, len(batch)):
+                tracings[first : first + len(batch)] = batch[: count - first]
+        spent, peak = measured(folder, path.name, "--fs", FS, "--axes", "record,time,lead")
+        return {"GiB": path.stat().st_size / 2**30, "seconds": spent, "peak GiB": peak}
+
+
+def main():
+    print(common.hardware())
+    warnings.simplefilter("ignore", ecgjax.SignalWarning)
+    batch, rows = records(), {}
+
+    def in_memory():
+        start = time.perf_counter()
+        ecgjax.denoise(batch, FS, axis=1, lead_axis=2).block_until_ready()
+        return (time.perf_counter() - start) / len(batch)
+
+    in_memory()  # compiles, and keeps the programs
+    for count in map(int, sys.argv[1:] or (2_000, 20_000)):
+        before, row, after = in_memory(), command_line(batch, count), in_memory()
+        rows[count] = row | {"share of the speed": count * (before + after) / 2 / row["seconds"]}
+    common.show(f"Records of {SAMPLES} samples and 12 leads", pd.DataFrame(rows).T, 2)
+
+
+if __name__ == "__main__":
+    main()
