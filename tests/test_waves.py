@@ -88,9 +88,10 @@ def test_marks_are_in_order_in_real_noisy_and_fast_hearts(noisy):
 def test_any_marks_are_put_in_order():
     rng = np.random.default_rng(0)
     r = np.cumsum(rng.integers(1, 100, (200, 30)), -1).astype(np.float32)
-    r[rng.random(r.shape) < 0.05] = np.nan
+    r[:, 25:] = np.nan
     names = [field.name for field in dataclasses.fields(ecgjax.Waves)][:9]
     late = np.sort(rng.normal(0, 30, (9, *r.shape)), 0).astype(np.float32)
+    late[:, rng.random(r.shape) < 0.1] = np.nan
     marks = _in_order(np, **dict(zip(names, r + late, strict=True)) | {"r": r})
     assert np.isfinite(marks["t_off"]).mean() > 0.3
     assert_in_order(np.stack([marks[name] for name in names], -1))

@@ -107,20 +107,6 @@ def pulses(rng: Rng, length: int, fs: float) -> Wave:
     return filtered(square, fs, log_uniform(rng, 0.05, 10), log_uniform(rng, 10, 300), 2)
 
 
-def calibration(rng: Rng, length: int, fs: float) -> Wave:
-    """A test wave in place of the heart: even pulses, ramps or triangles, with little noise."""
-    phase = (np.arange(length) / fs * log_uniform(rng, 0.3, 5) + rng.random()) % 1
-    duty = log_uniform(rng, 0.07, 0.6)
-    wave = (
-        np.float32(phase < duty)
-        if rng.random() < 0.8
-        else np.interp(phase, [0, duty, 1], [0, 1, 0])
-    )
-    low, high = rng.choice([0.01, 0.05, 0.5]), rng.choice([40, 150, 1e4, 1e4])
-    hiss = log_uniform(rng, 1e-3, 0.2) * rng.standard_normal(length)
-    return unit(filtered(wave, fs, low, high, 2)) + hiss
-
-
 def spikes(rng: Rng, length: int, fs: float) -> Wave:
     """A train of like spikes, as from a scanner's gradients or a stimulator."""
     interval = fs / log_uniform(rng, 1.5, 40)

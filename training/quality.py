@@ -58,10 +58,8 @@ def _labelled(rng: Rng, held_out: bool, seconds: int, fs: int) -> tuple[Wave, Wa
 
 
 def _machine(rng: Rng, held_out: bool, seconds: int, fs: int) -> tuple[Wave, Wave]:
-    """What is as even as a heart and is none: a test wave, or spikes that tower over the beats."""
+    """Spikes that are as even as a heart, and tower over its beats."""
     length = seconds * fs
-    if rng.random() < 0.45:
-        return noises.calibration(rng, length, fs), np.zeros(length)
     noisy, heart, *_ = clips.clip(rng, sources(held_out), seconds, fs, False, rng.uniform(10, 40))
     train = noises.spikes(rng, length, fs)
     train *= heart.height / (np.ptp(filtered(train, fs, 1, 40)) + 1e-9)
@@ -75,9 +73,14 @@ def _made(
         return _machine(rng, held_out, seconds, fs)
     change = hearts.racing if fast and rng.random() < fast else None
     level = rng.uniform(12, 60) if change and rng.random() < 0.4 else None
-    noisy, heart, noise, *_ = clips.clip(
-        rng, sources(held_out), seconds, fs, False, level, change=change
-    )
+    pool = sources(held_out)
+    if machines and seconds == 10 and rng.random() < 2 * machines:
+        # Its recorder has smoothed LUDB so that it would pass for a machine too.
+        pool, level = (
+            dict.fromkeys(pool, pool["ludb"]) | {"cudb": pool["cudb"]},
+            rng.uniform(20, 90),
+        )
+    noisy, heart, noise, *_ = clips.clip(rng, pool, seconds, fs, False, level, change=change)
     louder = 10 ** rng.uniform(0, 0.8) if rng.random() < 0.3 else 1
     noisy, power = noisy + (louder - 1) * noise, filtered(louder * noise, fs, 1, 40) ** 2
     power = ndimage.uniform_filter1d(ndimage.uniform_filter1d(power, fs), fs // 2)
@@ -113,7 +116,7 @@ def draw(
     fast: float = 0,
     machines: float = 0,
 ) -> Batch:
-    """The last three are shares of clips: with no heart, a tachycardia, and a machine's waves."""
+    """The last three are shares of clips: with no heart, a tachycardia, and a machine's spikes."""
     fs, seconds, count = bank.SHAPES[index % len(bank.SHAPES)]
     labelled = np.arange(count) < (count // 2 if seconds > 10 else count // 8)
     made = partial(_made, heartless=heartless, fast=fast, machines=machines)
@@ -163,10 +166,10 @@ def start(rng: Rng, _: Networks) -> Networks:
     }
 
 
-MACHINES = partial(draw, heartless=0.15, fast=0.15, machines=0.12)
+MACHINES = partial(draw, heartless=0.15, fast=0.15, machines=0.08)
 COURSES = (
     Course(start, draw, slope, validate, steps=4_500, rate=4e-3, uses=3),
     Course(go_on, partial(draw, heartless=0.15), slope, validate, steps=1_500, rate=1.5e-3, uses=3),
     Course(go_on, partial(draw, heartless=0.15, fast=0.15), slope, validate, 3_000, 1.5e-3, uses=3),
-    Course(go_on, MACHINES, slope, validate, 2_000, 1e-3, uses=5),
+    Course(go_on, MACHINES, slope, validate, 2_000, 7e-4, uses=4),
 )

@@ -96,7 +96,7 @@ def delineate_job(job: arguments.Job) -> tuple[Waves, Array, Float[Array, "rows 
     found = found.reshape(len(peaks), layout.leads, -1, len(MARKS))
     found = xp.take_along_axis(found, source[:, None, :, None], 2)
     places = dict(zip(MARKS, xp.moveaxis(found, -1, 0), strict=True))
-    r = xp.where((peaks[:, None] >= 0) & xp.isfinite(places["qrs_on"]), peaks[:, None], np.nan)
+    r = xp.where(peaks >= 0, peaks, np.nan)[:, None]
     places = _in_order(xp, r.astype(found.dtype), **places)
     lead_axis = layout.lead_axis
     if lead_axis is not None:
@@ -116,17 +116,19 @@ def _in_order(xp: Any, r: Places, **at: Places) -> dict[str, Places]:
     def wave(name: str, earliest: Places, latest: Places) -> dict[str, Places]:
         on, peak, off = (at[f"{name}_{part}"] for part in ("on", "peak", "off"))
         on, off = xp.fmax(on, earliest), xp.fmin(off, latest)
-        kept = (on < peak) & (peak < off) & xp.isfinite(r)
+        kept = (on < peak) & (peak < off) & has_qrs
         parts = {"on": on, "peak": peak, "off": off}
         return {f"{name}_{part}": xp.where(kept, x, np.nan) for part, x in parts.items()}
 
+    has_qrs = xp.isfinite(r + at["qrs_on"])
     # Far into a long signal, a float32 has no quarter of a sample.
     step = xp.maximum(STEP, 2 * xp.finfo(r.dtype).eps * r)
-    on = xp.fmax(xp.minimum(at["qrs_on"], r - step), (r + beside(r, -1)) / 2)
-    off = xp.fmin(xp.maximum(at["qrs_off"], r + step), (r + beside(r, 1)) / 2 - step)
+    on = xp.fmax(xp.fmin(at["qrs_on"], r - step), (r + beside(r, -1)) / 2)
+    off = xp.fmin(xp.fmax(at["qrs_off"], r + step), (r + beside(r, 1)) / 2 - step)
     p = wave("p", xp.fmax(beside(off, -1), beside(at["t_peak"], -1) + step) + step, on - step)
     t = wave("t", off + step, beside(xp.fmin(p["p_on"], on), 1) - step)
-    return p | {"qrs_on": on, "r": r, "qrs_off": off} | t
+    qrs = {"qrs_on": on, "r": r, "qrs_off": off}
+    return p | {name: xp.where(has_qrs, x, np.nan) for name, x in qrs.items()} | t
 
 
 def measure(waves: Waves) -> Intervals:

@@ -33,7 +33,7 @@ def test_a_row_for_each_recording_and_a_word_on_each_bad_file(tmp_path):
     expected = [0, signals.beat_times().size, 60_000 / times.rr, times.pr, times.qrs, times.qt]
     for row in table.to_numpy():
         np.testing.assert_allclose(row[:-1], [*expected, times.qtc], atol=0.5)
-        assert row[-1] == pytest.approx(ecgjax.quality(heart(), FS).mean(), abs=0.01)
+        assert row[-1] == pytest.approx(float(ecgjax.quality(heart(), FS).mean()), abs=0.01)
     assert "--overwrite" in run("measure", "in", "-o", "in/table.csv", code=2).output
     again = run("measure", "in", "-o", "in/table.csv", "--fs", FS, "--overwrite", code=1)
     assert "1 of 3" in again.output
