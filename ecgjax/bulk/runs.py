@@ -204,11 +204,9 @@ class Run:
                 )
             title = f"{source.stem}, by {settings.params.method}"
             plotting.save(plotting.before_and_after(traces, title), Path(f"{beside}{FIGURE}"))
-        if (
-            settings.leads
-            or Status.OK in statuses.values()
-            or not guard.applies(recording, selection)
-        ):
+        beating = (recording.channels[i] for i, status in statuses.items() if status == Status.OK)
+        has_beats = not all(map(guard.counts_or_switches, beating))
+        if has_beats or settings.leads or not guard.applies(recording, selection):
             return True
         return readable_seconds(recording, selection, settings.options) >= guard.TRUSTED_SECONDS
 

@@ -62,6 +62,14 @@ def test_one_good_lead_among_many_bad_ones_gives_the_beats():
     np.testing.assert_allclose(found[found >= 0], times * FS, atol=1.5)
 
 
+def test_the_second_look_is_taken_where_a_beat_is_in_doubt_or_there_are_few():
+    odds = np.zeros(30 * FS)
+    odds[50::100] = 0.8
+    assert not peaks._is_unsure(odds)
+    assert peaks._is_unsure(np.where(np.arange(odds.size) == 1000, 0.3, odds))
+    assert peaks._is_unsure(np.where(np.arange(odds.size) < 500, odds, 0))
+
+
 def test_rows_around_beats_near_the_ends_stay_lined_up():
     signal, position = np.arange(1.0, 101), np.array([3.2, 50.0, 98.8])
     expected = np.pad(signal, 20)[20 + np.round(position).astype(int)[:, None] + np.arange(-9, -3)]

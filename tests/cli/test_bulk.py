@@ -133,6 +133,12 @@ def test_channels_that_the_reader_chose_and_that_hold_no_heart_are_no_success(tm
     run(*words, "--leads", "ECG")
 
 
+def test_nor_is_a_counter_whose_edges_pass_for_beats(tmp_path):
+    np.save(tmp_path / "a.npy", np.arange(CLEAN.size) % 100)
+    said = run("denoise", tmp_path / "a.npy", "--fs", FS, "-o", tmp_path / "out", code=1).output
+    assert "no heart was found in channel 0" in said
+
+
 def test_ventricular_flutter_is_a_heart_though_it_has_no_beats(tmp_path):
     time = np.arange(CLEAN.size) / FS
     waves = np.sin(2 * np.pi * 5 * time + 2 * np.sin(1.3 * time)) * (1 + 0.3 * np.sin(time))
