@@ -52,8 +52,8 @@ def test_marks_follow_a_longer_pr_and_qt():
     np.testing.assert_allclose(moved, np.repeat([-0.08, 0, 0.06], 3), atol=0.012)
 
 
-def test_neither_the_unit_nor_the_polarity_matters():
-    first, *others = marked(NOISY, 1e3 * NOISY + 500, 1e-3 * NOISY, -NOISY)
+def test_the_unit_does_not_matter():
+    first, *others = marked(NOISY, 1e3 * NOISY + 500, 1e-3 * NOISY)
     for other in others:
         np.testing.assert_allclose(other, first, atol=1e-3)
 

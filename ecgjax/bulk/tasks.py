@@ -128,9 +128,9 @@ def find(inputs: Iterable[Path], skip: Path | None = None, sets: bool = False) -
             listed |= set(paths := _in_folder(given, skip))
             named = [(path, path.relative_to(given)) for path in paths if is_wanted(path)]
             if not named:
-                raise ValueError(
-                    f"{given} holds no {'data set' if sets else 'recording'} of a known format"
-                )
+                wanted = "data set" if sets else "recording"
+                hint = "; for its data sets, give --axes" * any(map(datasets.kind_of, paths))
+                raise ValueError(f"{given} holds no {wanted} of a known format{hint}")
             searched |= {source for source, _ in named}
         else:
             with suppress(OSError):  # reported in its turn, so that the others go on

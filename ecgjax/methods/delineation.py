@@ -31,7 +31,7 @@ def mark(
     """In the window's samples; NaN for a wave that is absent, cut off or not to be trusted."""
     network, beats = learned.shipped("boundaries")["marks"], window.beats
     rows = boundaries.rows_of(beats.position / grid.stride, beats.used)
-    odds = jax.vmap(lambda seen: boundaries.either_way_up(network, seen, rows))(features(leads))
+    odds = jax.vmap(lambda seen: boundaries.weigh(network, seen, rows))(features(leads))
     trust, valid = (jax.vmap(grid.at_frames)(x) for x in (trust, window.valid))
     trusted = beats.used & window.valid[:, beats.peak] & _trusted(trust, valid, rows)
     if len(trust) > 1:

@@ -33,7 +33,6 @@ MARKS, WAVES = tuple(REACH), ("p", "qrs", "t")
 WAVE_OF = np.array([WAVES.index(mark.split("_")[0]) for mark in MARKS])
 SPAN = (0.5, 0.875)
 CLEAR_SECONDS = 0.05  # of the beats before and after
-SIGNED = 4  # the waves that the features begin with
 NOWHERE = -1e4
 
 
@@ -59,13 +58,6 @@ def features(
     # A P wave is a tenth of the QRS, and must not be lost beside it.
     compressed = (blocks(x * jax.lax.rsqrt(jnp.sqrt(0.03 + x**2)), FRAME) for x in waves)
     return jnp.hstack([*compressed, clues.T, gains.loudness(estimate.variance)[:, None]])
-
-
-def either_way_up(network: Weights, features: Float[Array, "frames inputs"], rows: Rows) -> Odds:
-    """The mean for both polarities, so that an inverted lead has the same marks."""
-    flip = np.where(np.arange(features.shape[1]) < SIGNED * FRAME, -1, 1)
-    both = jax.vmap(lambda x: weigh(network, x, rows))(jnp.stack([features, flip * features]))
-    return Odds(jax.nn.log_softmax(both.places.mean(0)), both.present.mean(0))
 
 
 def weigh(network: Weights, features: Float[Array, "frames inputs"], rows: Rows) -> Odds:
