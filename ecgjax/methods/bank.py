@@ -78,7 +78,7 @@ def splitter(
         p_waves = rhythm.p_waves(core, measured - expected, rows)
         cover, spread = (x[FRAME // 2 :: FRAME] for x in (template.cover, template.spread))
         clues = jnp.vstack([cover, 2 * spread, present, fitted.taken_off, timing, p_waves])
-        return gains.parts(measured, expected, upper, detail, clues, grid)
+        return gains.parts(measured, expected, upper, detail, clues, present, grid)
 
     return split
 

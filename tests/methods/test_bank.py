@@ -155,6 +155,14 @@ def test_the_95_per_cent_band_is_honest(data, kind, snr):
     assert min(shares) >= 90 and np.mean(shares) <= 98
 
 
+def test_a_gap_is_not_taken_for_a_pause():
+    clean = np.stack([signals.drawn()] * 16)
+    noisy = signals.with_noise(clean, 5)
+    gappy = np.where(np.arange(clean.shape[1]) // 300 == 5, np.nan, noisy)
+    whole, output = (ecgjax.denoise(x, FS) + 0 * gappy for x in (noisy, gappy))
+    assert np.mean(gain_db(clean, gappy, whole) - gain_db(clean, gappy, output)) < 0.6
+
+
 def test_twelve_leads_do_better_together(data):
     clean = without_wander(np.array([record.leads for record in recordings.records("ludb")]), 500)
     added = evaluation.excerpts(common.KEY, common.recorded_noise(500)["ma"], clean.shape)
