@@ -73,6 +73,8 @@ def _through(eqn: Any, operands: list[Value]) -> tuple[dict[str, Any], list[Valu
         return params if inner is params["jaxpr"] else params | {"jaxpr": inner}, results
     if name == "scan":
         params = params | {"jaxpr": _with_stores(params["jaxpr"])[0]}
+    if name in ("remat2", "checkpoint"):
+        params = params | {"jaxpr": _with_stores(ClosedJaxpr(params["jaxpr"], ()))[0].jaxpr}
     if name == "cond":
         params = params | {"branches": tuple(_with_stores(x)[0] for x in params["branches"])}
     if _is_view(eqn):

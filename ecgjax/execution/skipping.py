@@ -83,6 +83,7 @@ def map_needed(
         return jax.vmap(function)(*leads)
     order = jnp.argsort(~needed)
 
+    @partial(jax.checkpoint, prevent_cse=False)  # or both branches write all that a gradient keeps
     def third(which: Array) -> Any:
         def run(leads: Any) -> Any:
             return jax.vmap(function)(*jax.tree.map(lambda x: x[which], leads))
