@@ -41,7 +41,7 @@ def sampled(columns: Sequence[Series], stated: float | None, given: float | None
         raise ValueError("it holds no row of numbers")
     signals = [i for i, x in enumerate(columns) if len(columns) == 1 or not _is_axis(x, i == 0)]
     if not signals:
-        raise ValueError("it holds nothing but times and counts")
+        raise ValueError("it holds no column of plain numbers besides times and counts")
     axes = [column for i, column in enumerate(columns) if i not in signals]
     axes.sort(key=lambda column: not (column.is_clock or TIME.search(column.name)))
     for column in (axes := [x._replace(values=x.values.astype(float)) for x in axes]):

@@ -123,5 +123,9 @@ def _turned(rows: list[cells.Row]) -> list[cells.Row] | None:
         warnings.warn(f"took each of its {len(long)} long lines for a channel", stacklevel=3)
     for row in long:  # as a program prints a list
         row[0], row[-1] = row[0].lstrip("[({ "), row[-1].rstrip("])}; ")
+        if re.fullmatch(r"#[A-Z/0]+[!?]|.*[^-+−\d.,\s].*\d[.,]\d+", row[0]):
+            raise ValueError(f"a line begins with {row[0]!r}, which is no sample and no name")
+    if len(long) == 1:
+        long[0][0] = long[0][0] or "NaN"
     # Behind a mark, so that none is taken for a sample.
     return [[f"# {' '.join(row)}"] for row in others] + [[*row] for row in zip(*long, strict=True)]

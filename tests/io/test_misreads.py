@@ -126,6 +126,15 @@ def test_samples_along_a_line_are_one_lead(tmp_path, delimiter, form):
     np.testing.assert_array_equal(lead.samples, A / 100)
 
 
+def test_a_line_s_first_sample_does_not_pass_for_its_name(tmp_path):
+    exports.put(path := tmp_path / "a.txt", [["", *A]], ",")
+    np.testing.assert_array_equal(io.read(path, fs=250).channels[0].samples, [np.nan, *A])
+    for first in ("#DIV/0!", "about 0.5"):
+        exports.put(path, [[first, *A]], ",")
+        with pytest.raises(ValueError, match="no sample and no name"):
+            io.read(path, fs=250)
+
+
 def test_long_lines_are_leads_if_they_are_few_and_alike(tmp_path):
     (path := tmp_path / "a.txt").write_text(f"{A.tolist()}\n{B.tolist()}\n")
     np.testing.assert_array_equal([c.samples for c in io.read(path, fs=250).channels], [A, B])
