@@ -17,6 +17,7 @@ from ecgjax.model.boundaries import MARKS
 
 LOWEST_RATE = 100  # Hz
 LEAST_BEATS = 3  # for an interval
+ROOM = 2  # times the memory that `bank` takes
 STEP = 0.25  # samples; the least between two marks that must differ
 
 Places = Float[Array, "*signals beats"]
@@ -89,7 +90,8 @@ def check_rate(fs: float, options: Options) -> None:
 def delineate_job(job: arguments.Job) -> tuple[Waves, Array, Float[Array, "rows leads length"]]:
     """With every slot's peak, trusted or not, and the quality."""
     layout, rows = job.layout, (job.signals, job.peaks)
-    found, beats, trust = tiles.run(pipeline.delineate, job.plan, None, rows, job.plan.load)
+    load = job.plan.load.times(ROOM)
+    found, beats, trust = tiles.run(pipeline.delineate, job.plan, None, rows, load)
     xp, starts = array_module(found), layout.windows.starts.astype(found.dtype)
     peaks, source = layout.windows.join_peaks(marks.steady(layout, beats))
     found = (layout.by_heart(found) + starts[:, None, None, None]).swapaxes(1, 2)
