@@ -1,7 +1,7 @@
 """Every method against the peers, and what `auto` does to beats: python -m benchmarks.accuracy"""
 
 import sys
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -157,7 +157,17 @@ def detection():
     show("Beat F1 (%) within 150 ms", pd.DataFrame(table))
 
 
+def gradient():
+    noisy = with_noise(common.normal_clips(1), "ma", 10, 128)[:8]
+    for name in ("auto", "eks"):
+        denoise = partial(ecgjax.denoise, fs=128, method=name)
+        slope = jax.jit(lambda x, denoise=denoise: jax.jvp(denoise, (x,), (x,))[1])(noisy)
+        finite = np.asarray(denoise(1.01 * noisy) - denoise(0.99 * noisy)) / 0.02
+        off = np.median(np.linalg.norm(slope - finite, axis=-1) / np.linalg.norm(finite, axis=-1))
+        print(f"{name}: along the signal, the derivative is {100 * off:.1f}% off, in the median")
+
+
 if __name__ == "__main__":
-    for part in (gains, harm, coverage, leads, morphology, detection):
+    for part in (gains, harm, coverage, leads, morphology, detection, gradient):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()
