@@ -28,7 +28,7 @@ def pink(clean, seed):
 def main():
     print(common.hardware())
     warnings.simplefilter("ignore", ecgjax.SignalWarning)
-    clean = defaults.clips(np.random.default_rng(1), 128, ("pink",))[0]
+    clean = defaults.clips((FS, 30, 128), ("pink",))[0]
     noisy, shipped = pink(clean, 0), ecgjax.default_params("diff-eks")
     few, few_noisy = clean[:64], noisy[:64]
     model = ecgjax.fit(few_noisy, FS, "diff-eks")
