@@ -71,6 +71,14 @@ def seconds(function, repeats: int = 1) -> float:
     return min(times)
 
 
+def race(runners, rounds=5):
+    """Best times, taken in turns, so that a slow spell of the machine falls on all alike."""
+    for run in runners.values():
+        seconds(run)
+    times = [{name: seconds(run) for name, run in runners.items()} for _ in range(rounds)]
+    return pd.DataFrame(times).min()
+
+
 @contextmanager
 def one_core():
     """Every thread of this process on one core. It needs Linux."""

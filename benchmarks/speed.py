@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 
 import ecgjax
 from benchmarks import bounds, common, kalman_peers, peers, recordings
-from benchmarks.common import KEY, seconds, show
+from benchmarks.common import KEY, race, seconds, show
 from ecgjax import evaluation, plotting
 from ecgjax.api import arguments, functions, tuning
 from ecgjax.conditioning.grid import Grid
@@ -33,14 +33,6 @@ def ecg(count, fs=FS, length=30):
     clean = evaluation.synthetic_ecg(KEY, fs, length, count=min(count, 256)).signal
     noisy = evaluation.mix(clean, evaluation.noise(KEY, "pink", clean.shape, fs), 5)
     return np.resize(noisy, (count, noisy.shape[1]))
-
-
-def race(runners, rounds=5):
-    """Best times, taken in turns, so that a slow spell of the machine falls on all alike."""
-    for run in runners.values():
-        seconds(run)
-    times = [{name: seconds(run) for name, run in runners.items()} for _ in range(rounds)]
-    return pd.DataFrame(times).min()
 
 
 def against(ours, peer, rounds, least):

@@ -12,8 +12,7 @@ from scipy import signal
 import ecgjax
 from benchmarks import common, peers, recordings, unseen
 from benchmarks.accuracy import with_noise
-from benchmarks.common import show
-from benchmarks.speed import race
+from benchmarks.common import race, show
 from ecgjax.model.boundaries import MARKS
 from training import labels, records
 

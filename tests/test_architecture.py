@@ -1,5 +1,7 @@
 import ast
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import ecgjax
@@ -39,3 +41,11 @@ def test_the_public_surface_is_deliberate():
     assert {name: getattr(ecgjax, name).__name__ for name in ecgjax.__all__} == {
         name: name for name in names.split()
     }
+
+
+def test_no_test_needs_the_peers_of_the_benchmarks():
+    """They are in an extra that the tests do not install."""
+    lines = (line for path in Path(__file__).parent.rglob("*.py") for line in path.open("rb"))
+    imports = {line.decode() for line in lines if line.startswith(b"from benchmarks")}
+    blocked = "import sys; sys.modules.update(numba=None, dynamax=None, neurokit2=None)\n"
+    subprocess.run([sys.executable, "-c", blocked + "".join(imports)], cwd=ROOT.parent, check=True)
