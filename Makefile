@@ -17,7 +17,7 @@ test: $(VENV)/.test
 SHORT := test_execution or test_it_is_vmap or test_vectors or arrays_stay
 SHORT += or (test_under_jit and eks and not diff)
 test-short: $(VENV)/.test
-	$(BIN)/pytest -n 2 tests/execution tests/test_contract.py -k '$(SHORT)'
+	POLISHED=1 $(BIN)/pytest -n 2 tests/execution tests/test_contract.py -k '$(SHORT)'
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

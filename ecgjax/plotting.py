@@ -15,7 +15,7 @@ from ecgjax.io.recording import Channel
 if TYPE_CHECKING:
     import pandas as pd
 
-SECONDS = 10
+SECONDS, MOST_LEADS = 10, 3
 GREY, BLUE, AMBER = "#8a8f98", "#0b5cad", "#fbe3b8"
 WAVES = {"P": "#c9e7cb", "QRS": "#f6c9c4", "T": "#cfe0f5"}
 

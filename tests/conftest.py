@@ -7,11 +7,14 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from ecgjax.execution import budget
+from ecgjax.execution import budget, compiling
 from tests import signals
 
 # Padding four signals to a full tile would be most of the work. The demo has the real size.
 budget.CPU_TILE = 4
+# Compiling would be most of the rest. Subprocesses and `make test-short` keep the real options.
+if not os.environ.get("POLISHED"):
+    compiling.QUICK["xla_backend_optimization_level"] = 0
 gc.set_threshold(100_000)  # tracing makes many objects, and few that are garbage
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

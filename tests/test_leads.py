@@ -30,7 +30,7 @@ def twelve(eight):
 
 
 def found(leads):
-    return sums.find(leads, 0 * leads, np.nanstd(leads, -1))[0]
+    return sums.find(leads, FS)
 
 
 def test_sums_are_found_in_any_order_gain_and_offset_and_through_rounding():
@@ -43,6 +43,13 @@ def test_sums_are_found_in_any_order_gain_and_offset_and_through_rounding():
     assert not found(leads).is_sum[11]
 
 
+def test_a_lead_with_a_brief_gap_of_its_own_is_a_sum_and_never_a_term():
+    leads = twelve(signals.with_noise(EIGHT, 15))
+    leads[7, -3:] = np.nan
+    is_sum = found(leads).is_sum
+    assert is_sum[7] and is_sum.sum() == 4
+
+
 @pytest.mark.parametrize("method", ["auto", "eks", "lms"])
 def test_a_sum_is_still_that_sum_afterwards_and_is_denoised(method):
     noisy = twelve(signals.with_noise(EIGHT, 5) + np.linspace(0, 2, 10 * FS))
@@ -53,6 +60,21 @@ def test_a_sum_is_still_that_sum_afterwards_and_is_denoised(method):
     assert np.std(result.signal - twelve(EIGHT)) < 0.6 * np.std(
         signals.with_noise(EIGHT, 5) - EIGHT
     )
+
+
+@pytest.mark.parametrize("method", ["auto", "eks", "beat-kf"])
+def test_a_record_comes_out_alike_whether_its_neighbours_have_sums_or_not(method):
+    record = twelve(signals.with_noise(EIGHT, 5)) + RNG.normal(size=(12, 1))
+    record[11, 900:920] = np.nan
+    unrelated = signals.with_noise(twelve(EIGHT), 5)
+    assert found(record).is_sum.sum() == 4 and not found(unrelated).is_sum.any()
+    among, beside = (
+        ecgjax.analyze(np.stack([record, record, other])[::-1], FS, method, lead_axis=1)
+        for other in (record, unrelated)
+    )
+    for ours, theirs in zip(among, beside, strict=True):
+        np.testing.assert_allclose(ours[1], theirs[1], atol=2e-3)
+    assert np.isnan(among.std[1]).sum() == np.isnan(among.signal[1]).sum() == 20
 
 
 def test_what_a_sum_alone_holds_is_not_erased():

@@ -22,7 +22,7 @@ from ecgjax.methods import bank, pipeline
 from training import clips, hearts, networks, noises, probes
 from training.descent import Course, Networks, go_on
 from training.sources import sources
-from training.waves import Rng, Wave, unit
+from training.waves import Rng, Wave, curve, unit
 
 # Rate, seconds and clips. Each is a program to compile.
 SHAPES = ((360, 10, 24), (128, 30, 9), (500, 10, 20), (250, 30, 9), (250, 10, 24))
@@ -119,33 +119,53 @@ class Diet(NamedTuple):
     quiet: int = 0  # every so many clips has little noise
     tense: int = 0  # every so many has a sign in muscle noise, which unlike motion mimics none
     overshoot: float = 0.05  # of a sign, that still earns its price
+    mild: int = 0  # every so many has a little hiss, which is to go even so
+    white: int = 0  # every so many is a lead as it was recorded, under a little white or pink noise
+    dropouts: float = 0  # the share of clips with further gaps
+    varied: bool = False  # whether recorded noise is disguised
+    loud: int = 0  # every so many clips is drowned in recorded noise
 
 
 def _recorded_muscle(rng: Rng, length: int, fs: float) -> Wave:
     return unit(noises.nstdb(rng, length, fs, "ma"))
 
 
+def _twitches(rng: Rng, length: int, fs: float) -> Wave:
+    noise = rng.choice([noises.hiss, _recorded_muscle])(rng, length, fs)
+    return unit(noise * np.exp(rng.uniform(0, 1.2) * curve(rng, length, int(length / fs / 2))))
+
+
 def draw(diet: Diet, rng: Rng, index: int) -> tuple[Grid, Any, probes.Truth]:
     fs, seconds, count = diet.shapes[index % len(diet.shapes)]
     rare = dict(enumerate(diet.rare * (index % 2)))
+    any_noise = partial(noises.any_noise, varied=diet.varied)
 
     def clip(n: int) -> tuple[clips.Clip, probes.Truth]:
-        snr, hiss, family = None, None, partial(noises.any_noise, odds=diet.odds)
+        snr, hiss, family = None, None, partial(any_noise, odds=diet.odds)
         signed, worth = diet.signed, diet.worth
-        if diet.faint and n % diet.faint == diet.faint - 1:
+        if diet.white and n % diet.white == 0:
+            snr, hiss = rng.uniform(16, 25), -14
+            family = partial(any_noise, odds={"white": 5, "pink": 4, "tones": 3})
+        elif diet.mild and n % diet.mild == 2:
+            snr, family = rng.uniform(14, 27), _twitches
+        elif diet.loud and n % diet.loud == 5:
+            snr = rng.uniform(-12, 0)
+            family = partial(any_noise, odds={"em": 4, "ma": 3, "bw": 2, "leftover": 1})
+        elif diet.faint and n % diet.faint == diet.faint - 1:
             snr = rng.uniform(10, 22)
-            family = partial(noises.any_noise, odds={"em": 5, "ma": 3, "leftover": 2, "shaped": 1})
+            family = partial(any_noise, odds={"em": 5, "ma": 3, "leftover": 2, "shaped": 1})
         elif diet.quiet and n % diet.quiet == diet.quiet - 1:
             # What a recording holds beneath so little noise may be a sign, and counts as signal.
             snr, hiss = rng.uniform(15, 25), -17
-            family = partial(noises.any_noise, odds=noises.ODDS | {"white": 30, "pink": 12})
+            family = partial(any_noise, odds=noises.ODDS | {"white": 30, "pink": 12})
         elif diet.tense and n % diet.tense == 1:
             signed, snr, family, price = 1, rng.uniform(3, 13), noises.hiss, worth["sign in hiss"]
             if rng.random() < 0.3:
                 snr, family, price = snr + 4, _recorded_muscle, worth["sign in ma"]
             worth = worth | {"sign": price}
         pool = sources(False)
-        made = clips.clip(rng, pool, seconds, fs, False, snr, family, rare.get(n), signed, hiss)
+        varied = rare.get(n), signed, hiss, diet.dropouts
+        made = clips.clip(rng, pool, seconds, fs, False, snr, family, *varied)
         return made, probes.truth(made, worth, diet.overshoot)
 
     batch, truths = zip(*map(clip, range(count)), strict=True)
@@ -226,6 +246,18 @@ TENSE = SIGNED._replace(
     tense=3,
     overshoot=0.5,
 )
+WHOLE = TENSE._replace(
+    odds=TENSE.odds | {"em": 24, "ma": 12, "bw": 6, "shots": 17, "leftover": 24},
+    worth=TENSE.worth | {"sign": 2, "sign in hiss": 10, "sign in ma": 12},
+    shapes=(SHAPES[2], SHAPES[1], SHAPES[0], SHAPES[3], SHAPES[2], SHAPES[0]),
+    signed=0.3,
+    quiet=0,
+    white=9,
+    mild=9,
+    loud=12,
+    varied=True,
+    dropouts=0.12,
+)
 BOTH, GAINS = partial(slope, ("gains", "pairs")), partial(slope, ("gains",))
 COURSES = (
     Course(start, partial(draw, KEEPING), BOTH, validate, 1_800, 6e-3, uses=2),
@@ -235,4 +267,5 @@ COURSES = (
     Course(go_on, partial(draw_leads, RACING), GAINS, validate, 16_000, 9e-4, uses=2),
     Course(go_on, partial(draw_leads, SIGNED), GAINS, validate, 15_000, 1.1e-3, uses=3),
     Course(go_on, partial(draw_leads, TENSE), GAINS, validate, 4_500, 5e-4, uses=3),
+    Course(go_on, partial(draw_leads, WHOLE), GAINS, validate, 27_000, 7e-4, uses=3),
 )

@@ -28,6 +28,7 @@ def clip(
     change: Callable[[Rng, hearts.Heart], None] | None = None,
     signed: float = 0,
     hiss: float | None = None,
+    dropouts: float = 0,
 ) -> Clip:
     if snr is None:
         lowest = -10 if labelled else -7
@@ -62,4 +63,7 @@ def clip(
     if rng.random() < 0.09:  # a gap, or the padding of a short signal
         start = int(rng.uniform(0.15, 1) * length)
         noisy[start : start + int(length * rng.choice([0.002, 0.03, 0.2, 1]))] = np.nan
+    if dropouts and rng.random() < dropouts:
+        for start in rng.integers(-length // 10, length, rng.choice([1, 1, 2, 5])):
+            noisy[max(start, 0) : max(start + int(fs * log_uniform(rng, 0.05, 3)), 0)] = np.nan
     return Clip(noisy.astype(np.float32), heart, noise, snr, sign)

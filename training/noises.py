@@ -131,6 +131,16 @@ def leftover(rng: Rng, length: int, fs: float) -> Wave:
     return stretch(joined, rng.integers(3000), length, step)[0]
 
 
+def disguised(rng: Rng, noise: Wave, fs: float) -> Wave:
+    """Through a mild filter of random gain and phase, or a long course learns it by heart."""
+    octave, knots = _octaves(noise.size, fs), np.arange(-3, 10)
+    gain, turn = (
+        np.interp(octave, knots, np.cumsum(rng.normal(0, spread, knots.size)))
+        for spread in (0.18, 0.45)
+    )
+    return fft.irfft(fft.rfft(noise) * np.exp(gain + 1j * turn).astype(np.complex64), noise.size)
+
+
 def sweep(rng: Rng, length: int, fs: float) -> Wave:
     hertz = np.geomspace(*rng.permutation([rng.uniform(1, 6), rng.uniform(20, 55)]), length)
     return np.sin(2 * np.pi * np.cumsum(hertz) / fs)
@@ -156,16 +166,23 @@ WIDER = ODDS | {"shaped": 19, "periodic": 11, "shots": 8, "motion": 10, "gliding
 HELD_OUT: dict[str, Family] = {"sweep": sweep, "telegraph": telegraph}
 
 
-def any_noise(rng: Rng, length: int, fs: float, odds: dict[str, int] = ODDS) -> Wave:
-    noise = _coming_and_going(rng, length, fs, odds)
+def any_noise(
+    rng: Rng, length: int, fs: float, odds: dict[str, int] = ODDS, varied: bool = False
+) -> Wave:
+    one = partial(_coming_and_going, rng, length, fs, odds, varied)
+    noise = one()
     while rng.random() < 0.27:
-        noise += _coming_and_going(rng, length, fs, odds) * log_uniform(rng, 0.1, 1)
+        noise += one() * log_uniform(rng, 0.1, 1)
     return noise / max(noise[noise != 0].std(), 0.3) if noise.any() else noise
 
 
-def _coming_and_going(rng: Rng, length: int, fs: float, odds: dict[str, int]) -> Wave:
+def _coming_and_going(rng: Rng, length: int, fs: float, odds: dict[str, int], varied: bool) -> Wave:
     family = pick(rng, odds)
     noise, seconds = unit(FITTED[family](rng, length, fs)), length / fs
+    if varied and family in ("ma", "em", "bw", "leftover"):
+        noise = unit(disguised(rng, noise, fs))
+        if rng.random() < 0.5:
+            noise = unit(noise + rng.uniform(0.2, 0.8) * unit(FITTED[family](rng, length, fs)))
     if rng.random() < (0.6 if family in ("shaped", "periodic", "motion") else 0.12):
         knots = int(seconds * log_uniform(rng, 0.1, 2))
         noise = unit(noise * np.exp(log_uniform(rng, 0.1, 0.9) * curve(rng, length, knots)))

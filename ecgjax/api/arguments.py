@@ -16,7 +16,7 @@ from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.arrays import array_module, is_at_hand, to_numpy
 from ecgjax.execution.callers import whole
-from ecgjax.execution.layout import Layout
+from ecgjax.execution.layout import MOST_LEADS, Layout
 from ecgjax.execution.windows import WINDOW_SECONDS, Windows
 from ecgjax.filters.params import Params, check_ranges
 from ecgjax.methods import METHODS, concrete
@@ -25,7 +25,6 @@ from ecgjax.methods.pipeline import DETECTORS, Plan
 HUMAN_HEART_RATE = (30.0, 270.0)
 LOWEST_RATE, HIGHEST_RATE = 40, 50_000  # Hz
 MOST_KERNELS = 64
-MOST_LEADS = 256
 
 
 class Options(TypedDict, total=False):

@@ -54,10 +54,10 @@ def analyze(
     params = resolve_params(params, method)
     job = arguments.prepare(signal, fs, params.method, options)
     rows, layout = (job.signals, job.peaks), job.layout
-    *waves, beats, status = tiles.run(pipeline.analyze, job.plan, params, rows, job.plan.load)
-    _warn(status := status_of(layout, status))
-    signal, std, baseline = map(job.restored, waves)
-    return to_jax(Result(signal, std, baseline, peaks_of(layout, beats), status))
+    output = tiles.run(pipeline.analyze, job.plan, params, rows, job.plan.load)
+    _warn(status := status_of(layout, output.status))
+    signal, std, baseline = map(job.restored, (output.signal, output.std, output.baseline))
+    return to_jax(Result(signal, std, baseline, peaks_of(layout, output.beats), status))
 
 
 @public
@@ -141,8 +141,8 @@ def _defaults(method: str, dtype: np.dtype) -> Params:
 
 def denoise_job(job: arguments.Job, params: Params) -> tuple[Array, Array]:
     rows = job.signals, job.peaks
-    clean, status = tiles.run(pipeline.denoise, job.plan, params, rows, job.plan.load)
-    return job.restored(clean), status_of(job.layout, status)
+    output = tiles.run(pipeline.denoise, job.plan, params, rows, job.plan.load)
+    return job.restored(output.signal), status_of(job.layout, output.status)
 
 
 def quality_job(job: arguments.Job) -> Array:

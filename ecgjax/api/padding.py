@@ -15,13 +15,22 @@ Padding = Bool[Array, "..."] | None
 
 def find(signals: Array, axis: int, fs: float) -> Padding:
     """They count as missing, and come back as zeros. A signal of nothing else is flat instead."""
-    xp, length = array_module(signals), signals.shape[axis]
     least = max(round(LEAST_SECONDS * fs), LEAST_SAMPLES)
-    if xp is np:
-        by_time = signals.swapaxes(0, axis)
-        if all((np.abs(end) > 0).any(0).all() for end in (by_time[:least], by_time[-least:])):
-            return None
-    time = xp.arange(length).reshape(-1, *[1] * (signals.ndim - 1 - axis))
+    if array_module(signals) is not np:
+        return _at_ends(signals, axis, least)
+    by_time = signals.swapaxes(axis, -1)
+    suspect = ~((np.abs(by_time[..., :least]) > 0).any(-1))
+    suspect |= ~((np.abs(by_time[..., -least:]) > 0).any(-1))
+    if not suspect.any():
+        return None
+    padding = np.zeros(signals.shape, bool)
+    padding.swapaxes(axis, -1)[suspect] = _at_ends(by_time[suspect], 1, least)
+    return padding  # type: ignore[return-value]
+
+
+def _at_ends(signals: Array, axis: int, least: int) -> Bool[Array, "..."]:
+    xp, length = array_module(signals), signals.shape[axis]
+    time = xp.arange(length, dtype=np.int32).reshape(-1, *[1] * (signals.ndim - 1 - axis))
     recorded = xp.abs(signals) > 0
     first = xp.where(recorded, time, length).min(axis, keepdims=True)
     last = xp.where(recorded, time, -1).max(axis, keepdims=True)
@@ -33,6 +42,9 @@ def filled(values: Any, padding: Padding, value: float) -> Any:
     if padding is None:
         return values
     xp = array_module(values, padding)
+    if xp is np:
+        values = values.copy()
+        np.copyto(values, value, where=padding)
+        return values
     # Or a gradient would keep the zeros that take the padding's place.
-    where = np.where if xp is np else jax.checkpoint(xp.where, prevent_cse=False)
-    return where(padding, values.dtype.type(value), values)
+    return jax.checkpoint(xp.where, prevent_cse=False)(padding, values.dtype.type(value), values)

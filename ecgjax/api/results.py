@@ -83,10 +83,7 @@ class Model:
         leads = () if layout.lead_axis is None else (layout.leads,)
 
         def by_beat(rows: Float[Array, "rows leads slots kernels"], unused: float) -> Array:
-            slots = layout.by_heart(rows).swapaxes(1, 2)
-            slots = slots.reshape(len(peaks), layout.leads, -1, rows.shape[-1])
-            beats = xp.take_along_axis(slots, source[:, None, :, None], 2)
-            beats = xp.where(peaks[:, None, :, None] >= 0, beats, unused)
+            beats = xp.where(peaks[:, None, :, None] >= 0, layout.in_order(rows, source), unused)
             return to_jax(beats.reshape(*layout.hearts, *leads, *beats.shape[2:]))
 
         second = grid.stride * CORE_RATE / grid.true_fs  # of the grid's clock, in true seconds

@@ -94,9 +94,8 @@ def delineate_job(job: arguments.Job) -> tuple[Waves, Array, Float[Array, "rows 
     found, beats, trust = tiles.run(pipeline.delineate, job.plan, None, rows, load)
     xp, starts = array_module(found), layout.windows.starts.astype(found.dtype)
     peaks, source = layout.windows.join_peaks(marks.steady(layout, beats))
-    found = (layout.by_heart(found) + starts[:, None, None, None]).swapaxes(1, 2)
-    found = found.reshape(len(peaks), layout.leads, -1, len(MARKS))
-    found = xp.take_along_axis(found, source[:, None, :, None], 2)
+    window_starts = xp.asarray(starts)[source // found.shape[2]]
+    found = layout.in_order(found, source) + window_starts[:, None, :, None]
     places = dict(zip(MARKS, xp.moveaxis(found, -1, 0), strict=True))
     r = xp.where(peaks >= 0, peaks, np.nan)[:, None]
     places = _in_order(xp, r.astype(found.dtype), **places)

@@ -89,7 +89,11 @@ class Rows(NamedTuple):
 
     def cut(self, signal: Float[Array, " n"]) -> Float[Array, "slots width"]:
         """The rows, to a fraction of a sample."""
-        return jnp.fft.irfft(jnp.fft.rfft(self.slice(signal)) * self.delay())
+        return self.aligned(self.slice(signal))
+
+    def aligned(self, rows: Float[Array, "slots width"]) -> Float[Array, "slots width"]:
+        """Rows that `slice` gave, as `cut` would have given them."""
+        return jnp.fft.irfft(jnp.fft.rfft(rows) * self.delay())
 
     def unaligned(self, rows: Float[Array, "slots width"]) -> Float[Array, "slots width"]:
         """Rows that `cut` gave, as `slice` would have given them."""

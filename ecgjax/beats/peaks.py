@@ -14,6 +14,7 @@ from ecgjax import learned
 from ecgjax.beats.evidence import FirstLook, first_look, match_own_beats, second_look
 from ecgjax.conditioning.baseline import Conditioned, nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, blocks
+from ecgjax.execution.arrays import for_each
 from ecgjax.execution.skipping import each_if_needed
 from ecgjax.execution.vectors import count, slices
 
@@ -54,12 +55,12 @@ def slots(grid: Grid) -> int:
 def detect(leads: Conditioned, grid: Grid) -> Beats:
     """The beats that all the leads of one heart share."""
     networks, voters = learned.shipped("detector"), _clearest(leads, grid)
-    first = jax.vmap(lambda x: first_look(networks["first"], x.spectrum, x.valid, grid))(voters)
+    first = for_each(lambda x: first_look(networks["first"], x.spectrum, x.valid, grid))(voters)
     live = jax.vmap(grid.at_frames)(voters.valid) & (voters.scale > 0)[:, None]
     live = jnp.repeat(live, FRAME, -1)
 
     def look_again(first: FirstLook, live: Array) -> tuple[Array, Array]:
-        return _voted(jax.vmap(partial(second_look, networks["second"]))(first), first.match, live)
+        return _voted(for_each(partial(second_look, networks["second"]))(first), first.match, live)
 
     glance = _voted(first.log_odds, first.match, live)
     unsure = _is_unsure(glance[0])
@@ -112,8 +113,9 @@ def adopt(leads: Conditioned, index: Int[Array, " slots"], grid: Grid) -> Beats:
     """The caller's peaks, lined up with each other to a fraction of a sample."""
     core = jnp.round(index / grid.stride).astype(int)
     marks = jnp.zeros(grid.core).at[core].add(index >= 0)
-    matches = jax.vmap(lambda x: match_own_beats(grid.to_core(x), marks, grid))(leads.spectrum)
-    return Beats(index, snap(core, matches.mean(0)) * grid.stride)
+    matches = for_each(lambda x: match_own_beats(grid.to_core(x), marks, grid))(leads.spectrum)
+    match = matches.sum(0) / nonzero(count(leads.scale > 0))
+    return Beats(index, snap(core, match) * grid.stride)
 
 
 def pick(
@@ -145,7 +147,7 @@ def at_apex(
 ) -> Beats:
     """All beats moved by the one step that puts them on the mean QRS's largest deflection."""
     reach = round(APEX_SECONDS * grid.fs)
-    mean = used @ jax.vmap(lambda lead: around(lead, position, reach, 2 * reach + 1))(leads.samples)
+    mean = used @ for_each(lambda lead: around(lead, position, reach, 2 * reach + 1))(leads.samples)
     # Without its slope, or a faint QRS would be marked on the flank of a tall T wave.
     ramp = np.linspace(0, 1, 2 * reach + 1)
     power = ((mean - mean[:, :1] * (1 - ramp) - mean[:, -1:] * ramp) ** 2).sum(0)

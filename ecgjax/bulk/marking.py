@@ -12,10 +12,12 @@ from ecgjax.api import waves
 from ecgjax.api.arguments import Job, Options
 from ecgjax.api.waves import Waves
 from ecgjax.bulk.guard import TRUSTED_SECONDS
-from ecgjax.bulk.recordings import TRUSTED, blocks_of, by_rate
+from ecgjax.bulk.recordings import blocks_of, by_rate
 from ecgjax.execution.windows import SAME_BEAT_SECONDS
 from ecgjax.io.leads import Selection
 from ecgjax.io.recording import Recording
+from ecgjax.methods.pipeline import LEAST_BEATS
+from ecgjax.methods.quality import TRUSTED
 
 HEADINGS = ["name", "start (s)", "beats", "heart rate (bpm)", "PR (ms)", "QRS (ms)", "QT (ms)"]
 HEADINGS += ["QTc (ms)", "quality"]
@@ -41,7 +43,8 @@ class Marked(NamedTuple):
     @property
     def has_heart(self) -> bool:
         readable = np.sum(self.trust >= TRUSTED) / QUALITY_RATE
-        return bool(readable >= TRUSTED_SECONDS or np.isfinite(self.waves.r).any(0).sum() >= 4)
+        beats = np.isfinite(self.waves.r).any(0).sum()
+        return bool(readable >= TRUSTED_SECONDS or beats >= LEAST_BEATS)
 
 
 def _stride(fs: float) -> int:

@@ -23,7 +23,7 @@ from ecgjax.io.recording import Channel
 from ecgjax.io.table import as_text
 
 FIGURE = ".waves.png"
-PLOTTED_LEADS, PLOTTED_SECONDS = 3, 30
+PLOTTED_SECONDS = 30
 
 
 @dataclass(frozen=True)
@@ -142,4 +142,4 @@ class Run:
         clean = functions.denoise_job(job, functions.resolve_params(None, "bank"))[0]
         shown = [dataclasses.replace(lead, samples=x) for lead, x in zip(leads, clean, strict=True)]
         marks = np.stack(jax.tree.leaves(marked.waves), -1)
-        plotting.save(plotting.marked(shown[:PLOTTED_LEADS], marks, start, title), path)
+        plotting.save(plotting.marked(shown[: plotting.MOST_LEADS], marks, start, title), path)

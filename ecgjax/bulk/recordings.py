@@ -12,10 +12,10 @@ from ecgjax.execution.windows import Windows
 from ecgjax.filters.params import Params
 from ecgjax.io.leads import Selection
 from ecgjax.io.recording import Recording, allocate, release
+from ecgjax.methods.quality import TRUSTED
 from ecgjax.methods.status import Status, over_windows
 
 BLOCK_WINDOWS = 256  # over all leads
-TRUSTED = 0.5
 
 Spans = Float[np.ndarray, "spans 2"]  # from and to, in seconds
 
@@ -70,12 +70,9 @@ def untrusted_spans(
     }
 
 
-def readable_seconds(
-    recording: Recording, selection: Selection, options: arguments.Options
-) -> float:
+def readable_seconds(recording: Recording, untrusted: dict[int, Spans]) -> float:
     """Of the channel that has the most."""
     lengths = {i: len(channel.samples) / channel.fs for i, channel in enumerate(recording.channels)}
-    untrusted = untrusted_spans(recording, selection, options)
     return max(lengths[index] - np.diff(spans).sum() for index, spans in untrusted.items())
 
 

@@ -38,8 +38,6 @@ from ecgjax.io.leads import Selection
 from ecgjax.io.table import as_text
 from ecgjax.methods.status import Status
 
-PLOTTED_LEADS = 3
-
 Digests = dict[str, str]  # by name
 
 
@@ -196,7 +194,7 @@ class Run:
             from ecgjax import plotting
 
             traces = []
-            for index in selection.indices[:PLOTTED_LEADS]:
+            for index in selection.indices[: plotting.MOST_LEADS]:
                 before, after = recording.channels[index], clean.channels[index]
                 label = f"{names[index]} ({before.unit})" if before.unit else names[index]
                 traces.append(
@@ -208,7 +206,8 @@ class Run:
         has_beats = not all(map(guard.counts_or_switches, beating))
         if has_beats or settings.leads or not guard.applies(recording, selection):
             return True
-        return readable_seconds(recording, selection, settings.options) >= guard.TRUSTED_SECONDS
+        spans = spans or untrusted_spans(recording, selection, settings.options)
+        return readable_seconds(recording, spans) >= guard.TRUSTED_SECONDS
 
 
 def _carry_along(source: Path, recording: io.Recording, target: Path) -> list[str]:

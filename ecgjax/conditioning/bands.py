@@ -39,17 +39,19 @@ def support(response: np.ndarray) -> slice:
 
 def mixed_by_band(
     weights: Float[Array, "bands rows rows"],
-    spectra: Float[Array, "*parts rows bins"],
+    spectra: Complex[Array, "rows bins"],
     shapes: np.ndarray,
-) -> Float[Array, "*parts rows bins"]:
+) -> Complex[Array, "rows bins"]:
     """Σ_bands weights @ (shape · spectra), each over its own bins."""
+    parts = jnp.stack([spectra.real, spectra.imag], -1).reshape(len(spectra), -1)
 
     def band(weight: Array, shape: np.ndarray) -> Array:
         bins = support(shape)
-        outside = [(0, 0)] * (spectra.ndim - 1) + [(bins.start, shape.size - bins.stop)]
-        return jnp.pad(weight @ (spectra[..., bins] * shape[bins]), outside)
+        outside = (0, 0), (bins.start, shape.size - bins.stop)
+        return shape * jnp.pad(weight @ parts[:, bins], outside)
 
-    return reduce(jnp.add, map(band, weights, shapes))
+    mixed = reduce(jnp.add, map(band, weights, np.repeat(shapes, 2, -1)))
+    return jax.lax.complex(mixed[:, ::2], mixed[:, 1::2])
 
 
 def split(spectrum: Complex[Array, " core_bins"], grid: Grid) -> Bands:

@@ -66,6 +66,13 @@ def typical_amplitude(samples: Float[Array, " n"], valid: Bool[Array, " n"], wid
     return (counts @ jnp.sqrt(jnp.sqrt(powers)) / nonzero(counts.sum())) ** 2
 
 
+def typical_change(samples: Float[Array, " n"], valid: Bool[Array, " n"], fs: float) -> Array:
+    """Over 60 ms: a size that slow waves do not move."""
+    lag = max(round(0.06 * fs), 1)
+    change, known = samples[lag:] - samples[:-lag], valid[lag:] & valid[:-lag]
+    return typical_amplitude(change, known, max(round(fs), 1))
+
+
 def _median_baseline(spectrum: Complex[Array, " bins"], grid: Grid) -> Float[Array, " size"]:
     """Running medians of 200 ms, which removes the QRS, and 600 ms, which removes P and T."""
     level = jnp.fft.irfft(grid.to_core(spectrum), grid.core)

@@ -20,7 +20,7 @@ def bridge(
     it, so that a gap which starts on an R peak does not read as a step.
     """
     fade, width = FADE_SECONDS * grid.fs, max(round(grid.fs / 8), 1)
-    steps = [2**power for power in range(int(np.log2(2 * fade)) + 1)]
+    steps = [4**power for power in range(int(np.log2(2 * fade) / 2) + 1)]
     margin = max(steps[-1], width)
 
     def on_a_circle(x: Array) -> Array:

@@ -1,5 +1,6 @@
 """The sampling grids that one window of signal lives on."""
 
+import math
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -54,6 +55,11 @@ class Grid:
     def stride(self) -> float:
         """Samples in one core sample."""
         return self.size / self.core
+
+    @property
+    def filled_frames(self) -> int:
+        """Those that hold the window's samples, up to a whole second."""
+        return math.ceil(self.length / self.stride / CORE_RATE - 0.01) * CORE_RATE // FRAME
 
     @property
     def hertz(self) -> Float[np.ndarray, " bins"]:

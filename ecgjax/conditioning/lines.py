@@ -6,11 +6,12 @@ after a notch filter.
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ecgjax.conditioning.baseline import nonzero
-from ecgjax.conditioning.grid import Grid, blocks, neighbours
-from ecgjax.execution.vectors import phasors, tables_of
+from ecgjax.conditioning.grid import Grid, blocks
+from ecgjax.execution.vectors import highest, phasors, tables_of
 
 GRIDS, TOLERANCE = (50, 60), 2.0  # Hz
 MOST_HARMONICS, MOST_LONE = 3, 3
@@ -30,12 +31,7 @@ def hum(
     Without beats only the mains goes: the lines may be those of a heart too fast to detect.
     """
     fs, samples = grid.true_fs, samples * quiet
-    power = _power(jnp.fft.rfft(samples, grid.size))
-    lone, is_lone = _lone_lines(power, grid)
-    is_lone &= has_beats
-    mains, is_mains = _mains(power, grid)
-    is_mains &= ~(is_lone & (jnp.abs(mains[:, None] - lone) < 3)).any(-1)
-    tones, wanted = jnp.append(mains, lone), jnp.append(is_mains, is_lone)
+    tones, wanted = _tones(_power(jnp.fft.rfft(samples, grid.size)), has_beats, grid)
 
     # A carrier is its phase at the start of a block times its turn within the block.
     width = round(BLOCK_SECONDS * grid.fs)
@@ -55,35 +51,32 @@ def hum(
     return (parts.T @ waves).ravel()[: grid.length]
 
 
-def _mains(power: Float[Array, " bins"], grid: Grid) -> tuple[Array, Array]:
-    """The strongest line near 50 or 60 Hz and its harmonics, and whether the rate can hold it."""
-    hertz = grid.hertz * grid.tempo
-    near = (np.abs(hertz[:, None] - GRIDS).min(-1) <= TOLERANCE) & (hertz < grid.true_fs / 2 - 1)
-    candidates = np.flatnonzero(near) if near.any() else np.zeros(1, int)
-    base = _top(power, jnp.asarray(candidates)[power[candidates].argmax()]) * hertz[1]
-    count = np.clip(int(grid.true_fs / 2 / (GRIDS[0] - TOLERANCE)), 1, MOST_HARMONICS)
-    return base * np.arange(1, count + 1), jnp.full(count, near.any())
-
-
-def _lone_lines(power: Float[Array, " bins"], grid: Grid) -> tuple[Array, Array]:
-    """The strongest lines that stand alone, in Hz, and which of them do."""
+def _tones(power: Float[Array, " bins"], has_beats: Array, grid: Grid) -> tuple[Array, Array]:
+    """In Hz, and which of them to remove: the mains with its harmonics, and then the lone lines."""
     cells = blocks(power, round(CELL / grid.hertz[1]))
-    height, offsets = cells.max(-1), np.abs(np.arange(-FAR, FAR + 1))
-    factors = np.select([offsets > NEAR, offsets > 0], [LONELY, 1], 0)
-    stands_out = height > (neighbours(height, FAR) * factors[:, None]).max(0)
-    left = height * stands_out * (grid.hertz[:: cells.shape[1]] >= LOWEST_LONE)
-    tops, found = [], []
-    for _ in range(MOST_LONE):
-        cell = left.argmax()
-        tops.append(cell * cells.shape[1] + cells[cell].argmax())
-        found.append(left.max() > 0)
-        left *= jnp.arange(left.size) != cell
-    return _top(power, jnp.stack(tops)) * grid.hertz[1] * grid.tempo, jnp.stack(found)
+    height, hertz = cells.max(-1), grid.hertz[:: cells.shape[1]]
+    middle = (hertz + CELL / 2) * grid.tempo
+    near = (np.abs(middle[:, None] - GRIDS).min(-1) <= TOLERANCE) & (middle < grid.true_fs / 2 - 1)
+    heights, lone = lax.top_k(height * _stands_alone(height) * (hertz >= LOWEST_LONE), MOST_LONE)
+    cell = jnp.append(highest(height * near), lone)
+    found = _top(power, cell * cells.shape[1] + highest(cells[cell])) * grid.hertz[1] * grid.tempo
+
+    count = np.clip(int(grid.true_fs / 2 / (GRIDS[0] - TOLERANCE)), 1, MOST_HARMONICS)
+    mains, is_lone = found[0] * np.arange(1, count + 1), (heights > 0) & has_beats
+    is_mains = near.any() & ~(is_lone & (jnp.abs(mains[:, None] - found[1:]) < 3)).any(-1)
+    return jnp.append(mains, found[1:]), jnp.append(is_mains, is_lone)
 
 
-def _top(power: Float[Array, " bins"], index: Array) -> Array:
+def _stands_alone(height: Float[Array, " cells"]) -> Bool[Array, " cells"]:
+    beside = lax.reduce_window(height, 0.0, lax.max, (2 * NEAR + 1,), (1,), "SAME")
+    far = lax.reduce_window(height, 0.0, lax.max, (FAR - NEAR,), (1,), [(FAR, FAR)])
+    before, after = far[: height.size], far[-height.size :]
+    return (height >= beside) & (height > LONELY * jnp.maximum(before, after))
+
+
+def _top(power: Float[Array, " bins"], index: Int[Array, " lines"]) -> Float[Array, " lines"]:
     """A peak's place between the bins, by a parabola."""
-    left, middle, right = (power.take(index + k, mode="clip") ** 0.25 for k in (-1, 0, 1))
+    left, middle, right = power.take(index + np.arange(-1, 2)[:, None], mode="clip") ** 0.25
     return index + jnp.clip((right - left) / nonzero(2 * (2 * middle - left - right)), -0.5, 0.5)
 
 

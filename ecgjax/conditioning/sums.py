@@ -5,13 +5,16 @@ a lead is the same sum of what is taken off the two, so it is still that sum aft
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from ecgjax.conditioning.baseline import nonzero
+from ecgjax.conditioning.baseline import nonzero, typical_change
+from ecgjax.execution.skipping import if_needed
 
 MOST_LEADS = 24  # every pair is tried for every lead
 MOST_SAMPLES = 1280  # that are compared
@@ -26,40 +29,66 @@ class Sums(NamedTuple):
     is_sum: Bool[Array, " leads"]
     pair: Int[Array, " 2"]
     weights: Float[Array, "leads 2"]
+    means: Float[Array, "leads 1"]  # a sum may have an offset of its own
 
-    def of(self, values: Leads) -> Leads:
-        """`values`, with those of each sum made from the pair's."""
-        return jnp.where(self.is_sum[:, None], jnp.add(*self._terms(values)), values)
-
-    def filtered(self, before: Leads, after: Leads) -> Leads:
+    def signals(self, measured: Leads, filtered: Leads) -> Leads:
         """Whatever else a sum holds, such as its rounding, stays in it."""
-        return jnp.where(self.is_sum[:, None], before + self.of(after - before), after)
+        centred = measured - self.means
+        return self._replacing(filtered, centred + jnp.add(*self._terms(filtered - centred)))
+
+    def baselines(self, values: Leads) -> Leads:
+        return self._replacing(values, self.means + jnp.add(*self._terms(values - self.means)))
 
     def deviations(self, values: Leads) -> Leads:
         """As if the pair's errors were independent."""
-        return jnp.where(self.is_sum[:, None], jnp.hypot(*self._terms(values)), values)
+        return self._replacing(values, jnp.hypot(*self._terms(values)))
+
+    def statuses(self, codes: Int[Array, " leads"]) -> Int[Array, " leads"]:
+        return jnp.where(self.is_sum, codes[self.pair].max(), codes)
+
+    def left_out(self, values: Leads) -> Float[Array, "fewer n"]:
+        """The other leads, where there is the `usual` number of sums."""
+        return values[jnp.argsort(self.is_sum)[: -usual(len(values))]]
+
+    def put_back(self, fewer: Shaped[Array, "fewer ..."]) -> Shaped[Array, "leads ..."]:
+        """Every lead in its place again. A sum's place holds some other lead."""
+        return fewer.take(jnp.cumsum(~self.is_sum) - 1, 0, mode="clip")
+
+    def _replacing(self, values: Leads, sums: Leads) -> Leads:
+        return jnp.where(self.is_sum[:, None], sums, values)
 
     def _terms(self, values: Leads) -> list[Leads]:
         return [self.weights[:, k, None] * values[self.pair[k]] for k in (0, 1)]
 
 
-def find(
-    signals: Leads, baseline: Leads, scale: Float[Array, " leads"]
-) -> tuple[Sums | None, Leads]:
-    """The sums, and the baselines with theirs made to match."""
-    if not 3 <= len(signals) <= MOST_LEADS:
-        return None, baseline
-    signals = signals[:, :: math.ceil(signals.shape[1] / MOST_SAMPLES)]
+def usual(leads: int) -> int:
+    """How many of so many leads are sums, if any are; none where they are not looked for."""
+    return min(leads - 2, 4) if 3 <= leads <= MOST_LEADS else 0
+
+
+def find(signals: Leads, fs: float) -> Sums:
+    gaps = (~jnp.isfinite(signals)).astype(float)
+    shared = if_needed(gaps.sum() > 0, lambda gaps: gaps @ gaps.T, gaps)
+    step = math.ceil(signals.shape[1] / MOST_SAMPLES)
+    signals = signals[:, ::step]
     valid = jnp.isfinite(signals)
-    present, signals = valid.astype(signals.dtype), jnp.where(valid, signals, 0)
+    present, signals = valid.astype(float), jnp.where(valid, signals, 0)
     means = signals.sum(-1, keepdims=True) / nonzero(present.sum(-1, keepdims=True))
-    centred = lax.stop_gradient(present * (signals - means) / nonzero(scale)[:, None])
-    sums = _best_pair(centred @ centred.T / nonzero(present.sum(-1).max()), nonzero(scale))
-    return sums, means + sums.of(baseline - means)
+    centred = lax.stop_gradient(present * (signals - means))
+    unit = nonzero(jnp.abs(centred).max(-1))  # so that no unit costs float32 its digits
+    centred /= unit[:, None]
+    scale = nonzero(jax.vmap(partial(typical_change, fs=fs / step))(centred, valid))
+    covariance = centred @ centred.T / jnp.outer(scale, scale) / nonzero(present.sum(-1).max())
+    serves = shared == shared.diagonal()[:, None]  # a lead is missing only where another is
+    return Sums(*_best_pair(covariance, serves, unit * scale), means)
 
 
-def _best_pair(C: Float[Array, "leads leads"], scale: Float[Array, " leads"]) -> Sums:
-    """Least squares of each lead c on each pair (a, b). A gap in just one of them is a misfit."""
+def _best_pair(
+    C: Float[Array, "leads leads"],
+    serves: Bool[Array, "leads leads"],
+    scale: Float[Array, " leads"],
+) -> tuple[Array, Array, Array]:
+    """Least squares of each lead c on each pair (a, b)."""
     a, b, c = jnp.indices((len(C),) * 3, sparse=True)
     aa, bb, cc = (C.diagonal().reshape(index.shape) for index in (a, b, c))
     ab, ac, bc = C[:, :, None], C[:, None], C[None]
@@ -68,10 +97,10 @@ def _best_pair(C: Float[Array, "leads leads"], scale: Float[Array, " leads"]) ->
     beta = (bc * aa - ac * ab) / nonzero(determinant)
     allowed = jnp.minimum(OF_OWN, OF_LARGEST * jnp.maximum(jnp.maximum(alpha**2, beta**2), 1))
     is_sum = (cc - alpha * ac - beta * bc < allowed) & (determinant > LEAST_ANGLE * aa * bb)
-    is_sum &= (a < b) & (c != a) & (c != b) & (cc > 10 * OF_OWN)
+    is_sum &= (a < b) & (c != a) & (c != b) & (cc > 10 * OF_OWN) & serves[:, None] & serves
     # Of the pairs with the most sums, the one whose errors grow least in them.
     growth = jnp.sum((alpha**2 * aa + beta**2 * bb) / nonzero(cc), -1, where=is_sum)
     best = jnp.unravel_index((is_sum.sum(-1) + 1 / (2 + growth)).argmax(), C.shape)
     pair = jnp.stack(best)
     weights = jnp.stack([alpha[best], beta[best]], -1) * scale[:, None] / scale[pair]
-    return Sums(is_sum[best], pair, weights)
+    return is_sum[best], pair, weights

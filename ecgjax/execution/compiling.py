@@ -1,20 +1,20 @@
 """Compiling the stages of the pipeline."""
 
 import secrets
-from collections.abc import Callable, Hashable
+import threading
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from functools import lru_cache, partial, wraps
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.stages import Compiled
 
 from ecgjax.execution import cache, platforms
-from ecgjax.execution.arrays import is_traced
+from ecgjax.execution.arrays import for_each, is_traced
 from ecgjax.execution.fusing import unfused
 
 # The first two halve the time that XLA takes to compile for a CPU, and the programs run as fast.
@@ -22,6 +22,8 @@ QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
+    # Tiles already fill the cores, so handing part of a loop to another thread is a loss.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
 Stage = Callable[[Any, Any, Any], Any]
@@ -48,6 +50,7 @@ def compiled(function: Stage) -> Stage:
     """`jax.jit` with a static first argument, whose programs outlive the process."""
     nested = jax.jit(function, static_argnums=0)
     programs: dict[Hashable, Compiled] = {}
+    building = threading.Lock()
 
     def build(key: Hashable, static: Hashable, tree: Any, types: tuple[Any, ...]) -> Any:
         """Have the program loaded or compiled, and return the shapes of its results."""
@@ -83,7 +86,8 @@ def compiled(function: Stage) -> Stage:
             jax.default_device.value,
             platforms.current(),
         )
-        shapes = None if key in programs else build(key, static, tree, types)
+        with building:  # or each thread that comes to need the program would compile it
+            shapes = None if key in programs else build(key, static, tree, types)
         if _compiler.get():
             return programs[key].out_info if shapes is None else shapes
         return programs[key](shared, rows)
@@ -110,12 +114,23 @@ def _outermost(function: Stage, afresh: bool) -> Any:
 def compile_ahead(function: Stage, static: Hashable, shared: Any, tile: Any) -> None:
     """Pass shapes through a chain of stages, so that each compiles while the next is traced."""
     x64 = jax.enable_x64.value
-    with ThreadPoolExecutor(initializer=jax.enable_x64(x64).__enter__) as compiler:
-        token = _compiler.set(compiler)
-        try:
-            function(static, shared, tile)
-        finally:
-            _compiler.reset(token)
+    pool = ThreadPoolExecutor(initializer=jax.enable_x64(x64).__enter__)
+    with pool, _compiled_by(pool):
+        function(static, shared, tile)
+
+
+def right_away() -> AbstractContextManager:
+    """Stages give values even in `compile_ahead`, for a chain that chooses its way by them."""
+    return _compiled_by(None)
+
+
+@contextmanager
+def _compiled_by(compiler: Executor | None) -> Iterator[None]:
+    token = _compiler.set(compiler)
+    try:
+        yield
+    finally:
+        _compiler.reset(token)
 
 
 def stage(function: Stage) -> Stage:
@@ -126,9 +141,6 @@ def stage(function: Stage) -> Stage:
         of_row = partial(unfused, partial(function, static), shared)
         # A GPU would otherwise round the factors of float32 products.
         with jax.default_matmul_precision("highest"):
-            if len(jax.tree.leaves(tile)[0]) > 1:
-                return jax.vmap(of_row)(tile)
-            row = jax.tree.map(lambda x: x[0], tile)  # a third quicker to trace than a vmap
-            return jax.tree.map(lambda x: jnp.asarray(x)[None], of_row(row))
+            return for_each(of_row)(tile)
 
     return compiled(over_tile)

@@ -86,6 +86,8 @@ def _through(eqn: Any, operands: list[Value]) -> tuple[dict[str, Any], list[Valu
 
 def _needs_store(x: Any, value: Value, reader: Any, readers: int) -> bool:
     name, size = reader.primitive.name, x.aval.size
+    if name == "concatenate" and reader.outvars[0].aval.size >= SMALL:
+        return True  # on its own it copies whole rows
     if value is Value.NOTHING or name in CALLS or name == "jit" or not reader.outvars:
         return False
     grown = reader.outvars[0].aval.size
@@ -93,9 +95,15 @@ def _needs_store(x: Any, value: Value, reader: Any, readers: int) -> bool:
         return False
     if grown > size and name not in MOVES:
         return value is Value.MOVE
+    if name == "reshape" and _rows_of(x) != _rows_of(reader.outvars[0]):
+        return True  # or each place would be worked out by a division
     if _is_view(reader):
-        return readers > 1 and grown < size
+        return grown < size and (readers > 1 or value is Value.MOVE)
     return value is Value.MOVE or name in MOVES or readers > 2
+
+
+def _rows_of(x: Var) -> list[int]:
+    return [size for size in x.aval.shape if size > 1][-1:]  # type: ignore[attr-defined]
 
 
 def _is_view(eqn: Any) -> bool:

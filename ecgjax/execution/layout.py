@@ -3,11 +3,13 @@
 import math
 from dataclasses import dataclass
 
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
 from ecgjax.execution.arrays import array_module
 from ecgjax.execution.callers import regrouped, whole
 from ecgjax.execution.windows import Windows
+
+MOST_LEADS = 256
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,15 @@ class Layout:
     def per_beat(self, values: Shaped[Array, "hearts leads k"]) -> Shaped[Array, "..."]:
         """Into the caller's shape without its time axis, and then the beats."""
         return _moved(self._restore(values), (self.axis,), (-1,))
+
+    def in_order(
+        self, rows: Shaped[Array, "rows leads slots k"], source: Int[Array, "hearts beats"]
+    ) -> Shaped[Array, "hearts leads beats k"]:
+        """The slots of all a heart's windows as its beats, by what `join_peaks` gave."""
+        slots = (
+            self.by_heart(rows).swapaxes(1, 2).reshape(len(source), self.leads, -1, rows.shape[-1])
+        )
+        return array_module(slots).take_along_axis(slots, source[:, None, :, None], 2)
 
     def _restore(self, values: Shaped[Array, "hearts leads n"]) -> Shaped[Array, "..."]:
         values = regrouped(values, *self.hearts, *values.shape[-len(self._inner) :])

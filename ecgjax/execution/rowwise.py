@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
 from ecgjax.execution import platforms, spreading
+from ecgjax.execution.arrays import for_each
 from ecgjax.execution.budget import Load
 from ecgjax.execution.callers import alike, own_settings, regrouped, whole
 
@@ -37,10 +38,8 @@ class Work:
     platform: str | None
 
     def on_rows(self, *arguments: Any) -> list[Any]:
-        if self.count(arguments) == 1:  # a third quicker to trace than a vmap
-            row = (x[0] if has else x for x, has in zip(arguments, self.mapped, strict=True))
-            return [result[None] for result in self.function(*row)]
-        return jax.vmap(self.function, [0 if has else None for has in self.mapped])(*arguments)
+        of_rows = _of_some(self.function, self.mapped, _others(arguments, self.mapped))
+        return for_each(of_rows)(*compress(arguments, self.mapped))
 
     def count(self, arguments: Sequence[Any]) -> int:
         return next(compress(arguments, self.mapped)).shape[0]

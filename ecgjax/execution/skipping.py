@@ -7,11 +7,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
+from ecgjax.execution.arrays import for_each, is_traced
 from ecgjax.execution.fusing import unfused
 from ecgjax.execution.platforms import on_cpu
 
@@ -33,6 +35,11 @@ def if_needed(needed: Bool[Array, "..."], function: Callable[..., Any], *argumen
         return jax.tree.unflatten(jax.tree.structure(results.out_info), blank)
 
     return lax.cond(_anywhere.bind(needed), traced, zeros, *arguments)
+
+
+def all_known_to_count(mask: Bool[Array, "rows k"], count: int) -> bool:
+    """Whether every row has so many true. In a trace that is not known."""
+    return not is_traced(mask) and bool(np.all(np.asarray(mask).sum(-1) == count))
 
 
 def each_if_needed(needed: Bool[Array, ""], function: Callable[..., Any], *arguments: Any) -> Any:
@@ -71,6 +78,42 @@ def map_used(
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(used)], results)
 
 
+def each_used(function: Callable[..., Any], used: Bool[Array, " slots"], *slots: Any) -> Any:
+    """`jax.vmap(function)(*slots)` with zeros for the unused, for work that passes no gradient.
+
+    A CPU pools the slots of all the rows of a batch, so that a fast heart holds up no slow one.
+    """
+
+    traced_once = jax.jit(function)
+
+    def of_group(slots: Any) -> Any:
+        return jax.vmap(traced_once)(*slots)
+
+    if not on_cpu():
+        return map_used(of_group, slots, used, len(used))
+
+    @jax.custom_batching.custom_vmap
+    def pooled(used: Array, slots: Any) -> Any:
+        order = jnp.argsort(~used)
+
+        def gathered(which: Array) -> Any:
+            return unfused(of_group, jax.tree.map(lambda x: x[which], slots))
+
+        results = map_used(gathered, order, used[order], np.clip(len(used) // 16, 8, 64))
+        return jax.tree.map(lambda x: x[jnp.argsort(order)], results)
+
+    @pooled.def_vmap
+    def _(rows: int, batched: Any, *arguments: Any) -> Any:
+        def joined(is_batched: bool, x: Array) -> Array:
+            return lax.collapse(x if is_batched else lax.broadcast(x, (rows,)), 0, 2)
+
+        results = pooled(*jax.tree.map(joined, tuple(batched), arguments))
+        results = jax.tree.map(lambda x: x.reshape(rows, -1, *x.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return pooled(used, lax.stop_gradient(slots))
+
+
 def map_needed(
     function: Callable[..., Any], needed: Bool[Array, " leads"] | None, *leads: Any
 ) -> Any:
@@ -80,7 +123,7 @@ def map_needed(
     12 leads that can be skipped. An accelerator takes them all at once.
     """
     if needed is None or len(needed) % 3 or not on_cpu():
-        return jax.vmap(function)(*leads)
+        return for_each(function)(*leads)
     order = jnp.argsort(~needed)
 
     @partial(jax.checkpoint, prevent_cse=False)  # or both branches write all that a gradient keeps

@@ -86,7 +86,10 @@ def _in_threads(
         return jax.tree.map(lambda x: filled(np, x[start : start + size], size), rows)
 
     def compute(start: int) -> Any:
-        tile = function(static, shared, tile_at(start))
+        tile = tile_at(start)
+        if size > 1 and function is not _on_devices and len(jax.tree.leaves(tile)) <= 2:
+            tile = jax.device_put(tile)  # bare signals, which each stage would copy in anew
+        tile = function(static, shared, tile)
         return jax.tree.map(lambda x: np.asarray(x)[: count - start], tile)
 
     def gather(start: int) -> None:

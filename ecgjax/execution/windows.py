@@ -16,6 +16,7 @@ from ecgjax.execution.arrays import array_module
 
 WINDOW_SECONDS = 30
 BUCKET_SECONDS = 10  # a shorter signal is padded to a multiple of this
+JUST_OVER_SECONDS = 10.4  # or to this: data sets have 10.24 s, such as 4,096 samples at 400 Hz
 OVERLAP_SECONDS = 4
 SAME_BEAT_SECONDS = 0.1
 NO_PEAK = np.iinfo(np.int32).max  # sorts last
@@ -30,7 +31,9 @@ class Windows:
     @cached_property
     def length(self) -> int:
         buckets = math.ceil((self.samples - 0.5) / self.fs / BUCKET_SECONDS)
-        return round(min(buckets * BUCKET_SECONDS, self.seconds) * self.fs)
+        just_over = buckets == 2 and self.samples <= JUST_OVER_SECONDS * self.fs
+        seconds = JUST_OVER_SECONDS if just_over else buckets * BUCKET_SECONDS
+        return round(min(seconds, self.seconds) * self.fs)
 
     @property
     def overlap(self) -> int:

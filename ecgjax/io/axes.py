@@ -115,4 +115,4 @@ def _counted(axes: Sequence[Series], rate: float, rows: int) -> Timeline:
             timeline.check_gaps((counter[-1] - counter[0]) / usual - rows, rows)
             index = np.round((counter - counter[0]) / usual).astype(int)
             return timeline.announced(Timeline(rate, index))
-    return Timeline(rate, np.arange(rows))
+    return Timeline(rate, range(rows))

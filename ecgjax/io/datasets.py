@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Real
 
+from ecgjax.execution.layout import MOST_LEADS
 from ecgjax.io import containers, hdf5, npy, rates
 from ecgjax.io.containers import Container, Listed
 from ecgjax.io.npy import Index, Mapped
@@ -18,7 +19,7 @@ from ecgjax.io.peek import peek
 
 AXES = ("record", "lead", "time")
 PIECE = 1 << 23  # samples
-LEAST_SAMPLES, MOST_LEADS = 17, 256
+LEAST_SAMPLES = 17
 
 Records = Real[np.ndarray, "records leads n"]
 

@@ -16,7 +16,7 @@ PACKET = 128  # rows; within so many, one arrives on time
 
 class Timeline(NamedTuple):
     fs: float
-    places: Int[np.ndarray, " rows"]  # each row's sample
+    places: Int[np.ndarray, " rows"] | range  # each row's sample
     jittered: bool = False  # so that the rate is only a fit
 
     def place(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " n"]:
@@ -39,7 +39,7 @@ def from_times(
         warnings.warn(
             f"ignored its times, and so any gaps: {str(error).split('. ')[0]}", stacklevel=2
         )
-        return Timeline(given, np.arange(len(seconds)))
+        return Timeline(given, range(len(seconds)))
     if given and (timeline.jittered or math.isclose(given, timeline.fs, rel_tol=1e-3)):
         if not math.isclose(given, timeline.fs, rel_tol=0.02):
             warnings.warn(f"its times suggest {timeline.fs:g} Hz, not {given:g}", stacklevel=2)

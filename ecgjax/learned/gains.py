@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from ecgjax.conditioning import bands
 from ecgjax.conditioning.bands import CORE_BANDS, SLOW_BANDS, Bands
@@ -25,7 +25,6 @@ from ecgjax.learned.unet import Weights, unet
 
 PATCH = 2  # frames that the network takes in as one step
 MOST_TRUST = 1.25  # a beat may be larger than its template
-EDGE = 1  # frames of a gap that it sees as they are
 FLOOR = 1e-5  # of the signal's power; the network is blind below this
 
 
@@ -51,7 +50,6 @@ class Parts(NamedTuple):
     upper: Float[Array, " n"]  # what the core rate cannot hold
     detail: Float[Array, " n"]  # its template
     seen: Float[Array, "features frames"]  # what the network is shown; the clues come last
-    present: Bool[Array, " frames"]
 
 
 class Estimate(NamedTuple):
@@ -72,18 +70,15 @@ def parts(
     upper: Float[Array, " size"],
     detail: Float[Array, " n"],
     clues: Float[Array, "clues frames"],
-    present: Bool[Array, " frames"],
     grid: Grid,
 ) -> Parts:
     rest, expected = (bands.split(x, grid) for x in (measured - template, template))
     seen = jnp.vstack([*_features(rest, expected, upper, grid), clues])
-    return Parts(rest, expected, upper[: grid.length], detail, seen, present)
+    return Parts(rest, expected, upper[: grid.length], detail, seen)
 
 
 def update(params: Params, network: Weights, parts: Parts, grid: Grid) -> Estimate:
-    rest, expected, frames = parts.rest, parts.expected, parts.seen.shape[1]
-    seen = _gaps_as_usual(parts.seen, parts.present)
-    outputs = unet(network, seen.T.reshape(frames // PATCH, -1)).reshape(frames, -1).T
+    rest, expected, outputs = parts.rest, parts.expected, _outputs(network, parts.seen, grid)
     gain, trust, deviation = jnp.split(outputs, np.cumsum([CORE_BANDS + 1, CORE_BANDS]))
     keep = jnp.stack([params.keep_low] * 3 + [params.keep_middle] * 5 + [params.keep_high] * 4)
     K = jax.nn.sigmoid(2 * gain + jnp.log(keep)[:, None])
@@ -102,12 +97,12 @@ def update(params: Params, network: Weights, parts: Parts, grid: Grid) -> Estima
     return Estimate(bands.join(slow, fast), upper, jnp.exp(4 * jnp.clip(deviation[0], -4, 3)))
 
 
-def _gaps_as_usual(seen: Float[Array, "features frames"], present: Array) -> Array:
-    """Or the network takes a gap for a pause, and leaves more noise in all the window."""
-    time, weight = jnp.arange(present.size), present.astype(seen.dtype)
-    inside = (time > present.argmax()) & (time < jnp.max(time * present))
-    near = jax.lax.reduce_window(weight, 0.0, jax.lax.add, (2 * EDGE + 1,), (1,), "SAME") > 0
-    return jnp.where(inside & ~near, (seen @ weight / (weight.sum() + 1e-6))[:, None], seen)
+def _outputs(network: Weights, seen: Float[Array, "features frames"], grid: Grid) -> Array:
+    """The network passes over the padding, whose frames take the outputs of the nearer end."""
+    frames, filled = seen.shape[1], grid.filled_frames
+    outputs = unet(network, seen.T[:filled].reshape(filled // PATCH, -1)).reshape(filled, -1)
+    time = np.arange(frames)
+    return outputs[np.minimum(time, filled - 1) * (2 * time < frames + filled)].T
 
 
 def _features(

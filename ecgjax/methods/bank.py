@@ -12,9 +12,10 @@ from ecgjax import learned
 from ecgjax.beats.cutting import Rows
 from ecgjax.beats.peaks import Beats
 from ecgjax.conditioning import bands, lines
-from ecgjax.conditioning.baseline import nonzero, typical_amplitude
+from ecgjax.conditioning.baseline import nonzero, typical_change
 from ecgjax.conditioning.gaps import bridge
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
+from ecgjax.execution.arrays import for_each
 from ecgjax.execution.skipping import map_needed
 from ecgjax.learned import gains
 from ecgjax.learned.unet import Weights
@@ -42,11 +43,7 @@ def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
 
     def lead(samples: Array, valid: Array, baseline: Array, usable: Array) -> Fitted:
         hum = lines.hum(samples, valid * outside_qrs, usable, grid)
-        lag = max(round(0.06 * grid.fs), 1)
-        rest = samples - hum
-        size = typical_amplitude(
-            rest[lag:] - rest[:-lag], valid[lag:] & valid[:-lag], round(grid.fs)
-        )
+        size = typical_change(samples - hum, valid, grid.fs)
         present = grid.at_frames(valid)
         steps = jnp.diff(grid.at_frames(baseline), append=0) * (present & jnp.roll(present, -1))
         powers = jnp.stack(
@@ -78,7 +75,7 @@ def splitter(
         p_waves = rhythm.p_waves(core, measured - expected, rows)
         cover, spread = (x[FRAME // 2 :: FRAME] for x in (template.cover, template.spread))
         clues = jnp.vstack([cover, 2 * spread, present, fitted.taken_off, timing, p_waves])
-        return gains.parts(measured, expected, upper, detail, clues, present, grid)
+        return gains.parts(measured, expected, upper, detail, clues, grid)
 
     return split
 
@@ -87,8 +84,8 @@ def lead_by_lead(fitted: Fitted, window: Window, grid: Grid) -> tuple[gains.Part
     """Every lead filtered on its own, for the networks that judge and mark it."""
     networks = learned.shipped("bank")
     split = splitter(networks["pairs"], window.beats, grid)
-    parts = jax.vmap(split)(fitted, window.samples, window.valid, window.usable)
-    return parts, jax.vmap(lambda x: gains.update(gains.NEUTRAL, networks["gains"], x, grid))(parts)
+    parts = for_each(split)(fitted, window.samples, window.valid, window.usable)
+    return parts, for_each(lambda x: gains.update(gains.NEUTRAL, networks["gains"], x, grid))(parts)
 
 
 def apply(
@@ -105,7 +102,7 @@ def apply(
         present = jax.vmap(grid.at_frames)(window.valid)
         present &= True if window.needed is None else window.needed[:, None]
         leads = leads._replace(core=across_leads.combine(leads.core, leads.variance, present, grid))
-    signal, variance = jax.vmap(lambda x: (x.signal(grid), x.variance_by_sample(grid)))(leads)
+    signal, variance = for_each(lambda x: (x.signal(grid), x.variance_by_sample(grid)))(leads)
     size = fitted.size[:, None]
     return Filtered(size * signal, (MARGIN * size) ** 2 * variance)
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex, Float
 from ecgjax.beats.cutting import Rows
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid, lowpass
+from ecgjax.execution.arrays import for_each
 from ecgjax.filters import beat_kf
 from ecgjax.methods import beat_free
 from ecgjax.methods.base import Filtered, Method, Wanted, Window
@@ -49,7 +50,8 @@ def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
     first = weight * (jnp.cumsum(weight.any(-1), -1) <= FIRST_BEATS)[..., None]
     start = (first * beats).sum(1) / jnp.maximum(first.sum(1), 1)
     scatter = (first * (beats - start[:, None]) ** 2).sum((1, 2)) / nonzero(first.sum((1, 2)))
-    return Fitted(start, scatter / FIRST_BEATS, beat_noise.estimate(window.samples, beats, weight))
+    others = window.samples if window.needed is None else window.samples * window.needed[:, None]
+    return Fitted(start, scatter / FIRST_BEATS, beat_noise.estimate(others, beats, weight))
 
 
 def apply(
@@ -70,7 +72,7 @@ def apply(
         signal = rows.paste(output.beat, plain)
         return Filtered(jnp.where(usable, signal, plain), jnp.where(usable, variance, 1))
 
-    return jax.vmap(lead)(fitted, beats, weight, beat_free.smoothed(spectra, grid), window.usable)
+    return for_each(lead)(fitted, beats, weight, beat_free.smoothed(spectra, grid), window.usable)
 
 
 METHOD = Method(fit, apply, beat_kf.Params, room=30, has_one_beat=True, has_likelihood=True)

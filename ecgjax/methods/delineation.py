@@ -9,12 +9,13 @@ from ecgjax import learned
 from ecgjax.beats.cutting import Rows
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
+from ecgjax.execution.arrays import for_each
 from ecgjax.methods import bank, quality
 from ecgjax.methods.base import Window
 from ecgjax.model import boundaries
 from ecgjax.model.boundaries import WAVE_OF, WAVES, Odds
 
-TRUSTED, LEAST_TRUST = 0.5, 0.25
+LEAST_TRUST = 0.25
 BEAT_SECONDS, LEAD_SECONDS = 0.25, 2.0  # to each side of a beat, over which trust is taken
 QRS = WAVES.index("qrs")
 AGREE_SECONDS = 0.016  # how far a mark differs from lead to lead
@@ -22,7 +23,7 @@ AGREE_SECONDS = 0.016  # how far a mark differs from lead to lead
 
 def features(leads: quality.Filtered) -> Float[Array, "leads frames inputs"]:
     parts, estimates = leads
-    return jax.vmap(boundaries.features)(parts, estimates, parts.seen[:, -bank.CLUES :])
+    return for_each(boundaries.features)(parts, estimates, parts.seen[:, -bank.CLUES :])
 
 
 def mark(
@@ -31,7 +32,7 @@ def mark(
     """In the window's samples; NaN for a wave that is absent, cut off or not to be trusted."""
     network, beats = learned.shipped("boundaries")["marks"], window.beats
     rows = boundaries.rows_of(beats.position / grid.stride, beats.used)
-    odds = jax.vmap(lambda seen: boundaries.weigh(network, seen, rows))(features(leads))
+    odds = for_each(lambda seen: boundaries.weigh(network, seen, rows))(features(leads))
     trust, valid = (jax.vmap(grid.at_frames)(x) for x in (trust, window.valid))
     trusted = beats.used & window.valid[:, beats.peak] & _trusted(trust, valid, rows)
     if len(trust) > 1:
@@ -39,7 +40,7 @@ def mark(
     core = rows.position[:, None] + CORE_RATE * (jnp.exp(odds.places) @ rows.seconds)
     # A QRS whose tip is clipped still has its start and its end.
     readable = jnp.stack([valid if wave == "qrs" else trust > 0 for wave in WAVES], 1)
-    present = (odds.present > 0) & jax.vmap(_whole)(core / FRAME, readable)
+    present = (odds.present > 0) & for_each(_whole)(core / FRAME, readable)
     present &= (trusted & present[..., QRS])[..., None]
     return jnp.where(present[..., WAVE_OF], core * grid.stride, jnp.nan)
 
@@ -53,7 +54,7 @@ def _trusted(
         trust @ near / nonzero(valid @ near)
         for near in ((apart < reach).astype(trust.dtype) for reach in (BEAT_SECONDS, LEAD_SECONDS))
     )
-    return (jnp.maximum(beat, lead) >= TRUSTED) & (beat >= LEAST_TRUST)
+    return (jnp.maximum(beat, lead) >= quality.TRUSTED) & (beat >= LEAST_TRUST)
 
 
 def _together(odds: Odds, trusted: Bool[Array, "leads slots"], rows: Rows) -> Odds:

@@ -1,18 +1,19 @@
 """`gaussians`: each beat is replaced by a sum of Gaussians, which cannot follow the mains."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ecgjax.beats.cutting import Rows
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, lowpass
-from ecgjax.execution.skipping import map_used
+from ecgjax.execution.arrays import for_each
+from ecgjax.execution.skipping import each_used, map_used
 from ecgjax.filters import params
 from ecgjax.filters.params import tunable
 from ecgjax.methods import beat_free
@@ -21,7 +22,7 @@ from ecgjax.model import single_beat
 from ecgjax.model.kernels import Kernels
 
 MOST_KERNELS = 14
-GROUP = 8  # beats of each signal that are fitted together
+GROUP = 8  # beats of each signal that are rebuilt together
 
 
 @jax.tree_util.register_dataclass
@@ -46,17 +47,10 @@ class Core(NamedTuple):
         valid = jnp.repeat(jax.vmap(grid.at_frames)(window.valid), FRAME, -1)
         return cls(rows, jnp.fft.irfft(spectra), smooth, valid & window.usable[:, None])
 
-    def each_group(self, function: Callable[[Rows, Array, Any], Any], given: Any = None) -> Any:
-        """`function(rows, weights, given)` on a few beats at a time. Leads come before slots."""
 
-        def group(slots: tuple[Any, ...]) -> Any:
-            position, used, intervals, given = slots
-            rows = Rows(position, used, CORE_RATE)
-            weight = jnp.minimum(4 * rows.shares(intervals), 1) * jax.vmap(rows.slice)(self.valid)
-            return _swapped(function(rows, weight, _swapped(given)))
-
-        slots = *self.rows[:2], self.rows.intervals(), _swapped(given)
-        return _swapped(map_used(group, slots, self.rows.used, GROUP))
+def _weight(shares: Array, valid: Array) -> Array:
+    """A beat is fitted over all of its fades."""
+    return jnp.minimum(4 * shares, 1) * valid
 
 
 def _swapped(tree: Any) -> Any:
@@ -65,15 +59,19 @@ def _swapped(tree: Any) -> Any:
 
 def fit(window: Window, grid: Grid, count: int | None) -> Kernels:
     core = Core.of(window, grid)
-    one = partial(
-        single_beat.fit, core.rows.seconds, count=count or MOST_KERNELS, prune=count is None
-    )
+    rows, seconds = core.rows, core.rows.seconds
 
-    def fit_group(rows: Rows, weight: Array, _: None) -> Kernels:
-        beats, smooth = map(jax.vmap(rows.cut), (core.samples, core.smooth))
-        return jax.vmap(jax.vmap(one))(beats, smooth, weight)
+    def fit_beat(position: Array, intervals: tuple[Array, Array], sliced: Array) -> Kernels:
+        row = Rows(position[None], np.ones(1, bool), CORE_RATE)  # type: ignore[arg-type]
+        beat, smooth = row.aligned(sliced[:2])
+        weight = _weight(row.shares(jax.tree.map(jnp.atleast_1d, intervals))[0], sliced[2])
+        return single_beat.fit(seconds, beat, smooth, weight, count or MOST_KERNELS, count is None)
 
-    return core.each_group(fit_group)
+    def lead(*signals: Array) -> Kernels:
+        sliced = jax.vmap(rows.slice, out_axes=1)(jnp.stack(signals))
+        return each_used(fit_beat, rows.used, rows.position, rows.intervals(), sliced)
+
+    return for_each(lead)(core.samples, core.smooth, core.valid)
 
 
 def apply(params: Params, fitted: Kernels, window: Window, grid: Grid, _: Wanted) -> Filtered:
@@ -87,14 +85,17 @@ def apply(params: Params, fitted: Kernels, window: Window, grid: Grid, _: Wanted
         misfit = weight @ (beat - rebuilt) ** 2 / nonzero(weight.sum()) ** 2
         return rebuilt, misfit * (3 * (kernels.amplitude != 0).sum() + 1)
 
-    def rebuild_group(rows: Rows, weight: Array, kernels: Kernels) -> tuple[Array, Array]:
-        beats, variance = jax.vmap(jax.vmap(rebuild))(
-            kernels, jax.vmap(rows.cut)(core.samples), weight
-        )
-        return jax.vmap(rows.unaligned)(beats), variance
+    def rebuild_group(slots: tuple[Any, ...]) -> tuple[Array, Array]:
+        position, used, intervals, kernels = slots
+        rows = Rows(position, used, CORE_RATE)
+        weight = _weight(rows.shares(intervals), jax.vmap(rows.slice)(core.valid))
+        beats = jax.vmap(rows.cut)(core.samples)
+        beats, variance = jax.vmap(jax.vmap(rebuild))(_swapped(kernels), beats, weight)
+        return _swapped((jax.vmap(rows.unaligned)(beats), variance))
 
-    beats, variance = core.each_group(rebuild_group, fitted)
-    signal = jax.vmap(partial(core.rows.paste, aligned=False))(beats, core.smooth)
+    slots = *core.rows[:2], core.rows.intervals(), _swapped(fitted)
+    beats, variance = _swapped(map_used(rebuild_group, slots, core.rows.used, GROUP))
+    signal = for_each(partial(core.rows.paste, aligned=False))(beats, core.smooth)
     signal = jnp.where(window.usable[:, None], signal, core.smooth)
     signal = jnp.fft.irfft(jax.vmap(grid.from_core)(jnp.fft.rfft(signal)))[:, : grid.length]
     paste = partial(Rows(window.beats.position, window.beats.used, grid.fs).paste, aligned=False)

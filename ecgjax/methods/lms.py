@@ -4,7 +4,6 @@ from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from ecgjax.beats.phase import beats_so_far, rhythm
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid, blocks
+from ecgjax.execution.arrays import for_each
 from ecgjax.filters.lms import Input
 from ecgjax.methods import beat_free
 from ecgjax.methods.base import Filtered, Method, Wanted, Window
@@ -57,7 +57,7 @@ def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
         noise = jnp.sum((samples - mean_by_tap(valid)[tap]) ** 2, where=valid) / (valid.sum() + 1)
         return Fitted(jnp.where(usable, tap, taps), mean_by_tap(first)[:taps], noise + NOISE_FLOOR)
 
-    return jax.vmap(lead)(window.samples, window.valid, window.usable)
+    return for_each(lead)(window.samples, window.valid, window.usable)
 
 
 def method(module: ModuleType) -> Method:
@@ -71,7 +71,7 @@ def method(module: ModuleType) -> Method:
 
         samples = jnp.where(window.valid, window.samples, jnp.nan)
         # Not through run_loops, which takes no loop that scatters.
-        output = jax.vmap(lead)(fitted, samples)
+        output = for_each(lead)(fitted, samples)
         plain = beat_free.smoothed(beat_free.spectra(window, grid), grid)
         mu = params.mu if hasattr(params, "mu") else params.mu_min
         misadjustment = jnp.where(active, mu / (1 - mu), 1)

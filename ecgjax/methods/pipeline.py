@@ -21,9 +21,10 @@ from ecgjax.conditioning.baseline import condition, nonzero
 from ecgjax.conditioning.grid import Grid
 from ecgjax.conditioning.loud_hum import without_loud_hum
 from ecgjax.conditioning.sums import Sums
+from ecgjax.execution.arrays import for_each
 from ecgjax.execution.budget import Load
-from ecgjax.execution.compiling import compiled, stage
-from ecgjax.execution.skipping import if_needed
+from ecgjax.execution.compiling import compiled, right_away, stage
+from ecgjax.execution.skipping import all_known_to_count, if_needed
 from ecgjax.filters.params import Params
 from ecgjax.methods import METHODS, bank, delineation, quality
 from ecgjax.methods.base import Filtered, Wanted, Window
@@ -50,7 +51,7 @@ class Plan(NamedTuple):
         method, grid = METHODS[self.method], self.grid
         samples = max(grid.size, 3 * grid.core)  # much of the work is at the core rate
         numbers = method.room * samples + method.pair_room * peaks.slots(grid) ** 2
-        return Load(self.leads * method.bulk, self.leads * numbers)
+        return Load((self.leads - sums.usual(self.leads)) * method.bulk, self.leads * numbers)
 
 
 class Observed(NamedTuple):
@@ -67,26 +68,42 @@ class Fit(NamedTuple):
     fitted: Any  # the method's own
 
 
-def observe(plan: Plan, _: None, tile: tuple[Array, Array | None]) -> Observed:
-    return _observe((plan.grid, plan.baseline, plan.detector), METHODS[plan.method].highpass, tile)
+class Output(NamedTuple):
+    signal: Float[Array, "leads n"]
+    status: Int[Array, " leads"]
+    std: Float[Array, "leads n"] | None = None
+    baseline: Float[Array, "leads n"] | None = None
+    beats: peaks.Beats | None = None
+
+
+Tile = tuple[Array, Array | None]  # the signals, and the caller's peaks
+
+
+def sums_of(plan: Plan, signals: Array) -> Sums | None:
+    return _find_sums(plan.grid.fs, None, signals) if sums.usual(plan.leads) else None
+
+
+def observe(plan: Plan, tile: Tile, found: Sums | None) -> Observed:
+    static = plan.grid, plan.baseline, plan.detector
+    return _observe(static, METHODS[plan.method].highpass, (*tile, found))
 
 
 @compiled
-def find_peaks(plan: Plan, _: None, tile: tuple[Array, None]) -> peaks.Beats:
-    return observe(plan, None, tile).beats
+def find_peaks(plan: Plan, _: None, tile: Tile) -> peaks.Beats:
+    return observe(plan, tile, None).beats
 
 
-def watch(plan: Plan, tile: tuple[Array, Array | None]) -> Observed:
+def watch(plan: Plan, tile: Tile, found: Sums | None = None) -> Observed:
     """`observe`, and where the signal leaves the method's model."""
-    observed = observe(plan, None, tile)
+    observed = observe(plan, tile, found)
     if not METHODS[plan.method].has_one_beat:
         return observed
     status, astray = _watch(plan.grid, None, (observed, tile[0]))
     return observed._replace(status=status, astray=astray)
 
 
-def fit(plan: Plan, _: None, tile: tuple[Array, Array | None]) -> Fit:
-    return _fitted(plan, watch(plan, tile), tile[0])
+def fit(plan: Plan, _: None, tile: Tile) -> Fit:
+    return _fitted(plan, watch(plan, tile, sums_of(plan, tile[0])), tile[0])
 
 
 def _fitted(plan: Plan, observed: Observed, signals: Array) -> Fit:
@@ -98,49 +115,88 @@ def apply(plan: Plan, params: Params, tile: tuple[Fit, Array]) -> Array:
     return _apply((plan.method, plan.grid, "signal"), params, tile)[0]
 
 
-def denoise(plan: Plan, params: Params, tile: tuple[Array, Array | None]) -> tuple[Array, Array]:
-    """The signal and the status. No model outlives its tile."""
-    model = fit(plan, None, tile)
-    return apply(plan, params, (model, tile[0])), model.observed.status
+def denoise(plan: Plan, params: Params, tile: Tile) -> Output:
+    return _filter(plan, "signal", params, tile)
 
 
-def analyze(plan: Plan, params: Params, tile: tuple[Array, Array | None]) -> tuple[Any, ...]:
-    """The signal, its error's deviation, the baseline, the beats and the status."""
-    model = fit(plan, None, tile)
-    signal, std = _apply((plan.method, plan.grid, "variance"), params, (model, tile[0]))
-    return signal, std, model.observed.baseline, model.observed.beats, model.observed.status
+def analyze(plan: Plan, params: Params, tile: Tile) -> Output:
+    return _filter(plan, "variance", params, tile)
 
 
-def judge(plan: Plan, _: None, tile: tuple[Array, None]) -> Array:
+def _filter(plan: Plan, wanted: Wanted, params: Params, tile: Tile) -> Output:
+    """No model outlives its tile. So where every row has the usual sums, they get none."""
+
+    def through(signals: Array, found: Sums | None) -> Output:
+        model = _fitted(plan, watch(plan, (signals, tile[1]), found), signals)
+        signal, *std = _apply((plan.method, plan.grid, wanted), params, (model, signals))
+        output, observed = Output(signal, model.observed.status, *std), model.observed
+        return output._replace(baseline=observed.baseline, beats=observed.beats) if std else output
+
+    with right_away():
+        signals, found = tile[0], sums_of(plan, tile[0])
+    if found is None or not all_known_to_count(found.is_sum, sums.usual(plan.leads)):
+        return through(signals, found)
+    output = through(_without_sums(None, None, (found, signals)), None)
+    return _with_sums(None, None, (found, signals, output))
+
+
+def judge(plan: Plan, _: None, tile: Tile) -> Array:
     return _judge(plan.grid, None, (_fitted_apart(plan, tile), tile[0]))
 
 
-def delineate(plan: Plan, _: None, tile: tuple[Array, Array | None]) -> tuple[Any, ...]:
+def delineate(plan: Plan, _: None, tile: Tile) -> tuple[Any, ...]:
     """The marks, the beats and the quality."""
     model = _fitted_apart(plan, tile)
     marks, trust = _delineate(plan.grid, None, (model, tile[0]))
     return marks, model.observed.beats, trust
 
 
-def _fitted_apart(plan: Plan, tile: tuple[Array, Array | None]) -> Fit:
+def _fitted_apart(plan: Plan, tile: Tile) -> Fit:
     """Every lead on its own, since a sum of two good ones may still be too faint to read."""
-    return _fitted(plan, observe(plan, None, tile)._replace(sums=None), tile[0])
+    observed = observe(plan, tile, sums_of(plan, tile[0]))
+    return _fitted(plan, observed._replace(sums=None), tile[0])
+
+
+@stage
+def _find_sums(fs: float, _: None, signals: Array) -> Sums:
+    return sums.find(signals, fs)
+
+
+@stage
+def _without_sums(_: None, __: None, row: tuple[Sums, Array]) -> Array:
+    return row[0].left_out(row[1])
+
+
+@stage
+def _with_sums(_: None, __: None, row: tuple[Sums, Array, Output]) -> Output:
+    found, signals, output = row
+    signal, status, std, baseline = jax.tree.map(found.put_back, output[:4])
+    gaps = jnp.where(jnp.isfinite(signals), 0, jnp.nan)
+    signal, status = found.signals(signals, signal) + gaps, found.statuses(status)
+    if std is None:
+        return Output(signal, status)
+    std, baseline = found.deviations(std) + gaps, found.baselines(baseline)
+    return Output(signal, status, std, baseline, output.beats)
 
 
 @stage
 def _observe(static: tuple[Grid, str, str], highpass: float, row: Any) -> Observed:
-    (grid, baseline, detector), (signals, given) = static, row
-    leads = jax.vmap(lambda signal: condition(signal, grid, baseline, highpass))(signals)
-    fixed = jax.vmap(lambda lead: without_loud_hum(lead, grid))(lax.stop_gradient(leads))
+    (grid, baseline, detector), (signals, given, found) = static, row
+    leads = for_each(lambda signal: condition(signal, grid, baseline, highpass))(signals)
+    fixed = for_each(lambda lead: without_loud_hum(lead, grid))(lax.stop_gradient(leads))
+    if found is not None:  # a sum has nothing to add
+        fixed = for_each(lambda lead, kept: jax.tree.map(kept.__mul__, lead))(fixed, ~found.is_sum)
     beats = DETECTORS[detector](fixed, grid) if given is None else peaks.adopt(fixed, given, grid)
     seen = (leads.valid[:, beats.peak] & beats.used).sum(-1)
     status = jnp.select(
         [~leads.valid.any(-1), leads.scale == 0, seen < LEAST_BEATS],
         [int(Status.MISSING), int(Status.FLAT), int(Status.NO_BEATS)],
         int(Status.OK),
-    )
-    found, taken_off = sums.find(signals, leads.baseline, fixed.scale)
-    return Observed(taken_off, leads.scale, beats, status.astype(jnp.int32), found)
+    ).astype(jnp.int32)
+    if found is None:
+        return Observed(leads.baseline, leads.scale, beats, status)
+    taken_off = found.baselines(leads.baseline)
+    return Observed(taken_off, leads.scale, beats, found.statuses(status), found)
 
 
 def window_of(observed: Observed, signals: Float[Array, "leads n"]) -> Window:
@@ -156,9 +212,10 @@ def window_of(observed: Observed, signals: Float[Array, "leads n"]) -> Window:
 @stage
 def _watch(grid: Grid, _: None, row: tuple[Observed, Array]) -> tuple[Array, Array]:
     window = lax.stop_gradient(window_of(*row))
-    astray = jax.vmap(partial(departures.astray, beats=window.beats, grid=grid))(*window[:2])
+    astray = for_each(partial(departures.astray, beats=window.beats, grid=grid))(*window[:2])
     astray *= window.usable[:, None]
     status = jnp.where(astray.any(-1), int(Status.PARTLY_BEATLESS), row[0].status)
+    status = status if row[0].sums is None else row[0].sums.statuses(status)
     return status, if_needed(
         astray > 0, lambda x: between_frames(x, grid.size)[:, : grid.length], astray
     )
@@ -195,7 +252,7 @@ def in_units(
     level = jnp.where(finite, jnp.where(finite, signals, 0) - observed.baseline, 0)
     signal = jnp.where(window.valid, scale * unless_astray(filtered.signal, window.samples), level)
     if observed.sums is not None:
-        signal = observed.sums.filtered(level, signal)
+        signal = observed.sums.signals(jnp.where(finite, signals, 0), signal)
     if wanted == "signal":
         return (jnp.where(finite, signal, jnp.nan),)
     std = jnp.sqrt(jnp.maximum(unless_astray(filtered.variance, 1), 1e-12))

@@ -7,11 +7,13 @@ from jaxtyping import Array, Float
 from ecgjax import learned
 from ecgjax.conditioning import bands, rails
 from ecgjax.conditioning.grid import Grid
+from ecgjax.execution.arrays import for_each
 from ecgjax.learned import gains
 from ecgjax.learned.unet import Weights, unet
 from ecgjax.methods import bank
 from ecgjax.methods.base import Window
 
+TRUSTED = 0.5  # and above
 PATCH = 2  # frames that the network takes in as one step, and gives one value for
 
 
@@ -26,9 +28,9 @@ def judge(
     grid: Grid,
 ) -> Float[Array, "leads n"]:
     network = learned.shipped("quality")["judge"]
-    odds = jax.vmap(lambda seen: log_odds(network, seen))(features(fitted, leads, window, grid))
+    odds = for_each(lambda seen: log_odds(network, seen))(features(fitted, leads, window, grid))
     trust = bands.between_frames(jnp.repeat(jax.nn.sigmoid(odds), PATCH, -1), grid.size)
-    stuck = jax.vmap(lambda signal: rails.stuck(signal, grid))(signals)
+    stuck = for_each(lambda signal: rails.stuck(signal, grid))(signals)
     return jnp.where(window.valid & ~stuck, jnp.clip(trust[:, : grid.length], 0, 1), 0)
 
 
@@ -36,7 +38,7 @@ def features(
     fitted: bank.Fitted, leads: Filtered, window: Window, grid: Grid
 ) -> Float[Array, "leads steps inputs"]:
     parts, estimates = leads
-    signal, variance = jax.vmap(lambda x: (x.signal(grid), x.variance_by_sample(grid)))(estimates)
+    signal, variance = for_each(lambda x: (x.signal(grid), x.variance_by_sample(grid)))(estimates)
     measured = (window.samples - fitted.hum) / fitted.size[:, None]
     powers = jnp.stack([signal**2, (measured - signal) ** 2, variance], 1)
     powers = jnp.pad(powers * window.valid[:, None], ((0, 0), (0, 0), (0, grid.size - grid.length)))

@@ -32,6 +32,8 @@ class Status(IntEnum):
 def over_windows(
     codes: Int[Array | np.ndarray, "hearts windows leads"],
 ) -> Int[Array, "hearts leads"]:
+    if codes.shape[1] == 1:
+        return codes[:, 0]  # type: ignore[return-value]
     best = codes.min(1)
-    beatless = ((codes != Status.OK) & (codes != Status.MISSING)).any(1)
-    return best + ((best == Status.OK) & beatless)  # PARTLY_BEATLESS follows OK
+    beatless = ((codes != Status.OK.value) & (codes != Status.MISSING.value)).any(1)
+    return best + ((best == Status.OK.value) & beatless)  # PARTLY_BEATLESS follows OK

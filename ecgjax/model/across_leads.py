@@ -7,7 +7,6 @@ are independent between the leads lie mostly outside those dimensions, and shrin
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from ecgjax.conditioning.bands import mixed_by_band, responses, support
@@ -42,7 +41,7 @@ def combine(
         return band @ band.T
 
     shares = jax.vmap(_noise_share, (0, None))(jnp.stack([*map(covariance, shapes)]), noise)
-    errors = jnp.fft.irfft(lax.complex(*mixed_by_band(shares, parts, shapes)))
+    errors = jnp.fft.irfft(mixed_by_band(shares, spectra, shapes))
     return estimates - jnp.fft.rfft(mask * errors)
 
 

@@ -9,9 +9,11 @@ from jaxtyping import Array, Float
 
 from ecgjax.beats.phase import wrap
 from ecgjax.conditioning.baseline import nonzero
+from ecgjax.conditioning.grid import blocks
 from ecgjax.execution.vectors import bell, highest, in_pieces, phasors
 
 WIDTHS = (0.025, 0.04, 0.065, 0.1, 0.16, 0.26, 0.42)  # radians; where the pursuit looks
+COARSE = 4  # samples, over which it takes the weights to be even
 
 
 class Kernels(NamedTuple):
@@ -50,7 +52,9 @@ def pursue(
     What one takes from another is looked up, which is exact where the weights are even.
     """
     width, centre, atoms, cosines = _dictionary(phase, widths)
-    energy = weight @ (atoms**2).T + 1e-3 * weight.mean() + 1e-20
+    energy = (
+        blocks(weight, COARSE).mean(-1) @ _block_sums(atoms**2).T + 1e-3 * weight.mean() + 1e-20
+    )
     norm, seen = jnp.sqrt(energy), jnp.sqrt(energy / (atoms**2).sum(-1))
     offset = isoelectric(beat, weight)
 
@@ -62,6 +66,10 @@ def pursue(
     taken, best = lax.scan(take, (weight * (beat - offset)) @ atoms.T / norm, length=count)[1]
     widths_taken, centres = (jnp.asarray(x, float)[best] for x in (width, centre))
     return Kernels(taken / norm[best], widths_taken, centres, offset)
+
+
+def _block_sums(rows: np.ndarray) -> np.ndarray:
+    return np.add.reduceat(rows, np.arange(0, rows.shape[1], COARSE), 1)
 
 
 def _dictionary(phase: np.ndarray, widths: tuple[float, ...]) -> tuple[np.ndarray, ...]:
@@ -117,12 +125,13 @@ def refine(
         return jnp.hstack([*slopes, 0.2 * level[-1]])
 
     # Adam's epsilon is large enough that rounding errors do not steer a kernel that has settled.
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.16, steps, 0.25), 0.6, 0.85, eps=1e-4)
+    adam = optax.scale_by_adam(0.6, 0.85, eps=1e-4)
 
-    def descend(carry: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], None]:
+    def descend(carry: tuple[Any, Any], rate: Array) -> tuple[tuple[Any, Any], None]:
         by, state = carry
-        updates, state = optimiser.update(gradient(by), state)
-        return (optax.apply_updates(by, updates), state), None
+        direction, state = adam.update(gradient(by), state)
+        return (by - rate * direction, state), None
 
     still = jnp.zeros_like(start.amplitude, shape=3 * count + 1)
-    return moved(lax.scan(descend, (still, optimiser.init(still)), length=steps)[0][0])
+    rates = 0.1 + 0.06 * np.cos(np.pi * np.arange(steps) / steps)
+    return moved(lax.scan(descend, (still, adam.init(still)), jnp.asarray(rates, float))[0][0])

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from ecgjax.beats.cutting import Rows
@@ -51,7 +50,7 @@ def template(
     weights = _weights(network, beats, bands, rows._replace(used=seen.sum(-1) > 0.1 * CORE_RATE))
 
     def average(beats: Spectra) -> Spectra:
-        return lax.complex(*(mixed_by_band(weights, x, bands) for x in (beats.real, beats.imag)))
+        return mixed_by_band(weights, beats, bands)
 
     # The detector lines up only the commonest shape, so each beat is lined up with its own kind.
     means = average(beats * _shift(beats, average(beats), hertz))
@@ -73,7 +72,7 @@ def _weights(
     pairs = rows.used[:, None] & rows.used & ~np.eye(count, dtype=bool)
     flat = jnp.hstack([beats.real, beats.imag]) / rows.seconds.size
     views = [flat[:, np.tile(band, 2) > 0.4] for band in bands] + [flat @ _qrs_view(rows.seconds)]
-    gram = jnp.stack([view @ view.T for view in views])
+    gram = jnp.concatenate([(view @ view.T)[None] for view in views])
     energy = jnp.diagonal(gram, axis1=1, axis2=2) + TINY
     both = energy[:, :, None] + energy[:, None]
     distance = both - 2 * gram

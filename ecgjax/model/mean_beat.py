@@ -12,6 +12,7 @@ from ecgjax.model.kernels import Kernels, pursue, refine
 
 BINS = 256
 BIN_PHASE = ((np.arange(BINS) + 0.5) * 2 * np.pi / BINS - np.pi).astype(np.float32)
+KNOTS = 512  # phases at which a long window evaluates the kernels
 FIT_STEPS = 12
 QRS_PHASE = np.pi / 6
 NOISE_FLOOR = 1e-5  # of the signal's power; keeps a synthetic signal's covariances invertible
@@ -26,8 +27,8 @@ def fit_kernels(
     samples: Float[Array, " n"], valid: Bool[Array, " n"], phase: Float[Array, " n"], kernels: int
 ) -> Kernels:
     index = jnp.clip(((phase + jnp.pi) * BINS / (2 * jnp.pi)).astype(int), 0, BINS - 1)
-    counts = jnp.zeros(BINS).at[index].add(valid)
-    mean = jnp.zeros(BINS).at[index].add(samples) / nonzero(counts)
+    counts, sums = jnp.zeros((BINS, 2)).at[index].add(jnp.stack([valid, samples], -1)).T
+    mean = sums / nonzero(counts)
     # A pause crowds the bins of diastole, which must not outweigh the waves.
     weight = jnp.minimum(counts / nonzero(counts.mean()), 1.5)
     start = pursue(BIN_PHASE, mean, weight, kernels)
@@ -49,7 +50,16 @@ def along(kernels: Kernels, phase: Float[Array, " n"], pace: Array) -> tuple[Arr
         variance = (0.1 * a * pace / b) ** 2 @ (e**2 * (by_amplitude + by_width + by_centre))
         return kernels.offset + a @ e, -a / b @ (distance * e), variance
 
-    return in_pieces(at, phase)
+    if phase.size <= 2 * KNOTS:
+        return in_pieces(at, phase)
+    # Every beat passes the same phases, so the values are worked out once and looked up.
+    step = 2 * np.pi / KNOTS
+    table = jnp.stack(at(jnp.asarray(step * np.arange(KNOTS) - np.pi)))
+    place = (phase + np.pi) / step
+    knot, t = jnp.floor(place).astype(int) % KNOTS, place - jnp.floor(place)
+    here, rise = (x[:, knot] for x in (table, jnp.roll(table, -1, 1) - table))
+    g, slope, variance = here + t * rise
+    return g - t * (1 - t) * step / 2 * rise[1], slope, variance
 
 
 def noise_around_beats(

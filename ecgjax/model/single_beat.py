@@ -1,7 +1,5 @@
 """Gaussians for one beat (Rahbari and Parvaneh). Time in seconds takes the place of phase."""
 
-from functools import partial
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,6 +13,7 @@ from ecgjax.model.kernels import Kernels, isoelectric, pursue, refine
 MAXIMA = 7
 STEPS = 4, 20  # of Adam: on the kernels at the peaks, and then on all
 WIDTHS = (0.008, 0.014, 0.025, 0.045, 0.08)  # seconds; where kernels are added
+QRS, WAVES = (-0.09, 0.13), (-0.28, 0.53)  # seconds from R; they leave 80 points, or 5 × 16
 NARROWEST = 0.007  # seconds; a narrower kernel could follow the mains
 K = 6  # `refine`'s k: widths in seconds are smaller numbers than widths in radians
 LEAST_AREA = 1e-3  # mV·s, for a beat whose largest peak is 1 mV
@@ -29,10 +28,13 @@ def fit(
     """`smooth` is the beat without mains ripple, which would pass for peaks."""
     time, top = jnp.asarray(seconds), nonzero(jnp.max(jnp.abs(smooth) * weight))
     beat, smooth = beat / top, smooth / top
+    points = _coarser(seconds, beat, smooth, weight)
 
     # The paper asks its user whether there are too few kernels, or too many. Here the peaks get
     # half of the slots, what they leave unexplained gets the rest, and useless ones are dropped.
-    refined = partial(refine, phase=time, beat=beat, weight=weight, narrowest=NARROWEST, k=K)
+    def refined(start: Kernels, steps: int) -> Kernels:
+        return refine(start, *points, steps, NARROWEST, K)
+
     kernels = refined(
         _strongest(pick_peaks(time, smooth, weight), (count + 1) // 2), steps=STEPS[0]
     )
@@ -48,6 +50,19 @@ def fit(
     order = jnp.argsort(jnp.where(kernels.amplitude != 0, kernels.centre, jnp.inf))
     amplitude, width, centre = (values[order] for values in kernels[:3])
     return Kernels(top * amplitude, width, centre, top * kernels.offset)
+
+
+def _coarser(
+    seconds: np.ndarray, beat: Beat, smooth: Beat, weight: Beat
+) -> tuple[Array, Array, Array]:
+    """Away from the QRS the waves are slow, so a few samples are fitted as one."""
+    together = 4 >> sum((seconds > first) & (seconds < last) for first, last in (WAVES, QRS))
+    starts = np.unique(np.arange(seconds.size) // together * together)
+    sums = np.add.reduceat(np.eye(seconds.size), starts, 1)
+    values = jnp.where(together > 1, smooth, beat)  # or the mains would fold into the waves
+    total, weights = jnp.stack([weight * values, weight]) @ sums
+    phase = jnp.asarray(seconds @ sums / sums.sum(0))
+    return phase, total / nonzero(weights), weights
 
 
 def pick_peaks(time: Beat, beat: Beat, weight: Beat) -> Kernels:

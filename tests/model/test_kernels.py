@@ -19,6 +19,14 @@ def test_kernels_equal_their_formula_across_the_wrap():
     np.testing.assert_allclose(slope, (-delta / b**2 * bumps).sum(0), atol=1e-3)
 
 
+def test_a_long_window_looks_up_the_same_values():
+    phase = np.random.default_rng(0).uniform(-np.pi, np.pi, (5, 1000))
+    looked_up = mean_beat.along(TRUE, phase.ravel(), 0.05)
+    exact = np.hstack([mean_beat.along(TRUE, piece, 0.05) for piece in phase])
+    for ours, theirs, share in zip(looked_up, exact, (2e-4, 0.02, 0.03), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=share * np.abs(theirs).max())
+
+
 def test_refining_recovers_the_parameters():
     phase = jnp.asarray(mean_beat.BIN_PHASE)
     start = Kernels(TRUE.amplitude * 0.7, TRUE.width * 1.4, TRUE.centre + 0.03, jnp.zeros(()))
