@@ -50,7 +50,7 @@ class Job:
 
     def restored(self, rows: Float[Array, "rows leads length"]) -> Float[Array, "..."]:
         """In the signal's shape, with its padding."""
-        return padding.filled(self.layout.from_rows(rows), self.zeros, 0)
+        return padding.filled(self.layout.from_rows(rows), self.zeros, 0, is_ours=True)
 
 
 def prepare(signals: ArrayLike, fs: float, method: str, options: Options) -> Job:

@@ -38,12 +38,12 @@ def _at_ends(signals: Array, axis: int, least: int) -> Bool[Array, "..."]:
     return outside & (last >= 0) & (signals == 0)
 
 
-def filled(values: Any, padding: Padding, value: float) -> Any:
+def filled(values: Any, padding: Padding, value: float, is_ours: bool = False) -> Any:
     if padding is None:
         return values
     xp = array_module(values, padding)
     if xp is np:
-        values = values.copy()
+        values = values if is_ours and values.flags.writeable else values.copy()
         np.copyto(values, value, where=padding)
         return values
     # Or a gradient would keep the zeros that take the padding's place.

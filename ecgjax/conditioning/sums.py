@@ -17,7 +17,7 @@ from ecgjax.conditioning.baseline import nonzero, typical_change
 from ecgjax.execution.skipping import if_needed
 
 MOST_LEADS = 24  # every pair is tried for every lead
-MOST_SAMPLES = 1280  # that are compared
+MOST_SAMPLES = 640  # that are compared
 # A sum may be off by rounding: by this share of its own typical power, and of its largest term's.
 OF_OWN, OF_LARGEST = 2e-2, 1e-3
 LEAST_ANGLE = 2e-3  # 1 − ρ² of the pair

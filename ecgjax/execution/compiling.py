@@ -22,8 +22,8 @@ QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
-    # Tiles already fill the cores, so handing part of a loop to another thread is a loss.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Tiles already fill the cores, and a short reduction needs no tree of loops.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
 
 Stage = Callable[[Any, Any, Any], Any]

@@ -76,6 +76,8 @@ def _dictionary(phase: np.ndarray, widths: tuple[float, ...]) -> tuple[np.ndarra
     """The width, centre and values of each kernel that the pursuit may choose; their cosines."""
     centres = [np.arange(phase[0], phase[-1], width) for width in widths]
     width, centre = np.repeat(widths, [len(row) for row in centres]), np.concatenate(centres)
+    sought = np.abs(centre) < np.where(width < 2 * widths[0], 30 * widths[0], np.inf)
+    width, centre = width[sought], centre[sought]  # the sharpest waves lie near the R peak
     distance = np.angle(np.exp(1j * (phase - centre[:, None]))) / width[:, None]
     values = np.exp(-(distance**2) / 2) * (np.abs(distance) < 6)
     units = values / np.linalg.norm(values, axis=-1, keepdims=True)

@@ -55,6 +55,22 @@ def test_unused_slots_are_skipped_under_vmap_too():
     np.testing.assert_allclose(jax.grad(lambda x: run(x, used).sum())(X), 2 * used * X)
 
 
+def test_the_used_slots_of_a_batch_are_pooled():
+    used, groups = np.arange(700) < np.c_[[0, 130, 250]], []
+
+    def scaled(x, factor):
+        jax.debug.callback(lambda: groups.append(1))
+        return factor * x
+
+    def row(x, used):
+        return skipping.each_used(scaled, used, x, jnp.arange(700.0))
+
+    np.testing.assert_allclose(jax.vmap(row)(X, used), used * X * np.arange(700), rtol=1e-6)
+    assert len(groups) == 6  # 380 slots, 64 at a time
+    twice = jax.vmap(jax.vmap(row), (0, None))(np.stack([X, -X]), used)
+    np.testing.assert_allclose(twice[1], used * -X * np.arange(700), rtol=1e-6)
+
+
 def test_unpacking_undoes_packing():
     tree = {"samples": X[:2, :3], "count": np.int32(-40_000), "flags": np.array([True, False])}
     for name, value in packing.pack(tree).unpack().items():
