@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from benchmarks.common import seconds
 from ecgjax import learned
 from ecgjax.beats import evidence, peaks
-from ecgjax.conditioning.grid import FRAME, Grid
+from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.windows import Windows
 from ecgjax.learned import gains
 from ecgjax.learned.unet import POOL
@@ -26,7 +26,7 @@ from ecgjax.model import mean_beat, single_beat
 # Operations for a sample: of a kernel's value, slope and variance; of a kernel in a step of its
 # fit; and of the smoother, forward and back.
 KERNEL, KERNEL_STEP, SMOOTHER = 30, 22, 90
-BEAT_SAMPLES, BEATS_A_SECOND = 160, 1.2
+BEAT_POINTS, BEATS_A_SECOND = 80, 1.2
 
 
 class Work(NamedTuple):
@@ -66,22 +66,22 @@ def _observing(grid, leads):
 
 
 def auto(hearts, grid, leads=1, independent=1):
-    network = _network(learned.shipped("bank")["gains"], grid.core / FRAME / gains.PATCH)
-    each = _observing(grid, leads) + independent * (network + 4 * _transform(grid))
+    network = _network(learned.shipped("bank")["gains"], grid.filled_frames / gains.PATCH)
+    each = _observing(grid, independent) + independent * (network + 4 * _transform(grid))
     return Work(hearts * each, 2 * hearts * leads * grid.length)
 
 
 def eks(hearts, grid, leads, independent):
     fit = kalman.KERNELS * mean_beat.BINS * mean_beat.FIT_STEPS * KERNEL_STEP
-    lead = fit + grid.length * (kalman.KERNELS * KERNEL + SMOOTHER)
-    each = _observing(grid, leads) + independent * lead
+    lead = fit + mean_beat.KNOTS * kalman.KERNELS * KERNEL + grid.length * SMOOTHER
+    each = _observing(grid, independent) + independent * lead
     return Work(hearts * each, 2 * hearts * leads * grid.length)
 
 
 def single_beats(signals, grid):
     steps = gaussians.MOST_KERNELS * (single_beat.STEPS[0] / 2 + single_beat.STEPS[1])
     beats = BEATS_A_SECOND * grid.length / grid.fs
-    each = _observing(grid, 1) + beats * BEAT_SAMPLES * steps * KERNEL_STEP
+    each = _observing(grid, 1) + beats * BEAT_POINTS * steps * KERNEL_STEP
     return Work(signals * each, 2 * signals * grid.length)
 
 

@@ -7,14 +7,11 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from ecgjax.execution import budget, compiling
+from ecgjax.execution import budget
 from tests import signals
 
 # Padding four signals to a full tile would be most of the work. The demo has the real size.
 budget.CPU_TILE = 4
-# Compiling would be most of the rest. Subprocesses and `make test-short` keep the real options.
-if not os.environ.get("POLISHED"):
-    compiling.QUICK["xla_backend_optimization_level"] = 0
 gc.set_threshold(100_000)  # tracing makes many objects, and few that are garbage
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -25,7 +22,7 @@ settings.load_profile("seeded")
 def compiled_once(tmp_path_factory):
     """Workers and subprocesses share what they compile, and leave the user's cache alone.
 
-    What is not one of ecgjax's stages runs once or twice, so LLVM does not polish it.
+    Most programs run once or twice, so LLVM does not polish them unless `POLISHED` is set.
     """
     base = tmp_path_factory.getbasetemp()
     cache = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
@@ -34,7 +31,7 @@ def compiled_once(tmp_path_factory):
     for name, value in {
         "jax_compilation_cache_dir": str(cache / "jax"),
         "jax_persistent_cache_min_compile_time_secs": 0,
-        "jax_disable_most_optimizations": True,
+        "jax_disable_most_optimizations": not os.environ.get("POLISHED"),
         "jax_traceback_in_locations_limit": 0,
     }.items():
         os.environ[name.upper()] = str(value)

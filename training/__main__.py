@@ -15,7 +15,7 @@ ORDER += ("quality-1", "bank-4", "quality-2", "detector-4", "bank-5", "quality-3
 ORDER += ("bank-6", "bank-7", "quality-4", "bank-8")
 # These end a share of the way from an earlier course's weights to their own, which keeps more of
 # what that one taught.
-BLENDS = {"bank-4": ("bank-3", 0.5), "bank-7": ("bank-5", 0.8)}
+BLENDS = {"bank-4": ("bank-3", 0.5), "bank-7": ("bank-5", 0.8), "bank-8": ("bank-7", 0.8)}
 
 
 def main() -> None:

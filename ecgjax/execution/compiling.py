@@ -33,7 +33,10 @@ _compiler: ContextVar[Executor | None] = ContextVar("compiler", default=None)
 
 def quick_options() -> dict[str, Any]:
     """Those of QUICK that this version of XLA knows, if the default device is a CPU."""
-    return _known_options() if platforms.on_cpu() else {}
+    options = _known_options() if platforms.on_cpu() else {}
+    if jax.config.values.get("jax_disable_most_optimizations"):  # the user wants even less
+        return {name: value for name, value in options.items() if "optimization" not in name}
+    return options
 
 
 @lru_cache

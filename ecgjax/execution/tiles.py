@@ -81,15 +81,15 @@ def _in_threads(
     x64, device, platform = jax.enable_x64.value, jax.default_device.value, platforms.chosen()
     count, lock = len(jax.tree.leaves(rows)[0]), threading.Lock()
     results: list[Any] = []
+    # Bare signals go through a chain of stages, each of which would copy them in anew.
+    copied_once = size > 1 and len(jax.tree.leaves(rows)) <= 2 and function is not _on_devices
 
     def tile_at(start: int) -> Any:
         return jax.tree.map(lambda x: filled(np, x[start : start + size], size), rows)
 
     def compute(start: int) -> Any:
         tile = tile_at(start)
-        if size > 1 and function is not _on_devices and len(jax.tree.leaves(tile)) <= 2:
-            tile = jax.device_put(tile)  # bare signals, which each stage would copy in anew
-        tile = function(static, shared, tile)
+        tile = function(static, shared, jax.device_put(tile) if copied_once else tile)
         return jax.tree.map(lambda x: np.asarray(x)[: count - start], tile)
 
     def gather(start: int) -> None:

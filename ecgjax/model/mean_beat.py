@@ -50,7 +50,7 @@ def along(kernels: Kernels, phase: Float[Array, " n"], pace: Array) -> tuple[Arr
         variance = (0.1 * a * pace / b) ** 2 @ (e**2 * (by_amplitude + by_width + by_centre))
         return kernels.offset + a @ e, -a / b @ (distance * e), variance
 
-    if phase.size <= 2 * KNOTS:
+    if phase.size <= 2 * KNOTS or a.dtype != np.float32:  # float64 asks for every digit
         return in_pieces(at, phase)
     # Every beat passes the same phases, so the values are worked out once and looked up.
     step = 2 * np.pi / KNOTS

@@ -98,3 +98,10 @@ def test_stores_go_where_arithmetic_meets_a_move_and_change_nothing():
         *(jax.jit(jax.value_and_grad(f))(x) for f in (stored, function)), strict=True
     ):
         np.testing.assert_allclose(ours, plain, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("samples", "length"), [(4000, 4000), (4096, 4160), (4160, 4160), (4161, 8000)]
+)
+def test_a_signal_just_over_ten_seconds_is_hardly_padded(samples, length):
+    assert (Windows(samples, 400).length, Windows(samples, 400).count) == (length, 1)

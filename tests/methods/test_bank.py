@@ -114,9 +114,7 @@ def test_with_every_gain_at_one_the_update_is_the_identity_and_at_zero_the_templ
 
     @jit
     def update(params):
-        parts = gains.parts(
-            measured, template, upper, detail, clues, np.ones(grid.core // 4, bool), grid
-        )
+        parts = gains.parts(measured, template, upper, detail, clues, grid)
         return gains.update(params, network, parts, grid).signal(grid)
 
     for odds, expected in ((1e9, measured), (1e-9, template)):
