@@ -59,6 +59,18 @@ def noisy(clean):
 
 
 @pytest.fixture
+def to_the_bit(method):
+    """Unpolished, two programs of `bank` differ in which products LLVM fuses into their sums."""
+    name = "jax_disable_most_optimizations"
+    before = jax.config.values[name]
+    jax.config.update(name, before and method != "bank")
+    # A default device has programs of its own in memory.
+    with jax.default_device(jax.devices()[0] if method == "bank" else None):
+        yield
+    jax.config.update(name, before)
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield

@@ -135,7 +135,7 @@ def test_the_mark_stays_on_its_wave_while_s_grows_past_r(depths):
 
 
 @pytest.mark.parametrize("method", each_on_its_worker(["bank", "eks"]))
-def test_padding_with_zeros_stays_zero_and_changes_nothing(method):
+def test_padding_with_zeros_stays_zero_and_changes_nothing(method, to_the_bit):
     real = np.stack([TIME < 21, TIME > 0.2, (TIME > 4) & (TIME < 26)])
     zeros, nans = (np.where(real, QUIET + 0.7, fill) for fill in (0, np.nan))
     result, expected = (ecgjax.analyze(x, FS, method) for x in (zeros, nans))

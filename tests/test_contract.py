@@ -47,7 +47,7 @@ def test_batch_equals_one_by_one(noisy, method):
 
 
 @every_method
-def test_denoise_is_apply_after_fit(noisy, method):
+def test_denoise_is_apply_after_fit(noisy, method, to_the_bit):
     expected = ecgjax.denoise(noisy, FS, method)
     np.testing.assert_array_equal(ecgjax.apply(ecgjax.fit(noisy, FS, method), noisy), expected)
     result = ecgjax.analyze(noisy, FS, method)

@@ -172,4 +172,5 @@ COURSES = (
     Course(go_on, partial(draw, heartless=0.15), slope, validate, steps=1_500, rate=1.5e-3, uses=3),
     Course(go_on, partial(draw, heartless=0.15, fast=0.15), slope, validate, 3_000, 1.5e-3, uses=3),
     Course(go_on, MACHINES, slope, validate, 2_000, 7e-4, uses=4),
+    Course(go_on, MACHINES, slope, validate, 4_000, 6e-4, uses=3),
 )

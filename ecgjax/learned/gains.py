@@ -93,7 +93,7 @@ def update(params: Params, network: Weights, parts: Parts, grid: Grid) -> Estima
     of_upper = bands.between_frames(K[CORE_BANDS], grid.size)[: grid.length]
     # The detail has had a Wiener gain of its own, so it is trusted in full: 1.25 · 4/5.
     prior = MOST_TRUST * jax.nn.sigmoid(jnp.log(4 * params.trust)) * parts.detail
-    upper = parts.upper - (1 - of_upper) * (parts.upper - prior)
+    upper = prior + of_upper * (parts.upper - prior)
     return Estimate(bands.join(slow, fast), upper, jnp.exp(4 * jnp.clip(deviation[0], -4, 3)))
 
 
