@@ -103,4 +103,4 @@ def apply(params: Params, fitted: Kernels, window: Window, grid: Grid, _: Wanted
     return Filtered(signal, jnp.where(window.usable[:, None], pasted, 1))
 
 
-METHOD = Method(fit, apply, Params, bulk=4, room=36, has_kernels=True)
+METHOD = Method(fit, apply, Params, bulk=4, room=46, has_kernels=True)
