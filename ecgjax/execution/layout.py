@@ -60,9 +60,8 @@ class Layout:
         self, rows: Shaped[Array, "rows leads slots k"], source: Int[Array, "hearts beats"]
     ) -> Shaped[Array, "hearts leads beats k"]:
         """The slots of all a heart's windows as its beats, by what `join_peaks` gave."""
-        slots = (
-            self.by_heart(rows).swapaxes(1, 2).reshape(len(source), self.leads, -1, rows.shape[-1])
-        )
+        slots = self.by_heart(rows).swapaxes(1, 2)
+        slots = slots.reshape(len(source), self.leads, -1, rows.shape[-1])
         return array_module(slots).take_along_axis(slots, source[:, None, :, None], 2)
 
     def _restore(self, values: Shaped[Array, "hearts leads n"]) -> Shaped[Array, "..."]:

@@ -83,7 +83,6 @@ def each_used(function: Callable[..., Any], used: Bool[Array, " slots"], *slots:
 
     A CPU pools the slots of all the rows of a batch, so that a fast heart holds up no slow one.
     """
-
     traced_once = jax.jit(function)
 
     def of_group(slots: Any) -> Any:

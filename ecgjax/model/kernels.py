@@ -52,10 +52,9 @@ def pursue(
     What one takes from another is looked up, which is exact where the weights are even.
     """
     width, centre, atoms, cosines = _dictionary(phase, widths)
-    energy = (
-        blocks(weight, COARSE).mean(-1) @ _block_sums(atoms**2).T + 1e-3 * weight.mean() + 1e-20
-    )
-    norm, seen = jnp.sqrt(energy), jnp.sqrt(energy / (atoms**2).sum(-1))
+    squares = np.add.reduceat(atoms**2, np.arange(0, phase.size, COARSE), 1)
+    energy = blocks(weight, COARSE).mean(-1) @ squares.T + 1e-3 * weight.mean() + 1e-20
+    norm, seen = jnp.sqrt(energy), jnp.sqrt(energy / squares.sum(-1))
     offset = isoelectric(beat, weight)
 
     def take(overlap: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
@@ -66,10 +65,6 @@ def pursue(
     taken, best = lax.scan(take, (weight * (beat - offset)) @ atoms.T / norm, length=count)[1]
     widths_taken, centres = (jnp.asarray(x, float)[best] for x in (width, centre))
     return Kernels(taken / norm[best], widths_taken, centres, offset)
-
-
-def _block_sums(rows: np.ndarray) -> np.ndarray:
-    return np.add.reduceat(rows, np.arange(0, rows.shape[1], COARSE), 1)
 
 
 def _dictionary(phase: np.ndarray, widths: tuple[float, ...]) -> tuple[np.ndarray, ...]:
