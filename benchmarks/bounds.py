@@ -26,7 +26,7 @@ from ecgjax.model import mean_beat, single_beat
 # Operations for a sample: of a kernel's value, slope and variance; of a kernel in a step of its
 # fit; and of the smoother, forward and back.
 KERNEL, KERNEL_STEP, SMOOTHER = 30, 22, 90
-BEAT_POINTS, BEATS_A_SECOND = 80, 1.2
+BEAT_POINTS, BEATS_A_SECOND = 96, 1.2
 
 
 class Work(NamedTuple):

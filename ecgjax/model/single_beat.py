@@ -13,7 +13,7 @@ from ecgjax.model.kernels import Kernels, isoelectric, pursue, refine
 MAXIMA = 7
 STEPS = 4, 20  # of Adam: on the kernels at the peaks, and then on all
 WIDTHS = (0.008, 0.014, 0.025, 0.045, 0.08)  # seconds; where kernels are added
-QRS, WAVES = (-0.09, 0.13), (-0.28, 0.53)  # seconds from R; they leave 80 points, or 5 × 16
+QRS = (-0.09, 0.16)  # seconds from the R peak; that leaves 96 points, a multiple of 16
 NARROWEST = 0.007  # seconds; a narrower kernel could follow the mains
 K = 6  # `refine`'s k: widths in seconds are smaller numbers than widths in radians
 LEAST_AREA = 1e-3  # mV·s, for a beat whose largest peak is 1 mV
@@ -55,8 +55,8 @@ def fit(
 def _coarser(
     seconds: np.ndarray, beat: Beat, smooth: Beat, weight: Beat
 ) -> tuple[Array, Array, Array]:
-    """Away from the QRS the waves are slow, so a few samples are fitted as one."""
-    together = 4 >> sum((seconds > first) & (seconds < last) for first, last in (WAVES, QRS))
+    """Away from the QRS the waves are slow, so two samples are fitted as one."""
+    together = np.where((seconds > QRS[0]) & (seconds < QRS[1]), 1, 2)
     starts = np.unique(np.arange(seconds.size) // together * together)
     sums = np.add.reduceat(np.eye(seconds.size), starts, 1)
     values = jnp.where(together > 1, smooth, beat)  # or the mains would fold into the waves
