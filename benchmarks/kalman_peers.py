@@ -1,9 +1,14 @@
 """Other implementations of ecgjax's extended Kalman smoother."""
 
+import dataclasses
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numba
 import numpy as np
+
+from ecgjax.model import mean_beat
 
 
 def _kalman_inputs(model, signals, params):
@@ -18,6 +23,20 @@ def _kalman_inputs(model, signals, params):
         levels.noise,
     ]
     return observed, fitted, np.stack(variances, -1).astype(np.float32)
+
+
+def with_exact_tables(model):
+    """The model with its kernels evaluated at every sample, where `fit` interpolates them."""
+    fitted = model._rows.fitted
+
+    def exact(kernels, phase, pace):
+        short = partial(mean_beat.along, kernels, pace=pace)
+        return [x.ravel() for x in jax.lax.map(short, phase.reshape(-1, 256))]
+
+    pace = np.sqrt(12 * fitted.levels.phase)
+    tables = jax.jit(jax.vmap(jax.vmap(exact)))(fitted.kernels, fitted.phase, pace)
+    fitted = type(fitted)(*fitted[:3], *map(np.asarray, tables))
+    return dataclasses.replace(model, _rows=model._rows._replace(fitted=fitted))
 
 
 def dynamax_eks(model, signals, params):

@@ -125,8 +125,9 @@ def kernel():
     runners["Numba, evaluating the kernels"] = kalman_peers.numba_eks(*problem, tabulated=False)
     runners["Numba, given their values"] = kalman_peers.numba_eks(*problem, tabulated=True)
     modelled = np.asarray(models["eks"].status) == ecgjax.Status.OK  # the peers never fall back
-    ours = runners["apply, eks"]()[modelled]
-    for name in list(runners)[2:]:
+    alike = kalman_peers.with_exact_tables(models["eks"]), models["eks"]
+    for name, model in zip(list(runners)[2:], alike, strict=True):
+        ours = ecgjax.apply(model, signals)[modelled]
         np.testing.assert_allclose(runners[name]()[modelled], ours, atol=1e-3)
     rivals = [*runners][2:] + ["dynamax"]
     times = pd.concat([race(runners, 25), race({"dynamax": kalman_peers.dynamax_eks(*problem)}, 1)])
