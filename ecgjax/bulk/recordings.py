@@ -73,7 +73,7 @@ def untrusted_spans(
 def readable_seconds(recording: Recording, untrusted: dict[int, Spans]) -> float:
     """Of the channel that has the most."""
     lengths = {i: len(channel.samples) / channel.fs for i, channel in enumerate(recording.channels)}
-    return max(lengths[index] - np.diff(spans).sum() for index, spans in untrusted.items())
+    return max((lengths[i] - np.diff(spans).sum() for i, spans in untrusted.items()), default=0)
 
 
 def by_rate(recording: Recording, selection: Selection) -> dict[tuple[float, int], list[int]]:

@@ -202,12 +202,12 @@ class Run:
                 )
             title = f"{source.stem}, by {settings.params.method}"
             plotting.save(plotting.before_and_after(traces, title), Path(f"{beside}{FIGURE}"))
-        beating = (recording.channels[i] for i, status in statuses.items() if status == Status.OK)
-        has_beats = not all(map(guard.counts_or_switches, beating))
+        waves = [i for i in statuses if not guard.counts_or_switches(recording.channels[i])]
+        has_beats = any(statuses[i] == Status.OK for i in waves)
         if has_beats or settings.leads or not guard.applies(recording, selection):
             return True
         spans = spans or untrusted_spans(recording, selection, settings.options)
-        return readable_seconds(recording, spans) >= guard.TRUSTED_SECONDS
+        return readable_seconds(recording, {i: spans[i] for i in waves}) >= guard.TRUSTED_SECONDS
 
 
 def _carry_along(source: Path, recording: io.Recording, target: Path) -> list[str]:

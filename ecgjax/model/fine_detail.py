@@ -16,7 +16,7 @@ SPAN = (0.3, 0.18)  # seconds before and after the R peak
 PHASES = 4  # beats line up to this fraction of a sample
 HOP_SECONDS = 0.016  # half a cell
 QRS_SECONDS = 0.07
-DOUBT_IN_QRS, DOUBT_OUTSIDE = 0.8, 4.0  # times its noise that a cell must hold to be kept
+DOUBT_IN_QRS, DOUBT_OUTSIDE = 0.67, 4.0  # times its noise that a cell must hold to be kept
 ALIKE = 8  # the precision of the prior that a beat holds the detail at its usual size
 
 
