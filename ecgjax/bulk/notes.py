@@ -3,11 +3,12 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ecgjax.bulk.stamps import Stamps, stamps_of, state_of
 from ecgjax.io.atomic import staged
 
 FOLDER = ".ecgjax"
@@ -24,13 +25,6 @@ def digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def state_of(recipe: object, paths: Iterable[Path]) -> str:
-    """It changes when the recipe or one of the files does."""
-    stamps = [path.stat() for path in paths if path.exists()]
-    state = repr((recipe, [(stamp.st_size, stamp.st_mtime_ns) for stamp in stamps]))
-    return hashlib.sha256(state.encode()).hexdigest()
-
-
 class Note:
     def __init__(self, source: Path, target: Path) -> None:
         self.path, self._source = target.parent / FOLDER / f"{target.name}.json", source_id(source)
@@ -45,7 +39,7 @@ class Note:
             path.name in self._files and path.is_file() and digest(path) in self._files[path.name]
         )
 
-    def is_done(self, recipe: object, inputs: Iterable[Path]) -> bool:
+    def is_done(self, recipe: object, inputs: Stamps) -> bool:
         return bool(self._files) and self._done == self._state(recipe, inputs)
 
     def expect(self, made: dict[str, str]) -> None:
@@ -53,13 +47,13 @@ class Note:
         self._files |= {name: [*self._files.get(name, ()), new] for name, new in made.items()}
         self._write({})
 
-    def finish(self, made: dict[str, str], recipe: object, inputs: Iterable[Path]) -> None:
+    def finish(self, made: dict[str, str], recipe: object, inputs: Stamps) -> None:
         self._files |= {name: [new] for name, new in made.items()}
         self._write({"done": self._state(recipe, inputs)})
 
-    def _state(self, recipe: object, inputs: Iterable[Path]) -> str:
+    def _state(self, recipe: object, inputs: Stamps) -> str:
         outputs = (self.path.parents[1] / name for name in sorted(self._files))
-        return state_of(recipe, (*inputs, *outputs))
+        return state_of(recipe, inputs | stamps_of(outputs))
 
     def _write(self, more: dict[str, str]) -> None:
         content = {"version": VERSION, "source": self._source, "files": self._files}

@@ -1,11 +1,9 @@
 """Working through the tasks of `ecgjax denoise`. A bad file is reported, and the rest go on."""
 
 import csv
-import glob
 import shutil
-import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -13,9 +11,12 @@ from pathlib import Path
 from ecgjax import io
 from ecgjax.api.arguments import Options
 from ecgjax.bulk import guard, sets
+from ecgjax.bulk.delivery import Delivery
 from ecgjax.bulk.guard import NoHeart
-from ecgjax.bulk.notes import Note, digest, source_id, state_of
+from ecgjax.bulk.locks import locked
+from ecgjax.bulk.notes import Note, source_id
 from ecgjax.bulk.recordings import Spans, denoise_recording, readable_seconds, untrusted_spans
+from ecgjax.bulk.stamps import InputChanged, stamps_of, state_of
 from ecgjax.bulk.tasks import (
     FIGURE,
     SPANS,
@@ -24,7 +25,6 @@ from ecgjax.bulk.tasks import (
     annotation_files,
     files_of,
     identities,
-    identity,
     open_all,
     open_set,
     told,
@@ -38,7 +38,7 @@ from ecgjax.io.leads import Selection
 from ecgjax.io.table import as_text
 from ecgjax.methods.status import Status
 
-Digests = dict[str, str]  # by name
+Outcome = tuple[list[Path], NoHeart | None]  # the outputs, and why they may not be trusted
 
 
 @dataclass(frozen=True)
@@ -71,40 +71,44 @@ class Run:
         return failures
 
     def _do(self, task: Task) -> None:
-        note, recipe = Note(*task), (version("ecgjax"), self.settings)
-        if note.is_done(recipe, files_of(task.source)):
+        recipe, stamps = (version("ecgjax"), self.settings), stamps_of(files_of(task.source))
+        if Note(*task).is_done(recipe, stamps):
             self.tell(f"{task.source}: already done")
             return self.advance(1)
-        if datasets.is_one(task.source, self.settings.arrays):
-            made, doubt = self._do_data_set(task, note, recipe)
-        else:
-            made, doubt = self._do_recordings(task, note)
-        if doubt:  # and not finished, so that a rerun says so again
-            raise doubt
-        note.finish(made, recipe, files_of(task.source))
+        with locked(task.target):
+            note = Note(*task)  # again, since another run may have written it up to now
+            delivery = Delivery(
+                task.target, note, stamps, self._inputs, self._targets, self.overwrite
+            )
+            if datasets.is_one(task.source, self.settings.arrays):
+                state = state_of((recipe, source_id(task.source)), stamps)
+                outputs, doubt = self._do_data_set(task, delivery, state)
+            else:
+                outputs, doubt = self._do_recordings(task, delivery)
+            self.tell(f"{task.source} -> {', '.join(map(str, outputs))}")
+            if doubt:  # and not finished, so that a rerun says so again
+                raise doubt
+            note.finish(delivery.made, recipe, stamps)
 
-    def _do_recordings(self, task: Task, note: Note) -> tuple[Digests, NoHeart | None]:
+    def _do_recordings(self, task: Task, delivery: Delivery) -> Outcome:
         (source, target), settings = task, self.settings
         parts = open_all(source, settings.fs, settings.leads, self.tell)
-        targets = [target.with_stem(f"{target.stem}_part{n + 1}") for n in range(len(parts))]
-        targets = targets if len(parts) > 1 else [target]
-        with self._delivered(task, note, targets) as (scratch, made):
+        outputs = [target.with_stem(f"{target.stem}_part{n + 1}") for n in range(len(parts))]
+        outputs = outputs if len(parts) > 1 else [target]
+        with delivery.staged(outputs) as scratch:
             hearts = [
                 self._denoise(source, *part, scratch / path.name, 1 / len(parts))
-                for part, path in zip(parts, targets, strict=True)
+                for part, path in zip(parts, outputs, strict=True)
             ]
-        return made, None if any(hearts) else guard.of_recording(*parts[0])
+        return outputs, None if any(hearts) else guard.of_recording(*parts[0])
 
-    def _do_data_set(
-        self, task: Task, note: Note, recipe: object
-    ) -> tuple[Digests, NoHeart | None]:
+    def _do_data_set(self, task: Task, delivery: Delivery, state: str) -> Outcome:
         (source, target), settings = task, self.settings
         if settings.extras or target.suffix != source.suffix:
             raise ValueError("a data set keeps its format, and takes no --plot or --quality")
         work = target.with_name(f"{scratch_prefix(target)}work")
-        state = state_of((recipe, source_id(source)), [source])
         try:
-            with self._delivered(task, note, [target]) as (scratch, made), ExitStack() as stack:
+            with delivery.staged([target]) as scratch, ExitStack() as stack:
                 work.mkdir(exist_ok=True)
                 dataset = open_set(source, settings.arrays, settings.fs, work, self.tell, stack)
                 output, has_heart = sets.denoise(
@@ -118,49 +122,14 @@ class Run:
                     self.advance,
                 )
                 dataset.write(output, scratch / target.name)
+        except InputChanged:
+            (work / sets.PROGRESS).unlink(missing_ok=True)
+            raise
         finally:  # what has been filtered is kept until it is delivered
             if work.exists() and not (work / sets.PROGRESS).exists():
                 shutil.rmtree(work)
         shutil.rmtree(work)
-        return made, None if has_heart or settings.leads else guard.of_data_set(dataset)
-
-    @contextmanager
-    def _delivered(
-        self, task: Task, note: Note, targets: list[Path]
-    ) -> Iterator[tuple[Path, Digests]]:
-        """A folder to write in. Its files then move beside the target, and get their digests."""
-        target, made = task.target, Digests()
-        self._claim(task, note, targets)  # before the work, as far as the files are known
-        target.parent.mkdir(parents=True, exist_ok=True)
-        for path in (target, note.path):
-            for left_by_a_kill in path.parent.glob(f"{glob.escape(scratch_prefix(path))}{'?' * 8}"):
-                shutil.rmtree(left_by_a_kill)
-        with tempfile.TemporaryDirectory(
-            prefix=scratch_prefix(target), dir=target.parent
-        ) as scratch:
-            yield Path(scratch), made
-            made |= {path.name: digest(path) for path in Path(scratch).iterdir()}
-            self._claim(task, note, [target.with_name(name) for name in made])
-            note.expect(made)
-            # A header goes out first and comes in last, so that it never describes other samples.
-            for path in targets if len(made) > 1 else ():
-                path.unlink(missing_ok=True)
-            for name in sorted(made, key=lambda name: target.with_name(name) in targets):
-                Path(scratch, name).replace(target.with_name(name))
-        self.tell(f"{task.source} -> {', '.join(map(str, targets))}")
-
-    def _claim(self, task: Task, note: Note, paths: Iterable[Path]) -> None:
-        """Raise if one of these is an input, or a file that is not ours to replace."""
-        for path in paths:
-            if path != task.target and path in self._targets:
-                raise ValueError(f"{path} is also another input's output; give them a run each")
-            if path.exists() and identity(path) in self._inputs:
-                raise ValueError(f"its output {path} is an input; choose another folder with -o")
-            if path.exists() and not (self.overwrite or note.owns(path)):
-                raise ValueError(
-                    f"{path} exists, and was not made from it or has been changed since; "
-                    "--overwrite replaces it"
-                )
+        return [target], None if has_heart or settings.leads else guard.of_data_set(dataset)
 
     def _denoise(
         self,

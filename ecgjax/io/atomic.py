@@ -12,7 +12,7 @@ def scratch_prefix(path: Path) -> str:
 
 
 @contextmanager
-def staged(path: str | os.PathLike[str]) -> Iterator[Path]:
+def staged(path: str | os.PathLike[str], overwrite: bool = True) -> Iterator[Path]:
     """Yield a place to write `path`, and any files that go with it, then move them all in.
 
     `path` goes last. It is the file that readers open, so they never meet it without the others.
@@ -23,9 +23,26 @@ def staged(path: str | os.PathLike[str]) -> Iterator[Path]:
         yield Path(folder, path.name)
         files = sorted(Path(folder).iterdir(), key=lambda file: file.name == path.name)
         for file in files:
-            with file.open("rb+") as written:
-                os.fsync(written.fileno())
-        if len(files) > 1:
+            sync(file)
+        if len(files) > 1 and overwrite:
             path.unlink(missing_ok=True)
         for file in files:
-            file.replace(path.with_name(file.name))
+            move(file, path.with_name(file.name), overwrite)
+
+
+def sync(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+def move(source: Path, target: Path, overwrite: bool) -> None:
+    if not overwrite:
+        try:
+            os.link(source, target)  # unlike a rename, it fails if the name is taken
+            return source.unlink()
+        except OSError:  # or the file system has no links, and a look must do
+            if os.path.lexists(target):
+                raise FileExistsError(
+                    f"{target} appeared during the run; --overwrite replaces it"
+                ) from None
+    source.replace(target)

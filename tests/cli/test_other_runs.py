@@ -1,0 +1,124 @@
+"""Bulk runs that meet another run, or files that change under them."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ecgjax.api import arguments
+from ecgjax.bulk import notes
+from ecgjax.bulk.locks import locked
+from ecgjax.io import atomic
+from tests import signals
+from tests.cli.helpers import run
+from tests.io import exports
+from tests.signals import FS
+
+NOISY = signals.with_noise(signals.drawn(), 10).astype(np.float32)
+DENOISE = "denoise", "x.npy", "--fs", FS, "-o", "out"
+KINDS = pytest.mark.parametrize(
+    "words", [DENOISE, (*DENOISE, "--axes", "time")], ids=["one", "set"]
+)
+
+
+@pytest.fixture(autouse=True)
+def with_an_input(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("x.npy", NOISY)
+
+
+@pytest.fixture
+def meanwhile(monkeypatch):
+    """Have something happen once, after a run has read its input and before it filters it."""
+
+    def arrange(event, module=arguments, name="prepare"):
+        def interrupted(*given):
+            monkeypatch.setattr(module, name, original)
+            event()
+            return original(*given)
+
+        original = getattr(module, name)
+        monkeypatch.setattr(module, name, interrupted)
+
+    return arrange
+
+
+@KINDS
+def test_a_second_run_is_refused_one_output_and_does_its_others(meanwhile, words):
+    os.mkdir("other")
+    np.save("other/x.npy", -NOISY), np.save("other/y.npy", NOISY)
+    said = []
+    meanwhile(
+        lambda: said.append(run("denoise", "other", *words[2:], "--overwrite", code=1).output)
+    )
+    run(*words)
+    assert f"another run is writing {Path('out/x.npy')}" in said[0]
+    np.testing.assert_array_equal(np.load("out/x.npy"), np.load("out/y.npy"))
+    assert set(os.listdir("out")) == {".ecgjax", "x.npy", "y.npy"}
+
+
+def test_the_lock_of_a_killed_run_is_free():
+    script = """
+from pathlib import Path
+from ecgjax.bulk.locks import locked
+with locked(Path("out/x.npy")):
+    print(flush=True), input()
+"""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as process:
+        process.stdout.readline()
+        assert "another run" in run(*DENOISE, code=1).output
+        process.kill()
+    run(*DENOISE)
+
+
+def test_a_part_is_not_written_while_another_run_has_its_name():
+    exports.withings(Path("w.csv"), signals=(exports.A, exports.B))
+    with locked(Path("out/w_part2.hea")):
+        assert "another run is writing" in run("denoise", "w.csv", "-o", "out", code=1).output
+    assert not os.listdir("out")
+
+
+def replace_the_input():
+    """By a file of the same size and time, as `rsync` or `cp -p` may."""
+    np.save("new.npy", -NOISY)
+    os.utime("new.npy", ns=(0, os.stat("x.npy").st_mtime_ns))
+    os.replace("new.npy", "x.npy")
+
+
+@KINDS
+@pytest.mark.parametrize("change", [replace_the_input, lambda: np.save("x.npy", -NOISY)])
+def test_an_input_that_changes_gets_no_output_until_it_is_run_again(meanwhile, words, change):
+    meanwhile(change)
+    assert "x.npy changed during the run" in run(*words, code=1).output
+    assert not os.listdir("out")
+    run(*words)
+    assert np.load("out/x.npy") @ NOISY < 0
+
+
+def test_an_input_that_changes_as_its_output_moves_in_is_not_done(meanwhile):
+    meanwhile(lambda: np.save("x.npy", -NOISY), notes.Note, "expect")
+    run(*DENOISE)
+    assert "already done" not in run(*DENOISE).output
+
+
+@pytest.mark.parametrize("moment", [(), (notes.Note, "expect")], ids=["early", "last"])
+def test_a_file_that_appears_is_not_replaced(meanwhile, moment):
+    meanwhile(lambda: Path("out/x.npy").write_text("mine"), *moment)
+    assert "--overwrite" in run(*DENOISE, code=1).output
+    assert Path("out/x.npy").read_text() == "mine"
+
+
+def test_nor_on_a_file_system_without_links(monkeypatch):
+    def refuse(*paths):
+        raise PermissionError
+
+    monkeypatch.setattr(os, "link", refuse)
+    with atomic.staged("a", overwrite=False) as path:
+        path.write_text("first")
+    with pytest.raises(FileExistsError), atomic.staged("a", overwrite=False) as path:
+        path.write_text("second")
+    assert Path("a").read_text() == "first"
