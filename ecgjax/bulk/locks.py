@@ -13,7 +13,7 @@ from ecgjax.io.atomic import scratch_prefix
 def locked(output: Path) -> Iterator[None]:
     """Raise if another run has this output. The system frees the lock of a run that is killed."""
     output.parent.mkdir(parents=True, exist_ok=True)
-    path = output.with_name(f"{scratch_prefix(output)}lock")
+    path = output.parent / f"{scratch_prefix(output)}lock"
     lock = filelock.FileLock(path, blocking=False)
     try:
         lock.acquire()

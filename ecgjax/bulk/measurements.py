@@ -15,8 +15,10 @@ import numpy as np
 
 from ecgjax.api import arguments, functions, waves
 from ecgjax.bulk import guard, marking, sets, tasks
+from ecgjax.bulk.locks import locked
 from ecgjax.bulk.marking import Marked
-from ecgjax.bulk.tasks import Task, Tell
+from ecgjax.bulk.stamps import unchanged
+from ecgjax.bulk.tasks import Task, Tell, files_of
 from ecgjax.io import datasets, wfdb_marks
 from ecgjax.io.atomic import staged
 from ecgjax.io.recording import Channel
@@ -48,20 +50,27 @@ class Run:
 
     def __call__(self) -> int:
         """Write the table, and return how many inputs failed."""
+        with locked(self.table):
+            return self._write_table()
+
+    def _write_table(self) -> int:
         self._inputs, self._written = tasks.identities(self.names), {self.table.resolve()}
         tasks.check_free(self.table, self._inputs, self.overwrite)
         rows = self._all_rows(failures := list[Exception]())
         if first := next(rows, None):
             # Without the mark, a spreadsheet reads a name in its own code page.
             encoding = "utf-8" if all(map(str.isascii, map(str, self.names))) else "utf-8-sig"
-            with staged(self.table) as path, path.open("w", -1, encoding, "replace", "") as file:
+            with (
+                staged(self.table, self.overwrite) as path,
+                path.open("w", -1, encoding, "replace", "") as file,
+            ):
                 csv.writer(file).writerows(chain([marking.HEADINGS, first], rows))
         return len(failures)
 
     def _all_rows(self, failures: list[Exception]) -> Iterator[list[str]]:
         planned = tasks.plan(self.names, Path(), "wfdb")  # for names that WFDB takes, each once
         for task, name in zip(planned, tasks.labels(self.names), strict=True):
-            with tasks.told(task.source, self.tell) as failed:
+            with tasks.told(task.source, self.tell) as failed, unchanged(files_of(task.source)):
                 yield from self._rows(task, name)
             failures += failed
 
@@ -117,9 +126,12 @@ class Run:
             endings = wfdb_marks.endings([lead.name for lead in leads])
             paths = [self._claimed(folder / f"{stem}.{ending}") for ending in endings]
             for own, path in zip(marks, paths, strict=True):
-                wfdb_marks.write(own, marked.fs, path)
+                with staged(path, self.overwrite) as new:
+                    wfdb_marks.write(own, marked.fs, new)
         if self.settings.plot:
-            self._draw(marked, leads, name, self._claimed(self.table.parent / f"{stem}{FIGURE}"))
+            path = self._claimed(self.table.parent / f"{stem}{FIGURE}")
+            with staged(path, self.overwrite) as new:
+                self._draw(marked, leads, name, new)
         return ([as_text(name), *row] for row in marking.rows(marked, self.settings.every))
 
     def _claimed(self, path: Path) -> Path:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 from ecgjax.api import arguments
 from ecgjax.bulk import notes
@@ -14,7 +15,6 @@ from ecgjax.bulk.locks import locked
 from ecgjax.io import atomic
 from tests import signals
 from tests.cli.helpers import run
-from tests.io import exports
 from tests.signals import FS
 
 NOISY = signals.with_noise(signals.drawn(), 10).astype(np.float32)
@@ -76,9 +76,9 @@ with locked(Path("out/x.npy")):
 
 
 def test_a_part_is_not_written_while_another_run_has_its_name():
-    exports.withings(Path("w.csv"), signals=(exports.A, exports.B))
+    savemat("w.mat", {"fs": FS, "rest": {"ecg": NOISY}, "walk": {"ecg": NOISY}})
     with locked(Path("out/w_part2.hea")):
-        assert "another run is writing" in run("denoise", "w.csv", "-o", "out", code=1).output
+        assert "another run is writing" in run("denoise", "w.mat", "-o", "out", code=1).output
     assert not os.listdir("out")
 
 
@@ -122,3 +122,14 @@ def test_nor_on_a_file_system_without_links(monkeypatch):
     with pytest.raises(FileExistsError), atomic.staged("a", overwrite=False) as path:
         path.write_text("second")
     assert Path("a").read_text() == "first"
+
+
+def test_measure_locks_its_table_spares_a_new_one_and_tells_of_a_changed_input(meanwhile):
+    words = "measure", "x.npy", "--fs", FS, "-o", "t.csv"
+    with locked(Path("t.csv")):
+        assert "another run is writing t.csv" in run(*words, code=2).output
+    meanwhile(lambda: Path("t.csv").write_text("mine"))
+    assert "t.csv appeared during the run" in run(*words, code=2).output
+    assert Path("t.csv").read_text() == "mine"
+    meanwhile(replace_the_input)
+    assert "changed during the run" in run(*words, "--overwrite", code=1).output
