@@ -20,7 +20,8 @@ from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.windows import Windows
 from ecgjax.learned import gains
 from ecgjax.learned.unet import POOL
-from ecgjax.methods import gaussians, kalman
+from ecgjax.methods import gaussians
+from ecgjax.methods.leads import KERNELS
 from ecgjax.model import mean_beat, single_beat
 
 # Operations for a sample: of a kernel's value, slope and variance; of a kernel in a step of its
@@ -72,8 +73,8 @@ def auto(hearts, grid, leads=1, independent=1):
 
 
 def eks(hearts, grid, leads, independent):
-    fit = kalman.KERNELS * mean_beat.BINS * mean_beat.FIT_STEPS * KERNEL_STEP
-    lead = fit + mean_beat.KNOTS * kalman.KERNELS * KERNEL + grid.length * SMOOTHER
+    fit = KERNELS * mean_beat.BINS * mean_beat.FIT_STEPS * KERNEL_STEP
+    lead = fit + mean_beat.KNOTS * KERNELS * KERNEL + grid.length * SMOOTHER
     each = _observing(grid, independent) + independent * lead
     return Work(hearts * each, 2 * hearts * leads * grid.length)
 

@@ -23,7 +23,7 @@ COMPARED = 8  # records
 
 
 def programs(names: list[str], parts: list[str]) -> dict[str, Callable]:
-    def slope(function: Callable) -> Callable:
+    def gradient_of(function: Callable) -> Callable:
         return jax.grad(lambda x: function(x).var())
 
     denoise = partial(ecgjax.denoise, fs=FS, lead_axis=1)
@@ -38,7 +38,9 @@ def programs(names: list[str], parts: list[str]) -> dict[str, Callable]:
             denoise, method="eks", baseline="median", detector="length-transform"
         ),
     }
-    gradient = {f"gradient of {title}": slope(function) for title, function in forward.items()}
+    gradient = {
+        f"gradient of {title}": gradient_of(function) for title, function in forward.items()
+    }
     by_part = {"forward": forward, "gradient": gradient, "others": others}
     return {title: function for part in parts for title, function in by_part[part].items()}
 

@@ -20,10 +20,10 @@ import ecgjax
 from benchmarks import bounds, common, kalman_peers, peers, recordings
 from benchmarks.common import KEY, race, seconds, show
 from ecgjax import evaluation, plotting
-from ecgjax.api import arguments, functions, tuning
+from ecgjax.api import arguments, free, tuning
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution import tiles
-from ecgjax.execution.compiling import quick_options
+from ecgjax.execution.hints import compiler_options
 from ecgjax.methods import METHODS
 
 FS = 128
@@ -169,10 +169,11 @@ def length():
 def gradient():
     signals, rows = ecg(256), {}
     for name in ("eks", "diff-eks"):
-        job, start = arguments.prepare(signals, FS, name, {}), functions.resolve_params(None, name)
-        model, free = functions.fit_job(job), tuning.free_numbers(start, None)
+        job, start = arguments.prepare(signals, FS, name, {}), arguments.resolve(name).params
+        model, numbers = ecgjax.fit(signals, FS, name), free.freed(start)
         batch = model._rows, job.signals, job.signals
-        step = partial(tiles.run, tuning.losses_and_gradients, job.plan, (start, free), batch)
+        given = arguments.shared_by(job.plan, start), numbers
+        step = partial(tiles.run, tuning.losses_and_gradients, job.plan, given, batch)
         times = race({"step": step, "forward": partial(ecgjax.apply, model, signals)})
         rows[name] = times.step / times.forward
     show("A tuning step: value and gradient", pd.DataFrame({"forward passes": rows}))
@@ -228,7 +229,7 @@ jax.jit(jax.grad(loss), compiler_options={!r}).lower(signals).compile()
 
 
 def compiling():
-    options = {"as it is": None, "with ecgjax's options": quick_options()}
+    options = {"as it is": None, "with ecgjax's options": compiler_options()}
     times = {title: fresh(GRADIENT.format(given)) for title, given in options.items()}
     show("A new process that compiles the gradient of `auto`", pd.DataFrame({"seconds": times}))
 

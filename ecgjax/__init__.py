@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from ecgjax.api.waves import Waves as Waves
     from ecgjax.api.waves import delineate as delineate
     from ecgjax.api.waves import intervals as intervals
+    from ecgjax.methods.base import Filtered as Filtered
+    from ecgjax.methods.leads import Lead as Lead
+    from ecgjax.methods.method import Method as Method
     from ecgjax.methods.status import SignalWarning as SignalWarning
     from ecgjax.methods.status import Status as Status
 
@@ -36,6 +39,9 @@ _HOMES = {
     "quality": "api.functions",
     "Model": "api.results",
     "Result": "api.results",
+    "Filtered": "methods.base",
+    "Lead": "methods.leads",
+    "Method": "methods.method",
     "SignalWarning": "methods.status",
     "Status": "methods.status",
     "default_params": "api.stored",

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ecgjax
-from ecgjax.conditioning import sums
+from ecgjax.conditioning import derived
 from tests import signals
 from tests.signals import FS
 
@@ -30,24 +30,24 @@ def twelve(eight):
 
 
 def found(leads):
-    return sums.find(leads, FS)
+    return derived.find(leads, FS)
 
 
 def test_sums_are_found_in_any_order_gain_and_offset_and_through_rounding():
     leads = np.round(twelve(signals.with_noise(EIGHT, 15)), 3)
     order, gains = RNG.permutation(12), 10 ** RNG.uniform(-3, 3, (12, 1))
-    is_sum = found((gains * (leads + 5))[order]).is_sum
-    assert is_sum.sum() == 4 and order[is_sum].min() >= 6
-    assert not found(signals.with_noise(twelve(EIGHT), 25)).is_sum.any()
+    is_derived = found((gains * (leads + 5))[order]).is_derived
+    assert is_derived.sum() == 4 and order[is_derived].min() >= 6
+    assert not found(signals.with_noise(twelve(EIGHT), 25)).is_derived.any()
     leads[6:11, 300:500] = np.nan
-    assert not found(leads).is_sum[11]
+    assert not found(leads).is_derived[11]
 
 
 def test_a_lead_with_a_brief_gap_of_its_own_is_a_sum_and_never_a_term():
     leads = twelve(signals.with_noise(EIGHT, 15))
     leads[7, -3:] = np.nan
-    is_sum = found(leads).is_sum
-    assert is_sum[7] and is_sum.sum() == 4
+    is_derived = found(leads).is_derived
+    assert is_derived[7] and is_derived.sum() == 4
 
 
 @pytest.mark.parametrize("method", ["auto", "eks", "lms"])
@@ -67,7 +67,7 @@ def test_a_record_comes_out_alike_whether_its_neighbours_have_sums_or_not(method
     record = twelve(signals.with_noise(EIGHT, 5)) + RNG.normal(size=(12, 1))
     record[11, 900:920] = np.nan
     unrelated = signals.with_noise(twelve(EIGHT), 5)
-    assert found(record).is_sum.sum() == 4 and not found(unrelated).is_sum.any()
+    assert found(record).is_derived.sum() == 4 and not found(unrelated).is_derived.any()
     among, beside = (
         ecgjax.analyze(np.stack([record, record, other])[::-1], FS, method, lead_axis=1)
         for other in (record, unrelated)
@@ -81,7 +81,7 @@ def test_what_a_sum_alone_holds_is_not_erased():
     leads = twelve(signals.with_noise(EIGHT, 10))
     marked = leads.copy()
     marked[6:, 600] += 0.03 * np.array([1, 0, 0, 0, 0, 0])
-    assert found(marked).is_sum.sum() == 4
+    assert found(marked).is_derived.sum() == 4
     output = np.asarray(ecgjax.denoise(marked, FS, lead_axis=0))
     assert output[6, 600] - FRONTAL[0] @ output[[7, 9], 600] == pytest.approx(0.03, abs=0.005)
 

@@ -3,7 +3,7 @@ import pytest
 
 import ecgjax
 from ecgjax.api import streaming
-from ecgjax.methods import live
+from ecgjax.pipeline import live
 from tests import signals
 from tests.signals import FS
 

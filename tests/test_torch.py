@@ -81,7 +81,7 @@ def trainable(**options):
     return layer
 
 
-def slopes(layer, batch):
+def gradients(layer, batch):
     batch = batch.clone().requires_grad_()
     return torch.autograd.grad(layer(batch).square().sum(), [batch, *layer.parameters()])
 
@@ -96,7 +96,7 @@ def test_it_compiles_as_one_graph_and_exports(noisy):
     exported = torch.export.load(io.BytesIO(stored.getvalue())).module()
     for copy in (torch.compile(layer, backend="aot_eager", fullgraph=True), exported):
         assert_close(copy(batch), layer(batch))
-        assert_close(slopes(copy, batch), slopes(layer, batch))
+        assert_close(gradients(copy, batch), gradients(layer, batch))
 
 
 def test_vmap_gives_each_example_its_gradient_and_each_parameter_its_output(noisy):
@@ -105,10 +105,10 @@ def test_vmap_gives_each_example_its_gradient_and_each_parameter_its_output(nois
     def output(mu, x):
         return torch.func.functional_call(layer, {"mu": mu}, x)
 
-    slope = torch.func.grad(lambda *at: output(*at).square().sum(), (1, 0))
-    each = torch.func.vmap(slope, (None, 0))(layer.mu.detach(), batch)
+    gradient = torch.func.grad(lambda *at: output(*at).square().sum(), (1, 0))
+    each = torch.func.vmap(gradient, (None, 0))(layer.mu.detach(), batch)
     for index, row in enumerate(batch):
-        assert_close([x[index] for x in each], slopes(layer, row))
+        assert_close([x[index] for x in each], gradients(layer, row))
     shifts = torch.tensor([-1.0, 1.0])
     expected = torch.stack([output(mu, batch[0]) for mu in shifts])
     assert_close(torch.func.vmap(output, (0, None))(shifts, batch[0]), expected)

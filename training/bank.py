@@ -14,11 +14,14 @@ from ecgjax import learned
 from ecgjax.api import arguments
 from ecgjax.conditioning.bands import CORE_BANDS
 from ecgjax.conditioning.grid import Grid
-from ecgjax.execution.compiling import quick_options, stage
-from ecgjax.execution.fusing import unfused
+from ecgjax.execution.compiling import stage
+from ecgjax.execution.hints import compiler_options, unfused
 from ecgjax.learned import gains
 from ecgjax.learned.gains import NEUTRAL, PATCH
-from ecgjax.methods import bank, pipeline
+from ecgjax.methods import bank
+from ecgjax.pipeline import filtering
+from ecgjax.pipeline.filtering import Fit
+from ecgjax.pipeline.observing import window_of
 from training import clips, hearts, networks, noises, probes
 from training.descent import Course, Networks, go_on
 from training.sources import sources
@@ -49,15 +52,15 @@ class Lead(NamedTuple):
     valid: Array
 
 
-def _lead(grid: Grid, pairs: Any, model: pipeline.Fit, noisy: Array) -> Lead:
-    window = pipeline.window_of(model.observed, noisy)
+def _lead(grid: Grid, pairs: Any, model: Fit, noisy: Array) -> Lead:
+    window = window_of(model.observed, noisy)
     one = jax.tree.map(lambda x: x[0], (model.fitted, window.samples, window.valid, window.usable))
     parts = bank.splitter(pairs, window.beats, grid)(*one)
     return Lead(parts, model.observed.scale[0] * model.fitted.size[0], window.valid[0])
 
 
 @stage
-def _leads(grid: Grid, pairs: Any, row: tuple[pipeline.Fit, Array]) -> Lead:
+def _leads(grid: Grid, pairs: Any, row: tuple[Fit, Array]) -> Lead:
     return _lead(grid, pairs, *row)
 
 
@@ -97,16 +100,17 @@ def _losses(grid: Grid, weights: Networks, given: Any, truth: probes.Truth) -> L
     return Losses(decibels(weighted), harm, beats, waves, signs, band)
 
 
-@partial(jax.jit, static_argnums=0, compiler_options=quick_options())
+@partial(jax.jit, static_argnums=0, compiler_options=compiler_options())
 @partial(jax.grad, argnums=1, has_aux=True)
 def _slope(grid: Grid, moving: Networks, fixed: Networks, *batch: Any) -> tuple[Array, Array]:
     losses = jnp.stack(jax.vmap(partial(_losses, grid, fixed | moving))(*batch)).mean(-1)
     return losses.sum(), losses
 
 
-def fitted(noisy: Float[np.ndarray, "clips n"], fs: float) -> tuple[Grid, pipeline.Fit, Array]:
+def fitted(noisy: Float[np.ndarray, "clips n"], fs: float) -> tuple[Grid, Fit, Array]:
     job = arguments.prepare(noisy, fs, "bank", {})
-    return job.plan.grid, pipeline.fit(job.plan, None, (job.signals, None)), job.signals
+    shared = arguments.shared_by(job.plan, None)
+    return job.plan.grid, filtering.fit(job.plan, shared, (job.signals, None)), job.signals
 
 
 class Diet(NamedTuple):

@@ -18,10 +18,12 @@ from jaxtyping import Array, Bool, Float
 from ecgjax import learned
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from ecgjax.execution.compiling import stage
-from ecgjax.methods import delineation, pipeline
 from ecgjax.methods.bank import CLUES, lead_by_lead
 from ecgjax.model import boundaries
 from ecgjax.model.boundaries import MARKS, WAVES
+from ecgjax.pipeline import delineation
+from ecgjax.pipeline.filtering import Fit
+from ecgjax.pipeline.observing import window_of
 from training import bank, descent, labels, marked_clips, networks, sources
 from training.descent import Course, Networks, go_on
 from training.waves import Rng, pick
@@ -40,9 +42,9 @@ class Batch(NamedTuple):
 
 
 @stage
-def _features(grid: Grid, _: None, row: tuple[pipeline.Fit, Array]) -> Array:
+def _features(grid: Grid, networks: Networks, row: tuple[Fit, Array]) -> Array:
     model, noisy = row
-    leads = lead_by_lead(model.fitted, pipeline.window_of(model.observed, noisy), grid)
+    leads = lead_by_lead(networks, model.fitted, window_of(model.observed, noisy), grid)
     return delineation.features(leads)[0]
 
 
@@ -77,7 +79,13 @@ def draw(odds: dict[str, int], rng: Rng, index: int, held_out: bool = False) -> 
     # Leads that share their beats have them anywhere in the QRS.
     moved = rng.normal(0, 0.015 * fs, (count, 1)) * (rng.random((count, 1)) < 0.4)
     position = np.float32(position + moved) / grid.stride
-    return Batch(_features(grid, None, (model, rows)), position, used, marks / grid.stride, present)
+    return Batch(
+        _features(grid, learned.shipped("bank"), (model, rows)),
+        position,
+        used,
+        marks / grid.stride,
+        present,
+    )
 
 
 def _losses(network: Networks, clip: Batch) -> Float[Array, " 2"]:

@@ -10,7 +10,6 @@ import numpy as np
 import ecgjax
 from ecgjax import methods
 from ecgjax.api import arguments
-from ecgjax.api.functions import resolve_params
 from ecgjax.api.tuning import Descent, tune_rows
 from ecgjax.filters.params import Params, ranges
 from training import hearts, noises
@@ -67,7 +66,7 @@ def main() -> None:
             clean, noisy = clips(shape, kinds)
             job = arguments.prepare(noisy, shape[0], method, {})
             jobs.append((job, job.layout.to_rows(clean)))
-        start = resolve_params(ecgjax.default_params(method).replace(**START[method]), method)
+        start = arguments.resolve(method, ecgjax.default_params(method).replace(**START[method]))
         tuned = tune_rows(jobs, start, Descent([*START[method]], steps=STEPS, batch_size=BATCH))
         print(f"loss {tuned.losses[:8].mean():.2f} -> {tuned.losses[-8:].mean():.2f} dB")
         save(tuned.params)

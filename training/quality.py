@@ -14,10 +14,13 @@ import optax
 from jaxtyping import Array, Float
 from scipy import ndimage
 
+from ecgjax import learned
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from ecgjax.execution.compiling import stage
-from ecgjax.methods import pipeline, quality
 from ecgjax.methods.bank import lead_by_lead
+from ecgjax.pipeline import quality
+from ecgjax.pipeline.filtering import Fit
+from ecgjax.pipeline.observing import window_of
 from training import bank, clips, hearts, networks, noises
 from training.descent import Course, Networks, go_on
 from training.records import Record, records
@@ -100,11 +103,11 @@ def _made(
 
 
 @stage
-def _features(grid: Grid, _: None, row: tuple[pipeline.Fit, Array]) -> tuple[Array, Array]:
+def _features(grid: Grid, networks: Networks, row: tuple[Fit, Array]) -> tuple[Array, Array]:
     model, noisy = row
-    window = pipeline.window_of(model.observed, noisy)
+    window = window_of(model.observed, noisy)
     present = grid.at_frames(window.valid[0])[:: quality.PATCH]
-    leads = lead_by_lead(model.fitted, window, grid)
+    leads = lead_by_lead(networks, model.fitted, window, grid)
     return quality.features(model.fitted, leads, window, grid)[0], present
 
 
@@ -130,7 +133,7 @@ def draw(
         lambda x: np.asarray(x)[source], (model.observed.beats, model.observed.status)
     )
     model = model._replace(observed=model.observed._replace(beats=beats, status=status))
-    features, present = _features(grid, None, (model, rows))
+    features, present = _features(grid, learned.shipped("bank"), (model, rows))
     steps = (np.arange(present.shape[1]) + 0.5) * fs / STEP_RATE
     return Batch(features, present, target.take(steps.astype(int), -1, mode="clip"), labelled)
 

@@ -2,7 +2,9 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, TypedDict
 
 import jax
@@ -10,17 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ecgjax import learned
 from ecgjax.api import padding
 from ecgjax.beats.peaks import REFRACTORY_SECONDS, slots
 from ecgjax.conditioning.baseline import BASELINES
-from ecgjax.conditioning.grid import Grid
+from ecgjax.conditioning.grid import Grid, shared_rate
+from ecgjax.execution import tiles
 from ecgjax.execution.arrays import array_module, is_at_hand, to_numpy
+from ecgjax.execution.budget import Load
 from ecgjax.execution.callers import whole
+from ecgjax.execution.compiling import Stage
 from ecgjax.execution.layout import MOST_LEADS, Layout
 from ecgjax.execution.windows import WINDOW_SECONDS, Windows
 from ecgjax.filters.params import Params, check_ranges
-from ecgjax.methods import METHODS, concrete
-from ecgjax.methods.pipeline import DETECTORS, Plan
+from ecgjax.methods import METHODS, leads
+from ecgjax.methods.base import KernelChoice
+from ecgjax.methods.method import Method, algorithm_of, is_built_in
+from ecgjax.pipeline.observing import DETECTORS
+from ecgjax.pipeline.plan import Plan, Shared
 
 HUMAN_HEART_RATE = (30.0, 270.0)
 LOWEST_RATE, HIGHEST_RATE = 40, 50_000  # Hz
@@ -35,7 +44,7 @@ class Options(TypedDict, total=False):
     peaks: ArrayLike | None
     baseline: str
     detector: str
-    kernels: int | None
+    kernels: KernelChoice
     heart_rate: tuple[float, float]
     window: float
 
@@ -44,42 +53,77 @@ class Options(TypedDict, total=False):
 class Job:
     plan: Plan
     layout: Layout
+    fs: float  # as it was given; the plan's may be rounded
     signals: Float[Array, "rows leads length"]
     peaks: Int[Array, "rows slots"] | None
     zeros: padding.Padding = None
+
+    def run(
+        self,
+        chain: Stage,
+        params: Any = None,
+        networks: Sequence[str] = (),
+        load: Load | None = None,
+    ) -> Any:
+        """`networks` are those that the chain needs besides the detector's and the method's."""
+        shared = shared_by(self.plan, params, *networks)
+        return tiles.run(
+            chain, self.plan, shared, (self.signals, self.peaks), load or self.plan.load
+        )
 
     def restored(self, rows: Float[Array, "rows leads length"]) -> Float[Array, "..."]:
         """In the signal's shape, with its padding."""
         return padding.filled(self.layout.from_rows(rows), self.zeros, 0, is_ours=True)
 
 
-def prepare(signals: ArrayLike, fs: float, method: str, options: Options) -> Job:
+def prepare(signals: ArrayLike, fs: float, method: str | Method, options: Options) -> Job:
+    method = as_method(method)
     check_options(fs, method, options)
     signals, fs = as_signals(signals), float(fs)
     tempo = tempo_of(options.get("heart_rate", HUMAN_HEART_RATE))
+    rate = rate_for(method, fs)
     axis, lead_axis = _axes(signals.shape, options.get("axis", -1), options.get("lead_axis"))
-    windows = Windows(signals.shape[axis], fs / tempo, float(options.get("window", WINDOW_SECONDS)))
+    windows = Windows(
+        signals.shape[axis], rate / tempo, float(options.get("window", WINDOW_SECONDS))
+    )
     layout, kernels = Layout(signals.shape, axis, lead_axis, windows), options.get("kernels")
     plan = Plan(
-        concrete(method),
-        Grid(windows.length, fs, tempo),
+        algorithm_of(method),
+        Grid(windows.length, rate, tempo),
         options.get("baseline", BASELINES[0]),
         options.get("detector", "learned"),
-        None if kernels is None else int(kernels),
+        int(kernels) if isinstance(kernels, numbers.Integral) else kernels,
         layout.leads,
     )
     peaks = options.get("peaks")
     rows = None if peaks is None else _peak_rows(peaks, layout, slots(plan.grid))
-    return job_of(plan, layout, signals, rows)
+    return job_of(plan, layout, fs, signals, rows)
 
 
-def job_of(plan: Plan, layout: Layout, signals: Array, peaks: Array | None = None) -> Job:
+def job_of(
+    plan: Plan, layout: Layout, fs: float, signals: Array, peaks: Array | None = None
+) -> Job:
     signals = whole(signals, but_first=0 not in (layout.axis, layout.lead_axis))
     zeros = padding.find(signals, layout.axis, layout.windows.fs)
-    return Job(plan, layout, layout.to_rows(padding.filled(signals, zeros, np.nan)), peaks, zeros)
+    return Job(
+        plan, layout, fs, layout.to_rows(padding.filled(signals, zeros, np.nan)), peaks, zeros
+    )
 
 
-def check_options(fs: Any, method: str, options: Options) -> None:
+def shared_by(plan: Plan, params: Any, *networks: str) -> Shared:
+    return Shared(params, learned.weights("detector", plan.algorithm.networks, *networks))
+
+
+def as_method(method: str | Method) -> Method:
+    return method if isinstance(method, Method) else Method.named(method)
+
+
+def rate_for(method: str | Method, fs: float) -> float:
+    """That the programs are compiled for. A user's filter may count on the exact one."""
+    return shared_rate(fs) if is_built_in(as_method(method)) else fs
+
+
+def check_options(fs: Any, method: str | Method, options: Options) -> None:
     """All that can be told without the signal."""
     check_keywords(options)
     check_rate(fs, tempo_of(options.get("heart_rate", HUMAN_HEART_RATE)))
@@ -88,7 +132,7 @@ def check_options(fs: Any, method: str, options: Options) -> None:
         raise ValueError(f"window must be from 10 to 600 seconds, not {seconds!r}")
     _check_choice("baseline", options.get("baseline", BASELINES[0]), BASELINES)
     _check_choice("detector", options.get("detector", "learned"), tuple(DETECTORS))
-    _check_kernels(options.get("kernels"), concrete(method))
+    _check_kernels(options.get("kernels"), as_method(method))
     axis, lead_axis = options.get("axis", -1), options.get("lead_axis")
     for name, value in (("axis", axis), ("lead_axis", 0 if lead_axis is None else lead_axis)):
         if not isinstance(value, numbers.Integral):
@@ -142,15 +186,43 @@ def tempo_of(heart_rate: Any) -> float:
     return float(max(1, middle, heart_rate[1] / HUMAN_HEART_RATE[1]))
 
 
-def check_params(params: Any, method: str) -> Params:
-    """`params` as arrays of one type, so that new values never compile anything anew."""
-    if not isinstance(params, Params):
-        raise TypeError("params must come from default_params, load_params or tune")
-    if method != "auto" and concrete(method) != params.method:
-        raise ValueError(f"these params are for {params.method!r}, not for {method!r}")
-    check_ranges(params)
-    xp = array_module(params)
-    return jax.tree.map(lambda number: xp.asarray(number, jnp.result_type(float)), params)
+def resolve(method: str | Method, params: Any = None) -> Method:
+    """With its params as arrays of one type, so that new values never compile anything anew."""
+    if method == "auto" and isinstance(params, Params):
+        method = params.method
+    method = as_method(method)
+    if params is None and method in METHODS.values():
+        return _with_defaults(method, jax.dtypes.canonicalize_dtype(float))
+    params = method.params if params is None else params
+    if is_built_in(method):
+        if not isinstance(params, Params):
+            raise TypeError("params must come from default_params, load_params or tune")
+        if method.name != params.method:
+            raise ValueError(f"these params are for {params.method!r}, not for {method.name!r}")
+    for part in jax.tree.leaves(params, lambda x: isinstance(x, Params)):
+        if isinstance(part, Params):
+            check_ranges(part)
+    return method.with_params(_as_arrays(params))
+
+
+@cache
+def _with_defaults(method: Method, _: np.dtype) -> Method:
+    return jax.tree.map(partial(np.asarray, dtype=jnp.result_type(float)), method)
+
+
+def _as_arrays(params: Any) -> Any:
+    """Whole numbers stay whole, but for those of a `Params`, which are never counts."""
+    xp, real = array_module(params), jnp.result_type(float)
+
+    def converted(part: Any) -> Any:
+        if isinstance(part, Params):
+            return jax.tree.map(lambda number: xp.asarray(number, real), part)
+        dtype = part.dtype if isinstance(part, jax.Array) else np.asarray(part).dtype
+        if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.number, jnp.bool_)):
+            raise TypeError(f"params must hold only numbers and arrays of them, not {part!r}")
+        return xp.asarray(part, real if jnp.issubdtype(dtype, jnp.floating) else None)
+
+    return jax.tree.map(converted, params, is_leaf=lambda x: isinstance(x, Params))
 
 
 def _is_number(value: Any) -> bool:
@@ -184,13 +256,19 @@ def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
 
 
-def _check_kernels(count: Any, method: str) -> None:
-    if count is None:
+def _check_kernels(choice: Any, method: Method) -> None:
+    if choice is None:
         return
-    if not METHODS[method].has_kernels:
-        raise ValueError(f"{method} has no kernels; leave kernels out, or choose another method")
-    if not isinstance(count, numbers.Integral) or not 1 <= int(count) <= MOST_KERNELS:
-        raise ValueError(f"kernels must be a whole number from 1 to {MOST_KERNELS}, not {count!r}")
+    name, algorithm = method.name, algorithm_of(method)
+    if not algorithm.has_kernels:
+        raise ValueError(f"{name} has no kernels; leave kernels out, or choose another method")
+    if isinstance(choice, str) and choice == "PQRST":
+        if algorithm.fit is not leads.fit:
+            raise ValueError(f'{name} places its own kernels; "PQRST" is for the Kalman filters')
+    elif not isinstance(choice, numbers.Integral) or not 1 <= int(choice) <= MOST_KERNELS:
+        raise ValueError(
+            f'kernels must be a whole number from 1 to {MOST_KERNELS}, or "PQRST", not {choice!r}'
+        )
 
 
 def as_peaks(peaks: Any) -> Int[Array, "*hearts k"]:

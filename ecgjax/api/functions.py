@@ -1,32 +1,31 @@
 """The functions that users call."""
 
 import warnings
-from functools import cache, partial
-from typing import Unpack
+from typing import Any, Unpack
 
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ecgjax.api import arguments
 from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
 from ecgjax.api.results import Model, Result, peaks_of, status_of
-from ecgjax.api.stored import default_params
 from ecgjax.execution import tiles
 from ecgjax.execution.arrays import is_at_hand, is_traced, to_jax, to_numpy
 from ecgjax.execution.callers import public
 from ecgjax.filters.params import Params
-from ecgjax.methods import concrete, pipeline
+from ecgjax.methods.method import Method, algorithm_of
 from ecgjax.methods.status import SignalWarning, Status
+from ecgjax.pipeline import filtering, observing
+from ecgjax.pipeline import quality as judging
 
 
 @public
 def denoise(
     signal: ArrayLike,
     fs: float,
-    method: str = "auto",
+    method: str | Method = "auto",
     *,
-    params: Params | None = None,
+    params: Any = None,
     **options: Unpack[Options],
 ) -> Float[Array, "..."]:
     """The ECG without its noise and baseline wander, in the same shape and units.
@@ -35,8 +34,8 @@ def denoise(
     except `lead_axis`, which holds simultaneous leads of one heart. NaN marks a missing sample.
     Works under jit, vmap and grad, with `fs`, `method` and the options but `peaks` static.
     """
-    params = resolve_params(params, method)
-    clean, status = denoise_job(arguments.prepare(signal, fs, params.method, options), params)
+    method = arguments.resolve(method, params)
+    clean, status = denoise_job(arguments.prepare(signal, fs, method, options), method.params)
     _warn(status)
     return to_jax(clean)
 
@@ -45,31 +44,33 @@ def denoise(
 def analyze(
     signal: ArrayLike,
     fs: float,
-    method: str = "auto",
+    method: str | Method = "auto",
     *,
-    params: Params | None = None,
+    params: Any = None,
     **options: Unpack[Options],
 ) -> Result:
     """`denoise`, with the uncertainty, the baseline, the R peaks and a status for each signal."""
-    params = resolve_params(params, method)
-    job = arguments.prepare(signal, fs, params.method, options)
-    rows, layout = (job.signals, job.peaks), job.layout
-    output = tiles.run(pipeline.analyze, job.plan, params, rows, job.plan.load)
+    method = arguments.resolve(method, params)
+    job = arguments.prepare(signal, fs, method, options)
+    output, layout = job.run(filtering.analyze, method.params), job.layout
     _warn(status := status_of(layout, output.status))
     signal, std, baseline = map(job.restored, (output.signal, output.std, output.baseline))
     return to_jax(Result(signal, std, baseline, peaks_of(layout, output.beats), status))
 
 
 @public
-def fit(signals: ArrayLike, fs: float, method: str = "auto", **options: Unpack[Options]) -> Model:
+def fit(
+    signals: ArrayLike, fs: float, method: str | Method = "auto", **options: Unpack[Options]
+) -> Model:
     """Find the baseline, the beats, the beat model and the noise levels of these signals."""
-    model = fit_job(arguments.prepare(signals, fs, method, options))
+    job = arguments.prepare(signals, fs, method, options)
+    model = Model._of(job.run(filtering.fit), arguments.as_method(method), job)
     _warn(model.status)
     return model
 
 
 @public
-def apply(model: Model, signals: ArrayLike, params: Params | None = None) -> Float[Array, "..."]:
+def apply(model: Model, signals: ArrayLike, params: Any = None) -> Float[Array, "..."]:
     """Filter the signals that `model` was fitted to. Differentiable in `signals` and `params`."""
     if not isinstance(model, Model):
         raise TypeError("the first argument must be the model that ecgjax.fit returned")
@@ -79,12 +80,11 @@ def apply(model: Model, signals: ArrayLike, params: Params | None = None) -> Flo
             f"the model was fitted to signals of shape {layout.shape}, not {signals.shape}; "
             "a model belongs to its signals, so fit one to these"
         )
-    params, job = (
-        resolve_params(params, model.method),
-        arguments.job_of(model._plan, layout, signals),
-    )
-    rows = model._rows, job.signals
-    return to_jax(job.restored(tiles.run(pipeline.apply, job.plan, params, rows, job.plan.load)))
+    method = arguments.resolve(model._method(), params)
+    plan = model._plan._replace(algorithm=algorithm_of(method))
+    job = arguments.job_of(plan, layout, model._fs, signals)
+    shared, rows = arguments.shared_by(plan, method.params), (model._rows, job.signals)
+    return to_jax(job.restored(tiles.run(filtering.apply, plan, shared, rows, plan.load)))
 
 
 @public
@@ -121,38 +121,23 @@ def detect_peaks(
             f"detect_peaks takes one lead, not shape {np.shape(signal)}; use analyze(...).peaks"
         )
     job = arguments.prepare(signal, fs, "eks", {"detector": detector, "heart_rate": heart_rate})
-    rows = tiles.run(
-        pipeline.find_peaks, job.plan, None, (job.signals, None), job.plan.load._replace(bulk=4)
-    )
+    rows = job.run(observing.find_peaks, load=job.plan.load._replace(signals=4))
     peaks = np.asarray(to_numpy(peaks_of(job.layout, rows)), dtype=np.int64)
     return peaks[peaks >= 0]
 
 
 def resolve_params(params: Params | None, method: str) -> Params:
-    if params is None:
-        return _defaults(concrete(method), jax.dtypes.canonicalize_dtype(float))
-    return arguments.check_params(params, method)
+    """For the command line, whose methods are all built in."""
+    return arguments.resolve(method, params).params
 
 
-@cache
-def _defaults(method: str, dtype: np.dtype) -> Params:
-    return jax.tree.map(partial(np.asarray, dtype=dtype), default_params(method))
-
-
-def denoise_job(job: arguments.Job, params: Params) -> tuple[Array, Array]:
-    rows = job.signals, job.peaks
-    output = tiles.run(pipeline.denoise, job.plan, params, rows, job.plan.load)
+def denoise_job(job: arguments.Job, params: Any) -> tuple[Array, Array]:
+    output = job.run(filtering.denoise, params)
     return job.restored(output.signal), status_of(job.layout, output.status)
 
 
 def quality_job(job: arguments.Job) -> Array:
-    rows = tiles.run(pipeline.judge, job.plan, None, (job.signals, None), job.plan.load)
-    return job.layout.from_rows(rows)
-
-
-def fit_job(job: arguments.Job) -> Model:
-    rows = tiles.run(pipeline.fit, job.plan, None, (job.signals, job.peaks), job.plan.load)
-    return Model(rows, job.plan, job.layout)
+    return job.layout.from_rows(job.run(judging.judge, networks=judging.NETWORKS))
 
 
 def _warn(status: Int[Array, "..."]) -> None:

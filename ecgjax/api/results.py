@@ -1,21 +1,25 @@
 """What the caller gets back."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ecgjax.api import marks
+from ecgjax.api.arguments import Job
 from ecgjax.beats.peaks import Beats
 from ecgjax.conditioning.grid import CORE_RATE
 from ecgjax.execution.arrays import array_module, to_jax
 from ecgjax.execution.callers import own_settings
 from ecgjax.execution.layout import Layout
-from ecgjax.methods.pipeline import Fit, Plan
+from ecgjax.methods import METHODS, leads
+from ecgjax.methods.method import Method, is_built_in
 from ecgjax.methods.status import over_windows
 from ecgjax.model.kernels import Kernels
+from ecgjax.pipeline.filtering import Fit
+from ecgjax.pipeline.plan import Plan
 
 
 class Result(NamedTuple):
@@ -44,16 +48,43 @@ class Features(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class FittedKernels:
+    """The Gaussians of each window's mean beat, in order of phase. An index picks among them."""
+
+    amplitude: Float[Array, "*signals windows kernels"]  # in the signal's units
+    width: Float[Array, "*signals windows kernels"]  # σ, in radians
+    centre: Float[Array, "*signals windows kernels"]  # radians from the R peak
+    offset: Float[Array, "*signals windows"]
+
+    def __getitem__(self, index: Any) -> "FittedKernels":
+        return jax.tree.map(lambda x: x[index], self)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Model:
     """What `fit` learnt of some signals. A pytree, whose inside is private."""
 
     _rows: Fit
+    _params: Any  # None for a method's defaults, so that every leaf then has a row for each window
+    _structure: Any = field(metadata={"static": True})  # of the method
     _plan: Plan = field(metadata={"static": True})
     _layout: Layout = field(metadata={"static": True})
+    _fs: float = field(metadata={"static": True})
+
+    @classmethod
+    def _of(cls, rows: Fit, method: Method, job: Job) -> "Model":
+        params = None if method in METHODS.values() else method.params
+        structure = jax.tree.structure(method.with_params(None))
+        return cls(rows, params, structure, job.plan, job.layout, job.fs)
+
+    def _method(self) -> Method:
+        method = self._structure.unflatten([]).with_params(self._params)
+        return METHODS[method.name] if is_built_in(method) and self._params is None else method
 
     @property
     def method(self) -> str:
-        return self._plan.method
+        return self._method().name
 
     @property
     @own_settings()
@@ -72,6 +103,48 @@ class Model:
 
     @property
     @own_settings()
+    def phase(self) -> Float[Array, "..."]:
+        """Of each sample, from −π to π, and zero at an R peak."""
+        xp, phase = array_module(self._rows), self._mean_beat().phase
+        # Where windows overlap, a fade from π to −π must not pass through zero.
+        return to_jax(xp.arctan2(*(self._layout.from_rows(f(phase)) for f in (xp.sin, xp.cos))))
+
+    @property
+    @own_settings()
+    def template(self) -> Float[Array, "..."]:
+        """The sum of the kernels at each sample's phase, in the signal's units."""
+        scale = self._rows.observed.scale[..., None]
+        return to_jax(self._layout.from_rows(scale * self._mean_beat().template))
+
+    @property
+    @own_settings()
+    def kernels(self) -> FittedKernels:
+        """The signals' axes come first, with the leads last of them."""
+        xp, scale = array_module(self._rows), self._rows.observed.scale
+        amplitude, width, centre, offset = self._mean_beat().kernels
+        order = xp.argsort(centre, -1)
+
+        def by_signal(rows: Float[Array, "rows leads ..."]) -> Array:
+            windows = self._layout.by_heart(rows).swapaxes(1, 2)
+            return windows.reshape(*self._signals, *windows.shape[2:])
+
+        parts = (
+            xp.take_along_axis(x, order, -1) for x in (amplitude * scale[..., None], width, centre)
+        )
+        return to_jax(FittedKernels(*map(by_signal, (*parts, offset * scale))))
+
+    @property
+    def _signals(self) -> tuple[int, ...]:
+        layout = self._layout
+        return layout.hearts if layout.lead_axis is None else (*layout.hearts, layout.leads)
+
+    def _mean_beat(self) -> leads.Fitted:
+        if not isinstance(self._rows.fitted, leads.Fitted):
+            raise AttributeError(f'{self.method} fits no kernels to a mean beat; use method="eks"')
+        return self._rows.fitted
+
+    @property
+    @own_settings()
     def features(self) -> Features:
         """For the method "gaussians". The signals' axes come first, with the leads last of them."""
         layout, grid, (observed, kernels) = self._layout, self._plan.grid, self._rows
@@ -80,15 +153,14 @@ class Model:
         xp, scale = array_module(kernels), observed.scale[..., None, None]
         marked = marks.steady(layout, observed.beats)
         peaks, source = layout.windows.join_peaks(marked)
-        leads = () if layout.lead_axis is None else (layout.leads,)
 
         def by_beat(rows: Float[Array, "rows leads slots kernels"], unused: float) -> Array:
             beats = xp.where(peaks[:, None, :, None] >= 0, layout.in_order(rows, source), unused)
-            return to_jax(beats.reshape(*layout.hearts, *leads, *beats.shape[2:]))
+            return to_jax(beats.reshape(*self._signals, *beats.shape[2:]))
 
-        second = grid.stride * CORE_RATE / grid.true_fs  # of the grid's clock, in true seconds
+        second = grid.stride * CORE_RATE / self._fs  # of the grid's clock, in true seconds
         late = observed.beats.position - marked.reshape(observed.beats.peak.shape)
-        late = late[:, None, :, None] / grid.true_fs
+        late = late[:, None, :, None] / self._fs
         return Features(
             by_beat(kernels.amplitude * scale, 0),
             by_beat(kernels.width * second, 1),

@@ -2,27 +2,29 @@
 
 import json
 import os
-from functools import cache
-from importlib import resources
 from pathlib import Path
+from typing import Any
 
 from ecgjax.filters.params import Params, check_ranges, ranges
 from ecgjax.io.atomic import staged
-from ecgjax.methods import METHODS, concrete
+from ecgjax.methods import METHODS
+from ecgjax.methods.method import Method
 
 FORMAT, VERSION = "ecgjax-params", 1
 
 
-def default_params(method: str = "auto") -> Params:
+def default_params(method: str | Method = "auto") -> Any:
     """The method's tunable numbers as shipped: a pytree, with `.method` and `.replace(...)`."""
-    name = concrete(method)
-    return METHODS[name].params(name, **_shipped()[name])
+    return (method if isinstance(method, Method) else Method.named(method)).params
 
 
 def save_params(params: Params, path: str | os.PathLike[str]) -> None:
     """Write JSON that holds at any sampling rate. docs/tuning.md describes the format."""
     if not isinstance(params, Params):
-        raise TypeError("save_params takes the params first, such as tune(...).params")
+        raise TypeError(
+            "save_params takes the params first, such as tune(...).params, and only those of a "
+            "built-in method; save a pytree of your own with numpy.savez or Orbax"
+        )
     check_ranges(params)
     numbers = {name: float(getattr(params, name)) for name in ranges(params)}
     content = {"format": FORMAT, "version": VERSION, "method": params.method, "params": numbers}
@@ -46,8 +48,3 @@ def load_params(path: str | os.PathLike[str]) -> Params:
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path} holds no usable parameters: {error}") from error
     return params
-
-
-@cache
-def _shipped() -> dict[str, dict[str, float]]:
-    return json.loads(resources.files("ecgjax.methods").joinpath("defaults.json").read_text())

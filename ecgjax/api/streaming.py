@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from ecgjax.api import arguments, functions
+from ecgjax.api import arguments
 from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution import forks, tiles
 from ecgjax.execution.callers import own_settings
-from ecgjax.filters.params import Params
-from ecgjax.methods import live
-from ecgjax.methods.pipeline import Plan
+from ecgjax.methods.method import Method, algorithm_of
 from ecgjax.methods.status import Status
+from ecgjax.pipeline import live
+from ecgjax.pipeline.plan import Plan
 
 MEMORY_SECONDS = 20
 HALF_HOP_SECONDS = 0.2
@@ -39,26 +39,27 @@ class Stream:
     def __init__(
         self,
         fs: float,
-        method: str | None = None,
+        method: str | Method | None = None,
         *,
-        params: Params | None = None,
+        params: Any = None,
         heart_rate: tuple[float, float] = arguments.HUMAN_HEART_RATE,
     ) -> None:
         """`method` is that of `params`, or else "diff-ekf"."""
         forks.check()
-        self._params = functions.resolve_params(
-            params, method or ("auto" if params else "diff-ekf")
+        self._method = arguments.resolve(
+            method or ("diff-ekf" if params is None else "auto"), params
         )
         self._tempo = arguments.tempo_of(heart_rate)
         self._fs = arguments.check_rate(fs, self._tempo)
-        memory = MEMORY_SECONDS - CARRIED_SECONDS * (self._params.method in live.CARRIED)
+        algorithm, rate = algorithm_of(self._method), arguments.rate_for(self._method, self._fs)
+        memory = MEMORY_SECONDS - CARRIED_SECONDS * (algorithm in live.CARRIED)
         seconds = memory, RECENT_SECONDS, HALF_HOP_SECONDS, LOOKAHEAD_SECONDS, FADE_SECONDS
         self._memory, recent, half, self._lookahead, fade = (
-            round(x * self._fs / self._tempo) for x in seconds
+            round(x * rate / self._tempo) for x in seconds
         )
         self._hop, stop = 2 * half, self._memory - self._lookahead
-        grid = Grid(self._memory, self._fs, self._tempo)
-        plan = Plan(self._params.method, grid, BASELINES[0], "learned", None, 1)
+        grid = Grid(self._memory, rate, self._tempo)
+        plan = Plan(algorithm, grid, BASELINES[0], "learned", None, 1)
         self._whole = live.Hop(plan, stop - self._hop, stop, stop + fade)
         self._short = self._whole.within(recent)
         self._fade = np.linspace(1, 0, fade, endpoint=False, dtype=np.float32)
@@ -137,13 +138,18 @@ class Stream:
         return output
 
     def _outcome(self) -> live.Outcome:
-        load = self._whole.plan.load
-        afresh = partial(tiles.run, live.afresh, self._whole, self._params, self._past, load)
+        plan = self._whole.plan._replace(algorithm=algorithm_of(self._method))
+        whole, shared = (
+            self._whole._replace(plan=plan),
+            arguments.shared_by(plan, self._method.params),
+        )
+        afresh = partial(tiles.run, live.afresh, whole, shared, self._past, plan.load)
         if self._hops % HOPS_TO_A_FIT == 0 or self._last.carry is None or self._last.doubtful.all():
             return afresh()
         _, status, carry, doubtful = self._last
         rows = carry, self._past[..., -self._short.plan.grid.length :]
-        carried = tiles.run(live.carried_on, self._short, None, rows, load)._replace(status=status)
+        carried = tiles.run(live.carried_on, self._short, shared, rows, plan.load)
+        carried = carried._replace(status=status)
         # Each signal decides for itself, so that it comes out as it would alone.
         if not (renew := doubtful | carried.doubtful).any():
             return carried

@@ -9,11 +9,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ecgjax.api import arguments, marks
 from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
-from ecgjax.execution import tiles
 from ecgjax.execution.arrays import array_module, to_jax
 from ecgjax.execution.callers import own_settings, public, whole
-from ecgjax.methods import pipeline
 from ecgjax.model.boundaries import MARKS
+from ecgjax.pipeline import delineation
 
 LOWEST_RATE = 100  # Hz
 LEAST_BEATS = 3  # for an interval
@@ -89,9 +88,8 @@ def check_rate(fs: float, options: Options) -> None:
 
 def delineate_job(job: arguments.Job) -> tuple[Waves, Array, Float[Array, "rows leads length"]]:
     """With every slot's peak, trusted or not, and the quality."""
-    layout, rows = job.layout, (job.signals, job.peaks)
-    load = job.plan.load.times(ROOM)
-    found, beats, trust = tiles.run(pipeline.delineate, job.plan, None, rows, load)
+    layout, load = job.layout, job.plan.load.times(ROOM)
+    found, beats, trust = job.run(delineation.delineate, None, delineation.NETWORKS, load)
     xp, starts = array_module(found), layout.windows.starts.astype(found.dtype)
     peaks, source = layout.windows.join_peaks(marks.steady(layout, beats))
     window_starts = xp.asarray(starts)[source // found.shape[2]]
@@ -103,7 +101,7 @@ def delineate_job(job: arguments.Job) -> tuple[Waves, Array, Float[Array, "rows 
     if lead_axis is not None:
         lead_axis -= len(layout.shape) + (lead_axis > layout.axis)
     shaped = {name: layout.per_beat(x) for name, x in places.items()}
-    return Waves(**shaped, _fs=job.plan.grid.true_fs, _lead_axis=lead_axis), peaks, trust
+    return Waves(**shaped, _fs=job.fs, _lead_axis=lead_axis), peaks, trust
 
 
 def _in_order(xp: Any, r: Places, **at: Places) -> dict[str, Places]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ecgjax.beats.phase import beats_so_far
-from ecgjax.execution.vectors import phasors, slices
+from ecgjax.execution.vectors import irfft, phasors, rfft, slices
 
 BEFORE_SECONDS, AFTER_SECONDS = 0.4, 0.85
 FADE_SECONDS = 0.1
@@ -50,6 +50,10 @@ class Rows(NamedTuple):
         ends = _step((self.span[1] - 0.6 * FADE_SECONDS - time) / FADE_SECONDS)
         own = next_beats(since, -time) * jnp.minimum(1 - next_beats(until, until - time), ends)
         return own * self.used[:, None]
+
+    def weights(self, valid: Array, intervals: tuple[Array, Array] | None = None) -> Array:
+        """For fitting a beat: over all of its fades too, or their samples would lag behind."""
+        return jnp.minimum(4 * self.shares(intervals), 1) * valid
 
     def delay(self) -> Complex[Array, "slots bins"]:
         """What shifts a row's spectrum by the fraction of a sample that slicing leaves."""
@@ -93,11 +97,11 @@ class Rows(NamedTuple):
 
     def aligned(self, rows: Float[Array, "slots width"]) -> Float[Array, "slots width"]:
         """Rows that `slice` gave, as `cut` would have given them."""
-        return jnp.fft.irfft(jnp.fft.rfft(rows) * self.delay())
+        return irfft(rfft(rows) * self.delay())
 
     def unaligned(self, rows: Float[Array, "slots width"]) -> Float[Array, "slots width"]:
         """Rows that `cut` gave, as `slice` would have given them."""
-        return jnp.fft.irfft(jnp.fft.rfft(rows) * self.delay().conj())
+        return irfft(rfft(rows) * self.delay().conj())
 
     def paste(
         self, rows: Float[Array, "slots width"], elsewhere: Float[Array, " n"], aligned: bool = True

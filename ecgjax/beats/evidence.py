@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from ecgjax.conditioning.baseline import nonzero, typical_amplitude
-from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, blocks, lowpass
+from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, lowpass, segments
+from ecgjax.execution.vectors import irfft, rfft
 from ecgjax.learned.unet import Weights, unet
 
 PATCH = 8  # core samples that the networks take in as one step
@@ -35,23 +36,23 @@ def first_look(
     spectrum, present = grid.to_core(spectrum), grid.at_frames(valid)
     hertz = grid.core_hertz
     wide = lowpass(hertz, 45, 4) * (1 - lowpass(hertz, 1, 2))
-    views = jnp.fft.irfft(spectrum * np.stack([wide, wide * (1 - lowpass(hertz, 8, 2))]))
+    views = irfft(spectrum * np.stack([wide, wide * (1 - lowpass(hertz, 8, 2))]))
     views /= nonzero(typical_amplitude(views[1], jnp.repeat(present, FRAME), CORE_RATE))
     size = _local_size(lax.stop_gradient(views[1]))
     views /= jnp.repeat(size, PATCH)
     # Both polarities are turned the same way up, so an inverted lead has the very same beats.
     views *= jnp.where(jnp.sum(views[1] ** 3) < 0, -1, 1)
-    features = [blocks(_compress(view / 2), PATCH) for view in views]
+    features = [segments(_compress(view / 2), PATCH) for view in views]
     features += [present[:: PATCH // FRAME, None], jnp.log(size[:, None]) / 2]
     log_odds = unet(network, seen := jnp.hstack(features)).ravel()
     guess = lax.stop_gradient(jax.nn.sigmoid(log_odds))
-    return FirstLook(log_odds, match_own_beats(jnp.fft.rfft(views[0]), guess**3, grid), seen)
+    return FirstLook(log_odds, match_own_beats(rfft(views[0]), guess**3, grid), seen)
 
 
 def second_look(network: Weights, first: FirstLook) -> Float[Array, " core"]:
     """The log-odds again."""
     guess = lax.stop_gradient(jax.nn.sigmoid(first.log_odds))
-    more = [blocks(x, PATCH) for x in (_compress(2 * first.match), 2 * guess)]
+    more = [segments(x, PATCH) for x in (_compress(2 * first.match), 2 * guess)]
     return unet(network, jnp.hstack([first.features, *more])).ravel()
 
 
@@ -61,20 +62,20 @@ def match_own_beats(
     """The output of a filter matched to the mean QRS at `marks`: about 1 where that QRS is."""
     hertz = grid.core_hertz
     # Whitening plays down whichever frequencies the noise fills.
-    power = blocks(spectrum.real**2 + spectrum.imag**2, 2 * grid.seconds).mean(-1)
+    power = segments(spectrum.real**2 + spectrum.imag**2, 2 * grid.seconds).mean(-1)
     between = np.clip(1 - np.abs(np.maximum(hertz, 1) - 1 - 2 * np.c_[: power.size]) / 2, 0, 1)
     band = lowpass(hertz, 32, 3) * (1 - lowpass(hertz, 3, 2))
     white = spectrum * (nonzero(power + 0.01 * power.mean()) ** -0.4 @ (between * band))
     lag = np.minimum(np.arange(grid.core), np.arange(grid.core, 0, -1)) / CORE_RATE
     taper = np.cos(np.pi / 2 * np.minimum(lag / TEMPLATE_SECONDS, 1))
-    mean_beat = jnp.fft.irfft(white * jnp.fft.rfft(marks).conj()) / nonzero(marks.sum())
+    mean_beat = irfft(white * rfft(marks).conj()) / nonzero(marks.sum())
     template = taper * mean_beat
-    return jnp.fft.irfft(white * jnp.fft.rfft(template).conj()) / nonzero(template @ mean_beat)
+    return irfft(white * rfft(template).conj()) / nonzero(template @ mean_beat)
 
 
 def _local_size(sharp: Float[Array, " core"]) -> Float[Array, " patches"]:
     """One, unless the beats nearby are far smaller or larger than the window's usual ones."""
-    peaks = blocks(jnp.abs(sharp), 4 * PATCH).max(-1)
+    peaks = segments(jnp.abs(sharp), 4 * PATCH).max(-1)
     # A closing: it bridges the time between beats, and leaves a change of gain where it is.
     span = 2 * round(BRIDGED_SECONDS * CORE_RATE / (8 * PATCH)) + 1
     highest = lax.reduce_window(peaks, -jnp.inf, lax.max, (span,), (1,), "SAME")

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 from ecgjax.beats import peaks
 from ecgjax.beats.evidence import match_own_beats
 from ecgjax.conditioning.baseline import Conditioned, nonzero
-from ecgjax.conditioning.grid import CORE_RATE, Grid, blocks, lowpass
+from ecgjax.conditioning.grid import CORE_RATE, Grid, lowpass, segments
+from ecgjax.execution.vectors import irfft
 
 PAPER_RATE = 500  # Hz
 NOMINAL_QRS = 1000  # µV from peak to peak
@@ -25,19 +26,19 @@ def length_transform(microvolts: Float[Array, "leads n"]) -> Float[Array, " n"]:
     return lax.reduce_window(lengths, 0.0, lax.add, (WINDOW,), (1,), "SAME")
 
 
-def detect(leads: Conditioned, grid: Grid) -> peaks.Beats:
+def detect(_networks: object, leads: Conditioned, grid: Grid) -> peaks.Beats:
     spectra = jax.vmap(grid.to_core)(leads.spectrum)
-    smooth = jnp.fft.irfft(spectra * lowpass(grid.core_hertz, 25, 4))
+    smooth = irfft(spectra * lowpass(grid.core_hertz, 25, 4))
     # The usual highs and lows of two-second stretches stand in for the paper's max and min,
     # which one artefact would set.
-    present = blocks(grid.at_frames(leads.valid.any(0)), CORE_RATE // 2).mean(-1) > 0.5
+    present = segments(grid.at_frames(leads.valid.any(0)), CORE_RATE // 2).mean(-1) > 0.5
 
     def usual(values: Array) -> Array:
         return jnp.nan_to_num(jnp.nanmedian(jnp.where(present, values, jnp.nan), -1))
 
-    height = usual(jnp.ptp(blocks(smooth, 2 * CORE_RATE), -1))
+    height = usual(jnp.ptp(segments(smooth, 2 * CORE_RATE), -1))
     length = length_transform(smooth * NOMINAL_QRS / nonzero(height)[:, None])
-    stretches = blocks(length, 2 * CORE_RATE)
+    stretches = segments(length, 2 * CORE_RATE)
     low, high = usual(stretches.min(-1)), usual(stretches.max(-1))
     found, used = peaks.pick(length - low, THRESHOLD * (high - low), CORE_RATE, peaks.slots(grid))
     used &= high > LEAST_CONTRAST * usual(jnp.median(stretches, -1))

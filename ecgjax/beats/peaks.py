@@ -10,13 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ecgjax import learned
 from ecgjax.beats.evidence import FirstLook, first_look, match_own_beats, second_look
 from ecgjax.conditioning.baseline import Conditioned, nonzero
-from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, blocks
+from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, segments
 from ecgjax.execution.arrays import for_each
 from ecgjax.execution.skipping import each_if_needed
 from ecgjax.execution.vectors import count, slices
+from ecgjax.learned import Networks
+from ecgjax.learned.unet import Weights
 
 REFRACTORY_SECONDS = 0.19
 THRESHOLD = 0.35  # of the evidence, whose peak is near 0.8 for a certain beat
@@ -52,19 +53,19 @@ def slots(grid: Grid) -> int:
     return math.ceil(grid.length / grid.fs / REFRACTORY_SECONDS) + 1
 
 
-def detect(leads: Conditioned, grid: Grid) -> Beats:
+def detect(networks: Networks, leads: Conditioned, grid: Grid) -> Beats:
     """The beats that all the leads of one heart share."""
-    networks, voters = learned.shipped("detector"), _clearest(leads, grid)
+    voters = _clearest(leads, grid)
     first = for_each(lambda x: first_look(networks["first"], x.spectrum, x.valid, grid))(voters)
     live = jax.vmap(grid.at_frames)(voters.valid) & (voters.scale > 0)[:, None]
     live = jnp.repeat(live, FRAME, -1)
 
-    def look_again(first: FirstLook, live: Array) -> tuple[Array, Array]:
-        return _voted(for_each(partial(second_look, networks["second"]))(first), first.match, live)
+    def look_again(network: Weights, first: FirstLook, live: Array) -> tuple[Array, Array]:
+        return _voted(for_each(partial(second_look, network))(first), first.match, live)
 
     glance = _voted(first.log_odds, first.match, live)
     unsure = _is_unsure(glance[0])
-    again = each_if_needed(unsure, look_again, first, live)
+    again = each_if_needed(unsure, look_again, networks["second"], first, live)
     odds, match = jax.tree.map(partial(jnp.where, unsure), again, glance)
     core, used = pick(odds, THRESHOLD, CORE_RATE, slots(grid))
     return at_apex(leads, snap(core, match) * grid.stride, used, grid)
@@ -81,7 +82,7 @@ def _voted(log_odds: Array, match: Array, live: Bool[Array, "leads core"]) -> tu
 
 def _is_unsure(odds: Float[Array, " core"]) -> Bool[Array, ""]:
     """Whether anything may be a beat that is not beside a certain one, or few beats are certain."""
-    best = blocks(odds, FRAME).max(-1)
+    best = segments(odds, FRAME).max(-1)
     certain = lax.reduce_window(best, 0.0, lax.max, (5,), (1,), "SAME") > CERTAIN
     return ((best > POSSIBLE) & ~certain).any() | (certain.mean() < LEAST_CERTAIN)
 
@@ -93,16 +94,16 @@ def _clearest(leads: Conditioned, grid: Grid) -> Conditioned:
     lag = max(round(grid.fs / 50), 1)  # a cycle of the mains
     slopes = jnp.abs(leads.samples[:, lag:] - leads.samples[:, :-lag])
     slopes = jnp.where(leads.valid[:, lag:] & leads.valid[:, :-lag], slopes, 0)
-    steepest = blocks(slopes, round(STEEP_SECONDS * grid.fs)).max(-1)
+    steepest = segments(slopes, round(STEEP_SECONDS * grid.fs)).max(-1)
     courses = steepest - steepest.mean(-1, keepdims=True)
     courses /= nonzero(jnp.linalg.norm(courses, axis=-1, keepdims=True))
     agreement = courses @ courses.sum(0) - (courses**2).sum(-1)
     # Where only one lead has beats, none agrees with it.
-    stretches = blocks(steepest, round(2 / STEEP_SECONDS))
+    stretches = segments(steepest, round(2 / STEEP_SECONDS))
     contrast = jnp.clip(stretches.max(-1) / (stretches.mean(-1) + 0.01), 1, 5)
     merit = jnp.where(leads.scale > 0, agreement + jnp.log(contrast).mean(-1), -jnp.inf)
     # Leads from paper are each there for a part of the time, and every part needs a voter.
-    present = blocks(leads.valid, round(STEEP_SECONDS * grid.fs)).all(-1)
+    present = segments(leads.valid, round(STEEP_SECONDS * grid.fs)).all(-1)
     leader = jnp.where(present, merit[:, None], -jnp.inf).argmax(0)
     leading = count(present & (leader == np.arange(len(merit))[:, None]))
     best = lax.top_k(merit + 100 * (leading * STEEP_SECONDS > 0.5), VOTERS)[1]
@@ -123,7 +124,7 @@ def pick(
 ) -> tuple[Int[Array, " most"], Bool[Array, " most"]]:
     """Where the score is above the threshold and the highest within the refractory period."""
     width = max(round(rate * FRAME / CORE_RATE), 1)
-    frames = blocks(score, width)
+    frames = segments(score, width)
     best, reach = frames.max(-1), round(REFRACTORY_SECONDS * rate / width)
     highest = lax.reduce_window(
         best, -jnp.inf, lax.max, (reach,), (1,), [(reach, reach)]

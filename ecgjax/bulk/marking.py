@@ -16,8 +16,8 @@ from ecgjax.bulk.recordings import blocks_of, by_rate
 from ecgjax.execution.windows import SAME_BEAT_SECONDS
 from ecgjax.io.leads import Selection
 from ecgjax.io.recording import Recording
-from ecgjax.methods.pipeline import LEAST_BEATS
-from ecgjax.methods.quality import TRUSTED
+from ecgjax.pipeline.observing import LEAST_BEATS
+from ecgjax.pipeline.quality import TRUSTED
 
 HEADINGS = ["name", "start (s)", "beats", "heart rate (bpm)", "PR (ms)", "QRS (ms)", "QT (ms)"]
 HEADINGS += ["QTc (ms)", "quality"]

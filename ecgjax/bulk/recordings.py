@@ -12,8 +12,8 @@ from ecgjax.execution.windows import Windows
 from ecgjax.filters.params import Params
 from ecgjax.io.leads import Selection
 from ecgjax.io.recording import Recording, allocate, release
-from ecgjax.methods.quality import TRUSTED
 from ecgjax.methods.status import Status, over_windows
+from ecgjax.pipeline.quality import TRUSTED
 
 BLOCK_WINDOWS = 256  # over all leads
 
@@ -93,7 +93,9 @@ def blocks_of(
         options = options | {"lead_axis": 0}
     tempo = arguments.tempo_of(options.get("heart_rate", arguments.HUMAN_HEART_RATE))
     for (fs, length), indices in by_rate(recording, selection).items():
-        windows = Windows(length, arguments.check_rate(fs, tempo) / tempo)
+        windows = Windows(
+            length, arguments.rate_for(method, arguments.check_rate(fs, tempo)) / tempo
+        )
         for whole, kept in windows.blocks(max(BLOCK_WINDOWS // len(indices), 8)):
             signals = np.stack([channels[index].samples[whole] for index in indices])
             inner = slice(kept.start - whole.start, kept.stop - whole.start)

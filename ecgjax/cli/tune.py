@@ -46,14 +46,14 @@ def tune(
     """Tune a method: against clean references, or else by the likelihood of the noisy data."""
     import numpy as np
 
-    from ecgjax.api import arguments, functions, stored, tuning
+    from ecgjax.api import arguments, stored, tuning
     from ecgjax.bulk import tasks
     from ecgjax.execution import cluster
 
     cluster.join(coordinator, processes, process_id)
     options = heart_rate_of(heart_rate)
     given = stored.load_params(params) if params else None
-    start = functions.resolve_params(given, method or ("auto" if given else "diff-eks"))
+    start = arguments.resolve(method or ("auto" if given else "diff-eks"), given)
     found = tasks.find(inputs).names
     references = {
         source: clean / name if clean.is_dir() else clean for source, name in found.items() if clean
@@ -71,16 +71,16 @@ def tune(
             raise ValueError(f"{references[source]} and {source} differ in leads, rate or length")
         for (rate, samples), (_, reference) in zip(noisy, truth, strict=True):
             pair = [samples, reference] if clean else [samples]
-            rows = [arguments.prepare(x, rate, start.method, options).signals[:, 0] for x in pair]
+            rows = [arguments.prepare(x, rate, start, options).signals[:, 0] for x in pair]
             pools.setdefault((rate, rows[0].shape[-1]), []).append(rows)
     jobs = []
     for (rate, _), parts in pools.items():
         signals, *targets = (np.concatenate(rows) for rows in zip(*parts, strict=True))
-        job = arguments.prepare(signals, rate, start.method, options)
+        job = arguments.prepare(signals, rate, start, options)
         jobs.append((job, job.layout.to_rows(arguments.as_signals(targets[0])) if clean else None))
 
     descent = tuning.Descent(listed(only) or None, None, steps, batch_size, seed)
-    tuned = tuning.tune_rows(jobs, start, descent, cluster.total)
+    tuned = tuning.tune_rows(jobs, start, descent, cluster.summed)
     if cluster.is_first():
         stored.save_params(tuned.params, output)
         typer.echo(f"loss {tuned.losses[0]:.3f} -> {tuned.losses[-1]:.3f}; saved {output}")

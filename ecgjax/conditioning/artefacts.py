@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ecgjax.conditioning.grid import CORE_RATE, Grid, blocks, neighbours
+from ecgjax.conditioning.grid import CORE_RATE, Grid, neighbours, segments
 from ecgjax.execution.medians import median
 from ecgjax.execution.vectors import count
 
@@ -33,7 +33,7 @@ class Tamed(NamedTuple):
 def tame(signal: Float[Array, " n"], valid: Bool[Array, " n"], grid: Grid) -> Tamed:
     width = max(round(LEVEL_SECONDS * grid.fs), 1)
     smooth = without_spikes(signal, valid, grid)
-    rows, seen = blocks(smooth, width), blocks(valid, width)
+    rows, seen = segments(smooth, width), segments(valid, width)
     top = lax.stop_gradient(jnp.max(rows, -1, where=seen, initial=-jnp.inf))
     bottom = lax.stop_gradient(jnp.min(rows, -1, where=seen, initial=jnp.inf))
     present = seen.any(-1)
@@ -43,7 +43,7 @@ def tame(signal: Float[Array, " n"], valid: Bool[Array, " n"], grid: Grid) -> Ta
     centre = median(middle, present)
     level = jnp.where(present, level, centre)
 
-    swings = blocks(top - bottom, SWING_BLOCKS).max(-1)
+    swings = segments(top - bottom, SWING_BLOCKS).max(-1)
     usual = median(swings, swings > 0)
     # Where the gain stays higher for seconds on end, tall beats are no jolts.
     nearby = median(neighbours(swings, 2), np.ones((5, 1), bool))

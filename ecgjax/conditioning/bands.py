@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ecgjax.conditioning.grid import FRAME, Grid
-from ecgjax.execution.vectors import total
+from ecgjax.execution.vectors import irfft, rfft, short_sum
 
 # Each band hands over to the next between these frequencies, in Hz. The slow bands are held at
 # the rate of the frames, the fast ones at the core rate, and what is above at the signal's own.
@@ -58,20 +58,20 @@ def split(spectrum: Complex[Array, " core_bins"], grid: Grid) -> Bands:
     frames = grid.core // FRAME
     shapes = responses(grid.core_hertz, SLOW_EDGES + FAST_EDGES)
     slow = spectrum[: frames // 2 + 1] * (shapes[:SLOW_BANDS, : frames // 2 + 1] / FRAME)
-    fast = jnp.fft.irfft(spectrum * shapes[SLOW_BANDS:-1])
-    in_phase, quadrature = jnp.fft.irfft(jnp.stack([slow, -1j * slow]))
+    fast = irfft(spectrum * shapes[SLOW_BANDS:-1])
+    in_phase, quadrature = irfft(jnp.stack([slow, -1j * slow]))
     return Bands(in_phase, quadrature, fast)
 
 
 def join(slow: Float[Array, " frames"], fast: Float[Array, " core"]) -> Complex[Array, " bins"]:
     """The spectrum at the core rate of the slow bands' sum and the fast bands'."""
-    low, high = jnp.fft.rfft(slow) * FRAME, jnp.fft.rfft(fast)
+    low, high = rfft(slow) * FRAME, rfft(fast)
     return high + jnp.pad(low, (0, high.size - low.size))
 
 
 def upper_band(spectrum: Complex[Array, " bins"], grid: Grid) -> Float[Array, " size"]:
     """What the core rate cannot hold."""
-    return jnp.fft.irfft(spectrum * responses(grid.hertz, FAST_EDGES[-1:])[1])
+    return irfft(spectrum * responses(grid.hertz, FAST_EDGES[-1:])[1])
 
 
 def products(a: Bands, b: Bands, grid: Grid) -> Float[Array, "bands frames"]:
@@ -84,7 +84,7 @@ def frame_means(x: Float[Array, "*rows n"], grid: Grid) -> Float[Array, "*rows f
     """The mean over each frame, for a signal at the core rate or at its own."""
     frames = grid.core // FRAME
     if x.shape[-1] == grid.core:
-        return total(x.reshape(*x.shape[:-1], frames, FRAME), -1) / FRAME
+        return short_sum(x.reshape(*x.shape[:-1], frames, FRAME), -1) / FRAME
     width = max(round(FRAME * grid.stride), 1)
     first = np.minimum(np.round(np.arange(frames) * FRAME * grid.stride), grid.size - width)
     spans = jax.vmap(lambda at: jax.lax.dynamic_slice_in_dim(x, at, width, -1), out_axes=-2)

@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from ecgjax.conditioning.artefacts import tame
 from ecgjax.conditioning.gaps import bridge
-from ecgjax.conditioning.grid import CORE_RATE, Grid, blocks, lowpass
+from ecgjax.conditioning.grid import CORE_RATE, Grid, lowpass, segments
 from ecgjax.execution.medians import running_median
-from ecgjax.execution.vectors import count
+from ecgjax.execution.vectors import count, irfft, rfft
 
 BASELINES = ("highpass", "median")
 
@@ -33,12 +33,12 @@ def condition(
     # Near the range -1 to 1 first, so that no unit or offset costs float32 its digits.
     tamed = tame(signal, valid, grid)
     bridged = bridge(tamed.samples, valid, grid)
-    spectrum = jnp.fft.rfft(bridged)
+    spectrum = rfft(bridged)
     if baseline == "median":
-        slow = jnp.fft.rfft(_median_baseline(spectrum, grid))
+        slow = rfft(_median_baseline(spectrum, grid))
     else:
         slow = spectrum * lowpass(grid.hertz, cutoff, order=4)
-    wander = jnp.fft.irfft(slow, grid.size)[: grid.length]
+    wander = irfft(slow, grid.size)[: grid.length]
     samples = jnp.where(valid, bridged[: grid.length] - wander, 0)
     scale = lax.stop_gradient(typical_amplitude(samples, valid, round(grid.fs)))
     taken_off = tamed.level + tamed.swing * wander
@@ -60,8 +60,8 @@ def nonzero(divisor: Array) -> Array:
 
 def typical_amplitude(samples: Float[Array, " n"], valid: Bool[Array, " n"], width: int) -> Array:
     """An RMS that neither a burst of noise nor a flat stretch moves far."""
-    counts = count(blocks(valid, width))
-    powers = blocks(jnp.where(valid, samples, 0) ** 2, width).sum(-1) / nonzero(counts)
+    counts = count(segments(valid, width))
+    powers = segments(jnp.where(valid, samples, 0) ** 2, width).sum(-1) / nonzero(counts)
     counts *= powers > 1e-4 * powers.mean()  # a lead that is off says nothing of its size
     return (counts @ jnp.sqrt(jnp.sqrt(powers)) / nonzero(counts.sum())) ** 2
 
@@ -75,7 +75,7 @@ def typical_change(samples: Float[Array, " n"], valid: Bool[Array, " n"], fs: fl
 
 def _median_baseline(spectrum: Complex[Array, " bins"], grid: Grid) -> Float[Array, " size"]:
     """Running medians of 200 ms, which removes the QRS, and 600 ms, which removes P and T."""
-    level = jnp.fft.irfft(grid.to_core(spectrum), grid.core)
+    level = irfft(grid.to_core(spectrum), grid.core)
     for seconds in (0.2, 0.6):
         level = running_median(level, round(seconds * CORE_RATE / 2))
-    return jnp.fft.irfft(grid.from_core(jnp.fft.rfft(level)), grid.size)
+    return irfft(grid.from_core(rfft(level)), grid.size)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ecgjax.conditioning.grid import Grid, blocks
+from ecgjax.conditioning.grid import Grid, segments
 from ecgjax.execution.vectors import correlate, tables_of
 
 LEVEL_SECONDS = 0.4
@@ -30,7 +30,7 @@ def bridge(
 
     values, counts = map(on_a_circle, (jnp.where(valid, samples, 0), valid.astype(samples.dtype)))
     whole_blocks = slice(margin, margin + grid.size + -grid.size % width)
-    sums = jnp.stack([blocks(x[whole_blocks], width).sum(-1) for x in (values, counts)])
+    sums = jnp.stack([segments(x[whole_blocks], width).sum(-1) for x in (values, counts)])
     here = slice(margin, margin + grid.size)
     taps = {side * step: (fade / step) ** 3 for side in (1, -1) for step in steps}
     total = _level(sums, width, grid) + correlate(values, taps, here)

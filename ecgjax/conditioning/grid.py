@@ -11,8 +11,19 @@ from jaxtyping import Array, Complex, Float
 CORE_RATE = 128  # Hz. Beats are found and compared at this rate, whatever the signal's own.
 FRAME = 4  # core samples in one frame of the networks
 MARGIN = 2  # seconds of padding, so that the FFT does not wrap a window's end onto its start
+USUAL_RATES = [40, 50, 60, 62.5, 64, 100, 120, 125, 128, 130, 150, 180, 200, 240, 250, 256, 300]
+USUAL_RATES += [360, 400, 500, 512, 600, 720, 800, 1000, 1024, 2000, 2048, 4000, 5000, 8000, 10_000]
 
 Hertz = TypeVar("Hertz", np.ndarray, Array)
+
+
+def shared_rate(fs: float) -> float:
+    """A rate within half a per cent of this one, so that a drifting clock compiles nothing anew.
+
+    It is a usual rate, or else the nearest of a ladder with a rung every per cent.
+    """
+    usual = min(USUAL_RATES, key=lambda rate: abs(rate - fs))
+    return float(usual) if abs(fs / usual - 1) <= 0.005 else 1.01 ** round(math.log(fs, 1.01))
 
 
 def _fast_length(length: int) -> int:
@@ -100,7 +111,7 @@ def neighbours(values: Array, reach: int) -> Array:
     return jnp.stack([padded[k : k + values.size] for k in range(2 * reach + 1)])
 
 
-def blocks(samples: Array, width: int) -> Array:
+def segments(samples: Array, width: int) -> Array:
     """The last axis cut into rows of `width`, the last of them filled up with zeros."""
     padding = [(0, 0)] * (samples.ndim - 1) + [(0, -samples.shape[-1] % width)]
     return jnp.pad(samples, padding).reshape(*samples.shape[:-1], -1, width)

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ecgjax.conditioning.baseline import nonzero
-from ecgjax.conditioning.grid import Grid, blocks
-from ecgjax.execution.vectors import highest, phasors, tables_of
+from ecgjax.conditioning.grid import Grid, segments
+from ecgjax.execution.vectors import highest, phasors, rfft, tables_of
 
 GRIDS, TOLERANCE = (50, 60), 2.0  # Hz
 MOST_HARMONICS, MOST_LONE = 3, 3
@@ -31,14 +31,14 @@ def hum(
     Without beats only the mains goes: the lines may be those of a heart too fast to detect.
     """
     fs, samples = grid.true_fs, samples * quiet
-    tones, wanted = _tones(_power(jnp.fft.rfft(samples, grid.size)), has_beats, grid)
+    tones, wanted = _tones(_power(rfft(samples, grid.size)), has_beats, grid)
 
     # A carrier is its phase at the start of a block times its turn within the block.
     width = round(BLOCK_SECONDS * grid.fs)
-    weight = blocks(quiet, width).sum(-1)
+    weight = segments(quiet, width).sum(-1)
     within = phasors(tones[:, None] / fs * np.arange(width))
     starts = phasors((tones[:, None] / fs * width % 1) * np.arange(weight.size))
-    cosine, sine = jnp.stack([within.real, within.imag]) @ blocks(samples, width).T
+    cosine, sine = jnp.stack([within.real, within.imag]) @ segments(samples, width).T
     amplitude = _track(2 * (cosine - 1j * sine) * starts.conj(), weight)
     amplitude *= (wanted & (tones < fs / 2 - 1))[:, None]
     power = _power(amplitude).sum(0) @ weight / nonzero(2 * weight.sum())
@@ -53,7 +53,7 @@ def hum(
 
 def _tones(power: Float[Array, " bins"], has_beats: Array, grid: Grid) -> tuple[Array, Array]:
     """In Hz, and which of them to remove: the mains with its harmonics, and then the lone lines."""
-    cells = blocks(power, round(CELL / grid.hertz[1]))
+    cells = segments(power, round(CELL / grid.hertz[1]))
     height, hertz = cells.max(-1), grid.hertz[:: cells.shape[1]]
     middle = (hertz + CELL / 2) * grid.tempo
     near = (np.abs(middle[:, None] - GRIDS).min(-1) <= TOLERANCE) & (middle < grid.true_fs / 2 - 1)

@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import Array
 
 from ecgjax.conditioning.baseline import Conditioned
-from ecgjax.conditioning.grid import Grid, blocks, lowpass
+from ecgjax.conditioning.grid import Grid, lowpass, segments
 from ecgjax.conditioning.lines import LOWEST_LONE, MOST_HARMONICS
 from ecgjax.execution.skipping import if_needed
-from ecgjax.execution.vectors import total
+from ecgjax.execution.vectors import irfft, rfft, short_sum
 
 CELL, NOTCH = 0.25, 1.5  # Hz, and Hz to each side
 EDGE = 0.6  # where it has heard less, 30 ms from an end, it leaves a step like a QRS
@@ -20,8 +20,8 @@ LOUD = 0.5  # the strongest line's share of all the power
 
 
 def without_loud_hum(lead: Conditioned, grid: Grid) -> Conditioned:
-    cells = blocks(lead.spectrum.real**2 + lead.spectrum.imag**2, round(CELL / grid.hertz[1]))
-    hertz, power = grid.hertz[:: cells.shape[1]] + CELL / 2, total(cells, -1)
+    cells = segments(lead.spectrum.real**2 + lead.spectrum.imag**2, round(CELL / grid.hertz[1]))
+    hertz, power = grid.hertz[:: cells.shape[1]] + CELL / 2, short_sum(cells, -1)
     lines = lax.reduce_window(power, 0.0, lax.add, (3,), (1,), "SAME") * (hertz >= LOWEST_LONE)
     is_loud = lines.max() > LOUD * power.sum()
 
@@ -33,11 +33,11 @@ def without_loud_hum(lead: Conditioned, grid: Grid) -> Conditioned:
         notches = (outweighs[:, None] * lowpass(apart, NOTCH, 2)).max(0)
         # Beside an end or a gap the notch has heard only a share of the hum.
         present = grid.pad(lead.valid).astype(power.dtype)
-        heard = jnp.fft.rfft(present) * lowpass(grid.hertz, NOTCH, 2)
-        found, share = jnp.fft.irfft(jnp.stack([lead.spectrum * notches, heard]))
+        heard = rfft(present) * lowpass(grid.hertz, NOTCH, 2)
+        found, share = irfft(jnp.stack([lead.spectrum * notches, heard]))
         rest = grid.pad(lead.samples) - found / jnp.maximum(share, 0.3)
         rest *= present * jnp.clip((share - EDGE) / (1 - EDGE), 0, 1)
-        return rest[: grid.length], jnp.fft.rfft(rest)
+        return rest[: grid.length], rfft(rest)
 
     samples, spectrum = if_needed(is_loud, notched, lead, power, lines)
     return lead._replace(

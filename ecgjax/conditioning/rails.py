@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ecgjax.conditioning.grid import Grid, blocks, neighbours
+from ecgjax.conditioning.grid import Grid, neighbours, segments
 from ecgjax.execution.vectors import count
 
 FLAT_SECONDS = 1.0
@@ -54,7 +54,7 @@ def _square(signal: Float[Array, " n"], swing: Array, grid: Grid) -> Bool[Array,
     is_edge = jnp.abs(step) > jnp.maximum(LEAST_STEP * swing, drift / MOST_DRIFT)
 
     def near(edges: Array) -> Array:
-        return neighbours(blocks(edges, width).any(-1), 4).any(0)
+        return neighbours(segments(edges, width).any(-1), 4).any(0)
 
     width = round(PULSE_SECONDS * grid.fs / 4)
     return jnp.repeat(near(is_edge & (step > 0)) & near(is_edge & (step < 0)), width)[: signal.size]

@@ -1,6 +1,7 @@
 """Where arrays live: in the host's memory, on a device, or in a caller's trace."""
 
 from collections.abc import Callable
+from functools import cache
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -58,6 +59,16 @@ def for_each(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.map(lambda x: jnp.asarray(x)[None], results)
 
     return mapped
+
+
+def resident(load: Callable[[str], T], name: str) -> T:
+    """`load(name)`, copied to the default device only once. A trace takes it as constants."""
+    return load(name) if is_traced() else _resident(load, name, jax.default_device.value)
+
+
+@cache
+def _resident(load: Callable[[str], T], name: str, _device: Any) -> T:
+    return jax.device_put(load(name))
 
 
 def to_jax(arrays: T) -> T:

@@ -18,7 +18,7 @@ GRADIENT = 4.5  # times the memory of the forward pass
 class Load(NamedTuple):
     """What the work on one row takes."""
 
-    bulk: int = 1  # signals' worth of a CPU's cache. Past 32 MB a tile is slow: it gets fresh pages
+    signals: int = 1  # a row counts as so many on a CPU, where a tile past 32 MB gets fresh pages
     numbers: float = 2**20  # that are held at once
 
     def times(self, factor: float) -> "Load":
@@ -30,7 +30,7 @@ class Load(NamedTuple):
     def tile(self) -> int:
         """As many rows as the budget holds; on a CPU, no more than fill its vector units."""
         fitting = max(int(budget() / self.numbers / jnp.result_type(float).itemsize), 1)
-        return min(fitting, math.ceil(CPU_TILE / self.bulk)) if on_cpu() else fitting
+        return min(fitting, math.ceil(CPU_TILE / self.signals)) if on_cpu() else fitting
 
 
 def budget() -> float:

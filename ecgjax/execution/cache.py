@@ -13,16 +13,13 @@ import stat
 import sys
 import tempfile
 from contextlib import suppress
-from functools import cache
-from importlib import metadata
+from functools import cache, partial
+from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
 import jax
-from jax.experimental import serialize_executable
 from jax.stages import Compiled
-
-from ecgjax.execution import platforms
 
 VARIABLE, OFF = "ECGJAX_CACHE", ("off", "0", "false", "no", "none")
 MOST_BYTES = 256 * 2**20
@@ -37,7 +34,7 @@ def path_of(*what: Any) -> Path | None:
         # Once the package's files change, they no longer say what this process runs.
         if (folder := _folder()) and _stamps() == _STAMPS_AT_IMPORT:
             settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
-            key = _installation(), _machine(), platforms.current(), repr(settings), _described(what)
+            key = _installation(), _machine(), repr(settings), _described(what)
             return folder / hashlib.sha256(repr(key).encode()).hexdigest()
     return None
 
@@ -58,14 +55,14 @@ def load(path: Path) -> Compiled | None:
 def save(path: Path, program: Compiled) -> None:
     with suppress(Exception):
         devices = [device.id for device in program.runtime_executable().local_devices()]  # type: ignore[union-attr]
-        content = pickle.dumps((serialize_executable.serialize(program), devices))
-        handle, partial = tempfile.mkstemp(".partial", f"{path.name}.", path.parent)
+        content = pickle.dumps((_serialising().serialize(program), devices))
+        handle, draft = tempfile.mkstemp(".partial", f"{path.name}.", path.parent)
         try:
             with open(handle, "wb") as file:
                 file.write(_digest(path, content) + content)
-            os.replace(partial, path)
+            os.replace(draft, path)
         finally:
-            Path(partial).unlink(missing_ok=True)
+            Path(draft).unlink(missing_ok=True)
             _trim(path.parent)
 
 
@@ -73,7 +70,12 @@ def _program(content: bytes) -> Compiled:
     (code, inputs, outputs), ids = pickle.loads(content)
     devices = {device.id: device for device in jax.local_devices()}
     used = [devices[number] for number in ids]
-    return serialize_executable.deserialize_and_load(code, inputs, outputs, None, used)
+    return _serialising().deserialize_and_load(code, inputs, outputs, None, used)
+
+
+def _serialising() -> Any:
+    """Imported late, so that a JAX without it loses only the cache."""
+    return import_module("jax.experimental.serialize_executable")
 
 
 def _digest(path: Path, content: bytes) -> bytes:
@@ -89,22 +91,24 @@ def _folder() -> Path | None:
     # Users who are given the same place each get a folder in it.
     user = os.getuid() if hasattr(os, "getuid") else os.getlogin()
     folder = Path(chosen or default).expanduser() / f"programs-{user}"
+    if not hasattr(os, "getuid") and not folder.resolve().is_relative_to(Path.home().resolve()):
+        return None
     folder.mkdir(0o700, parents=True, exist_ok=True)
     return folder if _is_private(folder.stat()) else None
 
 
 def _is_private(status: os.stat_result) -> bool:
-    if not hasattr(os, "getuid"):  # Windows has no such modes, and a private home folder
+    if not hasattr(os, "getuid"):  # Windows shows no owner, so only the user's own folder is used
         return True
     return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 def _trim(folder: Path) -> None:
     files = {path: path.stat() for path in folder.iterdir() if OWN_FILE.fullmatch(path.name)}
-    total = 0
+    held = 0
     for path in sorted(files, key=lambda path: -files[path].st_mtime_ns):
-        total += files[path].st_size
-        if total > MOST_BYTES:
+        held += files[path].st_size
+        if held > MOST_BYTES:
             path.unlink(missing_ok=True)
 
 
@@ -112,6 +116,8 @@ def _described(value: Any) -> Any:
     """The same in every process. Only this package's code is in the key, so no other is kept."""
     if isinstance(value, tuple):
         return [*map(_described, value)]
+    if isinstance(value, partial):
+        return _described((value.func, value.args, tuple(value.keywords.items())))
     if not callable(value):
         return repr(value)
     name = f"{value.__module__}.{value.__qualname__}"

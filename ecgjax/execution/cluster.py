@@ -38,7 +38,7 @@ def is_first() -> bool:
     return jax.process_index() == 0
 
 
-def total(tree: Any) -> Any:
+def summed(tree: Any) -> Any:
     if jax.process_count() == 1:
         return tree
     return jax.tree.map(lambda parts: parts.sum(0), process_allgather(tree))

@@ -22,6 +22,7 @@ from ecgjax.execution import platforms, spreading
 from ecgjax.execution.arrays import for_each
 from ecgjax.execution.budget import Load
 from ecgjax.execution.callers import alike, own_settings, regrouped, whole
+from ecgjax.execution.compiling import types
 
 Flags = tuple[bool, ...]
 
@@ -62,12 +63,8 @@ def by_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, load: L
     work = Work(lambda *x: jax.tree.leaves(of_leaves(*x)), mapped, (), load, platforms.chosen())
     with platforms.tracing_for(platforms.current()):
         results, structure = jax.tree.flatten(jax.eval_shape(of_leaves, *work.one_row(leaves)))
-    work = replace(work, results=_types(results))
+    work = replace(work, results=types(results))
     return jax.tree.unflatten(structure, _by_rows.bind(*leaves, work=work))
-
-
-def _types(values: Any) -> tuple[tuple[tuple[int, ...], Any], ...]:
-    return tuple((x.shape, x.dtype) for x in values)
 
 
 def _results(*arguments: Any, work: Work) -> list[Any]:
@@ -98,18 +95,18 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, work: Work) -> Any:
     tangents, load = [*compress(tangents, moving)], work.load.with_gradient()
 
     def pushed(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
-        at, slopes = arguments[: len(moving)], arguments[len(moving) :]
+        at, changes = arguments[: len(moving)], arguments[len(moving) :]
         of_moving = _of_some(function, moving, _others(at, moving))
-        return jax.jvp(of_moving, [*compress(at, moving)], [*slopes])
+        return jax.jvp(of_moving, [*compress(at, moving)], [*changes])
 
     derivative = replace(work, mapped=(*work.mapped, *compress(work.mapped, moving)), load=load)
     both, (noting, noted) = [*primals, *tangents], _notes_of_motion()
     with platforms.tracing_for(work.platform or platforms.current()):
         # What fits in one tile is quicker kept than worked out again.
         if work.count(primals) <= load.tile() and spreading.is_alone():
-            results, slopes = pushed(noting(work.on_rows), both)
+            results, changes = pushed(noting(work.on_rows), both)
             moved = tuple(noted) or (False,) * len(results)
-            slopes = [*compress(slopes, moved)]
+            changes = [*compress(changes, moved)]
         else:
             jax.eval_shape(
                 lambda row: pushed(noting(work.function), row)[0], derivative.one_row(both)
@@ -121,21 +118,22 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, work: Work) -> Any:
                 results=tuple(compress(work.results, moved)),
             )
             results = _by_rows.bind(*primals, work=work)
-            slopes = _by_rows.bind(*both, work=derivative)
+            changes = _by_rows.bind(*both, work=derivative)
     still = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in _others(results, moved)]
-    return results, _merged(moved, slopes, still)
+    return results, _merged(moved, changes, still)
 
 
 def _notes_of_motion() -> tuple[Callable[..., Any], list[bool]]:
     """A wrapper for a function, and a list of which of its results turn out to have a derivative.
 
-    A zero that is written out would be differentiated on.
+    The others get a symbolic zero. An array of zeros would send JAX on to differentiate all that
+    follows from them, such as the beats.
     """
     moved: list[bool] = []
 
-    def note(results: Any, slopes: Any) -> Any:
-        moved.extend(not isinstance(slope, SymbolicZero) for slope in slopes[0])
-        return results[0], slopes[0]
+    def note(results: Any, tangents: Any) -> Any:
+        moved.extend(not isinstance(x, SymbolicZero) for x in tangents[0])
+        return results[0], tangents[0]
 
     probe = jax.custom_jvp(lambda results: results)
     probe.defjvp(note, symbolic_zeros=True)
@@ -149,22 +147,22 @@ def _transpose(cotangents: Sequence[Any], *arguments: Any, work: Work) -> list[A
         return [None] * len(arguments)
     fixed, unknown = _others(arguments, linear), [x.aval for x in compress(arguments, linear)]
     has_rows = tuple(compress(work.mapped, linear))
-    types = _types(replace(work, mapped=has_rows).one_row(unknown))
+    of_unknown = types(replace(work, mapped=has_rows).one_row(unknown))
 
     def pull(*row: Any) -> list[Any]:
         function = _of_some(work.function, linear, row[: len(fixed)])
-        like = alike(([jnp.zeros(*type_) for type_ in types], row))[0]
+        like = alike(([jnp.zeros(*type_) for type_ in of_unknown], row))[0]
         transposed = jax.linear_transpose(lambda *x: [*compress(function(*x), given)], *like)
         return [*transposed([*row[len(fixed) :]])]
 
     mapped = *_others(work.mapped, linear), *[True] * sum(given)
-    backward = replace(work, function=pull, mapped=mapped, results=types)
-    slopes = _by_rows.bind(*fixed, *compress(cotangents, given), work=backward)
-    slopes = [
+    backward = replace(work, function=pull, mapped=mapped, results=of_unknown)
+    gradients = _by_rows.bind(*fixed, *compress(cotangents, given), work=backward)
+    gradients = [
         spreading.typed_like(x if has else x.sum(0), aval)
-        for x, has, aval in zip(slopes, has_rows, unknown, strict=True)
+        for x, has, aval in zip(gradients, has_rows, unknown, strict=True)
     ]
-    return _merged(linear, slopes, [None] * len(fixed))
+    return _merged(linear, gradients, [None] * len(fixed))
 
 
 def _batch(batch: Any, arguments: Sequence[Any], axes: Sequence[Any], *, work: Work) -> Any:

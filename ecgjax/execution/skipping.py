@@ -2,39 +2,32 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
 from ecgjax.execution.arrays import for_each, is_traced
-from ecgjax.execution.fusing import unfused
-from ecgjax.execution.platforms import on_cpu
+from ecgjax.execution.callers import alike
+from ecgjax.execution.platforms import on_cpu, with_cpu_shortcut
 
 # `jnp.any` over every batch as well, since under vmap a `cond` would run both its branches.
-_anywhere = Primitive("ecgjax_anywhere")
-_anywhere.def_impl(jnp.any)
-_anywhere.def_abstract_eval(lambda x: x.update(shape=(), sharding=x.sharding.update(spec=())))
-batching.fancy_primitive_batchers[_anywhere] = lambda _, xs, __: (_anywhere.bind(*xs), None)
-mlir.register_lowering(_anywhere, mlir.lower_fun(jnp.any, multiple_results=False))
+_anywhere = jax.custom_batching.custom_vmap(lambda x: jnp.any(x))
+_anywhere.def_vmap(lambda _, __, x: (_anywhere(x), False))
 
 
 def if_needed(needed: Bool[Array, "..."], function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, or maybe zeros if it is not needed. The caller must mask those."""
-    traced = jax.jit(function)
+    traced_once = jax.jit(lambda *arguments: alike((function(*arguments), arguments))[0])
 
     def zeros(*arguments: Any) -> Any:
-        results = traced.trace(*arguments)
-        blank = map(ad.zeros_like_aval, results.jaxpr.out_avals)  # they vary as results do
-        return jax.tree.unflatten(jax.tree.structure(results.out_info), blank)
+        shapes = traced_once.eval_shape(*arguments)
+        return alike((jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), arguments))[0]
 
-    return lax.cond(_anywhere.bind(needed), traced, zeros, *arguments)
+    return lax.cond(_anywhere(needed), traced_once, zeros, *arguments)
 
 
 def all_known_to_count(mask: Bool[Array, "rows k"], count: int) -> bool:
@@ -42,19 +35,10 @@ def all_known_to_count(mask: Bool[Array, "rows k"], count: int) -> bool:
     return not is_traced(mask) and bool(np.all(np.asarray(mask).sum(-1) == count))
 
 
+@with_cpu_shortcut
 def each_if_needed(needed: Bool[Array, ""], function: Callable[..., Any], *arguments: Any) -> Any:
-    """`if_needed`, for heavy work that few rows need and that no gradient passes through.
-
-    A CPU takes the rows of a batch one by one, so that one does not cost all the others.
-    """
-    if not on_cpu():
-        return if_needed(needed, function, *arguments)
-
-    @jax.custom_batching.sequential_vmap
-    def one_row(needed: Array, *arguments: Any) -> Any:
-        return if_needed(needed, partial(unfused, function), *arguments)
-
-    return one_row(needed, *lax.stop_gradient(arguments))
+    """`if_needed`, for heavy work that few rows need. It passes no gradient, and has no closure."""
+    return if_needed(needed, function, *arguments)
 
 
 def map_used(
@@ -72,69 +56,20 @@ def map_used(
 
     def one(inputs: tuple[Any, Array]) -> Any:
         slots, used = inputs
-        return jax.vmap(_or_zeros)(used, if_needed(used, function, slots))
+        results = if_needed(used, function, slots)
+        return jax.tree.map(lambda x: jax.vmap(jnp.where, (0, 0, None))(used, x, 0), results)
 
     results = lax.map(one, jax.tree.map(grouped, (slots, used)))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(used)], results)
 
 
+@with_cpu_shortcut
 def each_used(function: Callable[..., Any], used: Bool[Array, " slots"], *slots: Any) -> Any:
-    """`jax.vmap(function)(*slots)` with zeros for the unused, for work that passes no gradient.
-
-    A CPU pools the slots of all the rows of a batch, so that a fast heart holds up no slow one.
-    """
-    traced_once = jax.jit(function)
-
-    def of_group(slots: Any) -> Any:
-        return jax.vmap(traced_once)(*slots)
-
-    if not on_cpu():
-        return map_used(of_group, slots, used, len(used))
-
-    @jax.custom_batching.custom_vmap
-    def pooled(used: Array, slots: Any) -> Any:
-        order = jnp.argsort(~used)
-
-        def gathered(which: Array) -> Any:
-            return unfused(of_group, jax.tree.map(lambda x: x[which], slots))
-
-        results = map_used(gathered, order, used[order], np.clip(len(used) // 16, 8, 64))
-        return jax.tree.map(lambda x: x[jnp.argsort(order)], results)
-
-    @pooled.def_vmap
-    def _(rows: int, batched: Any, *arguments: Any) -> Any:
-        def joined(is_batched: bool, x: Array) -> Array:
-            return lax.collapse(x if is_batched else lax.broadcast(x, (rows,)), 0, 2)
-
-        results = pooled(*jax.tree.map(joined, tuple(batched), arguments))
-        results = jax.tree.map(lambda x: x.reshape(rows, -1, *x.shape[1:]), results)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return pooled(used, lax.stop_gradient(slots))
+    """`jax.vmap(function)(*slots)` with zeros for the unused, for work that passes no gradient."""
+    return map_used(lambda slots: jax.vmap(function)(*slots), slots, used, 8)
 
 
-def map_needed(
-    function: Callable[..., Any], needed: Bool[Array, " leads"] | None, *leads: Any
-) -> Any:
-    """`jax.vmap(function)(*leads)`, or maybe zeros for those that are not needed.
-
-    A CPU takes them in thirds, the needed ones first, since that is the share of the usual 3, 6 or
-    12 leads that can be skipped. An accelerator takes them all at once.
-    """
-    if needed is None or len(needed) % 3 or not on_cpu():
-        return for_each(function)(*leads)
-    order = jnp.argsort(~needed)
-
-    @partial(jax.checkpoint, prevent_cse=False)  # or both branches write all that a gradient keeps
-    def third(which: Array) -> Any:
-        def run(leads: Any) -> Any:
-            return jax.vmap(function)(*jax.tree.map(lambda x: x[which], leads))
-
-        return if_needed(needed[which], run, leads)
-
-    results = lax.map(third, order.reshape(3, -1))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[jnp.argsort(order)], results)
-
-
-def _or_zeros(used: Bool[Array, ""], values: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.where(used, x, 0), values)
+@with_cpu_shortcut
+def map_needed(function: Callable[..., Any], needed: Array | None, *leads: Any) -> Any:
+    """`jax.vmap(function)(*leads)`, or maybe zeros for the leads that are not needed."""
+    return for_each(function)(*leads)

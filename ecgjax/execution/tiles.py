@@ -9,7 +9,7 @@ import math
 import threading
 from collections.abc import Hashable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
@@ -21,22 +21,20 @@ from ecgjax.execution import platforms
 from ecgjax.execution.arrays import array_module, is_traced
 from ecgjax.execution.budget import Load, budget
 from ecgjax.execution.callers import own_settings, whole
-from ecgjax.execution.compiling import Stage, compile_ahead, compiled
-from ecgjax.execution.rowwise import by_rows
+from ecgjax.execution.compiling import MOST_PROGRAMS, Stage, compile_ahead, compiled, types
 from ecgjax.execution.spreading import CORES, filled
 
 # Once glibc has freed a block this large, it reuses smaller ones and maps no fresh pages for them.
 LARGEST_REUSED = 31 * 2**20
 LIGHT = Load()
 
-_compiled: set[Hashable] = set()
-
 
 def run(function: Stage, static: Hashable, shared: Any, rows: Any, load: Load = LIGHT) -> Any:
     """`function(static, shared, tile)`, made of stages, over the first axis of all of `rows`."""
     if is_traced(shared) or array_module(rows) is jnp:
         rows = jax.tree.map(partial(whole, but_first=True), rows)
-        return _in_graph(function, static, load, budget(), jax.tree.map(whole, shared), rows)
+        kind = types(jax.tree.leaves(rows)), budget(), platforms.has_shortcuts()
+        return _in_graph(function, static, load, kind)(jax.tree.map(whole, shared), rows)
     count, devices = len(jax.tree.leaves(rows)[0]), jax.local_device_count()
     if count <= 2:
         return _in_threads(function, static, shared, rows, 1, CORES)
@@ -61,23 +59,33 @@ def _on_devices(what: tuple[Stage, Hashable], shared: Any, tiles: Any) -> Any:
     return spread(partial(function, static))(shared, tiles)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _in_graph(
-    function: Stage, static: Hashable, load: Load, _budget: float, shared: Any, rows: Any
-) -> Any:
-    """The budget is an argument only so that a new one makes a new program."""
+@lru_cache(MOST_PROGRAMS // 8)  # each is a whole chain, and may have a gradient too
+def _in_graph(function: Stage, static: Hashable, load: Load, _kind: Hashable) -> Any:
+    """A jit for each kind of batch, whose programs are released with it."""
 
     def of_row(shared: Any, row: Any) -> Any:
         tile = jax.tree.map(lambda x: x[None], row)
         return jax.tree.map(lambda x: x[0], function(static, shared, tile))
 
-    return by_rows(of_row, shared, rows, load)
+    try:
+        from ecgjax.execution.rowwise import by_rows
+    except (ImportError, AttributeError):  # in a JAX that has moved the rules of its primitives
+        return jax.jit(
+            lambda x, rows: jax.lax.map(partial(of_row, x), rows, batch_size=load.tile())
+        )
+    return jax.jit(lambda shared, rows: by_rows(of_row, shared, rows, load))
+
+
+@lru_cache(MOST_PROGRAMS // 4)
+def _readiness(*_chain: Hashable) -> threading.Event:
+    return threading.Event()
 
 
 def _in_threads(
     function: Stage, static: Hashable, shared: Any, rows: Any, size: int, threads: int
 ) -> Any:
-    shared, rows = jax.tree.map(np.asarray, (shared, rows))
+    rows = jax.tree.map(np.asarray, rows)
+    shared = jax.tree.map(lambda x: np.asarray(x) if getattr(x, "committed", 0) else x, shared)
     x64, device, platform = jax.enable_x64.value, jax.default_device.value, platforms.chosen()
     count, lock = len(jax.tree.leaves(rows)[0]), threading.Lock()
     results: list[Any] = []
@@ -108,18 +116,10 @@ def _in_threads(
         for result, part in zip(jax.tree.leaves(results), jax.tree.leaves(tile), strict=True):
             result[start : start + size] = part
 
-    program = (
-        function,
-        static,
-        size,
-        x64,
-        device,
-        platform,
-        *(x.shape[1:] for x in jax.tree.leaves(rows)),
-    )
-    if program not in _compiled:  # or every thread would compile it
+    tile = tuple(x.shape[1:] for x in jax.tree.leaves(rows))
+    if not (ready := _readiness(function, static, size, tile, platforms.settings())).is_set():
         compile_ahead(function, static, shared, tile_at(0))
-        _compiled.add(program)
+        ready.set()
         np.empty(LARGEST_REUSED, np.uint8)
     if count <= size:
         return compute(0)

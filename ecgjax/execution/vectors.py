@@ -1,4 +1,4 @@
-"""Array operations whose plain form is slow on a CPU. Each picks its form for the device."""
+"""Array operations that have a name, because some device does them better in another form."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -12,31 +12,65 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from ecgjax.execution.platforms import on_cpu
-from ecgjax.execution.storing import stored
+from ecgjax.execution.hints import in_memory
+from ecgjax.execution.platforms import on_cpu, with_cpu_shortcut
 
 MOST_TABLE_ENTRIES = 250_000
-SUM_BLOCK = 32
-PIECE = 256
-SHORT = 16
 
 
-def total(x: Array, axis: int = 0) -> Array:
-    """`x.sum(axis)` of a short axis. Written out, it is one pass with what feeds it."""
-    if not on_cpu() or x.shape[axis] > SHORT:
-        return x.sum(axis)
-    return reduce(jnp.add, (lax.index_in_dim(x, i, axis, False) for i in range(x.shape[axis])))
+@with_cpu_shortcut
+def short_sum(x: Array, axis: int = 0) -> Array:
+    return x.sum(axis)
 
 
+@with_cpu_shortcut
 def dense(
     weights: Float[ArrayLike, "inputs outputs"], planes: Float[Array, "inputs *shape"]
-) -> Float[Array, "outputs *shape"]:
-    """A layer across planes. On a CPU a matrix product under vmap would transpose them all."""
-    weights = jnp.asarray(weights, planes.dtype)
-    if not on_cpu():  # where the compiler stalls on a long chain of sums
-        return jnp.einsum("io,i...->o...", weights, planes)
-    columns = weights.reshape(*weights.shape, *[1] * (planes.ndim - 1))
-    return reduce(jnp.add, (columns[i] * planes[i] for i in range(len(planes))))
+) -> Array:
+    return jnp.einsum("io,i...->o...", weights, planes)
+
+
+@with_cpu_shortcut
+def in_pieces(function: Callable[[Array], Any], x: Float[Array, " n"]) -> Any:
+    """`function(x)`, for a function of each sample on its own."""
+    return function(x)
+
+
+@with_cpu_shortcut
+def highest(x: Float[Array, "*rows n"]) -> Int[Array, "*rows"]:
+    """For numbers that are not NaN."""
+    return x.argmax(-1)
+
+
+@with_cpu_shortcut
+def running_sum(x: Float[Array, " n"]) -> Float[Array, " n"]:
+    return jnp.cumsum(x)
+
+
+@with_cpu_shortcut
+def phasors(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """exp(2πi·turns)"""
+    angle = 2 * np.pi * (turns - jnp.round(turns))
+    return lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def rfft(
+    x: Float[Array | np.ndarray, "*rows n"], size: int | None = None
+) -> Complex[Array, "*rows bins"]:
+    """Its gradient is an `irfft`, which needs the same care."""
+    return _with_real_ends(jnp.fft.rfft(x, size), size or x.shape[-1])
+
+
+def irfft(spectrum: Complex[Array, "*rows bins"], size: int | None = None) -> Array:
+    return jnp.fft.irfft(_with_real_ends(spectrum, size or 2 * spectrum.shape[-1] - 2), size)
+
+
+def _with_real_ends(spectrum: Complex[Array, "*rows bins"], size: int) -> Array:
+    """cuFFT reads the imaginary parts at 0 Hz and at half the rate, which a CPU ignores."""
+    if on_cpu():
+        return spectrum
+    is_inside = 2 * jnp.arange(spectrum.shape[-1]) % size > 0
+    return lax.complex(spectrum.real, jnp.where(is_inside, spectrum.imag, 0))
 
 
 def correlate(x: Float[Array, " n"], taps: Mapping[int, float], part: slice) -> Array:
@@ -49,14 +83,6 @@ def slices(x: Float[Array, " n"], starts: Int[Array, " k"], width: int) -> Float
     return jax.vmap(lambda at: lax.dynamic_slice(x, (at,), (width,)))(starts)
 
 
-def in_pieces(function: Callable[[Array], Any], x: Float[Array, " n"]) -> Any:
-    """A function of each sample, a piece at a time, so that its tables stay in a CPU's cache."""
-    if x.size <= PIECE or not on_cpu():
-        return function(x)
-    pieces = lax.map(function, jnp.pad(x, (0, -x.size % PIECE)).reshape(-1, PIECE))
-    return jax.tree.map(lambda piece: piece.ravel()[: x.size], pieces)
-
-
 def tables_of(entries: int) -> ModuleType:
     """NumPy for a constant table, which XLA would work out in every call, unless it is large."""
     return np if entries <= MOST_TABLE_ENTRIES else jnp
@@ -65,34 +91,6 @@ def tables_of(entries: int) -> ModuleType:
 def count(mask: Bool[Array, "..."], axis: int = -1, **options: Any) -> Float[Array, "..."]:
     """How many are true. XLA sums floats on the vector units, and whole numbers one by one."""
     return mask.astype(float).sum(axis, **options)
-
-
-def highest(x: Float[Array, "*rows n"]) -> Int[Array, "*rows"]:
-    """`x.argmax(-1)` of numbers that are not NaN, for which a CPU would go one by one."""
-    if not on_cpu():
-        return x.argmax(-1)
-    x, places = stored(x), np.arange(x.shape[-1], dtype=x.dtype)
-    return jnp.where(x >= x.max(-1, keepdims=True), places, places[-1]).min(-1).astype(int)
-
-
-def running_sum(x: Float[Array, " n"]) -> Float[Array, " n"]:
-    """`jnp.cumsum`, on a CPU as a matrix product within blocks."""
-    if not on_cpu():
-        return jnp.cumsum(x)
-    rows = jnp.pad(x, (0, -x.size % SUM_BLOCK)).reshape(-1, SUM_BLOCK)
-    within = jnp.matmul(rows, np.tri(SUM_BLOCK, dtype=x.dtype).T, precision="highest")
-    return (within + (within[:, -1:].cumsum(0) - within[:, -1:])).ravel()[: x.size]
-
-
-def phasors(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """exp(2πi·turns). A CPU takes a sine one number at a time, and so gets Taylor's series."""
-    angle = 2 * np.pi * (turns - jnp.round(turns))
-    if not on_cpu():
-        return lax.complex(jnp.cos(angle), jnp.sin(angle))
-    powers = range(20 if angle.dtype == np.float32 else 30)
-    terms = [(-1) ** (k // 2) / math.factorial(k) for k in powers]
-    cosine, sine = (_polynomial(terms[first::2], angle**2) for first in (0, 1))
-    return lax.complex(*stored((cosine, angle * sine)))
 
 
 def bell(x: Array, rough: bool = False) -> Array:
@@ -104,10 +102,10 @@ def bell(x: Array, rough: bool = False) -> Array:
     if u.dtype != np.float32 and not rough:
         return jnp.exp(-u / 2)
     terms = [(-64.0) ** -k / math.factorial(k) for k in range(3 if rough else 5)]
-    return stored(_polynomial(terms, u) ** 32)
+    return in_memory(polynomial(terms, u) ** 32)
 
 
-def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     value = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         value = value * x + coefficient

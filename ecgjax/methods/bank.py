@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecgjax import learned
 from ecgjax.beats.cutting import Rows
 from ecgjax.beats.peaks import Beats
 from ecgjax.conditioning import bands, lines
@@ -17,15 +16,18 @@ from ecgjax.conditioning.gaps import bridge
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from ecgjax.execution.arrays import for_each
 from ecgjax.execution.skipping import map_needed
-from ecgjax.learned import gains
+from ecgjax.execution.vectors import irfft, rfft
+from ecgjax.learned import Networks, gains
 from ecgjax.learned.unet import Weights
-from ecgjax.methods.base import Filtered, Method, Wanted, Window
+from ecgjax.methods.base import Algorithm, Filtered, KernelChoice, Wanted, Window
 from ecgjax.model import across_leads, fine_detail, lookalikes, rhythm
 
 HIGHPASS = 0.25  # Hz. What lies just above is left to the gains, so a clean signal keeps it.
 QRS_SECONDS = 0.07
 CLUES = 14  # rows that `splitter` adds to what the network is shown
 MARGIN = 1.12  # on the deviation, which is too small for subjects that the network has not met
+
+Leads = tuple[gains.Parts, gains.Estimate]
 
 
 class Fitted(NamedTuple):
@@ -35,7 +37,7 @@ class Fitted(NamedTuple):
     taken_off: Float[Array, "leads 2 frames"]
 
 
-def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
+def fit(window: Window, grid: Grid, _: KernelChoice) -> Fitted:
     rows = Rows(window.beats.position, window.beats.used, grid.fs)
     reach = np.exp(-((rows.seconds / QRS_SECONDS) ** 4))
     before, after = (jnp.take(reach, column, mode="clip") for _, column in rows.around(grid.length))
@@ -65,12 +67,12 @@ def splitter(
     timing = rhythm.timing(every, grid)
 
     def split(fitted: Fitted, samples: Array, valid: Array, usable: Array) -> gains.Parts:
-        spectrum = jnp.fft.rfft(bridge((samples - fitted.hum) / nonzero(fitted.size), valid, grid))
+        spectrum = rfft(bridge((samples - fitted.hum) / nonzero(fitted.size), valid, grid))
         measured, upper = grid.to_core(spectrum), bands.upper_band(spectrum, grid)
-        present, core = grid.at_frames(valid), jnp.fft.irfft(measured)
+        present, core = grid.at_frames(valid), irfft(measured)
         rows = Rows(every.position[:slots], every.used[:slots] & usable, CORE_RATE)
         template = lookalikes.template(pairs, core, jnp.repeat(present, FRAME), rows)
-        expected = jnp.fft.rfft(template.signal)
+        expected = rfft(template.signal)
         detail = fine_detail.repeated(upper[: grid.length], valid, fine, usable)
         p_waves = rhythm.p_waves(core, measured - expected, rows)
         cover, spread = (x[FRAME // 2 :: FRAME] for x in (template.cover, template.spread))
@@ -80,18 +82,16 @@ def splitter(
     return split
 
 
-def lead_by_lead(fitted: Fitted, window: Window, grid: Grid) -> tuple[gains.Parts, gains.Estimate]:
+def lead_by_lead(networks: Networks, fitted: Fitted, window: Window, grid: Grid) -> Leads:
     """Every lead filtered on its own, for the networks that judge and mark it."""
-    networks = learned.shipped("bank")
     split = splitter(networks["pairs"], window.beats, grid)
     parts = for_each(split)(fitted, window.samples, window.valid, window.usable)
     return parts, for_each(lambda x: gains.update(gains.NEUTRAL, networks["gains"], x, grid))(parts)
 
 
 def apply(
-    params: gains.Params, fitted: Fitted, window: Window, grid: Grid, wanted: Wanted
+    params: gains.Params, networks: Networks, fitted: Fitted, window: Window, grid: Grid, _: Wanted
 ) -> Filtered:
-    networks = learned.shipped("bank")
     split = splitter(networks["pairs"], window.beats, grid)
 
     def lead(*lead: Any) -> gains.Estimate:
@@ -107,4 +107,4 @@ def apply(
     return Filtered(size * signal, (MARGIN * size) ** 2 * variance)
 
 
-METHOD = Method(fit, apply, gains.Params, highpass=HIGHPASS, bulk=2, room=18, pair_room=8)
+ALGORITHM = Algorithm(fit, apply, "bank", highpass=HIGHPASS, heaviness=2, room=18, pair_room=8)

@@ -1,4 +1,4 @@
-"""What a method is: a `fit` and an `apply` on one window of all the leads of one heart.
+"""What a method does: a `fit` and an `apply` on one window of all the leads of one heart.
 
 Both see samples without their baseline and with a typical amplitude of one.
 """
@@ -7,11 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ecgjax.beats.peaks import Beats
 from ecgjax.conditioning.grid import Grid
-from ecgjax.filters.params import Params
 
 
 class Window(NamedTuple):
@@ -20,28 +21,39 @@ class Window(NamedTuple):
     beats: Beats
     usable: Bool[Array, " leads"]  # whether the lead has beats enough for a model
     baseline: Float[Array, "leads n"]  # what was taken off, in the units of `samples`
-    needed: Bool[Array, " leads"] | None = None  # the others are sums, and may come out as anything
+    needed: Bool[Array, " leads"] | None = None  # the output of a derived lead is never read
 
 
-# What `apply` can be asked for: the signal, that with its variance, or the surprise alone.
-Wanted = Literal["signal", "variance", "surprise"]
+# What `apply` can be asked for: the signal, that with its variance, or the likelihood alone.
+Wanted = Literal["signal", "variance", "likelihood"]
+KernelChoice = int | Literal["PQRST"] | None
 
 
-class Filtered(NamedTuple):
-    signal: Float[Array, "leads n"] | None = None
-    variance: Float[Array, "leads n"] | None = None
-    surprise: Float[Array, "leads n"] | None = None  # a negative log-likelihood
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Filtered:
+    """What a filter gives for each sample."""
+
+    signal: Float[Array, "*leads n"] | None = None
+    variance: Float[Array, "*leads n"] | None = None  # of the signal's error
+    log_likelihood: Float[Array, "*leads n"] | None = None  # of the sample, given those before it
 
 
-@dataclass(frozen=True, eq=False)
-class Method:
-    fit: Callable[[Window, Grid, int | None], Any]  # the last argument is the kernel count
-    apply: Callable[[Any, Any, Window, Grid, Wanted], Filtered]  # params, fitted, …
-    params: type[Params]
+def log_normal(innovation: Array, variance: Array) -> Array:
+    return -(jnp.log(2 * jnp.pi * variance) + innovation**2 / variance) / 2
+
+
+class Algorithm(NamedTuple):
+    """All of a method but its numbers, and so all of it that decides what is compiled."""
+
+    fit: Callable[[Window, Grid, KernelChoice], Any]
+    apply: Callable[[Any, Any, Any, Window, Grid, Wanted], Filtered]  # params, weights, fitted, …
+    networks: str | None = None  # the shipped weights that `apply` is given
     highpass: float = 0.5  # Hz
-    bulk: int = 1  # a tile holds this many times fewer signals
+    heaviness: int = 1  # a CPU's tile holds this many times fewer signals
     room: int = 20  # numbers that it holds at once, for each sample
     pair_room: int = 0  # and for each pair of beats
     has_one_beat: bool = False  # whether it leans on one mean beat
     has_kernels: bool = False
     has_likelihood: bool = False
+    edition: int = 0  # of a user's function, which may be edited

@@ -1,23 +1,23 @@
 """What the simpler methods put out where they have no beat to go by."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ecgjax.conditioning.gaps import bridge
 from ecgjax.conditioning.grid import Grid, lowpass
+from ecgjax.execution.vectors import irfft, rfft
 from ecgjax.methods.base import Window
 
 CUTOFF = 30  # Hz
 
 
 def spectra(window: Window, grid: Grid) -> Array:
-    return jnp.fft.rfft(jax.vmap(lambda x, valid: bridge(x, valid, grid))(*window[:2]))
+    return rfft(jax.vmap(lambda x, valid: bridge(x, valid, grid))(*window[:2]))
 
 
 def filtered(spectra: Array, response: np.ndarray, grid: Grid) -> Float[Array, "leads n"]:
-    return jnp.fft.irfft(spectra * response)[:, : grid.length]
+    return irfft(spectra * response)[:, : grid.length]
 
 
 def smoothed(spectra: Array, grid: Grid) -> Float[Array, "leads n"]:

@@ -15,7 +15,7 @@ from ecgjax.conditioning.grid import Grid, lowpass
 from ecgjax.execution.arrays import for_each
 from ecgjax.filters import beat_kf
 from ecgjax.methods import beat_free
-from ecgjax.methods.base import Filtered, Method, Wanted, Window
+from ecgjax.methods.base import Algorithm, Filtered, KernelChoice, Wanted, Window, log_normal
 from ecgjax.model import beat_noise
 
 FIRST_BEATS = 8
@@ -40,12 +40,11 @@ def _cut(
 ) -> tuple[Rows, Float[Array, "leads slots width"], Float[Array, "leads slots width"]]:
     rows = Rows(window.beats.position, window.beats.used, grid.fs)
     beats = jax.vmap(rows.cut)(beat_free.filtered(spectra, prefilter(grid), grid))
-    # A beat is learnt over all of its fades, or their samples would lag behind the rest.
-    weight = jnp.minimum(4 * rows.shares(), 1) * jax.vmap(rows.slice)(window.valid)
+    weight = rows.weights(jax.vmap(rows.slice)(window.valid))
     return rows, beats, weight
 
 
-def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
+def fit(window: Window, grid: Grid, _: KernelChoice) -> Fitted:
     _rows, beats, weight = _cut(beat_free.spectra(window, grid), window, grid)
     first = weight * (jnp.cumsum(weight.any(-1), -1) <= FIRST_BEATS)[..., None]
     start = (first * beats).sum(1) / jnp.maximum(first.sum(1), 1)
@@ -55,7 +54,7 @@ def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
 
 
 def apply(
-    params: beat_kf.Params, fitted: Fitted, window: Window, grid: Grid, wanted: Wanted
+    params: beat_kf.Params, _: None, fitted: Fitted, window: Window, grid: Grid, wanted: Wanted
 ) -> Filtered:
     spectra = beat_free.spectra(window, grid)
     rows, beats, weight = _cut(spectra, window, grid)
@@ -64,10 +63,9 @@ def apply(
         state = beat_kf.init(params, fitted.start, fitted.start_variance)
         inputs = beat_kf.Input(beats, weight, fitted.noise)
         output = lax.scan(partial(beat_kf.step, params), state, inputs)[1]
-        if wanted == "surprise":
-            spread = output.innovation_variance[:, None]
-            surprise = (jnp.log(2 * jnp.pi * spread) + output.innovation**2 / spread) / 2
-            return Filtered(surprise=usable * rows.paste(surprise, 0 * plain, aligned=False))
+        if wanted == "likelihood":
+            each = log_normal(output.innovation, output.innovation_variance[:, None])
+            return Filtered(log_likelihood=usable * rows.paste(each, 0 * plain, aligned=False))
         variance = rows.paste(output.variance[:, None], jnp.ones_like(plain), aligned=False)
         signal = rows.paste(output.beat, plain)
         return Filtered(jnp.where(usable, signal, plain), jnp.where(usable, variance, 1))
@@ -75,4 +73,4 @@ def apply(
     return for_each(lead)(fitted, beats, weight, beat_free.smoothed(spectra, grid), window.usable)
 
 
-METHOD = Method(fit, apply, beat_kf.Params, room=30, has_one_beat=True, has_likelihood=True)
+ALGORITHM = Algorithm(fit, apply, room=30, has_one_beat=True, has_likelihood=True)

@@ -14,10 +14,11 @@ from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, lowpass
 from ecgjax.execution.arrays import for_each
 from ecgjax.execution.skipping import each_used, map_used
+from ecgjax.execution.vectors import irfft, rfft
 from ecgjax.filters import params
 from ecgjax.filters.params import tunable
 from ecgjax.methods import beat_free
-from ecgjax.methods.base import Filtered, Method, Wanted, Window
+from ecgjax.methods.base import Algorithm, Filtered, Wanted, Window
 from ecgjax.model import single_beat
 from ecgjax.model.kernels import Kernels
 
@@ -42,29 +43,24 @@ class Core(NamedTuple):
     @classmethod
     def of(cls, window: Window, grid: Grid) -> "Core":
         spectra = jax.vmap(grid.to_core)(beat_free.spectra(window, grid))
-        smooth = jnp.fft.irfft(spectra * lowpass(grid.core_hertz, beat_free.CUTOFF, 8))
+        smooth = irfft(spectra * lowpass(grid.core_hertz, beat_free.CUTOFF, 8))
         rows = Rows(window.beats.position / grid.stride, window.beats.used, CORE_RATE)
         valid = jnp.repeat(jax.vmap(grid.at_frames)(window.valid), FRAME, -1)
-        return cls(rows, jnp.fft.irfft(spectra), smooth, valid & window.usable[:, None])
-
-
-def _weight(shares: Array, valid: Array) -> Array:
-    """A beat is fitted over all of its fades."""
-    return jnp.minimum(4 * shares, 1) * valid
+        return cls(rows, irfft(spectra), smooth, valid & window.usable[:, None])
 
 
 def _swapped(tree: Any) -> Any:
     return jax.tree.map(lambda x: x.swapaxes(0, 1), tree)
 
 
-def fit(window: Window, grid: Grid, count: int | None) -> Kernels:
+def fit(window: Window, grid: Grid, count: Any) -> Kernels:
     core = Core.of(window, grid)
     rows, seconds = core.rows, core.rows.seconds
 
     def fit_beat(position: Array, intervals: tuple[Array, Array], sliced: Array) -> Kernels:
         row = Rows(position[None], np.ones(1, bool), CORE_RATE)  # type: ignore[arg-type]
         beat, smooth = row.aligned(sliced[:2])
-        weight = _weight(row.shares(jax.tree.map(jnp.atleast_1d, intervals))[0], sliced[2])
+        weight = row.weights(sliced[2], jax.tree.map(jnp.atleast_1d, intervals))[0]
         return single_beat.fit(seconds, beat, smooth, weight, count or MOST_KERNELS, count is None)
 
     def lead(*signals: Array) -> Kernels:
@@ -74,7 +70,9 @@ def fit(window: Window, grid: Grid, count: int | None) -> Kernels:
     return for_each(lead)(core.samples, core.smooth, core.valid)
 
 
-def apply(params: Params, fitted: Kernels, window: Window, grid: Grid, _: Wanted) -> Filtered:
+def apply(
+    params: Params, _: None, fitted: Kernels, window: Window, grid: Grid, __: Wanted
+) -> Filtered:
     core = Core.of(window, grid)
     time = jnp.asarray(core.rows.seconds)
 
@@ -88,7 +86,7 @@ def apply(params: Params, fitted: Kernels, window: Window, grid: Grid, _: Wanted
     def rebuild_group(slots: tuple[Any, ...]) -> tuple[Array, Array]:
         position, used, intervals, kernels = slots
         rows = Rows(position, used, CORE_RATE)
-        weight = _weight(rows.shares(intervals), jax.vmap(rows.slice)(core.valid))
+        weight = rows.weights(jax.vmap(rows.slice)(core.valid), intervals)
         beats = jax.vmap(rows.cut)(core.samples)
         beats, variance = jax.vmap(jax.vmap(rebuild))(_swapped(kernels), beats, weight)
         return _swapped((jax.vmap(rows.unaligned)(beats), variance))
@@ -97,10 +95,10 @@ def apply(params: Params, fitted: Kernels, window: Window, grid: Grid, _: Wanted
     beats, variance = _swapped(map_used(rebuild_group, slots, core.rows.used, GROUP))
     signal = for_each(partial(core.rows.paste, aligned=False))(beats, core.smooth)
     signal = jnp.where(window.usable[:, None], signal, core.smooth)
-    signal = jnp.fft.irfft(jax.vmap(grid.from_core)(jnp.fft.rfft(signal)))[:, : grid.length]
+    signal = irfft(jax.vmap(grid.from_core)(rfft(signal)))[:, : grid.length]
     paste = partial(Rows(window.beats.position, window.beats.used, grid.fs).paste, aligned=False)
     pasted = jax.vmap(paste)(variance[..., None], jnp.ones_like(window.samples))
     return Filtered(signal, jnp.where(window.usable[:, None], pasted, 1))
 
 
-METHOD = Method(fit, apply, Params, bulk=4, room=46, has_kernels=True)
+ALGORITHM = Algorithm(fit, apply, heaviness=4, room=46, has_kernels=True)

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, Int
 
 from ecgjax.beats.phase import beats_so_far, rhythm
 from ecgjax.conditioning.baseline import nonzero
-from ecgjax.conditioning.grid import Grid, blocks
+from ecgjax.conditioning.grid import Grid, segments
 from ecgjax.execution.arrays import for_each
 from ecgjax.filters.lms import Input
 from ecgjax.methods import beat_free
-from ecgjax.methods.base import Filtered, Method, Wanted, Window
+from ecgjax.methods.base import Algorithm, Filtered, KernelChoice, Wanted, Window
 from ecgjax.model.mean_beat import NOISE_FLOOR
 
 LONGEST_SECONDS = 1.5  # of the delay line
@@ -37,7 +37,7 @@ def _run_length(grid: Grid) -> int:
     return int(RUN_SECONDS * grid.fs)
 
 
-def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
+def fit(window: Window, grid: Grid, _: KernelChoice) -> Fitted:
     beats, taps = window.beats, tap_count(grid.fs)
     lead_in = LEAD_IN * jnp.minimum(rhythm(beats, grid).interval, grid.fs)
     impulse = jnp.round(beats.position - jnp.round(lead_in))
@@ -60,21 +60,22 @@ def fit(window: Window, grid: Grid, _: int | None) -> Fitted:
     return for_each(lead)(window.samples, window.valid, window.usable)
 
 
-def method(module: ModuleType) -> Method:
-    def apply(params: Any, fitted: Fitted, window: Window, grid: Grid, _: Wanted) -> Filtered:
-        params, active = params.per_sample(grid.fs), fitted.tap < fitted.weights.shape[-1]
+def algorithm(module: ModuleType) -> Algorithm:
+    return Algorithm(fit, partial(_apply, module), has_one_beat=True)
 
-        def lead(fitted: Fitted, samples: Array) -> Array:
-            state = module.init(params, fitted.weights, fitted.noise)
-            runs = Input(*(blocks(x, _run_length(grid)) for x in (samples, fitted.tap)))
-            return lax.scan(partial(module.step, params), state, runs)[1].ravel()[: grid.length]
 
-        samples = jnp.where(window.valid, window.samples, jnp.nan)
-        # Not through run_loops, which takes no loop that scatters.
-        output = for_each(lead)(fitted, samples)
-        plain = beat_free.smoothed(beat_free.spectra(window, grid), grid)
-        mu = params.mu if hasattr(params, "mu") else params.mu_min
-        misadjustment = jnp.where(active, mu / (1 - mu), 1)
-        return Filtered(jnp.where(active, output, plain), fitted.noise[:, None] * misadjustment)
+def _apply(
+    module: ModuleType, params: Any, _: None, fitted: Fitted, window: Window, grid: Grid, __: Wanted
+) -> Filtered:
+    params, active = params.per_sample(grid.fs), fitted.tap < fitted.weights.shape[-1]
 
-    return Method(fit, apply, module.Params, has_one_beat=True)
+    def lead(fitted: Fitted, samples: Array) -> Array:
+        state = module.init(params, fitted.weights, fitted.noise)
+        runs = Input(*(segments(x, _run_length(grid)) for x in (samples, fitted.tap)))
+        return lax.scan(partial(module.step, params), state, runs)[1].ravel()[: grid.length]
+
+    output = for_each(lead)(fitted, jnp.where(window.valid, window.samples, jnp.nan))
+    plain = beat_free.smoothed(beat_free.spectra(window, grid), grid)
+    mu = params.mu if hasattr(params, "mu") else params.mu_min
+    misadjustment = jnp.where(active, mu / (1 - mu), 1)
+    return Filtered(jnp.where(active, output, plain), fitted.noise[:, None] * misadjustment)

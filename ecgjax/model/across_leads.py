@@ -13,6 +13,7 @@ from ecgjax.conditioning.bands import mixed_by_band, responses, support
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import FRAME, Grid
 from ecgjax.execution.linear import solve
+from ecgjax.execution.vectors import irfft, rfft
 
 EDGES = ((0.6, 1.4), (2, 4), (6, 11), (17, 26))  # Hz; each band has its own dimensions
 INDEPENDENT = 0.5  # the share of each lead's error that is taken to be its own
@@ -32,7 +33,7 @@ def combine(
     together = (present | ~live).all(0) & live
     shapes, mask = responses(grid.core_hertz, EDGES), jnp.repeat(together, FRAME, -1)
     noise = INDEPENDENT * FRAME * jnp.sum(variances, -1, where=together) / len(shapes)
-    spectra = jnp.fft.rfft(mask * jnp.fft.irfft(estimates))
+    spectra = rfft(mask * irfft(estimates))
     parts = jnp.stack([spectra.real, spectra.imag])
     parseval = np.r_[1, np.full(grid.core_hertz.size - 2, 2), 1] / grid.core
 
@@ -41,8 +42,8 @@ def combine(
         return band @ band.T
 
     shares = jax.vmap(_noise_share, (0, None))(jnp.stack([*map(covariance, shapes)]), noise)
-    errors = jnp.fft.irfft(mixed_by_band(shares, spectra, shapes))
-    return estimates - jnp.fft.rfft(mask * errors)
+    errors = irfft(mixed_by_band(shares, spectra, shapes))
+    return estimates - rfft(mask * errors)
 
 
 def _noise_share(C: Float[Array, "leads leads"], R: Float[Array, " leads"]) -> Array:

@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from ecgjax.beats.cutting import Rows
 from ecgjax.conditioning import bands
-from ecgjax.conditioning.grid import CORE_RATE, FRAME, blocks
-from ecgjax.execution.vectors import total
+from ecgjax.conditioning.grid import CORE_RATE, FRAME, segments
+from ecgjax.execution.vectors import irfft, short_sum
 from ecgjax.learned import gains
 from ecgjax.learned.unet import Weights, unet
 
@@ -50,20 +50,20 @@ def features(
     parts: gains.Parts, estimate: gains.Estimate, clues: Float[Array, "clues frames"]
 ) -> Float[Array, "frames inputs"]:
     """The clean signal and its slope, its template, what was removed, and the rhythm."""
-    rest, template = (bands.join(total(x.slow), total(x.fast)) for x in parts[:2])
-    clean, template, removed = jnp.fft.irfft(
+    rest, template = (bands.join(short_sum(x.slow), short_sum(x.fast)) for x in parts[:2])
+    clean, template, removed = irfft(
         jnp.stack([estimate.core, template, template + rest - estimate.core])
     )
     waves = clean, 3 * (jnp.roll(clean, -1) - jnp.roll(clean, 1)), template, removed
     # A P wave is a tenth of the QRS, and must not be lost beside it.
-    compressed = (blocks(x * jax.lax.rsqrt(jnp.sqrt(0.03 + x**2)), FRAME) for x in waves)
+    compressed = (segments(x * jax.lax.rsqrt(jnp.sqrt(0.03 + x**2)), FRAME) for x in waves)
     return jnp.hstack([*compressed, clues.T, gains.loudness(estimate.variance)[:, None]])
 
 
 def weigh(network: Weights, features: Float[Array, "frames inputs"], rows: Rows) -> Odds:
     frames, at = len(features), rows.position.astype(int)
     beats = jnp.zeros(FRAME * frames).at[at].add(2.0 * rows.used, mode="drop")
-    outputs = 2 * unet(network, jnp.hstack([features, blocks(beats, FRAME)]))
+    outputs = 2 * unet(network, jnp.hstack([features, segments(beats, FRAME)]))
     present, scores = jnp.split(outputs, [len(WAVES)], -1)
     scores = scores.reshape(FRAME * frames, len(MARKS)).T
     scores = jax.vmap(rows.slice, out_axes=1)(scores)

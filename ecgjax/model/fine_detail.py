@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from ecgjax.beats.cutting import Rows
 from ecgjax.conditioning.baseline import nonzero
-from ecgjax.conditioning.grid import blocks
+from ecgjax.conditioning.grid import segments
+from ecgjax.execution.vectors import irfft, rfft
 
 SPAN = (0.3, 0.18)  # seconds before and after the R peak
 PHASES = 4  # beats line up to this fraction of a sample
@@ -37,9 +38,9 @@ def repeated(
     delay = np.exp(2j * np.pi * np.outer(fractions, np.fft.rfftfreq(rows.seconds.size)))
     signs = np.stack([np.ones(weight.size), (-1.0) ** np.arange(weight.size)])
     sums = (signs[:, None] * has_phase * weight) @ (shares * beats)
-    means = jnp.fft.irfft((jnp.fft.rfft(sums) * delay).sum(1)) / jnp.maximum(weight @ shares, 0.3)
+    means = irfft((rfft(sums) * delay).sum(1)) / jnp.maximum(weight @ shares, 0.3)
 
-    detail = has_phase.T @ jnp.fft.irfft(jnp.fft.rfft(_kept(means, rows)) * delay.conj())
+    detail = has_phase.T @ irfft(rfft(_kept(means, rows)) * delay.conj())
     # A beat that plainly lacks the detail, as an unpaced one does its spike, is not given it.
     held, own = ((shares * detail * x).sum(-1) / noise for x in (beats, detail))
     size = seen * jnp.clip((ALIKE + held) / (ALIKE + own), 0, 2)
@@ -50,11 +51,11 @@ def _kept(means: Float[Array, "2 width"], rows: Rows) -> Float[Array, " width"]:
     """The first of `means`, in the cells where it stands above the level of the second."""
     hop = max(round(HOP_SECONDS * rows.rate), 1)
     taper = np.sin(np.pi * (np.arange(2 * hop) + 0.5) / (2 * hop))
-    halves = blocks(jnp.pad(means, ((0, 0), (hop, hop))), hop)
-    cells = jnp.fft.rfft(jnp.concatenate([halves[:, :-1], halves[:, 1:]], -1) * taper)
+    halves = segments(jnp.pad(means, ((0, 0), (hop, hop))), hop)
+    cells = rfft(jnp.concatenate([halves[:, :-1], halves[:, 1:]], -1) * taper)
     power, noise = cells.real**2 + cells.imag**2
     seconds = rows.seconds[0] + np.arange(len(power)) * hop / rows.rate
     doubt = np.where(np.abs(seconds) < QRS_SECONDS, DOUBT_IN_QRS, DOUBT_OUTSIDE)[:, None]
     gain = jnp.maximum(1 - doubt * noise.mean(0) / (power + 1e-12), 0)
-    pieces = jnp.fft.irfft(gain * cells[0]) * taper
+    pieces = irfft(gain * cells[0]) * taper
     return (pieces[:-1, hop:] + pieces[1:, :hop]).ravel()[: means.shape[-1]]

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ecgjax.beats.phase import wrap
 from ecgjax.conditioning.baseline import nonzero
-from ecgjax.conditioning.grid import blocks
+from ecgjax.conditioning.grid import segments
 from ecgjax.execution.vectors import bell, highest, in_pieces, phasors
 
 WIDTHS = (0.025, 0.04, 0.065, 0.1, 0.16, 0.26, 0.42)  # radians; where the pursuit looks
@@ -53,7 +53,7 @@ def pursue(
     """
     width, centre, atoms, cosines = _dictionary(phase, widths)
     squares = np.add.reduceat(atoms**2, np.arange(0, phase.size, COARSE), 1)
-    energy = blocks(weight, COARSE).mean(-1) @ squares.T + 1e-3 * weight.mean() + 1e-20
+    energy = segments(weight, COARSE).mean(-1) @ squares.T + 1e-3 * weight.mean() + 1e-20
     norm, seen = jnp.sqrt(energy), jnp.sqrt(energy / squares.sum(-1))
     offset = isoelectric(beat, weight)
 

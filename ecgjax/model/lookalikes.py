@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from ecgjax.beats.cutting import Rows
 from ecgjax.conditioning.bands import mixed_by_band, responses
 from ecgjax.conditioning.grid import CORE_RATE, lowpass
-from ecgjax.execution.vectors import dense, phasors
+from ecgjax.execution.vectors import dense, irfft, phasors, rfft
 from ecgjax.learned.unet import Weights, layer
 
 BEATS_A_SECOND = 2.66  # that get a template; above 160 a minute, a window's last beats go without
@@ -44,7 +44,7 @@ def template(
 ) -> Template:
     own, delay = rows.shares(), rows.delay()
     seen = own * rows.slice(valid)
-    beats = jnp.fft.rfft(seen * rows.slice(signal)) * delay
+    beats = rfft(seen * rows.slice(signal)) * delay
     hertz = np.fft.rfftfreq(rows.seconds.size, 1 / CORE_RATE)
     bands = responses(hertz, EDGES)
     weights = _weights(network, beats, bands, rows._replace(used=seen.sum(-1) > 0.1 * CORE_RATE))
@@ -54,7 +54,7 @@ def template(
 
     # The detector lines up only the commonest shape, so each beat is lined up with its own kind.
     means = average(beats * _shift(beats, average(beats), hertz))
-    means = jnp.fft.irfft(means * (_shift(beats, means, hertz) * delay).conj())
+    means = irfft(means * (_shift(beats, means, hertz) * delay).conj())
 
     mixed = weights[1:3].mean(0)
     backed = mixed @ seen  # a neighbour's P wave may have cut a beat short

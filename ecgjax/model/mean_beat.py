@@ -23,15 +23,18 @@ class Noise(NamedTuple):
     drift: Float[Array, ""]  # the variance of the signal's steps, where it has no beat model
 
 
-def fit_kernels(
-    samples: Float[Array, " n"], valid: Bool[Array, " n"], phase: Float[Array, " n"], kernels: int
-) -> Kernels:
+def by_phase(
+    samples: Float[Array, " n"], valid: Bool[Array, " n"], phase: Float[Array, " n"]
+) -> tuple[Float[Array, " bins"], Float[Array, " bins"]]:
+    """The mean beat, and the weight of each of its bins."""
     index = jnp.clip(((phase + jnp.pi) * BINS / (2 * jnp.pi)).astype(int), 0, BINS - 1)
     counts, sums = jnp.zeros((BINS, 2)).at[index].add(jnp.stack([valid, samples], -1)).T
-    mean = sums / nonzero(counts)
     # A pause crowds the bins of diastole, which must not outweigh the waves.
-    weight = jnp.minimum(counts / nonzero(counts.mean()), 1.5)
-    start = pursue(BIN_PHASE, mean, weight, kernels)
+    return sums / nonzero(counts), jnp.minimum(counts / nonzero(counts.mean()), 1.5)
+
+
+def fit_kernels(mean: Float[Array, " bins"], weight: Float[Array, " bins"], count: int) -> Kernels:
+    start = pursue(BIN_PHASE, mean, weight, count)
     return refine(start, jnp.asarray(BIN_PHASE), mean, weight, FIT_STEPS)
 
 

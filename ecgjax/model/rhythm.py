@@ -12,6 +12,7 @@ from ecgjax.beats import peaks
 from ecgjax.beats.cutting import Rows
 from ecgjax.beats.phase import beats_so_far
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
+from ecgjax.execution.vectors import irfft, rfft
 from ecgjax.learned.gains import FLOOR, loudness
 
 CONTEXT_SECONDS = 8
@@ -63,7 +64,7 @@ def p_waves(
 
     frames = signal.size // FRAME
     centred = jnp.roll(jnp.pad(mean, (0, signal.size - mean.size)), -(mean.size // 2))
-    product = (rest * jnp.fft.rfft(centred).conj())[: frames // 2 + 1]
-    match = jnp.fft.irfft(product) / (FRAME * mean.size * (size + FLOOR))
+    product = (rest * rfft(centred).conj())[: frames // 2 + 1]
+    match = irfft(product) / (FRAME * mean.size * (size + FLOOR))
     sureness = loudness(size) - loudness(scatter)
     return jnp.stack(jnp.broadcast_arrays(loudness(size), 2 * sureness, 2 * jnp.tanh(match)))

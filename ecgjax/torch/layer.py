@@ -1,95 +1,142 @@
 """The module, its parameters and its state."""
 
+import json
 from typing import Any, Unpack
 
 import jax
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, UInt8
 
-from ecgjax.api import arguments
+from ecgjax.api import arguments, free
 from ecgjax.api.stored import default_params
 from ecgjax.execution import forks
+from ecgjax.execution.tensors import on_device_of, to_numbers
 from ecgjax.filters.params import Params, check_ranges, ranges
+from ecgjax.methods.method import Method, is_built_in
 from ecgjax.torch import operators
-from ecgjax.torch.settings import Settings, movable
+from ecgjax.torch.settings import Settings
 
-STATE_VERSION = 2
+STATE_VERSION = 3
 
 
 class Denoise(torch.nn.Module):
     """`ecgjax.denoise`, with gradients to its input and, if `trainable`, to its parameters.
 
-    What an optimiser moves is a shift of each number's logit, so no number leaves its range.
+    Of a built-in method, an optimiser moves a shift of each number's logit, so no number leaves its
+    range. Of a user's `Method` it moves the arrays themselves.
     """
 
     def __init__(
         self,
         fs: float,
-        method: str = "auto",
-        params: Params | None = None,
+        method: str | Method = "auto",
+        params: Any = None,
         trainable: bool = False,
         **options: Unpack[arguments.Options],
     ) -> None:
         super().__init__()
         forks.check()
-        start = default_params(method) if params is None else params
-        arguments.check_params(start, method)
-        arguments.check_options(fs, start.method, options)
-        self.fs, self.options, self._names = float(fs), options, movable(start)
-        self._start_from(start)
+        start = arguments.resolve(method, params)
+        arguments.check_options(fs, start, options)
+        self.fs, self.options = float(fs), options
+        if is_built_in(start):  # as it was given, and not rounded to float32
+            given = default_params(method) if params is None else params
+            self._start_from(start.with_params(jax.tree.map(float, given)))
+            held = {name: torch.zeros(1) for name in free.chosen(given)}
+        else:
+            self._start_from(jax.tree.map(np.asarray, start))
+            with on_device_of(torch.empty(0, device="cpu")):
+                arrays = {name: np.asarray(x) for name, x in free.freed(start.params).items()}
+            held = {
+                self._attribute(name): torch.tensor(np.atleast_1d(x)) for name, x in arrays.items()
+            }
+            if len(held) < len(arrays):
+                raise ValueError(f"two of {[*arrays]} would have one name in PyTorch; rename one")
         # Under one name either way, so that a trained layer's state loads into a frozen one.
-        for name in self._names:
+        # None is a scalar, which `fully_shard` refuses.
+        self._names = [*held]
+        for name, tensor in held.items():
             if trainable:
-                self.register_parameter(name, torch.nn.Parameter(torch.zeros(())))
+                self.register_parameter(name, torch.nn.Parameter(tensor))
             else:
-                self.register_buffer(name, torch.zeros(()))
+                self.register_buffer(name, tensor)
 
-    def _start_from(self, start: Params) -> None:
-        self._start = jax.tree.map(float, start)
-        self._settings = Settings(self.fs, self._start, self.options).text()
+    def _attribute(self, path: str) -> str:
+        name = path.replace(".", "_")
+        return f"{name}_" if hasattr(self, name) or hasattr(type(self), name) else name
+
+    def _start_from(self, start: Method) -> None:
+        self._start, self._is_own = start, not is_built_in(start)
+        self._settings = Settings(self.fs, start, self.options).text()
 
     @property
-    def params(self) -> Params:
+    def params(self) -> Any:
         """The current parameters, for `save_params` and `denoise`."""
         forks.check()
-        return Settings.of(self._settings).params(self._shifts().tolist())
-
-    def _shifts(self) -> Float[torch.Tensor, " numbers"]:
-        return torch.stack([getattr(self, name) for name in self._names])
+        tensors = (getattr(self, name) for name in self._names)
+        numbers = _joined([x.full_tensor() if hasattr(x, "full_tensor") else x for x in tensors])
+        with on_device_of(numbers):
+            return Settings.of(self._settings).params(to_numbers(numbers))
 
     def forward(self, signals: Float[torch.Tensor, "..."]) -> Float[torch.Tensor, "..."]:
         if not isinstance(signals, torch.Tensor):
             raise TypeError(f"Denoise takes a tensor, not {type(signals).__name__}")
-        return operators.Denoising.apply(signals, self._shifts(), self._settings, 0)
+        if self._is_own and torch.compiler.is_exporting():
+            raise RuntimeError(
+                "torch.export cannot take a Method of your own: an exported program holds no "
+                "Python function, so it could not be run anywhere else. Pickle the layer instead"
+            )
+        numbers = _joined([getattr(self, name) for name in self._names])
+        return operators.Denoising.apply(signals, numbers, self._settings, 0)
 
-    def get_extra_state(self) -> Float[torch.Tensor, " n"]:
-        """The version, the length and letters of the method's name, and the numbers to shift.
+    def get_extra_state(self) -> UInt8[torch.Tensor, " n"]:
+        """The version, and then JSON with the method's name and the numbers to shift from.
 
-        It is no buffer, since `half()` would round the smallest numbers to zero.
+        As bytes, since `half()` would round the smallest numbers to zero, and some devices have
+        no float64.
         """
-        name, numbers = self._start.method, jax.tree.leaves(self._start)
-        content = [STATE_VERSION, len(name), *name.encode(), *numbers]
-        return torch.from_numpy(np.array(content, float))
+        params = self._start.params
+        start = {} if self._is_own else {name: getattr(params, name) for name in ranges(params)}
+        content = json.dumps({"method": self._start.name, "start": start}).encode()
+        return torch.tensor([STATE_VERSION, *content], dtype=torch.uint8, device="cpu")
 
     def set_extra_state(self, state: torch.Tensor | dict[str, Any]) -> None:
-        if isinstance(state, dict):  # version 1
-            method, numbers = state["method"], state["start"]
-        else:
-            version, length, *rest = state.tolist()
-            if round(version) != STATE_VERSION:
-                raise ValueError(f"this state is of version {version:g}; upgrade ecgjax")
-            method = bytes(map(round, rest[: round(length)])).decode()
-            names = ranges(default_params(method))
-            numbers = dict(zip(names, rest[round(length) :], strict=True))
-        if method != self._start.method:
-            raise ValueError(f"this state is of {method}, not of {self._start.method}")
-        check_ranges(start := self._start.replace(**numbers))
-        self._start_from(start)
+        content = state if isinstance(state, dict) else _decoded(state)  # version 1 is the former
+        if content["method"] != self._start.name or bool(content["start"]) == self._is_own:
+            raise ValueError(f"this state is of {content['method']}, not of {self._start.name}")
+        if not self._is_own:
+            check_ranges(params := self._start.params.replace(**content["start"]))
+            self._start_from(self._start.with_params(jax.tree.map(float, params)))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        for key in (prefix + name for name in self._names):  # scalars, up to version 2
+            if key in state and state[key].ndim == 0 < getattr(self, key[len(prefix) :]).ndim:
+                state[key] = state[key].reshape(1)
+        super()._load_from_state_dict(state, prefix, *others)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._start_from(self._start)  # a layer pickled with a state of version 1 has no settings
+        start = self._start
+        if isinstance(start, Params):  # as it was pickled up to version 2
+            start = Method.named(start.method).with_params(start)
+        self._start_from(start)
 
     def extra_repr(self) -> str:
-        return f"fs={self.fs:g}, method={self._start.method!r}"
+        return f"fs={self.fs:g}, method={self._start.name!r}"
+
+
+def _joined(tensors: list[torch.Tensor]) -> Float[torch.Tensor, " count"]:
+    return torch.cat([x.reshape(-1) for x in tensors]) if tensors else torch.zeros(0)
+
+
+def _decoded(state: torch.Tensor) -> dict[str, Any]:
+    version, *rest = state.tolist()
+    if version == STATE_VERSION:
+        return json.loads(bytes(map(round, rest)))
+    if version != 2:
+        raise ValueError(f"this state is of version {version:g}; upgrade ecgjax")
+    length, *rest = rest  # of the method's name, whose letters the numbers follow
+    method = bytes(map(round, rest[: round(length)])).decode()
+    names = ranges(default_params(method))
+    return {"method": method, "start": dict(zip(names, rest[round(length) :], strict=True))}

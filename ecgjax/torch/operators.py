@@ -10,19 +10,23 @@ import torch
 from torch import Tensor
 
 from ecgjax.execution import forks
-from ecgjax.execution.tensors import from_tensor, to_tensor, type_for
+from ecgjax.execution.tensors import from_tensor, on_device_of, to_numbers, to_tensor, type_for
 from ecgjax.torch import settings as layer_settings
 
 
 @torch.library.custom_op("ecgjax::denoise", mutates_args=())
 def denoise(signals: Tensor, shifts: Tensor, settings: str, extra: int) -> Tensor:
     forks.check()
-    if shifts.ndim > 1:
+    if shifts.ndim > 1 and len(shifts):
         pairs = zip(signals, shifts, strict=True)
         return torch.stack([denoise(*pair, settings, extra - 1) for pair in pairs])
     made = layer_settings.Settings.of(settings)
-    output = made.denoise(from_tensor(signals), made.params(shifts.tolist()), extra)
-    return to_tensor(output, like=signals)
+    time = made.options.get("axis", -1)
+    if not signals.numel() and signals.shape[time + extra * (time >= 0)]:  # an empty batch
+        return _blank(signals)
+    with on_device_of(signals):
+        output = made.denoise(from_tensor(signals), made.params(to_numbers(shifts)), extra)
+        return to_tensor(output, like=signals)
 
 
 @torch.library.custom_op("ecgjax::pull_back", mutates_args=())
@@ -30,10 +34,12 @@ def pull_back(
     signals: Tensor, shifts: Tensor, d_output: Tensor, settings: str, wanted: list[bool]
 ) -> tuple[Tensor, Tensor]:
     forks.check()
-    # The shifts have no device of their own, and so follow the signals.
-    at = from_tensor(signals), shifts.detach().double().numpy(force=True), from_tensor(d_output)
-    d_signals, d_shifts = layer_settings.pull_back(settings, tuple(wanted), *at)
-    return to_tensor(d_signals, like=signals), to_tensor(d_shifts, like=shifts)
+    if not signals.numel():
+        return _blank(signals), torch.zeros_like(shifts)
+    with on_device_of(signals):
+        at = from_tensor(signals), to_numbers(shifts), from_tensor(d_output)
+        d_signals, d_shifts = layer_settings.pull_back(settings, tuple(wanted), *at)
+        return to_tensor(d_signals, like=signals), to_tensor(d_shifts, like=shifts)
 
 
 def _blank(like: Tensor) -> Tensor:

@@ -1,7 +1,11 @@
-"""What a layer was made with, as the text that its operators take, and the JAX calls it means."""
+"""What a layer was made with, as the text that its operators take, and the JAX calls it means.
+
+The optimiser's numbers reach the operators as one vector. For a built-in method they are shifts
+from the start of each logit; for a user's, they are the free numbers themselves.
+"""
 
 import json
-from collections.abc import Sequence
+import uuid
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -10,80 +14,108 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecgjax.api import arguments, functions
-from ecgjax.api.stored import default_params
+from ecgjax.api import arguments, free, functions
 from ecgjax.filters.params import Params, ranges
+from ecgjax.methods.method import Method, algorithm_of, is_built_in
 
-
-def movable(params: Params) -> list[str]:
-    return [name for name, valid in ranges(params).items() if not valid.held]
+# Text cannot hold a function. These are never dropped, since a backward pass may outlive its layer.
+_own_methods: dict[str, Method] = {}
 
 
 class Settings(NamedTuple):
     fs: float
-    start: Params
+    start: Method
     options: Any
 
     def text(self) -> str:
         """Exported programs hold this, so later releases must read it."""
-        options = dict(self.options)
+        options, params = dict(self.options), self.start.params
         if options.get("peaks") is not None:
             options["peaks"] = arguments.as_peaks(options["peaks"])
-        numbers = {name: getattr(self.start, name) for name in ranges(self.start)}
-        content = {"fs": self.fs, "method": self.start.method, "start": numbers, "options": options}
+        content = {"fs": self.fs, "method": self.start.name, "options": options}
+        if is_built_in(self.start):
+            content["start"] = {name: getattr(params, name) for name in ranges(params)}
+        else:
+            content["own"] = key = uuid.uuid4().hex
+            _own_methods[key] = self.start
         return json.dumps(content, default=lambda x: np.asarray(x).tolist())
 
     @staticmethod
     @lru_cache(64)
     def of(text: str) -> "Settings":
         content = json.loads(text)
-        start = default_params(content["method"]).replace(**content["start"])
+        if "own" in content:
+            start = _own_methods[content["own"]]
+        else:
+            start = Method.named(content["method"])
+            start = start.with_params(start.params.replace(**content["start"]))
         return Settings(content["fs"], start, content["options"])
 
-    def params(self, shifts: Sequence[float]) -> Params:
-        if not any(shifts):
-            return self.start
-        return jax.tree.map(float, _shifted(self.start, np.array(shifts)))
+    def params(self, numbers: Float[np.ndarray, " count"]) -> Any:
+        if not is_built_in(self.start):
+            return jax.tree.map(np.asarray, _moved(self.start, numbers))
+        start = self.start.params
+        return jax.tree.map(float, _moved(self.start, numbers)) if numbers.any() else start
 
-    def denoise(self, signals: Array, params: Params, extra: int = 0) -> Array:
+    def denoise(self, signals: Array, params: Any, extra: int = 0) -> Array:
         """`extra` axes of a batch stand before those that the options count."""
         axes = {name: self.options.get(name) for name in ("axis", "lead_axis")}
         moved = {name: at + extra for name, at in axes.items() if at is not None and at >= 0}
-        return functions.denoise(signals, self.fs, params=params, **self.options | moved)
+        return functions.denoise(
+            signals, self.fs, self.start, params=params, **self.options | moved
+        )
 
 
 @jax.jit
-def _shifted(start: Params, shifts: Float[Array, " numbers"]) -> Params:
+def _moved(start: Method, numbers: Float[Array, " count"]) -> Any:
+    if is_built_in(start):
+        return _shifted(start.params, numbers)
+    like = free.freed(start.params)
+    parts = jnp.split(numbers, np.cumsum([x.size for x in like.values()], dtype=int))
+    pairs = zip(like.items(), parts, strict=False)
+    return free.bounded(start.params, {name: x.reshape(was.shape) for (name, was), x in pairs})
+
+
+def _shifted(start: Params, shifts: Float[Array, " count"]) -> Params:
     def number(name: str, shift: Array) -> Array:
         valid, value = ranges(start)[name], getattr(start, name)
-        free = valid.free(value)
-        moved = value + (valid.bounded(free + shift) - valid.bounded(free))
+        logit = valid.free(value)
+        moved = value + (valid.bounded(logit + shift) - valid.bounded(logit))
         # Clipped in its value alone: a number that starts at an end must be able to leave it.
         return jax.lax.stop_gradient(jnp.clip(moved, valid.low, valid.high)) + (
             moved - jax.lax.stop_gradient(moved)
         )
 
-    pairs = zip(movable(start), shifts, strict=True)
+    pairs = zip(free.chosen(start), shifts, strict=True)
     return start.replace(**{name: number(name, shift) for name, shift in pairs})
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def pull_back(
-    text: str, wanted: tuple[bool, bool], signals: Array, shifts: Array, d_output: Array
+    text: str, wanted: tuple[bool, ...], signals: Array, numbers: Any, d_output: Array
 ) -> tuple[Array, Array]:
-    """The gradients of the signals and the shifts, for each of the shifts' leading axes apart.
+    """The gradients of the signals and the numbers, for each of the numbers' leading axes apart.
 
     The forward pass runs again here, so that none of it is held between the two.
     """
-    settings = Settings.of(text)
+    edition = algorithm_of(Settings.of(text).start).edition
+    return _program(text, wanted, edition, signals.shape)(signals, numbers, d_output)
 
+
+@lru_cache(16)
+def _program(text: str, wanted: tuple[bool, ...], *_kind: Any) -> Any:
+    return jax.jit(partial(_pulled_back, Settings.of(text), wanted))
+
+
+def _pulled_back(
+    settings: Settings, wanted: tuple[bool, ...], signals: Array, numbers: Array, d_output: Array
+) -> tuple[Array, Array]:
     def output(*both: Array) -> Array:
-        signals, shifts = (
+        signals, numbers = (
             x if w else jax.lax.stop_gradient(x) for x, w in zip(both, wanted, strict=True)
         )
-        return settings.denoise(signals, _shifted(settings.start, shifts))
+        return settings.denoise(signals, _moved(settings.start, numbers))
 
-    for _ in range(shifts.ndim - 1):
+    for _ in range(numbers.ndim - 1):
         output = jax.vmap(output)
-    value, pull = jax.vjp(output, arguments.as_signals(signals), shifts)
+    value, pull = jax.vjp(output, arguments.as_signals(signals), numbers)
     return pull(d_output.astype(value.dtype))

@@ -14,7 +14,7 @@ import wfdb
 
 import ecgjax
 from benchmarks import launches
-from ecgjax.execution import blocks, medians, platforms, vectors
+from ecgjax.execution import medians, parallel_scan, platforms, vectors
 from tests.once import jit
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecgjax.SignalWarning")
@@ -49,7 +49,7 @@ def test_a_scan_in_blocks_is_the_scan_at_any_length(length, reverse):
         return 0.99 * state + x, state * x
 
     def in_blocks(x):
-        return blocks.summable_scan(
+        return parallel_scan.summable_scan(
             step,
             jnp.float32(2),
             x,
@@ -75,7 +75,7 @@ def test_named_operations_in_each_form(platform):
     around = np.lib.stride_tricks.sliding_window_view
     with platforms.tracing_for(platform):
         pairs = [
-            (vectors.total(X), X.sum(0)),
+            (vectors.short_sum(X), X.sum(0)),
             (vectors.dense(weights, jnp.asarray(X)), weights.T @ X),
             (vectors.highest(jnp.round(X)), X.round().argmax(-1)),
             (vectors.running_sum(x), x.cumsum()),

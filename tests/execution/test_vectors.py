@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from ecgjax.execution import packing, skipping, vectors
-from ecgjax.execution.storing import stored
+from ecgjax.execution.hints import in_memory
+from tests.once import needs_shortcuts
 
 X = np.random.default_rng(0).standard_normal((3, 700)).astype(np.float32)
 
@@ -36,7 +37,8 @@ def test_storing_changes_neither_values_nor_derivatives():
         return jax.vmap(lambda column: keep(jnp.sin(column)) @ keep(np.ones(3)), 1)(x).sum() ** 2
 
     results = (
-        jax.jit(jax.value_and_grad(total, 1), static_argnums=0)(f, X) for f in (stored, jnp.asarray)
+        jax.jit(jax.value_and_grad(total, 1), static_argnums=0)(f, X)
+        for f in (in_memory, jnp.asarray)
     )
     for ours, plain in zip(*results, strict=True):
         np.testing.assert_allclose(ours, plain, rtol=1e-4)
@@ -55,6 +57,7 @@ def test_unused_slots_are_skipped_under_vmap_too():
     np.testing.assert_allclose(jax.grad(lambda x: run(x, used).sum())(X), 2 * used * X)
 
 
+@needs_shortcuts
 def test_the_used_slots_of_a_batch_are_pooled():
     used, groups = np.arange(700) < np.c_[[0, 130, 250]], []
 

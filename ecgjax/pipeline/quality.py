@@ -4,30 +4,50 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ecgjax import learned
 from ecgjax.conditioning import bands, rails
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.arrays import for_each
-from ecgjax.learned import gains
+from ecgjax.execution.compiling import stage
+from ecgjax.learned import Networks, gains
 from ecgjax.learned.unet import Weights, unet
 from ecgjax.methods import bank
 from ecgjax.methods.base import Window
+from ecgjax.pipeline.filtering import Fit, fit_apart
+from ecgjax.pipeline.observing import window_of
+from ecgjax.pipeline.plan import Plan, Shared, Tile
 
 TRUSTED = 0.5  # and above
 PATCH = 2  # frames that the network takes in as one step, and gives one value for
 
+NETWORKS = ("quality",)  # that `judge` needs besides those of `bank`
 
-Filtered = tuple[gains.Parts, gains.Estimate]  # as `bank.lead_by_lead` gives them
+
+def judge(plan: Plan, shared: Shared, tile: Tile) -> Float[Array, "rows leads n"]:
+    return _judge(plan.grid, shared.weights, (fit_apart(plan, shared, tile), tile[0]))
 
 
-def judge(
+@stage
+def _judge(grid: Grid, weights: dict[str, Networks], row: tuple[Fit, Array]) -> Array:
+    return judged(grid, weights, *row)[-1]
+
+
+def judged(
+    grid: Grid, weights: dict[str, Networks], model: Fit, signals: Float[Array, "leads n"]
+) -> tuple[Window, bank.Leads, Float[Array, "leads n"]]:
+    window = window_of(model.observed, signals)
+    leads = bank.lead_by_lead(weights["bank"], model.fitted, window, grid)
+    trust = _trust(weights["quality"]["judge"], model.fitted, leads, window, signals, grid)
+    return window, leads, trust * (model.observed.scale[:, None] > 0)
+
+
+def _trust(
+    network: Weights,
     fitted: bank.Fitted,
-    leads: Filtered,
+    leads: bank.Leads,
     window: Window,
     signals: Float[Array, "leads n"],
     grid: Grid,
 ) -> Float[Array, "leads n"]:
-    network = learned.shipped("quality")["judge"]
     odds = for_each(lambda seen: log_odds(network, seen))(features(fitted, leads, window, grid))
     trust = bands.between_frames(jnp.repeat(jax.nn.sigmoid(odds), PATCH, -1), grid.size)
     stuck = for_each(lambda signal: rails.stuck(signal, grid))(signals)
@@ -35,7 +55,7 @@ def judge(
 
 
 def features(
-    fitted: bank.Fitted, leads: Filtered, window: Window, grid: Grid
+    fitted: bank.Fitted, leads: bank.Leads, window: Window, grid: Grid
 ) -> Float[Array, "leads steps inputs"]:
     parts, estimates = leads
     signal, variance = for_each(lambda x: (x.signal(grid), x.variance_by_sample(grid)))(estimates)

@@ -1,4 +1,4 @@
-"""Leads that are sums of two others, as III, aVR, aVL and aVF are of I and II.
+"""Derived leads: weighted sums of two others, as III, aVR, aVL and aVF are of I and II.
 
 They are found in the samples, so the leads' order and gains do not matter. What is taken off such
 a lead is the same sum of what is taken off the two, so it is still that sum afterwards.
@@ -18,21 +18,21 @@ from ecgjax.execution.skipping import if_needed
 
 MOST_LEADS = 24  # every pair is tried for every lead
 MOST_SAMPLES = 640  # that are compared
-# A sum may be off by rounding: by this share of its own typical power, and of its largest term's.
+# One may be off by rounding: by this share of its own typical power, and of its largest term's.
 OF_OWN, OF_LARGEST = 2e-2, 1e-3
 LEAST_ANGLE = 2e-3  # 1 − ρ² of the pair
 
 Leads = Float[Array, "leads n"]
 
 
-class Sums(NamedTuple):
-    is_sum: Bool[Array, " leads"]
+class Derived(NamedTuple):
+    is_derived: Bool[Array, " leads"]
     pair: Int[Array, " 2"]
     weights: Float[Array, "leads 2"]
-    means: Float[Array, "leads 1"]  # a sum may have an offset of its own
+    means: Float[Array, "leads 1"]  # a derived lead may have an offset of its own
 
     def signals(self, measured: Leads, filtered: Leads) -> Leads:
-        """Whatever else a sum holds, such as its rounding, stays in it."""
+        """Whatever else a derived lead holds, such as its rounding, stays in it."""
         centred = measured - self.means
         return self._replacing(filtered, centred + jnp.add(*self._terms(filtered - centred)))
 
@@ -44,29 +44,29 @@ class Sums(NamedTuple):
         return self._replacing(values, jnp.hypot(*self._terms(values)))
 
     def statuses(self, codes: Int[Array, " leads"]) -> Int[Array, " leads"]:
-        return jnp.where(self.is_sum, codes[self.pair].max(), codes)
+        return jnp.where(self.is_derived, codes[self.pair].max(), codes)
 
     def left_out(self, values: Leads) -> Float[Array, "fewer n"]:
-        """The other leads, where there is the `usual` number of sums."""
-        return values[jnp.argsort(self.is_sum)[: -usual(len(values))]]
+        """The other leads, where there is the `usual` number of derived ones."""
+        return values[jnp.argsort(self.is_derived)[: -usual(len(values))]]
 
     def put_back(self, fewer: Shaped[Array, "fewer ..."]) -> Shaped[Array, "leads ..."]:
-        """Every lead in its place again. A sum's place holds some other lead."""
-        return fewer.take(jnp.cumsum(~self.is_sum) - 1, 0, mode="clip")
+        """Every lead in its place again. A derived lead's place holds some other lead."""
+        return fewer.take(jnp.cumsum(~self.is_derived) - 1, 0, mode="clip")
 
     def _replacing(self, values: Leads, sums: Leads) -> Leads:
-        return jnp.where(self.is_sum[:, None], sums, values)
+        return jnp.where(self.is_derived[:, None], sums, values)
 
     def _terms(self, values: Leads) -> list[Leads]:
         return [self.weights[:, k, None] * values[self.pair[k]] for k in (0, 1)]
 
 
 def usual(leads: int) -> int:
-    """How many of so many leads are sums, if any are; none where they are not looked for."""
+    """How many of so many leads are derived, if any are; none where they are not looked for."""
     return min(leads - 2, 4) if 3 <= leads <= MOST_LEADS else 0
 
 
-def find(signals: Leads, fs: float) -> Sums:
+def find(signals: Leads, fs: float) -> Derived:
     gaps = (~jnp.isfinite(signals)).astype(float)
     shared = if_needed(gaps.sum() > 0, lambda gaps: gaps @ gaps.T, gaps)
     step = math.ceil(signals.shape[1] / MOST_SAMPLES)
@@ -80,7 +80,7 @@ def find(signals: Leads, fs: float) -> Sums:
     scale = nonzero(jax.vmap(partial(typical_change, fs=fs / step))(centred, valid))
     covariance = centred @ centred.T / jnp.outer(scale, scale) / nonzero(present.sum(-1).max())
     serves = shared == shared.diagonal()[:, None]  # a lead is missing only where another is
-    return Sums(*_best_pair(covariance, serves, unit * scale), means)
+    return Derived(*_best_pair(covariance, serves, unit * scale), means)
 
 
 def _best_pair(
@@ -96,11 +96,11 @@ def _best_pair(
     alpha = (ac * bb - bc * ab) / nonzero(determinant)
     beta = (bc * aa - ac * ab) / nonzero(determinant)
     allowed = jnp.minimum(OF_OWN, OF_LARGEST * jnp.maximum(jnp.maximum(alpha**2, beta**2), 1))
-    is_sum = (cc - alpha * ac - beta * bc < allowed) & (determinant > LEAST_ANGLE * aa * bb)
-    is_sum &= (a < b) & (c != a) & (c != b) & (cc > 10 * OF_OWN) & serves[:, None] & serves
-    # Of the pairs with the most sums, the one whose errors grow least in them.
-    growth = jnp.sum((alpha**2 * aa + beta**2 * bb) / nonzero(cc), -1, where=is_sum)
-    best = jnp.unravel_index((is_sum.sum(-1) + 1 / (2 + growth)).argmax(), C.shape)
+    is_derived = (cc - alpha * ac - beta * bc < allowed) & (determinant > LEAST_ANGLE * aa * bb)
+    is_derived &= (a < b) & (c != a) & (c != b) & (cc > 10 * OF_OWN) & serves[:, None] & serves
+    # Of the pairs that the most leads derive from, the one whose errors grow least in them.
+    growth = jnp.sum((alpha**2 * aa + beta**2 * bb) / nonzero(cc), -1, where=is_derived)
+    best = jnp.unravel_index((is_derived.sum(-1) + 1 / (2 + growth)).argmax(), C.shape)
     pair = jnp.stack(best)
     weights = jnp.stack([alpha[best], beta[best]], -1) * scale[:, None] / scale[pair]
-    return is_sum[best], pair, weights
+    return is_derived[best], pair, weights

@@ -21,13 +21,20 @@ from ecgjax.execution.compiling import stage
 from ecgjax.execution.packing import Packed, pack
 from ecgjax.filters import diff_ekf, ekf
 from ecgjax.filters.dynamics import Input, Params
-from ecgjax.methods import kalman, pipeline
-from ecgjax.methods.base import Filtered, Window
-from ecgjax.methods.pipeline import Fit, Observed, Plan
+from ecgjax.methods import METHODS, kalman, leads
+from ecgjax.methods.base import Algorithm, Filtered, Window
+from ecgjax.methods.method import algorithm_of
 from ecgjax.model import mean_beat
 from ecgjax.model.kernels import Kernels
+from ecgjax.pipeline import filtering
+from ecgjax.pipeline.filtering import Fit
+from ecgjax.pipeline.observing import Observed, watch, window_of
+from ecgjax.pipeline.plan import Plan, Shared
 
-CARRIED: dict[str, ModuleType] = {"ekf": ekf, "diff-ekf": diff_ekf}
+CARRIED: dict[Algorithm, ModuleType] = {
+    algorithm_of(METHODS["ekf"]): ekf,
+    algorithm_of(METHODS["diff-ekf"]): diff_ekf,
+}
 SAME_BEAT_SECONDS = 0.08
 OTHER_SCALE = 1.4  # a change of amplitude by this factor calls for a new fit
 FEW_BEATS = 10  # so does each new beat, if the model has had fewer than these
@@ -65,11 +72,13 @@ class Outcome(NamedTuple):
     doubtful: Bool[Array, ""] | None = None  # whether the model does not suit the latest samples
 
 
-def afresh(hop: Hop, params: Any, past: Float[Array, "rows 1 n"]) -> Outcome:
-    model = pipeline.fit(hop.plan, None, (past, None))
-    if hop.plan.method in CARRIED:
-        return _restart(hop, params, (model, past))
-    return _cut(hop, None, (pipeline.apply(hop.plan, params, (model, past)), model.observed.status))
+def afresh(hop: Hop, shared: Shared, past: Float[Array, "rows 1 n"]) -> Outcome:
+    model = filtering.fit(hop.plan, shared, (past, None))
+    if hop.plan.algorithm in CARRIED:
+        return _restart(hop, shared.params, (model, past))
+    return _cut(
+        hop, None, (filtering.apply(hop.plan, shared, (model, past)), model.observed.status)
+    )
 
 
 @stage
@@ -80,11 +89,11 @@ def _cut(hop: Hop, _: None, row: tuple[Array, Array]) -> Outcome:
 @stage
 def _restart(hop: Hop, params: Params, row: tuple[Fit, Array]) -> Outcome:
     (observed, fitted), signals = row
-    grid, window = hop.plan.grid, pipeline.window_of(observed, signals)
+    grid, window = hop.plan.grid, window_of(observed, signals)
     fitted = jax.tree.map(lambda x: x[0], fitted)
-    fitted = kalman.Fitted(*fitted[:2], *(table[: hop.end] for table in fitted[2:]))
+    fitted = leads.Fitted(*fitted[:2], *(table[: hop.end] for table in fitted[2:]))
     params = params.per_sample(grid.fs)
-    state = CARRIED[hop.plan.method].init(params, fitted.levels)
+    state = CARRIED[hop.plan.algorithm].init(params, fitted.levels)
     samples, state = _filter(hop, params, state, fitted, observed, window, signals)
     beats = Beats(window.beats.peak, window.beats.position - grid.length)
     interval = phases.rhythm(window.beats, grid).interval
@@ -95,18 +104,18 @@ def _restart(hop: Hop, params: Params, row: tuple[Fit, Array]) -> Outcome:
 
 
 @stage
-def carried_on(hop: Hop, _: None, row: tuple[Packed, Float[Array, "1 n"]]) -> Outcome:
+def carried_on(hop: Hop, shared: Shared, row: tuple[Packed, Float[Array, "1 n"]]) -> Outcome:
     carry, signals, grid = row[0].unpack(), row[1], hop.plan.grid
-    now = pipeline.watch(hop.plan, (signals[None], None))
+    now = watch(hop.plan, shared, (signals[None], None))
     now = jax.tree.map(lambda x: x[0], now)
     known = carry.beats._replace(position=carry.beats.position - (hop.stop - hop.start))
     observed = now._replace(scale=carry.scale[None], beats=_lined_up(now.beats, known, grid))
-    window = pipeline.window_of(observed, signals)
+    window = window_of(observed, signals)
 
     # From the last sample of the hop before, which the baseline and the phase have since moved.
     phase = phases.assign(window.beats, carry.interval, grid)[hop.start - 1 : hop.end]
     tables = mean_beat.along(carry.kernels, phase, 2 * jnp.pi / carry.interval)
-    fitted = kalman.Fitted(carry.kernels, carry.state.levels, phase, *tables)
+    fitted = leads.Fitted(carry.kernels, carry.state.levels, phase, *tables)
     samples, state = _filter(hop, carry.params, carry.state, fitted, observed, window, signals)
 
     newest = [jnp.max(b.position, where=b.used, initial=-jnp.inf) for b in (window.beats, known)]
@@ -130,15 +139,15 @@ def _filter(
     hop: Hop,
     params: Params,
     state: Any,
-    fitted: kalman.Fitted,
+    fitted: leads.Fitted,
     observed: Observed,
     window: Window,
     signals: Array,
 ) -> tuple[Float[Array, " hop_and_draft"], Any]:
     """Through the samples that `fitted` covers, up to `hop.end`. `state` follows the first."""
-    module, first = CARRIED[hop.plan.method], hop.end - fitted.phase.size
-    covered = (x[0, first : hop.end] for x in window[:2])
-    inputs = kalman.inputs_of(module, fitted, *covered)
+    module, first = CARRIED[hop.plan.algorithm], hop.end - fitted.phase.size
+    samples, valid = (x[0, first : hop.end] for x in window[:2])
+    inputs = leads.lead_of(fitted, samples, valid, hop.plan.grid.fs).inputs
     last, new, draft = (
         jax.tree.map(lambda x, at=at: x[at], inputs)
         for at in (0, slice(1, hop.stop - first), slice(hop.stop - first, None))
@@ -147,7 +156,7 @@ def _filter(
     state, new = kalman.resume(module, params, state, new)
     departure = jnp.append(new, kalman.resume(module, params, state, draft)[1])
     signal = jnp.pad(fitted.template[1:] + departure, (first + 1, hop.plan.grid.length - hop.end))
-    (signal,) = pipeline.in_units(Filtered(signal[None]), "signal", observed, window, signals)
+    (signal,) = filtering.in_units(Filtered(signal[None]), "signal", observed, window, signals)
     return signal[0, hop.start : hop.end], state
 
 

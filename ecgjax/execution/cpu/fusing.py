@@ -1,7 +1,7 @@
 """Keeping XLA from fusing arithmetic into the operations that move numbers about.
 
 On a CPU, arithmetic that is fused with a pad, a gather, a transpose or a concatenation becomes
-scalar code, and is repeated for each reader. So a traced program gets a store wherever the two
+scalar code, and is repeated for each reader. So a traced program gets a barrier wherever the two
 kinds meet, and the algorithms need not know.
 """
 
@@ -13,15 +13,14 @@ from typing import Any
 import jax
 from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun
 
-from ecgjax.execution.platforms import on_cpu
-from ecgjax.execution.storing import store
+from ecgjax.execution.cpu.barriers import barrier
 
 SMALL = 1000  # numbers in a row; for fewer, a loop of their own costs more than it saves
 MOVES = {"pad", "concatenate", "stack", "gather", "dynamic_slice", "transpose", "rev"}
 VIEWS = {"reshape", "squeeze", "slice", "split", "unstack", "broadcast_in_dim", "stop_gradient"}
 # These read their operands from memory, and write their results to it.
 CALLS = {"dot_general", "conv_general_dilated", "fft", "sort", "top_k", "scatter", "scatter-add"}
-CALLS |= {"scan", "cond", "while", "ecgjax_loops", store.name}
+CALLS |= {"scan", "cond", "while", "ecgjax_loops", barrier.name}
 REDUCTIONS = ("reduce_", "arg", "cum")
 
 
@@ -32,15 +31,12 @@ class Value(Enum):
 
 
 def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, with the stores that a CPU needs."""
-    if not on_cpu():
-        return function(*arguments)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results = jaxpr_as_fun(_with_stores(program)[0])(*jax.tree.leaves(arguments))
+    results = jaxpr_as_fun(_with_barriers(program)[0])(*jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _with_stores(program: Any, inputs: Sequence[Value] = ()) -> tuple[Any, list[Value]]:
+def _with_barriers(program: Any, inputs: Sequence[Value] = ()) -> tuple[Any, list[Value]]:
     values = dict(zip(program.jaxpr.invars, inputs, strict=False))
     readers = Counter(x for eqn in program.eqns for x in set(_variables(eqn.invars)))
     equations, in_memory = [], dict[Var, Var]()
@@ -50,10 +46,10 @@ def _with_stores(program: Any, inputs: Sequence[Value] = ()) -> tuple[Any, list[
 
     for eqn in program.eqns:
         for x in _variables(eqn.invars):
-            if x not in in_memory and _needs_store(x, value_of(x), eqn, readers[x]):
+            if x not in in_memory and _needs_barrier(x, value_of(x), eqn, readers[x]):
                 in_memory[x] = Var(x.aval)
                 kept = {"invars": [x], "outvars": [in_memory[x]], "effects": frozenset()}
-                equations.append(eqn.replace(primitive=store, params={}, **kept))
+                equations.append(eqn.replace(primitive=barrier, params={}, **kept))
         operands = [in_memory.get(x, x) if isinstance(x, Var) else x for x in eqn.invars]
         params, results = _through(eqn, [*map(value_of, operands)])
         equations.append(eqn.replace(invars=operands, params=params))
@@ -66,17 +62,17 @@ def _with_stores(program: Any, inputs: Sequence[Value] = ()) -> tuple[Any, list[
 
 
 def _through(eqn: Any, operands: list[Value]) -> tuple[dict[str, Any], list[Value]]:
-    """The equation's parameters, with stores in the programs among them, and its results."""
+    """The equation's parameters, with barriers in the programs among them, and its results."""
     name, params, count = eqn.primitive.name, eqn.params, len(eqn.outvars)
     if name == "jit":
-        inner, results = _with_stores(params["jaxpr"], operands)
+        inner, results = _with_barriers(params["jaxpr"], operands)
         return params if inner is params["jaxpr"] else params | {"jaxpr": inner}, results
     if name == "scan":
-        params = params | {"jaxpr": _with_stores(params["jaxpr"])[0]}
+        params = params | {"jaxpr": _with_barriers(params["jaxpr"])[0]}
     if name in ("remat2", "checkpoint"):
-        params = params | {"jaxpr": _with_stores(ClosedJaxpr(params["jaxpr"], ()))[0].jaxpr}
+        params = params | {"jaxpr": _with_barriers(ClosedJaxpr(params["jaxpr"], ()))[0].jaxpr}
     if name == "cond":
-        params = params | {"branches": tuple(_with_stores(x)[0] for x in params["branches"])}
+        params = params | {"branches": tuple(_with_barriers(x)[0] for x in params["branches"])}
     if _is_view(eqn):
         return params, operands[:1] * count
     if name in CALLS or name.startswith(REDUCTIONS):
@@ -84,7 +80,7 @@ def _through(eqn: Any, operands: list[Value]) -> tuple[dict[str, Any], list[Valu
     return params, [Value.MOVE if name in MOVES else Value.ARITHMETIC] * count
 
 
-def _needs_store(x: Any, value: Value, reader: Any, readers: int) -> bool:
+def _needs_barrier(x: Any, value: Value, reader: Any, readers: int) -> bool:
     name, size = reader.primitive.name, x.aval.size
     if name == "concatenate" and reader.outvars[0].aval.size >= SMALL:
         return True  # on its own it copies whole rows

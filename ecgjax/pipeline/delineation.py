@@ -5,32 +5,54 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ecgjax import learned
 from ecgjax.beats.cutting import Rows
+from ecgjax.beats.peaks import Beats
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from ecgjax.execution.arrays import for_each
-from ecgjax.methods import bank, quality
+from ecgjax.execution.compiling import stage
+from ecgjax.learned import Networks
+from ecgjax.learned.unet import Weights
+from ecgjax.methods import bank
 from ecgjax.methods.base import Window
 from ecgjax.model import boundaries
 from ecgjax.model.boundaries import WAVE_OF, WAVES, Odds
+from ecgjax.pipeline import quality
+from ecgjax.pipeline.filtering import Fit, fit_apart
+from ecgjax.pipeline.plan import Plan, Shared, Tile
 
 LEAST_TRUST = 0.25
 BEAT_SECONDS, LEAD_SECONDS = 0.25, 2.0  # to each side of a beat, over which trust is taken
 QRS = WAVES.index("qrs")
 AGREE_SECONDS = 0.016  # how far a mark differs from lead to lead
+NETWORKS = (*quality.NETWORKS, "boundaries")
 
 
-def features(leads: quality.Filtered) -> Float[Array, "leads frames inputs"]:
+def delineate(plan: Plan, shared: Shared, tile: Tile) -> tuple[Array, Beats, Array]:
+    """The marks, the beats and the quality."""
+    model = fit_apart(plan, shared, tile)
+    marks, trust = _delineate(plan.grid, shared.weights, (model, tile[0]))
+    return marks, model.observed.beats, trust
+
+
+@stage
+def _delineate(
+    grid: Grid, weights: dict[str, Networks], row: tuple[Fit, Array]
+) -> tuple[Array, Array]:
+    window, leads, trust = quality.judged(grid, weights, *jax.lax.stop_gradient(row))
+    return mark(weights["boundaries"]["marks"], leads, window, trust, grid), trust
+
+
+def features(leads: bank.Leads) -> Float[Array, "leads frames inputs"]:
     parts, estimates = leads
     return for_each(boundaries.features)(parts, estimates, parts.seen[:, -bank.CLUES :])
 
 
 def mark(
-    leads: quality.Filtered, window: Window, trust: Float[Array, "leads n"], grid: Grid
+    network: Weights, leads: bank.Leads, window: Window, trust: Float[Array, "leads n"], grid: Grid
 ) -> Float[Array, "leads slots marks"]:
     """In the window's samples; NaN for a wave that is absent, cut off or not to be trusted."""
-    network, beats = learned.shipped("boundaries")["marks"], window.beats
+    beats = window.beats
     rows = boundaries.rows_of(beats.position / grid.stride, beats.used)
     odds = for_each(lambda seen: boundaries.weigh(network, seen, rows))(features(leads))
     trust, valid = (jax.vmap(grid.at_frames)(x) for x in (trust, window.valid))

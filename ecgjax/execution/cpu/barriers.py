@@ -11,12 +11,11 @@ from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
 
-store = Primitive("ecgjax_store")
+barrier = Primitive("ecgjax_barrier")
 
 
-def stored(arrays: T) -> T:
-    """The same values, worked out once and written to memory."""
-    return jax.tree.map(lambda x: store.bind(jnp.asarray(x)), arrays)
+def in_memory(arrays: T) -> T:
+    return jax.tree.map(lambda x: barrier.bind(jnp.asarray(x)), arrays)
 
 
 def is_tunable(context: Any) -> bool:
@@ -40,8 +39,8 @@ def _lower(context: Any, x: Any) -> Any:
     return mlir.lower_fun(call, False)(context, x) if is_tunable(context) else [x]
 
 
-store.def_impl(lambda x: x)
-store.def_abstract_eval(lambda x: x)
-ad.deflinear2(store, lambda cotangent, _: [cotangent])
-batching.fancy_primitive_batchers[store] = lambda _, xs, axes: (store.bind(*xs), axes[0])
-mlir.register_lowering(store, _lower)
+barrier.def_impl(lambda x: x)
+barrier.def_abstract_eval(lambda x: x)
+ad.deflinear2(barrier, lambda cotangent, _: [cotangent])
+batching.fancy_primitive_batchers[barrier] = lambda _, xs, axes: (barrier.bind(*xs), axes[0])
+mlir.register_lowering(barrier, _lower)

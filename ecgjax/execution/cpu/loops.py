@@ -1,4 +1,4 @@
-"""The one place that knows how to make a filter's scans fast on a CPU.
+"""A filter's scans as one compiled function, with the signals side by side in the vector units.
 
 XLA's CPU runtime dispatches every operation of a loop body on its own, which costs far more than
 a 2×2 Kalman step does. An experimental attribute has it compile the loops as one function instead.
@@ -6,19 +6,33 @@ A transformation would split that function and lose the attribute. So the loops 
 whose every rule makes a new such primitive of the transformed loops.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Primitive, jaxpr_as_fun
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, Var, jaxpr_as_fun, jaxprs_in_params
+from jax.interpreters import ad, batching, mlir, partial_eval
 
-from ecgjax.execution.platforms import on_cpu
-from ecgjax.execution.storing import is_tunable, stored
+from ecgjax.execution.budget import CPU_TILE
+from ecgjax.execution.cpu.barriers import in_memory, is_tunable
+
+# XLA fails or aborts on what it cannot put into such a function, as a scatter or a matrix product.
+SAFE = re.compile(
+    "abs|add(_any)?|and|atan2|broadcast_in_dim|ceil|checkpoint|clamp|closed_call|concatenate|cond|"
+    "convert_element_type|copy|cos|custom_jvp_call|div|dynamic(_update)?_slice|eq|erfc?|"
+    "exp(2|m1)?|floor|gather|[gl][et]|(integer_)?pow|iota|is_finite|jit|log(1p|istic)?|max|min|mul|"
+    "ne|neg|not|optimization_barrier|or|pad|pvary|reduce_(and|max|min|or|precision|sum)|rem|remat2|"
+    "reshape|rev|round|r?sqrt|scan|select_n|sign|sin|slice|split|square|squeeze|stack|"
+    "stop_gradient|sub|tanh|transpose|unstack|while|xor"
+)
+SAFE_TYPES = ("bool", "int32", "int64", "float32", "float64")
+MOST_REDUCED = 2048  # numbers; a longer sum goes to a library, as a matrix product does
 
 Loops = Callable[..., Any]
 
@@ -26,11 +40,59 @@ _loops = Primitive("ecgjax_loops")
 _loops.multiple_results = True
 
 
-def run_loops(loops: Loops, *arguments: Any) -> Any:
-    """`loops(*arguments)`, for scans that take all their arrays as arguments and never scatter."""
-    if not on_cpu():
-        return loops(*arguments)
-    return _bind(loops, arguments)
+def with_quick_scans(function: Loops, *arguments: Any) -> Any:
+    """Neighbouring scans go together, with what lies between them. The rest runs plainly."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    results = jaxpr_as_fun(_with_loops(program))(*jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _with_loops(program: Any) -> Any:
+    # First without what no result needs, such as covariances that a scan would keep.
+    whole, equations = partial_eval.dce_jaxpr(program.jaxpr, True, instantiate=True)[0], []
+    for is_safe, group in groupby(whole.eqns, partial(_is_safe, signals=CPU_TILE)):
+        run = [*group]
+        scans = [at for at, eqn in enumerate(run) if is_safe and _has_scan(eqn)]
+        if scans:
+            run[scans[0] : scans[-1] + 1] = [_as_loops(whole, run[scans[0] : scans[-1] + 1])]
+        for eqn in run:
+            if eqn.primitive.name == "jit" and _has_scan(eqn):
+                eqn = eqn.replace(params=eqn.params | {"jaxpr": _with_loops(eqn.params["jaxpr"])})
+            equations.append(eqn)
+    return ClosedJaxpr(whole.replace(eqns=equations), program.consts)
+
+
+def _as_loops(whole: Any, run: list[Any]) -> Any:
+    """One equation in place of these."""
+    made = [x for eqn in run for x in eqn.outvars]
+    read = dict.fromkeys(x for eqn in run for x in eqn.invars if isinstance(x, Var))
+    others = (x for eqn in whole.eqns if not any(eqn is own for own in run) for x in eqn.invars)
+    needed = {x for x in (*others, *whole.outvars) if isinstance(x, Var)}
+    ends: dict[str, Any] = {
+        "invars": [x for x in read if x not in made],
+        "outvars": [x for x in made if x in needed],
+    }
+    info = whole.debug_info.with_unknown_names()
+    program = ClosedJaxpr(Jaxpr((), eqns=run, debug_info=info, **ends), ())
+    params = {"program": program, "derivative_of": None, "lanes_of": None}
+    return run[0].replace(primitive=_loops, params=params, **ends)
+
+
+def _inside(eqn: Any) -> list[Any]:
+    return [inner for program in jaxprs_in_params(eqn.params) for inner in program.eqns]
+
+
+def _has_scan(eqn: Any) -> bool:
+    return eqn.primitive.name == "scan" or any(map(_has_scan, _inside(eqn)))
+
+
+def _is_safe(eqn: Any, signals: int = 1) -> bool:
+    name, arrays = eqn.primitive.name, [x.aval for x in (*eqn.invars, *eqn.outvars)]
+    if not all(str(getattr(x, "dtype", "")) in SAFE_TYPES and x.size for x in arrays):
+        return False
+    if not SAFE.fullmatch(name) or ("reduce" in name and signals * arrays[0].size > MOST_REDUCED):
+        return False
+    return all(_is_safe(inner, signals) for inner in _inside(eqn))
 
 
 def _bind(
@@ -81,11 +143,11 @@ def _transpose(
     if derivative_of and linear == [False] * len(derivative_of[1]) + [True] * sum(derivative_of[1]):
         # The usual case, for which the original loops' own gradient is the shorter program.
         at = list(arguments[: len(derivative_of[1])])
-        slopes = iter(_bind(partial(pull, *derivative_of), (at, cotangents)))
+        gradients = iter(_bind(partial(pull, *derivative_of), (at, cotangents)))
     else:  # a linear function has the same derivative everywhere
         at = [ad.zeros_like_aval(x.aval) if ad.is_undefined_primal(x) else x for x in arguments]
-        slopes = iter(_bind(partial(pull, program, linear), (at, cotangents)))
-    return [next(slopes) if is_linear else None for is_linear in linear]
+        gradients = iter(_bind(partial(pull, program, linear), (at, cotangents)))
+    return [next(gradients) if is_linear else None for is_linear in linear]
 
 
 def _batch(
@@ -95,7 +157,7 @@ def _batch(
     if all(axis is None for axis in axes):
         return _loops.bind(*arguments, program=program, **rest), [None] * len(program.out_avals)
     if not rest["lanes_of"]:  # a transpose is quick only on its own
-        arguments = stored(list(arguments))
+        arguments = in_memory(list(arguments))
     last = [
         x if at is None else jnp.moveaxis(x, at, -1) for x, at in zip(arguments, axes, strict=True)
     ]
@@ -114,7 +176,7 @@ def _batch(
         wide = _side_by_side(rest["lanes_of"][0], axes, [*merged])
         results = [jnp.moveaxis(x.reshape(*x.shape[:-1], *lanes), -2, 0) for x in wide]
     else:
-        results = [stored(jnp.moveaxis(x, -1, 0)) for x in _side_by_side(program, axes, last)]
+        results = [in_memory(jnp.moveaxis(x, -1, 0)) for x in _side_by_side(program, axes, last)]
     return results, [0] * len(results)
 
 
@@ -130,7 +192,8 @@ def _as_one_function(program: Any, *arguments: Any) -> Any:
 
     unforeseen = lax.optimization_barrier(True)
     opaque = [
-        stored(x) if x.ndim > 1 else jnp.where(unforeseen, x, jnp.zeros_like(x)) for x in arguments
+        in_memory(x) if x.ndim > 1 else jnp.where(unforeseen, x, jnp.zeros_like(x))
+        for x in arguments
     ]
     results = jax.jit(using_all)(*opaque)
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
@@ -138,7 +201,9 @@ def _as_one_function(program: Any, *arguments: Any) -> Any:
 
 
 def _lower(context: Any, *arguments: Any, program: Any, **_: Any) -> Any:
-    function = partial(_as_one_function, program) if is_tunable(context) else jaxpr_as_fun(program)
+    # Asked anew, since a transformation may have brought in other operations.
+    is_safe = is_tunable(context) and all(map(_is_safe, program.eqns))
+    function = partial(_as_one_function, program) if is_safe else jaxpr_as_fun(program)
     return mlir.lower_fun(function, multiple_results=True)(context, *arguments)
 
 

@@ -1,0 +1,91 @@
+"""A method as a value: a name, an algorithm and its numbers."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+from jaxtyping import ArrayLike
+
+from ecgjax.methods import own
+from ecgjax.methods.base import Algorithm, Filtered
+from ecgjax.methods.editions import Watched
+from ecgjax.methods.leads import Lead
+
+
+@jax.tree_util.register_pytree_node_class
+class Method:
+    """A filter that goes wherever a method's name does. A pytree whose leaves are its `params`.
+
+    `run(params, lead)` takes any pytree of arrays and a `Lead`, and gives the clean samples, or a
+    `Filtered` that also holds their variance or their likelihood.
+    """
+
+    def __init__(
+        self, name: str, run: Callable[[Any, Lead], ArrayLike | Filtered], params: Any = None
+    ) -> None:
+        if not isinstance(name, str) or not name or not callable(run):
+            raise TypeError("Method takes a name, a function run(params, lead), and the params")
+        self._name, self._params = name, params
+        self._run: Watched | None = Watched(run)
+        self._algorithm = own.algorithm(name, self._run)
+
+    @staticmethod
+    def named(name: str) -> "Method":
+        """The built-in method of this name, with its default parameters."""
+        from ecgjax.methods import AUTO, METHODS  # which are made of this class
+
+        if not isinstance(name, str) or name not in ("auto", *METHODS):
+            raise ValueError(
+                f"unknown method {name!r}; choose from auto, {', '.join(METHODS)}, "
+                "or pass an ecgjax.Method"
+            )
+        return METHODS[AUTO if name == "auto" else name]
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    @property
+    def params(self) -> Any:
+        return self._params
+
+    def with_params(self, params: Any) -> Self:
+        """The same filter with other numbers, for which nothing is compiled anew."""
+        return self.tree_unflatten(self.tree_flatten()[1], [params])
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, Algorithm, Watched | None]]:
+        return [self._params], (self._name, self._algorithm, self._run)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[str, Algorithm, Watched | None], children: Any) -> Self:
+        method = object.__new__(cls)
+        (method._name, method._algorithm, method._run), (method._params,) = static, children
+        return method
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._run is None:
+            return _built_in_again, (self._name, self._params)
+        return Method, (self._name, self._run.function, self._params)
+
+    def __repr__(self) -> str:
+        return f"Method({self._name!r}, params={self._params!r})"
+
+
+def built_in(algorithm: Algorithm, params: Any) -> Method:
+    return Method.tree_unflatten((params.method, algorithm, None), [params])
+
+
+def _built_in_again(name: str, params: Any) -> Method:
+    """Pickles name this function."""
+    return Method.named(name).with_params(params)
+
+
+def is_built_in(method: Method) -> bool:
+    return method._run is None
+
+
+def algorithm_of(method: Method) -> Algorithm:
+    """As it is now."""
+    if method._run is None:
+        return method._algorithm
+    return method._algorithm._replace(edition=method._run.edition())

@@ -1,0 +1,7 @@
+"""The chains that a tile of windows runs through.
+
+    observe (baseline, scale, beats, status) → the method's fit → its apply, or quality and marks
+
+A chain is `function(plan, shared, tile)`. Its stages are compiled apart, so that methods share
+those that they have in common.
+"""
