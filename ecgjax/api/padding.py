@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, Int
 
 from ecgjax.execution.arrays import array_module
 
@@ -15,7 +15,7 @@ Padding = Bool[Array, "..."] | None
 
 def find(signals: Array, axis: int, fs: float) -> Padding:
     """They count as missing, and come back as zeros. A signal of nothing else is flat instead."""
-    least = max(round(LEAST_SECONDS * fs), LEAST_SAMPLES)
+    least = _least(fs)
     if array_module(signals) is not np:
         return _at_ends(signals, axis, least)
     by_time = signals.swapaxes(axis, -1)
@@ -34,8 +34,32 @@ def _at_ends(signals: Array, axis: int, least: int) -> Bool[Array, "..."]:
     recorded = xp.abs(signals) > 0
     first = xp.where(recorded, time, length).min(axis, keepdims=True)
     last = xp.where(recorded, time, -1).max(axis, keepdims=True)
-    outside = ((time < first) & (first >= least)) | ((time > last) & (last < length - least))
-    return outside & (last >= 0) & (signals == 0)
+    return _outside(time, first, last, length, least) & (signals == 0)
+
+
+def in_block(
+    block: Float[np.ndarray, "leads n"],
+    start: int,
+    recorded: Int[np.ndarray, "leads 2"],
+    length: int,
+    fs: float,
+) -> Bool[np.ndarray, "leads n"]:
+    """What `find` gives for the samples from `start` on of signals that have `length`.
+
+    `recorded` is each whole signal's first and last sample that is neither zero nor NaN. The
+    last is -1 if there is none.
+    """
+    time, (first, last) = start + np.arange(block.shape[-1]), recorded.T[..., None]
+    return _outside(time, first, last, length, _least(fs)) & (block == 0)
+
+
+def _least(fs: float) -> int:
+    return max(round(LEAST_SECONDS * fs), LEAST_SAMPLES)
+
+
+def _outside(time: Any, first: Any, last: Any, length: int, least: int) -> Any:
+    before, after = (time < first) & (first >= least), (time > last) & (last < length - least)
+    return (before | after) & (last >= 0)
 
 
 def filled(values: Any, padding: Padding, value: float, is_ours: bool = False) -> Any:

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from ecgjax.api import arguments, functions
+from ecgjax.api import arguments, functions, padding
 from ecgjax.execution.windows import Windows
 from ecgjax.filters.params import Params
 from ecgjax.io.leads import Selection
-from ecgjax.io.recording import Recording, allocate, release
+from ecgjax.io.recording import Recording, allocate, release, spans
 from ecgjax.methods.status import Status, over_windows
 from ecgjax.pipeline.quality import TRUSTED
 
@@ -73,7 +73,7 @@ def untrusted_spans(
 def readable_seconds(recording: Recording, untrusted: dict[int, Spans]) -> float:
     """Of the channel that has the most."""
     lengths = {i: len(channel.samples) / channel.fs for i, channel in enumerate(recording.channels)}
-    return max((lengths[i] - np.diff(spans).sum() for i, spans in untrusted.items()), default=0)
+    return max((lengths[i] - np.diff(rows).sum() for i, rows in untrusted.items()), default=0)
 
 
 def by_rate(recording: Recording, selection: Selection) -> dict[tuple[float, int], list[int]]:
@@ -96,8 +96,35 @@ def blocks_of(
         windows = Windows(
             length, arguments.rate_for(method, arguments.check_rate(fs, tempo)) / tempo
         )
+        recorded = np.array([_recorded(channels[index].samples) for index in indices])
         for whole, kept in windows.blocks(max(BLOCK_WINDOWS // len(indices), 8)):
             signals = np.stack([channels[index].samples[whole] for index in indices])
+            job = arguments.prepare(signals, fs, method, options)
+            if signals.shape[-1] < length:
+                zeros = padding.in_block(signals, whole.start, recorded, length, windows.fs)
+                job = _with_padding(job, signals, zeros)
             inner = slice(kept.start - whole.start, kept.stop - whole.start)
-            yield Block(indices, arguments.prepare(signals, fs, method, options), kept, inner)
+            yield Block(indices, job, kept, inner)
             release()
+
+
+def _recorded(samples: Float[np.ndarray, " n"]) -> tuple[int, int]:
+    """The first and the last sample that is neither zero nor NaN; if none is, the last is -1."""
+
+    def first_of(ordered: Float[np.ndarray, " n"]) -> int:
+        found = (
+            span.start + np.flatnonzero(np.abs(ordered[span]) > 0) for span in spans(len(ordered))
+        )
+        return next((int(at[0]) for at in found if at.size), len(ordered))
+
+    return first_of(samples), len(samples) - 1 - first_of(samples[::-1])
+
+
+def _with_padding(
+    job: arguments.Job, signals: Float[np.ndarray, "leads n"], zeros: Bool[np.ndarray, "leads n"]
+) -> arguments.Job:
+    """Alone, a block would take any zeros at its own ends for padding."""
+    if job.zeros is None and not zeros.any():
+        return job
+    rows = job.layout.to_rows(arguments.as_signals(np.where(zeros, np.nan, signals)))
+    return dataclasses.replace(job, signals=rows, zeros=zeros)  # type: ignore[arg-type]

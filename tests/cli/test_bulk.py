@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+import warnings
 
 import jax
 import numpy as np
@@ -157,6 +158,24 @@ def test_a_long_recording_in_blocks_equals_the_whole(tmp_path, monkeypatch):
     np.testing.assert_allclose(
         np.load(tmp_path / "out/long.npy"), ecgjax.denoise(noisy, FS), atol=2e-3
     )
+
+
+@pytest.mark.parametrize(
+    "zeros",
+    [[(170, 230)], [(0, 3), (150, 185), (480, 500)], [(0, 260)], [(240, 500)]],
+    ids=["within", "at the ends too", "first blocks", "last blocks"],
+)
+def test_zeros_are_padding_only_at_the_ends_of_the_whole_recording(tmp_path, monkeypatch, zeros):
+    """The second block runs from 182 s to 394 s, and the first ends at 212 s."""
+    monkeypatch.setattr(recordings, "BLOCK_WINDOWS", 8)
+    noisy = 1 + signals.with_noise(signals.drawn(seconds=500), 5).astype(np.float32)
+    for start, stop in zeros:
+        noisy[start * FS : stop * FS] = 0
+    np.save(tmp_path / "long.npy", noisy)
+    run("denoise", tmp_path / "long.npy", "--fs", FS, "--leads", 0, "-o", tmp_path / "out")
+    with warnings.catch_warnings(action="ignore", category=ecgjax.SignalWarning):
+        whole = ecgjax.denoise(noisy, FS)
+    np.testing.assert_allclose(np.load(tmp_path / "out/long.npy"), whole, atol=2e-3)
 
 
 def test_a_killed_run_resumes_to_the_same_files(tmp_path):
