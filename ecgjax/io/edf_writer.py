@@ -61,8 +61,23 @@ def write(recording: Recording, path: Path) -> None:
                 about = f"{edf.local_recording_identification} {about}"
         edf.local_patient_identification = _ascii(patient, 80)
         edf.local_recording_identification = _ascii(about, 80)
-    edf.write(path)
+    _write_whole(edf, path)
     _state_ranges(path, fields)
+
+
+def _write_whole(edf: edfio.Edf, path: Path) -> None:
+    """edfio writes with NumPy's `tofile`, which says nothing if the disk fills at the very end."""
+    cause = "its output could not be written: the disk is full, or the file too large"
+    try:
+        edf.write(path)
+    except OSError as error:
+        raise OSError(cause) if error.errno is None else error from None
+    with path.open("rb") as file:
+        count = int(file.read(256)[252:])
+        file.seek(256 + count * sum(WIDTHS[:8]))
+        samples_in_record = sum(int(file.read(8)) for _ in range(count))
+    if path.stat().st_size < 256 * (1 + count) + 2 * samples_in_record * edf.num_data_records:
+        raise OSError(cause)
 
 
 def _duration(rate: float, preferred: float) -> float:
