@@ -16,7 +16,7 @@ from ecgjax.bulk.guard import NoHeart
 from ecgjax.bulk.locks import locked
 from ecgjax.bulk.notes import Note, source_id
 from ecgjax.bulk.recordings import Spans, denoise_recording, readable_seconds, untrusted_spans
-from ecgjax.bulk.stamps import InputChanged, stamps_of, state_of
+from ecgjax.bulk.stamps import stamps_of, state_of
 from ecgjax.bulk.tasks import (
     FIGURE,
     SPANS,
@@ -32,7 +32,7 @@ from ecgjax.bulk.tasks import (
 from ecgjax.execution import cluster
 from ecgjax.filters.params import Params
 from ecgjax.io import datasets
-from ecgjax.io.atomic import scratch_prefix, staged
+from ecgjax.io.atomic import staged
 from ecgjax.io.formats import by_ending
 from ecgjax.io.leads import Selection
 from ecgjax.io.table import as_text
@@ -106,29 +106,20 @@ class Run:
         (source, target), settings = task, self.settings
         if settings.extras or target.suffix != source.suffix:
             raise ValueError("a data set keeps its format, and takes no --plot or --quality")
-        work = target.with_name(f"{scratch_prefix(target)}work")
-        try:
-            with delivery.staged([target]) as scratch, ExitStack() as stack:
-                work.mkdir(exist_ok=True)
-                dataset = open_set(source, settings.arrays, settings.fs, work, self.tell, stack)
-                output, has_heart = sets.denoise(
-                    dataset,
-                    sets.leads_of(dataset, settings.leads),
-                    settings.params,
-                    settings.options,
-                    work,
-                    state,
-                    lambda message: self.tell(f"{source}: {message}"),
-                    self.advance,
-                )
-                dataset.write(output, scratch / target.name)
-        except InputChanged:
-            (work / sets.PROGRESS).unlink(missing_ok=True)
-            raise
-        finally:  # what has been filtered is kept until it is delivered
-            if work.exists() and not (work / sets.PROGRESS).exists():
-                shutil.rmtree(work)
-        shutil.rmtree(work)
+        with (
+            sets.work_folder(target) as work,
+            delivery.staged([target]) as scratch,
+            ExitStack() as stack,
+        ):
+            dataset = open_set(source, settings.arrays, settings.fs, work, self.tell, stack)
+            has_heart = sets.Denoising(
+                dataset,
+                sets.leads_of(dataset, settings.leads),
+                settings.params,
+                settings.options,
+                lambda message: self.tell(f"{source}: {message}"),
+                self.advance,
+            ).write(scratch / target.name, work, state, delivery.stamps)
         return [target], None if has_heart or settings.leads else guard.of_data_set(dataset)
 
     def _denoise(

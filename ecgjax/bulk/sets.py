@@ -1,20 +1,23 @@
 """Denoising a data set a piece at a time, in a folder from which a killed run goes on."""
 
 import json
-import os
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from ecgjax.api import arguments, functions
+from ecgjax.bulk.stamps import InputChanged, Stamps, check_unchanged
 from ecgjax.bulk.tasks import Tell
 from ecgjax.filters.params import Params
-from ecgjax.io.atomic import staged
+from ecgjax.io import atomic
 from ecgjax.io.datasets import DataSet, Records
-from ecgjax.io.npy import Mapped
+from ecgjax.io.npy_array import NpyArray
 from ecgjax.methods.status import Status
 
 PROGRESS, OUTPUT = "progress.json", "output.npy"
@@ -39,55 +42,81 @@ def job_of(signals: Records, fs: float, method: str, options: arguments.Options)
         return arguments.prepare(signals, fs, method, options | {"lead_axis": 1})
 
 
-def denoise(
-    dataset: DataSet,
-    leads: list[int] | slice,
-    params: Params,
-    options: arguments.Options,
-    work: Path,
-    state: str,
-    tell: Tell,
-    advance: Callable[[float], None],
-) -> tuple[Mapped, bool]:
-    """The output's array, and whether any record has beats. `advance` sums to 1."""
-    output, done = _resumed(dataset, work, state)
-    if done.records:
-        tell(f"going on from record {done.records}")
-    advance(done.records / dataset.size("record"))
-    for records in dataset.pieces(done.records):
-        piece = dataset.read(records)
-        job = job_of(piece[:, leads], dataset.fs, params.method, options)
-        clean, status = map(np.asarray, functions.denoise_job(job, params))
-        spoilt = (np.isfinite(piece[:, leads]) > np.isfinite(clean)).any((1, 2))
+@contextmanager
+def work_folder(target: Path) -> Iterator[Path]:
+    """After a failure it stays, if it holds records that the next run can go on from."""
+    work = target.with_name(f"{atomic.scratch_prefix(target)}work")
+    work.mkdir(exist_ok=True)
+    try:
+        yield work
+    except BaseException as error:
+        if isinstance(error, InputChanged) or not (work / PROGRESS).exists():
+            shutil.rmtree(work)
+        raise
+    shutil.rmtree(work)
+
+
+@dataclass(frozen=True)
+class Denoising:
+    dataset: DataSet
+    leads: list[int] | slice
+    params: Params
+    options: arguments.Options
+    tell: Tell
+    advance: Callable[[float], None]  # it sums to 1
+
+    def write(self, target: Path, work: Path, state: str, stamps: Stamps) -> bool:
+        """Returns whether any record has beats. `stamps` are the input's."""
+        dataset = self.dataset
+        arguments.check_options(dataset.fs, self.params.method, self.options)
+        output, done = _resumed(dataset, work, state)
+        if done.records:
+            self.tell(f"going on from record {done.records}")
+        self.advance(done.records / dataset.size("record"))
+        with dataset.writing(output, target):
+            for records in dataset.pieces(done.records):
+                has_heart = self._denoise(records, output)
+                check_unchanged(stamps)
+                atomic.sync(output.path)
+                done = Progress(state, records.stop, done.has_heart or has_heart)
+                with atomic.staged(work / PROGRESS) as partial:
+                    partial.write_text(json.dumps(done))
+                self.advance((records.stop - records.start) / dataset.size("record"))
+        return done.has_heart
+
+    def _denoise(self, records: slice, output: NpyArray) -> bool:
+        dataset, leads = self.dataset, self.leads
+        piece = dataset.stored(records)
+        signals = dataset.masked(piece[:, leads])
+        job = job_of(signals, dataset.fs, self.params.method, self.options)
+        clean, status = map(np.asarray, functions.denoise_job(job, self.params))
+        spoilt = (np.isfinite(signals) > np.isfinite(clean)).any((1, 2))
         passed = spoilt | (status >= Status.FLAT).all(-1)
-        if not isinstance(leads, slice) or passed.any():
+        if not isinstance(leads, slice) or passed.any() or dataset.fills.size:
             whole = piece.astype(dataset.dtype)
             whole[:, leads] = clean
-            whole[passed] = piece[passed]
+            np.copyto(whole, piece, where=passed[:, None, None] | dataset.is_fill(piece))
             clean = whole
         dataset.put(output, records, clean)
-        _tell_of(status, passed, records.start, tell)
-        done = Progress(
-            state, records.stop, done.has_heart or bool((status < Status.NO_BEATS).any())
-        )
-        with output.path.open("rb+") as file:
-            os.fsync(file.fileno())
-        with staged(work / PROGRESS) as partial:
-            partial.write_text(json.dumps(done))
-        advance(len(piece) / dataset.size("record"))
-    return output, done.has_heart
+        _tell_of(status, passed, records.start, self.tell)
+        return bool((status < Status.NO_BEATS).any())
 
 
-def _resumed(dataset: DataSet, work: Path, state: str) -> tuple[Mapped, Progress]:
+def _resumed(dataset: DataSet, work: Path, state: str) -> tuple[NpyArray, Progress]:
     with suppress(OSError, ValueError, TypeError):
         done = Progress(*json.loads((work / PROGRESS).read_text()))
         if done.state == state:
-            return Mapped(work / OUTPUT), done
+            return NpyArray(work / OUTPUT), done
     (work / PROGRESS).unlink(missing_ok=True)
     return dataset.blank(work / OUTPUT), Progress(state)
 
 
-def _tell_of(status: np.ndarray, passed: np.ndarray, first: int, tell: Tell) -> None:
+def _tell_of(
+    status: Int[np.ndarray, "records leads"],
+    passed: Bool[np.ndarray, " records"],
+    first: int,
+    tell: Tell,
+) -> None:
     found = {"could not be filtered, and passed through unchanged": passed}
     for code in [*Status][1:]:
         found[f"a lead {code.message}"] = (status == code).any(-1) & ~passed

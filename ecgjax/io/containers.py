@@ -4,19 +4,23 @@ import math
 import os
 import shutil
 import zipfile
-from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from jaxtyping import Real
 
-from ecgjax.io import hdf5, rates
-from ecgjax.io.npy import Index, Mapped
+from ecgjax.io import hdf5, hdf5_fills, hdf5_gzip, hdf5_writer, rates, room
+from ecgjax.io.boxes import Stored
+from ecgjax.io.npy_array import NpyArray, read_header
 
 MOST_BYTES = 128 << 30  # of a file, of all that it unpacks to, and of the array
 DEEPEST = 8  # groups within groups
 COPIED = 1 << 22  # bytes at a time
+UNPACKED = "unpacked.npy"
+
+Fills = Real[np.ndarray, " fills"]
 
 
 class Listed(NamedTuple):
@@ -32,34 +36,22 @@ class Container(Protocol):
     def numbers(self, name: str) -> dict[str, float]:
         """The single numbers beside this array that may be its rate."""
 
-    def open(self, name: str, scratch: Path) -> Any:
-        """What gives a NumPy array for a tuple of slices."""
+    def fills(self, name: str) -> Fills:
+        """The values that mark a missing sample in this array, besides NaN."""
+        return np.zeros(0)
 
-    def write(self, name: str, new: Mapped, pieces: Iterable[Index], target: Path) -> None:
-        """A copy of the file, with `new` in this array's place."""
+    def open(self, name: str, scratch: Path) -> Stored: ...
+
+    def begin(self, name: str, new: NpyArray, target: Path) -> int:
+        """Do all that may fail before `new` is filled. Returns the bytes still to be written."""
+
+    def finish(self, name: str, new: NpyArray, target: Path) -> None:
+        """Complete a copy of the file, with `new` in this array's place."""
 
 
 def check_size(size: int, what: str) -> None:
     if size > MOST_BYTES:
         raise ValueError(f"{what} {size >> 30:,} GiB, past the limit of {MOST_BYTES >> 30} GiB")
-
-
-def check_room(size: int, folder: Path) -> None:
-    if size > (free := shutil.disk_usage(folder).free):
-        raise ValueError(f"it needs {size >> 20:,} MiB in {folder}, where {free >> 20:,} are free")
-
-
-def _listed(file: Any, size: int) -> Listed:
-    """From a .npy header, which unpickles nothing."""
-    form = np.lib.format
-    read = (
-        form.read_array_header_1_0 if form.read_magic(file)[0] == 1 else form.read_array_header_2_0
-    )
-    shape, _, dtype = read(file)
-    if not dtype.hasobject and (claimed := math.prod(shape) * dtype.itemsize) > size:
-        check_size(claimed, "its header claims")
-        raise ValueError(f"its header claims {shape} values, in {size:,} bytes")
-    return Listed(shape, dtype)
 
 
 def _single(values: dict[str, Any]) -> dict[str, float]:
@@ -71,31 +63,37 @@ def _is_number(x: Any) -> bool:
     return x.shape is not None and math.prod(x.shape) == 1 and x.dtype.kind in "iuf"
 
 
-class Npy:
+class Npy(Container):
     def __init__(self, path: Path, stack: ExitStack) -> None:
-        with path.open("rb") as file:
-            self._path, self.arrays = path, {path.stem: _listed(file, path.stat().st_size)}
+        self._array = NpyArray(path)
+        self.arrays = {path.stem: Listed(self._array.shape, self._array.dtype)}
 
     def numbers(self, name: str) -> dict[str, float]:
         return {}
 
-    def open(self, name: str, scratch: Path) -> Mapped:
-        return Mapped(self._path)
+    def open(self, name: str, scratch: Path) -> Stored:
+        return self._array
 
-    def write(self, name: str, new: Mapped, pieces: Iterable[Index], target: Path) -> None:
-        with suppress(OSError):  # not moved, so that a kill before the end loses nothing
-            return os.link(new.path, target)
-        shutil.copyfile(new.path, target)
+    def begin(self, name: str, new: NpyArray, target: Path) -> int:
+        with suppress(OSError):  # a link, and not a move, so that a kill at the end loses nothing
+            os.link(new.path, target)
+            return 0
+        return new.path.stat().st_size
+
+    def finish(self, name: str, new: NpyArray, target: Path) -> None:
+        if not target.exists():
+            shutil.copyfile(new.path, target)
 
 
-class Npz:
+class Npz(Container):
     def __init__(self, path: Path, stack: ExitStack) -> None:
         self._zip, self.arrays = stack.enter_context(zipfile.ZipFile(path)), {}
         check_size(sum(member.file_size for member in self._zip.infolist()), "it unpacks to")
         for member in self._zip.infolist():
             if member.filename.endswith(".npy"):
                 with self._zip.open(member) as file:
-                    self.arrays[member.filename[:-4]] = _listed(file, member.file_size)
+                    shape, _, dtype = read_header(file, member.file_size)
+                self.arrays[member.filename[:-4]] = Listed(shape, dtype)
 
     def numbers(self, name: str) -> dict[str, float]:
         named = (
@@ -105,14 +103,23 @@ class Npz:
             {key: np.lib.format.read_array(self._zip.open(f"{key}.npy")) for key in named}
         )
 
-    def open(self, name: str, scratch: Path) -> Mapped:
-        (unpacked := scratch / "unpacked.npy").unlink(missing_ok=True)
-        check_room(self._zip.getinfo(f"{name}.npy").file_size, scratch)
+    def open(self, name: str, scratch: Path) -> Stored:
+        unpacked = scratch / UNPACKED
         with self._zip.open(f"{name}.npy") as source, unpacked.open("wb") as file:
+            room.reserve(file, self._zip.getinfo(f"{name}.npy").file_size, scratch)
+            file.seek(0)
             shutil.copyfileobj(source, file, COPIED)
-        return Mapped(unpacked)
+        return NpyArray(unpacked)
 
-    def write(self, name: str, new: Mapped, pieces: Iterable[Index], target: Path) -> None:
+    def begin(self, name: str, new: NpyArray, target: Path) -> int:
+        others = [member for member in self._zip.infolist() if member.filename != f"{name}.npy"]
+        for member in others:
+            with self._zip.open(member) as file:  # to its end, where its checksum is checked
+                while file.read(COPIED):
+                    pass
+        return new.path.stat().st_size + sum(member.compress_size for member in others)
+
+    def finish(self, name: str, new: NpyArray, target: Path) -> None:
         with zipfile.ZipFile(target, "w") as packed:
             packed.comment = self._zip.comment
             for member in self._zip.infolist():
@@ -129,7 +136,7 @@ class Npz:
                     shutil.copyfileobj(source, file, COPIED)
 
 
-class Hdf5:
+class Hdf5(Container):
     def __init__(self, path: Path, stack: ExitStack) -> None:
         self._path, self._file = path, stack.enter_context(hdf5.opened(path))
         self.arrays = {
@@ -148,17 +155,21 @@ class Hdf5:
         }
         for attributes in (self._file.attrs, dataset.parent.attrs, dataset.attrs):
             found = {
-                key: attributes[key] for key in attributes if rates.NAME.fullmatch(key)
+                key: attributes[key] for key in attributes if rates.NAME.fullmatch(str(key))
             } or found
         return _single(found)
 
-    def open(self, name: str, scratch: Path) -> hdf5.Dataset:
-        hdf5.check_stored(self._file[name])
-        return self._file[name]
+    def fills(self, name: str) -> Fills:
+        return hdf5_fills.of(self._file[name])
 
-    def write(self, name: str, new: Mapped, pieces: Iterable[Index], target: Path) -> None:
-        shutil.copyfile(self._path, target)
-        with hdf5.opened(target, "r+") as file:
-            dataset = hdf5.with_dtype(file, name, new.dtype)
-            for piece in pieces:
-                dataset[piece] = new[piece]
+    def open(self, name: str, scratch: Path) -> Stored:
+        hdf5.check_stored(dataset := self._file[name])
+        hdf5_fills.warn_of_valid_range(dataset)
+        return hdf5_gzip.quickest(dataset)
+
+    def begin(self, name: str, new: NpyArray, target: Path) -> int:
+        hdf5_writer.begin(self._path, name, new.dtype, target)
+        return new.path.stat().st_size
+
+    def finish(self, name: str, new: NpyArray, target: Path) -> None:
+        hdf5_writer.finish(new, name, target)

@@ -1,24 +1,27 @@
 """Many records in one array, which is read and written a piece at a time."""
 
 import math
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Real
+from jaxtyping import Bool, Real
 
 from ecgjax.execution.layout import MOST_LEADS
-from ecgjax.io import containers, hdf5, npy, rates
-from ecgjax.io.containers import Container, Listed
-from ecgjax.io.npy import Index, Mapped
+from ecgjax.execution.windows import Windows
+from ecgjax.io import boxes, containers, hdf5, matfile, npy, npy_array, rates, room
+from ecgjax.io.boxes import Box, Stored
+from ecgjax.io.containers import Container, Fills, Listed
+from ecgjax.io.npy_array import Header, NpyArray
 from ecgjax.io.peek import peek
 
 AXES = ("record", "lead", "time")
-PIECE = 1 << 23  # samples
+PIECE = 1 << 23  # samples, with the padding and the overlaps of their windows
 LEAST_SAMPLES = 17
 
 Records = Real[np.ndarray, "records leads n"]
@@ -49,8 +52,10 @@ def kind_of(path: Path) -> type[Container] | None:
         if file.start.startswith(b"PK") and path.suffix.lower() == ".npz":
             return containers.Npz
         named = path.suffix.lower() in (".h5", ".hdf5", ".hdf")
-        if file.start.startswith(hdf5.MAGIC) or (named and not file.start.startswith(b"MATLAB")):
+        if (named or hdf5.has_signature(path)) and not matfile.is_matlab(file):
             return containers.Hdf5
+        if path.suffix.lower() == ".npy":  # reading it will say what else it is
+            return containers.Npy
     return None
 
 
@@ -64,8 +69,9 @@ class DataSet:
     container: Container
     name: str
     axes: tuple[str, ...]
-    array: Any
+    array: Stored
     fs: float
+    fills: Fills
 
     def size(self, axis: str) -> int:
         return self.array.shape[self.axes.index(axis)] if axis in self.axes else 1
@@ -75,37 +81,66 @@ class DataSet:
         """Of the output. Whole numbers would round what is filtered, and may not go below zero."""
         return self.array.dtype if self.array.dtype.kind == "f" else np.dtype(np.float32)
 
+    @property
+    def chunk(self) -> tuple[int, ...] | None:
+        return getattr(self.array, "chunks", None)
+
+    @property
+    def records_in_chunk(self) -> int:
+        count = dict(zip(self.axes, self.chunk or (), strict=False)).get("record", 1)
+        return min(count, self.size("record"))
+
+    @property
+    def records_in_piece(self) -> int:
+        """The most that fit. A short record is padded to a window, and takes that much memory."""
+        windows = Windows(self.size("time"), max(self.fs, 1))
+        return max(PIECE // (self.size("lead") * windows.count * windows.length), 1)
+
     def pieces(self, first: int = 0) -> Iterator[slice]:
-        """Of the records, in whole chunks of an HDF5 file if those are not too long."""
-        count, total = max(PIECE // (self.size("lead") * self.size("time")), 1), self.size("record")
-        chunk = dict(zip(self.axes, getattr(self.array, "chunks", None) or (), strict=False))
-        if (records := chunk.get("record", 1)) <= 3 * count:
-            count = max(count // records, 1) * records
+        """Of the records, in whole chunks."""
+        count = self.records_in_piece - self.records_in_piece % self.records_in_chunk
+        total = self.size("record")
         return (slice(start, min(start + count, total)) for start in range(first, total, count))
 
-    def read(self, records: slice) -> Records:
+    def stored(self, records: slice) -> Records:
         absent = [axis for axis in AXES if axis not in self.axes]
-        piece = self.array[self._index(records)][(..., *[None] * len(absent))]
+        piece = self.array[self._box(records)][(..., *[None] * len(absent))]
         return piece.transpose([[*self.axes, *absent].index(axis) for axis in AXES])
 
-    def blank(self, path: Path) -> Mapped:
-        """Room for the output's array."""
-        path.unlink(missing_ok=True)  # it may be a link to a finished output
-        containers.check_room(math.prod(self.array.shape) * self.dtype.itemsize, path.parent)
-        is_fortran = getattr(self.array, "is_fortran", False)
-        np.lib.format.open_memmap(path, "w+", self.dtype, self.array.shape, is_fortran)
-        return Mapped(path)
+    def is_fill(self, piece: Records) -> Bool[np.ndarray, "records leads n"]:
+        return np.isin(piece, self.fills)
 
-    def put(self, output: Mapped, records: slice, piece: Records) -> None:
+    def masked(self, piece: Records) -> Records:
+        """With NaN for the fill values."""
+        return np.where(self.is_fill(piece), np.float32("nan"), piece) if self.fills.size else piece
+
+    def read(self, records: slice) -> Records:
+        return self.masked(self.stored(records))
+
+    def blank(self, path: Path) -> NpyArray:
+        """Room for the output's array."""
+        is_fortran = getattr(self.array, "is_fortran", False)
+        return NpyArray.blank(path, Header(self.array.shape, is_fortran, self.dtype))
+
+    def put(self, output: NpyArray, records: slice, piece: Records) -> None:
         piece = piece[tuple(slice(None) if axis in self.axes else 0 for axis in AXES)]
         present = [axis for axis in AXES if axis in self.axes]
-        output[self._index(records)] = piece.transpose([*map(present.index, self.axes)])
+        output[self._box(records)] = piece.transpose([*map(present.index, self.axes)])
 
-    def write(self, output: Mapped, target: Path) -> None:
-        self.container.write(self.name, output, map(self._index, self.pieces()), target)
+    @contextmanager
+    def writing(self, output: NpyArray, target: Path) -> Iterator[None]:
+        """Write the file's copy once `output` is filled. What would prevent it is raised first."""
+        needed = self.container.begin(self.name, output, target)
+        with tempfile.TemporaryFile(dir=target.parent) as held:
+            if needed:
+                # From where the copy ends so far, so that a limit on a file's size shows too.
+                held.seek(target.stat().st_size if target.exists() else 0)
+                room.reserve(held, needed, target.parent)
+            yield
+        self.container.finish(self.name, output, target)
 
-    def _index(self, records: slice) -> Index:
-        return tuple(records if axis == "record" else slice(None) for axis in self.axes)
+    def _box(self, records: slice) -> Box:
+        return tuple(records if x == "record" else slice(0, self.size(x)) for x in self.axes)
 
 
 @contextmanager
@@ -113,6 +148,8 @@ def opened(path: Path, choice: Choice, fs: float | None, scratch: Path) -> Itera
     """`scratch` is a folder, for an array that must be unpacked."""
     containers.check_size(path.stat().st_size, "it has")
     if not (kind := kind_of(path)):
+        with path.open("rb") as file:
+            npy_array.refuse_pickle(file)
         raise ValueError("--axes and --variable are for .npy, .npz and HDF5 files, and it is none")
     with ExitStack() as stack:
         container = kind(path, stack)
@@ -122,8 +159,25 @@ def opened(path: Path, choice: Choice, fs: float | None, scratch: Path) -> Itera
         axes, stated = _axes(shape, choice.axes), rates.stated(container.numbers(name), fs)
         if not (rate := stated or fs):
             raise ValueError(rates.UNKNOWN)
+        if not 0 < rate < math.inf:
+            raise ValueError(f"{rate:g} Hz is no sampling rate")
         rates.check_given(fs, [rate])
-        yield DataSet(container, name, axes, container.open(name, scratch), rate)
+        array = container.open(name, scratch)
+        yield _in_short_chunks(
+            DataSet(container, name, axes, array, rate, container.fills(name)), scratch
+        )
+
+
+def _in_short_chunks(dataset: DataSet, scratch: Path) -> DataSet:
+    """A chunk of more records than a piece would be unpacked again for each piece that it is in."""
+    if dataset.records_in_chunk <= dataset.records_in_piece:
+        return dataset
+    array = dataset.array
+    unpacked = NpyArray.blank(
+        scratch / containers.UNPACKED, Header(array.shape, False, array.dtype)
+    )
+    boxes.copy(array, unpacked, dataset.chunk)
+    return replace(dataset, array=unpacked)
 
 
 def _variable(arrays: dict[str, Listed], choice: Choice) -> str:

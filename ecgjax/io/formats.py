@@ -17,6 +17,7 @@ from ecgjax.io import (
     matfile,
     npy,
     rates,
+    room,
     table,
     wfdb_record,
     wfdb_writer,
@@ -152,7 +153,7 @@ def read_all(path: str | os.PathLike[str], fs: float | None) -> list[Recording]:
         with np.errstate(all="ignore"):
             found = known.read(path, fs)
     except Exception as error:
-        if isinstance(error, PermissionError | MemoryError | Warning):
+        if isinstance(error, PermissionError | MemoryError | Warning) or room.is_limit(error):
             raise
         if type(error) is ValueError:
             raise ValueError(f"{error} (read as {name})") from error

@@ -4,29 +4,48 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from ecgjax.io import hdf5_filters
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
+LEAST_USER_BLOCK = 512  # bytes; a larger one is this times a power of two
 MOST_PACKING = 1100  # deflate's is 1032
 
 Dataset = Any  # h5py's, which is slow to import
 
 
-def opened(path: Path, mode: str = "r") -> Any:
+def has_signature(path: Path) -> bool:
+    """At its start, or after a user block, in which a program may keep anything."""
+    with path.open("rb") as file:
+        start = 0
+        while found := file.read(len(MAGIC)):
+            if found == MAGIC:
+                return True
+            file.seek(start := 2 * start or LEAST_USER_BLOCK)
+    return False
+
+
+def opened(path: Path, mode: str = "r", **options: Any) -> Any:
     import h5py
 
-    return h5py.File(path, mode, locking=False)
+    return h5py.File(path, mode, locking=False, **options)
+
+
+def encoded(name: str | bytes) -> bytes:
+    """h5py gives a name as bytes if it is not UTF-8."""
+    return name.encode() if isinstance(name, str) else name
 
 
 def datasets(group: Any, depth: int, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Dataset]]:
-    """By their paths, down to `depth` groups below this one. No link is followed."""
+    """Those of numbers, by their paths, down to `depth` groups below. No link is followed."""
     import h5py
 
+    numbers = h5py.h5t.INTEGER, h5py.h5t.FLOAT, h5py.h5t.ENUM
     for name in group:
-        if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+        if isinstance(name, bytes) or not isinstance(group.get(name, getlink=True), h5py.HardLink):
             continue
         if isinstance(item := group[name], h5py.Dataset):
-            yield name, item
+            if item.id.get_type().get_class() in numbers:
+                yield name, item
         elif isinstance(item, h5py.Group) and depth and item not in (group, *above):
             below = datasets(item, depth - 1, (group, *above))
             yield from ((f"{name}/{inner}", dataset) for inner, dataset in below)
@@ -42,15 +61,4 @@ def check_stored(dataset: Dataset) -> None:
         raise ValueError(f"its variable {name} is stored in another file, which is not read")
     if dataset.nbytes > MOST_PACKING * Path(dataset.file.filename).stat().st_size:
         raise ValueError(f"its variable {name} claims more values than the file can hold")
-
-
-def with_dtype(file: Any, name: str, dtype: np.dtype) -> Dataset:
-    """The dataset, or an empty one like it in its place if its numbers are of another type."""
-    if (old := file[name]).dtype == dtype:
-        return old
-    new = file.create_dataset_like(None, old, dtype=dtype, scaleoffset=None)
-    for key in old.attrs:
-        new.attrs.create(key, old.attrs[key], dtype=old.attrs.get_id(key).dtype)
-    del file[name]
-    file[name] = new
-    return new
+    hdf5_filters.check_installed(dataset, name)

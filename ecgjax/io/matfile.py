@@ -28,7 +28,10 @@ Elements = Iterator[tuple[int, memoryview]]
 
 
 def is_matlab(file: Peek) -> bool:
-    return file.start.startswith(b"MATLAB") or file.start[HDF5_START:].startswith(hdf5.MAGIC)
+    """Version 7.3 is HDF5 with a user block, which other HDF5 files may have too."""
+    is_meant = file.start[126:128] in (b"IM", b"MI") or file.path.suffix.lower() == ".mat"
+    has_block = file.start[HDF5_START:].startswith(hdf5.MAGIC)
+    return file.start.startswith(b"MATLAB") or (has_block and is_meant)
 
 
 def has(file: Peek, *names: str) -> bool:

@@ -1,19 +1,16 @@
 """NumPy's .npy: one signal, or a few as its rows or its columns."""
 
 import math
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from ecgjax.io import axes, leads
+from ecgjax.io import axes, leads, npy_array
+from ecgjax.io.npy_array import Header, NpyArray
 from ecgjax.io.peek import Peek
-from ecgjax.io.recording import Channel, Recording, check_one_rate, check_size, spans
+from ecgjax.io.recording import Channel, Recording, allocate, check_one_rate, check_size, spans
 
 MOST_CHANNELS = 64  # with more on both axes, which one is time would be a guess
-SLAB = 1 << 24  # samples
-
-Index = tuple[slice, ...]
 
 
 def claims(file: Peek) -> bool:
@@ -21,12 +18,16 @@ def claims(file: Peek) -> bool:
 
 
 def read(path: Path, fs: float | None) -> Recording:
-    try:
-        array = np.lib.format.open_memmap(path, "r")
-    except (ValueError, EOFError) as error:
-        raise ValueError(f"it is not a whole .npy array of numbers: {error}") from error
-    if array.ndim > 2 or (array.ndim == 2 and min(array.shape) > MOST_CHANNELS):
-        raise ValueError(unknown_axes(array.shape))
+    stored = NpyArray(path)
+    if len(shape := stored.shape) > 2 or (len(shape) == 2 and min(shape) > MOST_CHANNELS):
+        raise ValueError(unknown_axes(shape))
+    _check_numbers(shape, stored.dtype)
+    values = allocate(math.prod(shape), stored.dtype)
+    with path.open("rb") as file:
+        file.seek(stored.offset)
+        for span in spans(values.size):
+            npy_array.fill(values[span], file)
+    array = values.reshape(shape, order=stored.order)
     channels = _channels(as_rows(array), fs)
     in_rows = array.ndim == 2 and array.shape[0] < array.shape[1]
     return Recording(channels, extras={"npy": (array.ndim, in_rows, array.dtype == np.float32)})
@@ -51,17 +52,19 @@ def unknown_axes(shape: tuple[int, ...]) -> str:
 
 def as_rows(array: np.ndarray) -> np.ndarray:
     """One row for each channel. Time is the longer axis."""
-    if array.dtype.kind not in "iuf" or array.ndim not in (1, 2) or not array.size:
-        raise ValueError(
-            f"it holds {array.dtype} of shape {array.shape}, not 1 or 2 axes of numbers"
-        )
-    check_size(array.size)
+    _check_numbers(array.shape, array.dtype)
     rows = np.atleast_2d(array)
     if min(rows.shape) > MOST_CHANNELS:
         raise ValueError(
             f"time could be either axis of {array.shape}; use ecgjax.denoise with axis="
         )
     return rows if rows.shape[0] < rows.shape[1] else rows.T
+
+
+def _check_numbers(shape: tuple[int, ...], dtype: np.dtype) -> None:
+    if dtype.kind not in "iuf" or len(shape) not in (1, 2) or not all(shape):
+        raise ValueError(f"it holds {dtype} of shape {shape}, not 1 or 2 axes of numbers")
+    check_size(math.prod(shape))
 
 
 def write(recording: Recording, path: Path) -> None:
@@ -71,38 +74,8 @@ def write(recording: Recording, path: Path) -> None:
     ndim, in_rows, single = recording.extras.get("npy", (2, False, False))
     shape = len(channels[0].samples), len(channels)
     stored = shape[:1] if ndim == len(channels) == 1 else shape[::-1] if in_rows else shape
-    array = np.lib.format.open_memmap(path, "w+", np.float32 if single else float, stored)
-    columns = array.T if in_rows else array.reshape(shape)
+    array = NpyArray.blank(path, Header(stored, False, np.dtype(np.float32 if single else float)))
     for span in spans(shape[0]):
-        columns[span] = np.column_stack([channel.samples[span] for channel in channels])
-    array.flush()
-
-
-class Mapped:
-    """A .npy file that is read and written in pieces. A mapped page counts as memory in use, so it
-    is mapped a slab at a time."""
-
-    def __init__(self, path: Path) -> None:
-        array = np.lib.format.open_memmap(path, "r")
-        self.path, self.shape, self.dtype = path, array.shape, array.dtype
-        self.is_fortran = bool(np.isfortran(array))
-
-    def __getitem__(self, index: Index) -> np.ndarray:
-        lengths = (len(range(*part.indices(n))) for part, n in zip(index, self.shape, strict=True))
-        piece = np.empty((*lengths,), self.dtype)
-        for stored, held in self._slabs(index):
-            piece[held] = np.lib.format.open_memmap(self.path, "r")[stored]
-        return piece
-
-    def __setitem__(self, index: Index, piece: np.ndarray) -> None:
-        for stored, held in self._slabs(index):
-            np.lib.format.open_memmap(self.path, "r+")[stored] = piece[held]
-
-    def _slabs(self, index: Index) -> Iterator[tuple[Index, Index]]:
-        outer = len(self.shape) - 1 if self.is_fortran else 0
-        first, last, _ = index[outer].indices(self.shape[outer])
-        size = max(SLAB * self.shape[outer] // math.prod(self.shape), 1)
-        for span in spans(last - first, size):
-            stored, held = [*index], [slice(None)] * len(index)
-            stored[outer], held[outer] = slice(first + span.start, first + span.stop), span
-            yield tuple(stored), tuple(held)
+        box = (span, slice(0, len(channels)))[: len(stored)]
+        rows = np.stack([channel.samples[span] for channel in channels])
+        array[box[::-1] if in_rows else box] = rows if in_rows else rows.T

@@ -9,7 +9,10 @@ from datetime import date, datetime, time
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
+from numpy.typing import DTypeLike
+
+from ecgjax.io import room
 
 BLOCK = 1 << 20  # samples that are read, converted or written at a time
 MOST_SAMPLES = 1 << 35  # in all channels: a month of twelve leads at 1 kHz is 2³⁴·⁹
@@ -59,20 +62,24 @@ def decoded(text: bytes) -> str:
         return text.decode("latin-1")
 
 
-def allocate(length: int) -> Float[np.ndarray, " length"]:
+def allocate(length: int, dtype: DTypeLike = float) -> Real[np.ndarray, " length"]:
     """Room for one channel: in memory, or in a nameless temporary file if it is long."""
     if length <= 4 * BLOCK:
-        return np.empty(length)
+        return np.empty(length, dtype)
     with tempfile.TemporaryFile() as file:
-        file.truncate(8 * length)
-        _mapped.add(room := mmap.mmap(file.fileno(), 0))
-    return np.frombuffer(room)
+        # Without room of its own, the mapping would kill the process once the disk is full.
+        try:
+            room.reserve(file, length * np.dtype(dtype).itemsize, tempfile.gettempdir())
+        except OSError as error:
+            raise OSError(error.errno, f"{error.strerror}; TMPDIR names another folder") from error
+        _mapped.add(pages := mmap.mmap(file.fileno(), 0))
+    return np.frombuffer(pages, dtype)
 
 
 def release() -> None:
     """Let go of the pages of long channels. Their samples stay in their files."""
-    for room in list(_mapped) if hasattr(mmap, "MADV_DONTNEED") else ():
-        room.madvise(mmap.MADV_DONTNEED)
+    for pages in list(_mapped) if hasattr(mmap, "MADV_DONTNEED") else ():
+        pages.madvise(mmap.MADV_DONTNEED)
 
 
 def spans(length: int, size: int = BLOCK) -> Iterator[slice]:

@@ -1,5 +1,6 @@
 """Many records in one array."""
 
+import pickle
 import zipfile
 
 import h5py
@@ -9,7 +10,7 @@ import pytest
 
 import ecgjax
 from ecgjax.bulk import sets
-from ecgjax.io import containers, datasets, npy
+from ecgjax.io import boxes, containers, datasets
 from tests import signals
 from tests.cli.helpers import run
 from tests.signals import FS
@@ -27,7 +28,7 @@ USUAL = "--fs", FS, "--axes", "record,lead,time"
 def in_small_pieces(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(datasets, "PIECE", 3 * RECORDS[0].size)
-    monkeypatch.setattr(npy, "SLAB", 5000)
+    monkeypatch.setattr(boxes, "MOST_VALUES", 5000)
 
 
 def denoise(*words, code=0):
@@ -168,6 +169,40 @@ def test_a_run_that_is_stopped_goes_on_unless_its_input_has_changed(tmp_path, mo
     np.testing.assert_allclose(np.load("out/set.npz")["x"], expected(), atol=1e-4)
     assert {path.name for path in tmp_path.glob("out/*")} == {"set.npz", ".ecgjax"}
     assert "already done" in denoise("set.npz", *USUAL)
+
+
+@pytest.mark.parametrize("protocol", range(6))
+def test_a_pickle_is_refused_as_one(tmp_path, protocol):
+    for name, content in {"a.npy": RECORDS, "b.npz": {"x": RECORDS}, "c.npy": [RECORDS]}.items():
+        (tmp_path / name).write_bytes(pickle.dumps(content, protocol))
+    np.save("d.npy", np.array([RECORDS[0], RECORDS[1, 0], None], object))
+    assert denoise("a.npy", "b.npz", "c.npy", "d.npy", *USUAL, code=1).count("no pickle") == 4
+    assert denoise("a.npy", "d.npy", "--fs", FS, code=1).count("no pickle") == 2
+
+
+def test_a_damaged_member_of_an_npz_is_refused_before_the_filtering(tmp_path, monkeypatch):
+    np.savez("set.npz", x=RECORDS, y=np.r_[np.zeros(9000), 1.25])
+    whole = (tmp_path / "set.npz").read_bytes()
+    (tmp_path / "set.npz").write_bytes(whole.replace(np.float64(1.25).tobytes(), bytes(8)))
+    monkeypatch.setattr(sets, "job_of", None)
+    assert "Bad CRC-32 for file 'y.npy'" in denoise("set.npz", *USUAL, code=1)
+
+
+@pytest.mark.parametrize(
+    ("length", "chunk", "sizes"),
+    [(1280, 1, [3, 3, 3]), (64, 1, [3, 3, 3]), (1280, 2, [2, 2, 2, 2, 1]), (1280, 9, [3, 3, 3])],
+)
+def test_a_piece_is_sized_by_its_padded_records_and_cuts_no_chunk(tmp_path, length, chunk, sizes):
+    records = RECORDS[..., :length]
+    with h5py.File("set.h5", "w") as file:
+        file.create_dataset("x", data=records, chunks=(chunk, 1, 50), compression="gzip")
+    with datasets.opened(
+        tmp_path / "set.h5", datasets.Choice(datasets.AXES), FS, tmp_path
+    ) as found:
+        pieces = [*map(found.read, found.pieces())]
+        assert all(piece.start % found.records_in_chunk == 0 for piece in found.pieces())
+    assert [*map(len, pieces)] == sizes
+    np.testing.assert_array_equal(np.concatenate(pieces), records)
 
 
 def test_measure_gives_a_row_for_each_record(tmp_path):

@@ -1,0 +1,86 @@
+"""The chunks of a gzip-compressed dataset, packed and unpacked on several threads by ISA-L.
+
+HDF5 does it on one thread, with zlib, and that takes about as long as the denoising.
+"""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from isal import isal_zlib
+from jaxtyping import Real
+
+from ecgjax.io import boxes, hdf5_filters
+from ecgjax.io.boxes import Box, Stored
+from ecgjax.io.hdf5 import Dataset
+from ecgjax.io.hdf5_filters import GZIP, SHUFFLE
+
+LEAST_VALUES = 1 << 11  # in a chunk; with fewer, Python's time for each outweighs the gain
+THREADS = 4
+
+
+def quickest(dataset: Dataset) -> Stored:
+    """The dataset itself, unless `Gzipped` can stand in for it."""
+    from h5py import h5t
+
+    codes = [x.code for x in hdf5_filters.of(dataset)]
+    is_plain = dataset.id.get_type() == h5t.py_create(dataset.dtype)  # and not 12 bits in 16, say
+    if (
+        is_plain
+        and codes in ([GZIP], [SHUFFLE, GZIP])
+        and math.prod(dataset.chunks) >= LEAST_VALUES
+    ):
+        return Gzipped(dataset, SHUFFLE in codes)
+    return dataset
+
+
+class Gzipped:
+    def __init__(self, dataset: Dataset, is_shuffled: bool) -> None:
+        self._dataset, self.shape, self.dtype = dataset, dataset.shape, dataset.dtype
+        self.chunks = dataset.chunks
+        # Shuffling stores the first bytes of all values, then their second bytes, and so on.
+        self._planes = self.dtype.itemsize if is_shuffled else 1
+
+    def __getitem__(self, box: Box) -> Real[np.ndarray, "..."]:
+        values = np.empty(boxes.shape_of(box), self.dtype)
+
+        def read(part: Box, place: Box) -> None:
+            values[place] = self._read(part)
+
+        self._for_each_chunk(box, read)
+        return values
+
+    def __setitem__(self, box: Box, values: Real[np.ndarray, "..."]) -> None:
+        """The box must be of whole chunks."""
+        self._for_each_chunk(box, lambda part, place: self._write(part, values[place]))
+
+    def _for_each_chunk(self, box: Box, work: Callable[[Box, Box], None]) -> None:
+        """`work` gets the box's share of a chunk, and the place of that in the box."""
+        parts, corner = [*boxes.cut(box, self.chunks)], [x.start for x in box]
+        with ThreadPoolExecutor(THREADS) as pool:
+            list(pool.map(work, parts, (boxes.relative(part, corner) for part in parts)))
+
+    def _read(self, part: Box) -> Real[np.ndarray, "..."]:
+        corner = tuple(x.start - x.start % n for x, n in zip(part, self.chunks, strict=True))
+        if (stored := self._unpacked(corner)) is None:
+            return self._dataset[part]
+        planes = np.frombuffer(stored, np.uint8).reshape(self._planes, -1)
+        chunk = np.stack([*planes], -1).ravel().view(self.dtype).reshape(self.chunks)
+        return chunk[boxes.relative(part, corner)]
+
+    def _unpacked(self, corner: tuple[int, ...]) -> bytes | None:
+        """None for a chunk that HDF5 must see to: absent, damaged or stored unpacked."""
+        size, unpacker = math.prod(self.chunks) * self.dtype.itemsize, isal_zlib.decompressobj()
+        try:
+            skipped_filters, packed = self._dataset.id.read_direct_chunk(corner)
+            stored = unpacker.decompress(packed, size + 1)
+        except (OSError, RuntimeError, isal_zlib.error):  # type: ignore[misc]
+            return None
+        return stored if not skipped_filters and unpacker.eof and len(stored) == size else None
+
+    def _write(self, part: Box, values: Real[np.ndarray, "..."]) -> None:
+        corner, chunk = tuple(x.start for x in part), np.zeros(self.chunks, self.dtype)
+        chunk[boxes.relative(part, corner)] = values
+        planes = chunk.ravel().view(np.uint8).reshape(-1, self._planes).T
+        self._dataset.id.write_direct_chunk(corner, isal_zlib.compress(planes.ravel().data, 1))
