@@ -5,7 +5,9 @@ import re
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
-NAME = re.compile(r"fs|sr|srate|sampl(e|ing)_?(rate|freq\w*)", re.I)  # of a variable
+_RATE = r"(fs|sr|srate|sampl(e|ing)_?(rate|freq(?!\w*(ori?g|old|raw))\w*))"
+# Of a variable. A file that was resampled may state its original rate too, which is none of these.
+NAME = re.compile(rf"(curr?(ent)?_?)?{_RATE}(_?curr?(ent)?)?", re.I)
 UNKNOWN = "its sampling rate is unknown; give it with --fs (fs= in Python)"
 
 

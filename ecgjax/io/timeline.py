@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -96,6 +97,22 @@ def _fitted(seconds: Float[np.ndarray, " rows"], resolution: float) -> Timeline:
     if rows.size < 2 or times[-1] <= 0:
         raise ValueError(f"its times do not increase, so {UNKNOWN}")
     step, lost, scatter = _lost_rows(times, rows)
+    try:
+        return _on_a_grid(seconds, resolution, lost, 2 * scatter)
+    except ValueError:
+        if (stalled := _stalls(times, rows, resolution)) is None:
+            raise
+        with suppress(ValueError):
+            return _on_a_grid(seconds, resolution, stalled, step)
+        raise
+
+
+def _on_a_grid(
+    seconds: Float[np.ndarray, " rows"], resolution: float, lost: np.ndarray, slack: float
+) -> Timeline:
+    """With `lost` samples before each timed row but the first. Times may be `slack` seconds off."""
+    rows = np.flatnonzero(np.isfinite(seconds))
+    times = seconds[rows] - seconds[rows[0]]
     check_gaps(lost.sum(), rows.size)
     before = np.zeros(len(seconds), int)
     before[rows[1:]] = lost
@@ -103,7 +120,7 @@ def _fitted(seconds: Float[np.ndarray, " rows"], resolution: float) -> Timeline:
     step, start = np.polyfit(index[rows], times, 1)
     drift = np.abs(times - start - step * index[rows])
     # A clock may wander a little over a long recording.
-    allowed = max(1.01 * resolution, 0.3 * step, 2 * scatter, 1e-4 * times[-1])
+    allowed = max(1.01 * resolution, 0.3 * step, slack, 1e-4 * times[-1])
     if step <= 0 or lost.min() < 0 or np.quantile(drift, 0.95) > allowed:
         worst = np.abs(np.diff(times) - step * np.diff(index[rows])).argmax()
         worst = lost.argmin() if lost.min() < 0 else worst
@@ -140,3 +157,20 @@ def _lost_rows(times: np.ndarray, rows: np.ndarray) -> tuple[float, np.ndarray, 
     least = max(0.5 * step, 1.5 * scatter)
     stays = (np.abs(jump) > least) & (shift * np.sign(jump) > 0.7 * least)
     return step, np.round(np.where(stays, jump if regular else shift, 0) / step), scatter
+
+
+def _stalls(times: np.ndarray, rows: np.ndarray, resolution: float) -> np.ndarray | None:
+    """The samples lost before each time but the first, by a steady logger that now and then waits.
+
+    A wait may be any part of a sample. Each time that they add up to one, one counts as lost.
+    """
+    counts, passed = np.diff(rows), np.diff(times)
+    usual = np.median(passed / counts)
+    jitter = 5 * np.median(np.abs(passed - usual * counts))
+    steady = np.abs(passed - usual * counts) <= max(1.01 * resolution, jitter, 0.02 * usual)
+    if steady.mean() < 0.75 or passed.min() < 0 or not passed[steady].any():
+        return None
+    step = passed[steady].sum() / counts[steady].sum()
+    delay = np.cumsum(np.where(steady, 0, passed - step * counts))
+    lasting = np.minimum.accumulate(delay[::-1])[::-1].clip(0)  # and not caught up on later
+    return np.diff(np.round(lasting / step), prepend=0)

@@ -154,3 +154,22 @@ def test_biopac_s_own_file_whole_and_damaged(data, tmp_path):
         whole[:cut].tofile(path)
         with pytest.raises(ValueError, match="headers|claims"):
             formats.read_all(path, None)
+
+
+@pytest.mark.parametrize(
+    ("current", "original"),
+    [
+        ("curr_sample_rate", "org_sample_rate"),
+        ("fs_current", "fs_original"),
+        ("CurrentSamplingRate", "OriginalSamplingRate"),
+        ("sampling_frequency", "sampling_frequency_original"),
+    ],
+)
+def test_the_rate_before_resampling_is_not_the_rate(tmp_path, current, original):
+    savemat(
+        path := tmp_path / "r.mat", {"ecg": np.sin(np.arange(999)), original: 500, current: 125}
+    )
+    assert io.read(path).channels[0].fs == 125
+    savemat(path, {"ecg": np.sin(np.arange(999)), original: 500})
+    with pytest.raises(ValueError, match="rate is unknown"):
+        io.read(path)

@@ -139,6 +139,20 @@ def test_times_that_jitter_give_a_fitted_rate(tmp_path):
     np.testing.assert_array_equal(channel.samples, SAMPLES[:, 0])
 
 
+@pytest.mark.parametrize("jitter", [0, 0.02])
+@pytest.mark.parametrize(("count", "longest"), [(6, 0.45), (60, 0.45), (40, 3.5)])
+def test_stalls_of_parts_of_a_sample_keep_each_row_at_its_time(tmp_path, count, longest, jitter):
+    rng, waits = np.random.default_rng(count), np.zeros(COUNT)
+    waits[rng.choice(np.arange(100, 500), count, replace=False)] = rng.uniform(0.3, longest, count)
+    times = TIME + (waits.cumsum() + jitter * rng.standard_normal(COUNT)) / 360
+    with pytest.warns(UserWarning, match="samples are missing"):
+        channel, _ = read(tmp_path, HEADER + lines(time=times))
+    places = np.flatnonzero(np.isfinite(channel.samples))
+    np.testing.assert_array_equal(channel.samples[places], SAMPLES[:, 0])
+    np.testing.assert_allclose(places / channel.fs, times, atol=1 / 360)
+    assert channel.fs == pytest.approx(360, 1e-3)
+
+
 def test_a_rate_that_contradicts_the_file_is_refused(tmp_path):
     with pytest.raises(ValueError, match="360 Hz, not the 250"):
         read(tmp_path, CLEAN, fs=250)
