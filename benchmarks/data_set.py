@@ -1,4 +1,4 @@
-"""A data set in one HDF5 file from the command line, against `denoise` on an array in memory.
+"""A data set in HDF5, plain and with gzip, from the command line, against `denoise` in memory.
 
 python -m benchmarks.data_set [RECORDS...]
 """
@@ -28,12 +28,16 @@ def records():
     return np.resize(leads.mT, (IN_MEMORY, SAMPLES, 12)).astype(np.float32)
 
 
-def command_line(batch, count):
+def command_line(batch, count, compression):
+    """With compression, the chunks are those that h5py chooses, and span hundreds of records."""
     with tempfile.TemporaryDirectory() as folder:
         with h5py.File(path := Path(folder, "set.hdf5"), "w") as file:
-            tracings = file.create_dataset("tracings", (count, *batch.shape[1:]), batch.dtype)
-            for first in range(0, count, len(batch)):
-                tracings[first : first + len(batch)] = batch[: count - first]
+            shape = count, *batch.shape[1:]
+            tracings = file.create_dataset("tracings", shape, batch.dtype, compression=compression)
+            step = (tracings.chunks or batch.shape)[0]
+            for first in range(0, count, step):
+                rows = np.arange(first, min(first + step, count))
+                tracings[first : first + step] = batch[rows % len(batch)]
         spent, peak = measured(folder, path.name, "--fs", FS, "--axes", "record,time,lead")
         return {"GiB": path.stat().st_size / 2**30, "seconds": spent, "peak GiB": peak}
 
@@ -50,8 +54,10 @@ def main():
 
     in_memory()  # compiles, and keeps the programs
     for count in map(int, sys.argv[1:] or (2_000, 20_000)):
-        before, row, after = in_memory(), command_line(batch, count), in_memory()
-        rows[count] = row | {"share of the speed": count * (before + after) / 2 / row["seconds"]}
+        for name, compression in {"plain": None, "gzip": "gzip"}.items():
+            before, row, after = in_memory(), command_line(batch, count, compression), in_memory()
+            share = count * (before + after) / 2 / row["seconds"]
+            rows[f"{count}, {name}"] = row | {"share of the speed": share}
     common.show(f"Records of {SAMPLES} samples and 12 leads", pd.DataFrame(rows).T, 2)
 
 
