@@ -148,6 +148,16 @@ def openbci_4(path, inputs=8, ends=("12:00:00.0",)):
     return Expected(250, {name: without(A, [9, 10])}, "uV", leads=[name])
 
 
+@export(".txt", daisy={"inputs": 16})
+def openbci_5(path, inputs=8):
+    head = ["%OpenBCI Raw EEG Data", f"%Number of channels = {inputs}", "%Sample Rate = 250 Hz"]
+    rest = *[0.0] * 13, 1.7e9, "2024-03-05 12:00:00.000"
+    rows = [(i % 256 / 1, *[-187500.02] * (inputs - 1), a, *rest) for i, a in enumerate(A)]
+    put(path, [*head, "%Board = OpenBCI_GUI$BoardCytonSerial", *rows[:9], *rows[11:]], ", ")
+    name = f"EXG Channel {inputs - 1}"
+    return Expected(250, {name: without(A, [9, 10])}, "uV", leads=[name])
+
+
 @export(".csv")
 def withings(path, signals=(A,)):
     cells = (",".join(map(str, x)) for x in signals)
@@ -313,3 +323,75 @@ def ishne(path, count=COUNT, text=b""):
     struct.pack_into("<H", head, 8, binascii.crc_hqx(head[10:], 0xFFFF))
     path.write_bytes(head + np.c_[A, B].astype("<i2").tobytes())
     return Expected(200, {"II": A / 400, "V5": B / 1000}, "mV", "2024-03-05 12:00:00")
+
+
+@export(".scp", differences={"order": 1}, in_turn={"second": COUNT + 1, "period": 2778})
+def scp(path, order=0, second=1, period=2000, count=COUNT):
+    def checked(content):
+        return struct.pack("<H", binascii.crc_hqx(content, 0xFFFF)) + content
+
+    def section(number, body):
+        return checked(struct.pack("<HI2B6x", number, 16 + len(body), 20, 20) + body)
+
+    tags = struct.pack(
+        "<BH4sBHH2BBH3BB3x", 0, 4, PATIENT.encode(), 25, 4, 2024, 3, 5, 26, 3, 12, 0, 0, 255
+    )
+    leads = struct.pack(
+        "<2B2IB2IB", 2, 4 * (second == 1), 1, count, 2, second, second + COUNT - 1, 3
+    )
+    stored = np.diff(np.array([A, B]), order, prepend=0).astype("<i2").tobytes()
+    rhythm = struct.pack("<2H2B2H", 2500, period, order, 0, 2 * COUNT, 2 * COUNT) + stored
+    sections = {1: section(1, tags), 3: section(3, leads), 6: section(6, rhythm)}
+    sizes = {0: 16 + 10 * 12} | {n: len(sections.get(n, b"")) for n in range(1, 12)}
+    starts = 7 + np.cumsum([0, *sizes.values()])
+    table = b"".join(
+        struct.pack("<HII", n, size, starts[n] * bool(size)) for n, size in sizes.items()
+    )
+    body = b"".join([section(0, table), *sections.values()])
+    path.write_bytes(checked(struct.pack("<I", 6 + len(body)) + body))
+    gap = np.full(second - 1, np.nan)
+    ecg = {"II": np.r_[2.5 * A, gap], "V1": np.r_[gap, 2.5 * B]}
+    return Expected(1e6 / period, ecg, "uV", "2024-03-05 12:00:00")
+
+
+def xli(digits):
+    """One lead, packed as Philips does. Each byte is an LZW code of its own."""
+    bends = 2 * digits[1:-1] - digits[:-2] - digits[2:]
+    words = np.r_[digits[:2], bends[1:] + 64, 0].astype(">i2")
+    return lzw(words.view("u1").reshape(-1, 2).T.ravel(), bends[0])
+
+
+def lzw(codes, first_bend=0):
+    packed = np.packbits(np.array(codes)[:, None].astype(int) >> np.arange(9, -1, -1) & 1).tobytes()
+    return struct.pack("<i2xh", len(packed), first_bend) + packed
+
+
+@export(".xml", unpacked={"compression": "Uncompressed"}, old={"version": "1.03"})
+def philips(path, compression="XLI", version="1.04", content=None):
+    first, second = 2 * A, 2 * B
+    third = second - first
+    leads = {"I": first, "II": second, "III": third, "aVR": -(first + second) // 2}
+    leads |= {"aVL": (first - third) // 2, "aVF": (second + third) // 2, "V1": B}
+    if compression == "XLI":  # which stores how far III to aVF are from what I and II give
+        content = content or b"".join(map(xli, [first, second, *[0 * A] * 4, B]))
+    else:
+        content = np.array([*leads.values()], "<i2").tobytes()
+    about = f'compression="{compression}" leadlabels="{" ".join(leads)}" resolution="5"'
+    about = about if version == "1.04" else 'compressflag="True" compressmethod="XLI"'
+    rows = [
+        '<?xml version="1.0" encoding="utf-8"?>',
+        '<restingecgdata xmlns="http://www3.medical.philips.com">',
+        "<documentinfo><documenttype>PhilipsECG</documenttype>",
+        f"<documentversion>{version}</documentversion></documentinfo>",
+        '<dataacquisition date="2024-03-05" time="12:00:00"><signalcharacteristics>',
+        "<samplingrate>500</samplingrate><signalresolution>5</signalresolution>",
+        "<acquisitiontype>STD-12</acquisitiontype><numberchannelsallocated>7</numberchannelsallocated>",
+        "</signalcharacteristics></dataacquisition>",
+        f"<patient><generalpatientdata><name><lastname>{PATIENT}</lastname></name>",
+        "</generalpatientdata></patient><waveforms>",
+        f'<parsedwaveforms dataencoding="Base64" durationperchannel="{2 * COUNT}" {about}>',
+        *base64.encodebytes(content).decode().split(),
+        "</parsedwaveforms></waveforms></restingecgdata>",
+    ]
+    put(path, rows)
+    return Expected(500, {name: 5 * x for name, x in leads.items()}, "uV", "2024-03-05 12:00:00")

@@ -1,5 +1,6 @@
 """Each device's export is read as it was written, or refused with the cause."""
 
+import sys
 import tracemalloc
 import zlib
 
@@ -8,7 +9,7 @@ import pytest
 import wfdb
 
 from ecgjax import io
-from ecgjax.io import formats, markup
+from ecgjax.io import datakit, formats, markup
 from tests.io import exports
 from tests.io.exports import EXPORTS, PATIENT, A, B
 
@@ -133,10 +134,12 @@ def test_a_file_past_its_limit_is_refused_unread(tmp_path, monkeypatch, name):
         ('<!DOCTYPE RestingECG [<!ENTITY a "b">]><RestingECG>&a;</RestingECG>', "entity 'a'"),
         ('<!DOCTYPE RestingECG [<!ENTITY a SYSTEM "other.txt">]><RestingECG>&a;', "entity 'a'"),
         ('<!DOCTYPE RestingECG SYSTEM "absent.dtd"><RestingECG>&a;</RestingECG>', "entity 'a'"),
+        ('<!DOCTYPE restingecgdata [<!ENTITY a "b">]><restingecgdata>&a;', "entity 'a'"),
+        ("<restingecgdata>" + "<a>" * markup.DEEPEST, "nesting"),
         ("<AnnotatedECG>" + "<a>" * markup.DEEPEST, "nesting"),
         ("<RestingECG><Waveform>", "not whole XML"),
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_xml_expands_nothing_and_has_a_limit_of_nesting(tmp_path, text, says):
     (tmp_path / "a.xml").write_text(text)
@@ -152,3 +155,38 @@ def test_an_ishne_file_that_is_shorter_than_it_claims_gives_what_it_holds(tmp_pa
     path.write_bytes(path.read_bytes()[:523])
     with pytest.raises(ValueError, match="the file holds 0"):
         io.read(path)
+
+
+@pytest.mark.parametrize("name", ["scp.scp", "philips.xml"])
+def test_without_the_extra_a_hospital_format_names_it(tmp_path, monkeypatch, name):
+    EXPORTS[name](tmp_path / name)
+    for loaded in {"ecgdatakit", *(x for x in sys.modules if x.startswith("ecgdatakit."))}:
+        monkeypatch.setitem(sys.modules, loaded, None)
+    with pytest.raises(ValueError, match=r"pip install 'ecgjax\[formats\]'"):
+        io.read(tmp_path / name)
+
+
+def test_a_hospital_file_that_claims_or_packs_too_much_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(datakit, "MOST_SAMPLES", 10_000)
+    exports.scp(tmp_path / "long.scp", count=2**32 - 1)
+    exports.scp(tmp_path / "late.scp", second=20_000)
+    exports.philips(tmp_path / "a.xml", content=exports.lzw([0, *range(256, 1000)]))
+    for path in tmp_path.iterdir():
+        with pytest.raises(ValueError, match="limit of 10,000 samples"):
+            io.read(path)
+
+
+@pytest.mark.parametrize("name", ["example.scp", "philips_1-04.xml"])
+def test_a_real_hospital_file_obeys_einthoven_and_goldberger(data, name):
+    leads = {x.name: x for x in io.read(data / "as-saved" / name).channels}
+    assert len(leads) == 12 and {(x.fs, x.unit) for x in leads.values()} == {(500, "uV")}
+    first, second, third, right = (leads[x].samples[:5000] for x in ("I", "II", "III", "aVR"))
+    assert 500 < np.ptp(second) < 3000
+    np.testing.assert_allclose([third, right], [second - first, -(first + second) / 2], atol=15)
+
+
+def test_openbci_with_no_heading_and_no_counter_is_refused(tmp_path):
+    head = "%OpenBCI Raw EEG Data", "%Sample Rate = 250 Hz", "%Board = Cyton"
+    exports.put(tmp_path / "a.txt", [*head, *([a] * 12 for a in A)], ", ")
+    with pytest.raises(ValueError, match="first column is no sample index"):
+        io.read(tmp_path / "a.txt")

@@ -41,8 +41,9 @@ def _headed(text: Text) -> tuple[list[str], np.ndarray]:
 
 
 def _bare(text: Text) -> tuple[list[str], np.ndarray]:
-    """Up to version 4: a counter, the inputs, acceleration, and perhaps a clock and Unix time."""
-    text.find(r"% ?First Column = Sample ?Index", "first column of sample indices")
+    """A counter, the inputs, acceleration and the like, and perhaps a clock and Unix time."""
+    # Version 4 says that the counter comes first. Version 5 names the board, and always has one.
+    text.find(r"% ?(First Column = Sample ?Index|Board.*)", "first column of sample indices")
     lines = (
         (line, [*takewhile(lambda cell: ":" not in cell, row)])
         for line, row in text.lines()
@@ -56,4 +57,7 @@ def _bare(text: Text) -> tuple[list[str], np.ndarray]:
         raise ValueError(f"its rows have {width} numbers, too few for a counter and the inputs")
     names = ["Sample Index", *(f"EXG Channel {n}" for n in range(inputs))]
     names += [f"Aux Channel {n}" for n in range(width - len(names))]
-    return names, text.numbers(chain(first, lines), width, ragged=True)
+    columns = text.numbers(chain(first, lines), width, ragged=True)
+    if np.isin(columns[0], np.arange(256)).mean() < 0.9:
+        raise ValueError("it has no heading, and its first column is no sample index")
+    return names, columns
