@@ -14,8 +14,8 @@ test: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist loadgroup --durations 10
 
 # What leans most on JAX's internals, for a run on another version of it.
-SHORT := test_execution or test_it_is_vmap or test_vectors or arrays_stay
-SHORT += or (test_under_jit and eks and not diff)
+SHORT := test_execution or test_it_is_vmap or test_vectors or arrays_stay or test_shortcuts
+SHORT += or test_cache or (test_under_jit and (bank or eks and not diff)) or (removes_noise and bank)
 test-short: $(VENV)/.test
 	POLISHED=1 $(BIN)/pytest -n 2 tests/execution tests/test_contract.py -k '$(SHORT)'
 

@@ -55,6 +55,15 @@ def twelve_leads() -> np.ndarray:
     return np.array([recordings.record("ptbxl", name).leads for name in names[:64]])
 
 
+def half_an_hour() -> np.ndarray:
+    """Of one lead at 360 Hz."""
+    try:
+        return recordings.records("mitdb")[0].leads[0]
+    except SystemExit:
+        heart = evaluation.synthetic_ecg(KEY, 360, 1800).signal[0]
+        return np.asarray(evaluation.mix(heart, evaluation.noise(KEY, "pink", heart.shape, 360), 5))
+
+
 @cache
 def recorded_noise(fs: float) -> dict[str, np.ndarray]:
     folder = recordings.folder("nstdb")

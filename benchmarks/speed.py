@@ -17,7 +17,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import ecgjax
-from benchmarks import bounds, common, kalman_peers, peers, recordings
+from benchmarks import bounds, common, kalman_peers, peers
 from benchmarks.common import KEY, race, seconds, show
 from ecgjax import evaluation, plotting
 from ecgjax.api import arguments, free, tuning
@@ -48,16 +48,8 @@ def against(ours, peer, rounds, least):
     }
 
 
-def half_an_hour():
-    """Of one lead at 360 Hz."""
-    try:
-        return recordings.records("mitdb")[0].leads[0]
-    except SystemExit:
-        return ecg(1, 360, 1800)[0]
-
-
 def work():
-    records, half_hour, many = common.twelve_leads(), half_an_hour(), ecg(256)
+    records, half_hour, many = common.twelve_leads(), common.half_an_hour(), ecg(256)
     leads, one = records.reshape(-1, records.shape[-1]), records[0, 1]
     by_lead, ten_seconds = partial(peers.neurokit, leads, 500), Grid(5000, 500)
     rows = {}

@@ -7,6 +7,7 @@ import pytest
 
 import ecgjax
 from ecgjax import Status
+from ecgjax.api import free
 from ecgjax.methods import METHODS
 from ecgjax.methods.method import algorithm_of
 from tests import signals
@@ -75,6 +76,14 @@ def test_under_jit_vmap_and_grad(noisy, method):
     assert np.isfinite(jax.tree.leaves(by_params)).all() and np.any(jax.tree.leaves(by_params))
     assert np.isfinite(by_signal).all() and np.any(by_signal[1])
     assert not np.any(by_signal[1, 900:1000])
+
+    def moved(step):
+        shifted = free.bounded(params, {name: x + step for name, x in free.freed(params).items()})
+        output = np.asarray(ecgjax.denoise(batch, FS, params=shifted), float)
+        return np.array(jax.tree.leaves(shifted), float), np.nansum(output**2)
+
+    (after, high), (before, low) = moved(0.05), moved(-0.05)
+    assert (after - before) @ jax.tree.leaves(by_params) == pytest.approx(high - low, rel=0.03)
 
 
 @pytest.mark.xdist_group("gaussians")

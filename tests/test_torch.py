@@ -1,5 +1,8 @@
 import io
+import os
 import pickle
+import runpy
+from copy import deepcopy
 
 import jax
 import numpy as np
@@ -11,7 +14,7 @@ from tests.once import jit
 from tests.signals import FS
 
 torch = pytest.importorskip("torch", reason="needs PyTorch: pip install torch")
-Denoise = ecgjax.torch.Denoise
+Denoise, tensors = ecgjax.torch.Denoise, pytest.importorskip("ecgjax.execution.tensors")
 pytestmark = pytest.mark.xdist_group("torch")
 
 
@@ -130,3 +133,79 @@ def test_the_state_is_tensors_and_version_1_still_loads():
 def test_a_bad_option_is_refused_when_it_is_made(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         Denoise(FS, **option)
+
+
+def test_a_state_of_version_2_loads():
+    numbers = torch.tensor([2, 3, *b"lms", 0.125], dtype=torch.float64)
+    layer = Denoise(FS, "lms", trainable=True)
+    layer.load_state_dict({"mu": torch.tensor(0.0), "_extra_state": numbers})
+    assert layer.params.mu == 0.125
+    layer.load_state_dict({"mu": torch.tensor(0.5), "_extra_state": numbers})
+    assert layer.params.mu > 0.15
+    assert torch.float64 not in [x.dtype for x in layer.state_dict().values()]
+
+
+def test_empty_and_pinned_batches(noisy, monkeypatch):
+    layer, batch = trainable(), torch.tensor(noisy[:2])
+    d_batch, d_mu = gradients(layer, batch[:0])
+    assert d_batch.shape == batch[:0].shape and d_mu == 0
+    with pytest.raises(ValueError, match="no samples"):
+        layer(batch[:, :0])
+    expected, pinned = layer(batch), {batch.data_ptr()}
+    monkeypatch.setattr(torch.Tensor, "is_pinned", lambda x: x.data_ptr() in pinned)
+    assert_close(layer(batch), expected)
+
+
+def test_fully_shard_takes_it(noisy, tmp_path):
+    from torch.distributed.fsdp import fully_shard
+
+    layer, batch = trainable(), torch.tensor(noisy[:2])
+    expected, params = gradients(layer, batch)[1], layer.params
+    store = torch.distributed.FileStore(str(tmp_path / "store"), 1)
+    torch.distributed.init_process_group("gloo", store=store, rank=0, world_size=1)
+    try:
+        fully_shard(layer)(batch).square().sum().backward()
+        assert_close(layer.mu.grad.full_tensor(), expected)
+        assert layer.params == params
+    finally:
+        torch.distributed.destroy_process_group()
+
+
+@pytest.mark.parametrize(("chosen", "expected"), [("", "false"), ("XLA_CLIENT_MEM_FRACTION", None)])
+def test_jax_is_kept_from_taking_the_gpus_memory_unless_the_user_chose(
+    monkeypatch, chosen, expected
+):
+    monkeypatch.setattr(os, "environ", {chosen: "0.2"})
+    runpy.run_path(tensors.__file__)
+    assert os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE") == expected
+
+
+def scaled(params, lead):
+    return params["type"] * lead.template + params["layers"][0].sum() * params["count"]
+
+
+def test_a_method_of_ones_own_is_a_layer(noisy):
+    params = {"type": 2.0, "layers": [np.zeros((2, 3))], "count": 3}
+    method, batch = ecgjax.Method("scaled", scaled, params), torch.tensor(noisy[:2])
+    layer = Denoise(FS, method, trainable=True)
+    shapes = {name: x.shape for name, x in layer.named_parameters()}
+    assert shapes == {"layers_0": (2, 3), "type_": (1,)}
+    layer.type_.data += 1
+    by_jax = jit(
+        jax.grad(lambda x: (ecgjax.denoise(noisy[:2], FS, method, params=params | x) ** 2).sum())
+    )
+    assert gradients(layer, batch)[2].item() == pytest.approx(
+        float(by_jax({"type": 3.0})["type"]), 1e-3
+    )
+
+    frozen = Denoise(FS, method)
+    frozen.load_state_dict(layer.state_dict())
+    expected = ecgjax.denoise(noisy[:2], FS, method, params=params | {"type": 3.0})
+    for copy in (
+        frozen,
+        torch.compile(layer, backend="aot_eager", fullgraph=True),
+        deepcopy(layer),
+    ):
+        np.testing.assert_allclose(copy(batch).detach(), expected, atol=1e-5)
+    with pytest.raises(Exception, match="holds no Python function"):
+        torch.export.export(layer, (batch,))

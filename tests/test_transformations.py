@@ -1,7 +1,7 @@
 """The contract's other half: every method behaves like any JAX function.
 
 Each transformation turns a function from a vector to a number into another, so they compose. The
-new one has the same value, or that of the slope in one direction.
+new one has the same value, or that of the derivative in one direction.
 """
 
 import multiprocessing
@@ -42,15 +42,15 @@ SAME = {
     "export": exported,
 }
 DIRECTION = np.array([0.7, -1.3])
-SLOPES = {
+DERIVATIVES = {
     "grad": lambda f: lambda x: jax.grad(f)(x) @ DIRECTION,
     "jvp": lambda f: lambda x: jax.jvp(f, (x,), (0 * x + DIRECTION,))[1],
 }
 # JAX itself cannot nest these: an export is closed to all but jit and grad, and a mesh has one map.
 PAIRS = [
     (outer, inner)
-    for outer in SAME | SLOPES
-    for inner in SAME | SLOPES
+    for outer in SAME | DERIVATIVES
+    for inner in SAME | DERIVATIVES
     if inner != "export" and (outer, inner) != ("shard_map", "shard_map")
 ]
 
@@ -58,7 +58,7 @@ PAIRS = [
 def cases(method):
     rng = np.random.default_rng(zlib.crc32(method.encode()))
     pairs = [PAIRS[index] for index in rng.choice(len(PAIRS), 2, replace=False)]
-    return [*((name,) for name in SAME | SLOPES), *pairs]
+    return [*((name,) for name in SAME | DERIVATIVES), *pairs]
 
 
 @cache
@@ -76,7 +76,7 @@ def problem(method):
     return loss
 
 
-def slope_by_differences(f):
+def derivative_by_differences(f):
     return lambda x: (f(x + 1e-7 * DIRECTION) - f(x - 1e-7 * DIRECTION)) / 2e-7
 
 
@@ -95,14 +95,14 @@ def slope_by_differences(f):
 )
 def test_in_float64_against_the_plain_call_or_finite_differences(x64, method, names):
     loss, at = problem(method), np.zeros(2)
-    transformed = reduce(lambda f, name: (SAME | SLOPES)[name](f), reversed(names), loss)
-    slopes = [name for name in names if name in SLOPES]
-    if len(slopes) == 2:  # a second difference would have no digits left
-        loss = jit(SLOPES[slopes[1]](loss))
-    expected = (slope_by_differences(loss) if slopes else loss)(at)
+    transformed = reduce(lambda f, name: (SAME | DERIVATIVES)[name](f), reversed(names), loss)
+    derivatives = [name for name in names if name in DERIVATIVES]
+    if len(derivatives) == 2:  # a second difference would have no digits left
+        loss = jit(DERIVATIVES[derivatives[1]](loss))
+    expected = (derivative_by_differences(loss) if derivatives else loss)(at)
     actual = jit(transformed)(at)
     assert actual.dtype == np.float64
-    np.testing.assert_allclose(actual, expected, rtol=1e-3 if slopes else 1e-9)
+    np.testing.assert_allclose(actual, expected, rtol=1e-3 if derivatives else 1e-9)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -64,12 +64,6 @@ def map_used(
 
 
 @with_cpu_shortcut
-def each_used(function: Callable[..., Any], used: Bool[Array, " slots"], *slots: Any) -> Any:
-    """`jax.vmap(function)(*slots)` with zeros for the unused, for work that passes no gradient."""
-    return map_used(lambda slots: jax.vmap(function)(*slots), slots, used, 8)
-
-
-@with_cpu_shortcut
 def map_needed(function: Callable[..., Any], needed: Array | None, *leads: Any) -> Any:
     """`jax.vmap(function)(*leads)`, or maybe zeros for the leads that are not needed."""
     return for_each(function)(*leads)

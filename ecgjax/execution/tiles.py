@@ -22,10 +22,9 @@ from ecgjax.execution.arrays import array_module, is_traced
 from ecgjax.execution.budget import Load, budget
 from ecgjax.execution.callers import own_settings, whole
 from ecgjax.execution.compiling import MOST_PROGRAMS, Stage, compile_ahead, compiled, types
+from ecgjax.execution.hints import keep_memory_warm
 from ecgjax.execution.spreading import CORES, filled
 
-# Once glibc has freed a block this large, it reuses smaller ones and maps no fresh pages for them.
-LARGEST_REUSED = 31 * 2**20
 LIGHT = Load()
 
 
@@ -89,15 +88,12 @@ def _in_threads(
     x64, device, platform = jax.enable_x64.value, jax.default_device.value, platforms.chosen()
     count, lock = len(jax.tree.leaves(rows)[0]), threading.Lock()
     results: list[Any] = []
-    # Bare signals go through a chain of stages, each of which would copy them in anew.
-    copied_once = size > 1 and len(jax.tree.leaves(rows)) <= 2 and function is not _on_devices
 
     def tile_at(start: int) -> Any:
         return jax.tree.map(lambda x: filled(np, x[start : start + size], size), rows)
 
     def compute(start: int) -> Any:
-        tile = tile_at(start)
-        tile = function(static, shared, jax.device_put(tile) if copied_once else tile)
+        tile = function(static, shared, tile_at(start))
         return jax.tree.map(lambda x: np.asarray(x)[: count - start], tile)
 
     def gather(start: int) -> None:
@@ -120,7 +116,7 @@ def _in_threads(
     if not (ready := _readiness(function, static, size, tile, platforms.settings())).is_set():
         compile_ahead(function, static, shared, tile_at(0))
         ready.set()
-        np.empty(LARGEST_REUSED, np.uint8)
+        keep_memory_warm()
     if count <= size:
         return compute(0)
     list(_pool(threads).map(gather, range(0, count, size)))

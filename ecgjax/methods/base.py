@@ -50,7 +50,7 @@ class Algorithm(NamedTuple):
     apply: Callable[[Any, Any, Any, Window, Grid, Wanted], Filtered]  # params, weights, fitted, …
     networks: str | None = None  # the shipped weights that `apply` is given
     highpass: float = 0.5  # Hz
-    heaviness: int = 1  # a CPU's tile holds this many times fewer signals
+    heaviness: int = 1  # a tile that must stay in a cache holds this many times fewer signals
     room: int = 20  # numbers that it holds at once, for each sample
     pair_room: int = 0  # and for each pair of beats
     has_one_beat: bool = False  # whether it leans on one mean beat

@@ -13,7 +13,7 @@ from ecgjax.beats.cutting import Rows
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, lowpass
 from ecgjax.execution.arrays import for_each
-from ecgjax.execution.skipping import each_used, map_used
+from ecgjax.execution.skipping import map_used
 from ecgjax.execution.vectors import irfft, rfft
 from ecgjax.filters import params
 from ecgjax.filters.params import tunable
@@ -23,7 +23,7 @@ from ecgjax.model import single_beat
 from ecgjax.model.kernels import Kernels
 
 MOST_KERNELS = 14
-GROUP = 8  # beats of each signal that are rebuilt together
+GROUP = 8  # beats of each signal that are fitted or rebuilt together
 
 
 @jax.tree_util.register_dataclass
@@ -65,7 +65,8 @@ def fit(window: Window, grid: Grid, count: Any) -> Kernels:
 
     def lead(*signals: Array) -> Kernels:
         sliced = jax.vmap(rows.slice, out_axes=1)(jnp.stack(signals))
-        return each_used(fit_beat, rows.used, rows.position, rows.intervals(), sliced)
+        slots = rows.position, rows.intervals(), sliced
+        return map_used(lambda group: jax.vmap(fit_beat)(*group), slots, rows.used, GROUP)
 
     return for_each(lead)(core.samples, core.smooth, core.valid)
 

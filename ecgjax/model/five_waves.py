@@ -15,42 +15,40 @@ CENTRES = np.array([[-0.30, -0.080, -0.008, 0.014, 0.14], [-0.09, -0.014, 0.008,
 WIDTHS = np.array([[0.012, 0.004, 0.005, 0.004, 0.025], [0.045, 0.020, 0.045, 0.035, 0.100]])
 FASTEST = 15.0  # radians a second; in a faster heart, the waves close up with the beat
 ORDER = np.array([2, 4, 0, 3, 1])  # in which they are placed: the usually larger first
-TRIED = np.stack(np.meshgrid(np.linspace(-1, 1, 15), np.linspace(-1, 1, 7))).reshape(2, -1)
-REACHES = np.array([0.5, 0.5, 0.5, 0.25, 0.25, 0.1, 0.1, 0.04])  # of the ranges, round by round
-RIDGE = 0.02  # or two kernels would grow to cancel each other
+TRIED = np.stack(np.meshgrid(np.linspace(0, 1, 21), np.linspace(0, 1, 8))).reshape(2, -1)
+STEPS, DAMPING = 20, 0.03
+RIDGE = 0.005  # on the heights, or two kernels would grow to cancel each other
 
 
 def fit(mean: Float[Array, " bins"], weight: Float[Array, " bins"], pace: Array) -> Kernels:
-    """By turns, each is tried at a grid of centres and widths on what the others leave of the beat.
+    """Each is placed at the best of a grid, and then Levenberg-Marquardt moves them all.
 
-    The grid closes in from round to round. `pace` is in radians a second.
+    `pace` is in radians a second.
     """
     pace, phase = jnp.minimum(pace, FASTEST), jnp.asarray(BIN_PHASE, mean.dtype)
-    centres = jnp.clip(pace * CENTRES, -3.1, 3.1)
-    low, high = jnp.stack([centres, jnp.maximum(pace * WIDTHS, np.pi / BINS)], -1)
+    low, high = jnp.stack(
+        [jnp.maximum(pace * WIDTHS, np.pi / BINS), jnp.clip(pace * CENTRES, -3.1, 3.1)], 1
+    )
 
-    def kernels(shapes: Float[Array, "kernels 2"], amplitudes: Array, offset: Array) -> Kernels:
-        return Kernels(amplitudes, shapes[:, 1], shapes[:, 0], offset)
-
-    def place(best: Kernels, now: tuple[Array, Array]) -> tuple[Kernels, None]:
-        wave, reach = now
-        rest = mean - best._replace(amplitude=best.amplitude.at[wave].set(0))(phase)
-        shapes, span = jnp.stack([best.centre, best.width], -1), high[wave] - low[wave]
-        middle = jnp.clip(shapes[wave], low[wave] + reach * span, high[wave] - reach * span)
-        tried = middle + reach * span * TRIED.T
-        bumps = kernels(tried, 0 * tried[:, 0], best.offset).bumps(phase)[1]
+    def place(rest: Array, wave: Array) -> tuple[Array, Array]:
+        width, centre = low[:, wave, None] + (high - low)[:, wave, None] * TRIED
+        bumps = Kernels(width, width, centre, offset).bumps(phase)[1]
         overlap, energy = bumps @ (weight * rest), bumps**2 @ weight + RIDGE
-        choice = (overlap**2 / energy).argmax()
-        amplitudes = best.amplitude.at[wave].set(overlap[choice] / energy[choice])
-        return kernels(shapes.at[wave].set(tried[choice]), amplitudes, best.offset), None
+        best = (overlap**2 / energy).argmax()
+        height = overlap[best] / energy[best]
+        return rest - height * bumps[best], jnp.stack([height, width[best], centre[best]])
 
-    def one_round(best: Kernels, reach: Array) -> tuple[Kernels, None]:
-        best = lax.scan(place, best, (jnp.asarray(ORDER), jnp.full(ORDER.size, reach)))[0]
-        basis = jnp.vstack([best.bumps(phase)[1], jnp.ones_like(phase)])
-        gram = basis * weight @ basis.T + RIDGE * np.eye(len(basis))
-        heights = solve(gram, (basis @ (weight * mean))[:, None])[:, 0]
-        return best._replace(amplitude=heights[:-1], offset=heights[-1]), None
+    def improve(kernels: Kernels, _: None) -> tuple[Kernels, None]:
+        a, b, (distance, e) = kernels.amplitude, kernels.width, kernels.bumps(phase)
+        by_centre = (a / b)[:, None] * distance * e
+        J = jnp.vstack([e, distance * by_centre, by_centre, jnp.ones_like(phase)])
+        gram, pull = J * weight @ J.T, jnp.pad(RIDGE * a, (0, len(J) - a.size))
+        gram += jnp.diag(DAMPING * gram.diagonal() + RIDGE)
+        step = solve(gram, (J @ (weight * (mean - kernels(phase))) - pull)[:, None])[:, 0]
+        height, *shape = jnp.stack(kernels[:3]) + step[:-1].reshape(3, -1)
+        width, centre = jnp.clip(jnp.stack(shape), low, high)
+        return Kernels(height, width, centre, kernels.offset + step[-1]), None
 
     offset = isoelectric(mean, weight)
-    start = kernels((low + high) / 2 + 0 * offset, 0 * offset * low[:, 0], offset)
-    return lax.scan(one_round, start, jnp.asarray(REACHES, mean.dtype))[0]
+    height, width, centre = lax.scan(place, mean - offset, jnp.asarray(ORDER))[1][ORDER.argsort()].T
+    return lax.scan(improve, Kernels(height, width, centre, offset), length=STEPS)[0]

@@ -19,6 +19,7 @@ from tests.once import jit
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecgjax.SignalWarning")
 X = np.random.default_rng(0).standard_normal((3, 700)).astype(np.float32)
+TRACED_APART = jax.make_user_context(False)
 
 
 def decibels(actual, expected):
@@ -104,3 +105,37 @@ def test_the_gpus_compiler_finishes_with_few_launches(arguments, most):
     )
     assert done.returncode == 0, done.stderr
     assert 100 < int(re.search(r"` \| (\d+) \|", done.stdout)[1]) <= most
+
+
+def with_cuffts_ends(monkeypatch):
+    """Whatever an inverse transform is given at either end now shows in all that it gives."""
+    bind = jax.lax.fft_p.bind
+
+    def reading_them(x, *, fft_type, fft_lengths):
+        result = bind(x, fft_type=fft_type, fft_lengths=fft_lengths)
+        if fft_type != jax.lax.FftType.IRFFT:
+            return result
+        ends = x.imag[..., :1] + x.imag[..., -1:] * (1 - fft_lengths[-1] % 2)
+        return result + 1e4 * ends
+
+    monkeypatch.setattr(jax.lax.fft_p, "bind", reading_them)
+
+
+@pytest.mark.parametrize("method", ["auto", "diff-eks", "gaussians"])
+def test_gradients_have_a_cpus_values_and_no_transform_gets_imaginary_ends(
+    noisy, monkeypatch, method
+):
+    rows, weights = noisy[:2, :1280], np.resize(X, (2, 1280))
+
+    def loss(params, rows):
+        return jnp.sum(weights * ecgjax.denoise(rows, 128, params=params))
+
+    def gradients():
+        return jit(jax.grad(loss, (0, 1)))(ecgjax.default_params(method), rows)
+
+    expected = gradients()
+    with_cuffts_ends(monkeypatch)
+    with platforms.tracing_for("gpu"), TRACED_APART(True):
+        by_params, by_signal = gradients()
+    assert decibels(by_signal, expected[1]) > 40
+    np.testing.assert_allclose(*map(jax.tree.leaves, (by_params, expected[0])), 0.02, 1e-3)

@@ -167,3 +167,12 @@ print(sum(traces), hash(tuple(output.tolist())))
 """
     first, second = (subprocess.check_output([sys.executable, "-c", script]).split() for _ in "12")
     assert int(first[0]) > int(second[0]) + 2 and int(second[0]) <= 1 and first[1] == second[1]
+
+
+def test_where_owners_are_unknown_only_the_home_folder_is_used(place, tmp_path, monkeypatch):
+    monkeypatch.delattr(os, "getuid", raising=False)
+    monkeypatch.setattr(os, "getlogin", lambda: "user")
+    monkeypatch.setattr(cache.Path, "home", lambda: tmp_path / "elsewhere")
+    assert traced() and traced() and not place.exists()
+    monkeypatch.setattr(cache.Path, "home", lambda: tmp_path)
+    assert traced() and not traced()

@@ -8,8 +8,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import ecgjax
+from ecgjax.api import arguments
+from ecgjax.conditioning.grid import shared_rate
 from ecgjax.execution import compiling, tiles
 from ecgjax.execution.windows import Windows
+from tests import signals
 
 windows = st.builds(Windows, st.integers(1, 40_000), st.sampled_from([50, 62.4725, 128, 360]))
 
@@ -61,3 +65,16 @@ def test_a_first_call_warns_of_nothing():
 )
 def test_a_signal_just_over_ten_seconds_is_hardly_padded(samples, length):
     assert (Windows(samples, 400).length, Windows(samples, 400).count) == (length, 1)
+
+
+@given(st.floats(40, 50_000))
+def test_a_rate_is_rounded_by_half_a_per_cent_at_most(fs):
+    assert shared_rate(fs) == pytest.approx(fs, rel=0.00503)
+
+
+def test_near_rates_share_a_plan_and_keep_their_own_times():
+    rates, signal = np.linspace(245, 258, 130), np.ones(2000)
+    assert len({arguments.prepare(signal, fs, "lms", {}).plan for fs in rates}) <= 8
+    heart = signals.drawn(seconds=10)
+    exact, drifted = (ecgjax.intervals(ecgjax.delineate(heart, fs)).rr for fs in (128, 128.5))
+    assert exact / drifted == pytest.approx(128.5 / 128)

@@ -163,3 +163,10 @@ def test_the_plain_path_gives_the_same_without_any_shortcut(
     for name, output in zip([*methods, "eks"], np.load(file), strict=True):
         expected = ecgjax.denoise(noisy[0], signals.FS, name)
         assert np.var(output - expected) < 1e-5 * np.var(expected)
+
+
+def test_several_leads_of_single_beats_reach_their_transforms_in_order():
+    """Through a barrier, one version of XLA passed on an order of axes that its FFT refuses."""
+    leads = signals.with_noise(np.tile(signals.drawn(seconds=10), (3, 2, 1)), 20)
+    output = ecgjax.denoise(leads, signals.FS, "gaussians", lead_axis=1)
+    assert np.std(output - leads) < 0.2 * leads.std()

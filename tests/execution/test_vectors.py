@@ -7,7 +7,6 @@ import pytest
 
 from ecgjax.execution import packing, skipping, vectors
 from ecgjax.execution.hints import in_memory
-from tests.once import needs_shortcuts
 
 X = np.random.default_rng(0).standard_normal((3, 700)).astype(np.float32)
 
@@ -55,23 +54,6 @@ def test_unused_slots_are_skipped_under_vmap_too():
     np.testing.assert_allclose(run(X, used), used * X**2)
     assert len(calls) == 4
     np.testing.assert_allclose(jax.grad(lambda x: run(x, used).sum())(X), 2 * used * X)
-
-
-@needs_shortcuts
-def test_the_used_slots_of_a_batch_are_pooled():
-    used, groups = np.arange(700) < np.c_[[0, 130, 250]], []
-
-    def scaled(x, factor):
-        jax.debug.callback(lambda: groups.append(1))
-        return factor * x
-
-    def row(x, used):
-        return skipping.each_used(scaled, used, x, jnp.arange(700.0))
-
-    np.testing.assert_allclose(jax.vmap(row)(X, used), used * X * np.arange(700), rtol=1e-6)
-    assert len(groups) == 6  # 380 slots, 64 at a time
-    twice = jax.vmap(jax.vmap(row), (0, None))(np.stack([X, -X]), used)
-    np.testing.assert_allclose(twice[1], used * -X * np.arange(700), rtol=1e-6)
 
 
 def test_unpacking_undoes_packing():

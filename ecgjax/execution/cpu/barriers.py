@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental.layout import Layout, with_layout_constraint
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -34,6 +35,8 @@ def _lower(context: Any, x: Any) -> Any:
     """As a call that does nothing, and may not be inlined. XLA drops a plain barrier too early."""
 
     def call(x: Any) -> Any:
+        if x.ndim > 2:  # or XLA may pass another order of axes on to an FFT, which then fails
+            x = with_layout_constraint(x, Layout(tuple(range(x.ndim))))
         return set_xla_metadata(jax.jit(lax.optimization_barrier)(x), inlineable="false")
 
     return mlir.lower_fun(call, False)(context, x) if is_tunable(context) else [x]

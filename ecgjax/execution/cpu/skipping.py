@@ -6,13 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
 from ecgjax.execution.arrays import for_each
 from ecgjax.execution.hints import unfused
-from ecgjax.execution.skipping import if_needed, map_used
+from ecgjax.execution.skipping import if_needed
 
 
 def each_if_needed(needed: Bool[Array, ""], function: Callable[..., Any], *arguments: Any) -> Any:
@@ -23,32 +22,6 @@ def each_if_needed(needed: Bool[Array, ""], function: Callable[..., Any], *argum
         return if_needed(needed, partial(unfused, function), *arguments)
 
     return one_row(needed, *lax.stop_gradient(arguments))
-
-
-def each_used(function: Callable[..., Any], used: Bool[Array, " slots"], *slots: Any) -> Any:
-    """The slots of all the rows of a batch in one pool, so that a fast heart holds up no other."""
-    of_group = jax.vmap(jax.jit(function))
-
-    @jax.custom_batching.custom_vmap
-    def pooled(used: Array, slots: Any) -> Any:
-        order = jnp.argsort(~used)
-
-        def gathered(which: Array) -> Any:
-            return unfused(of_group, *jax.tree.map(lambda x: x[which], slots))
-
-        results = map_used(gathered, order, used[order], np.clip(len(used) // 16, 8, 64))
-        return jax.tree.map(lambda x: x[jnp.argsort(order)], results)
-
-    @pooled.def_vmap
-    def _(rows: int, batched: Any, *arguments: Any) -> Any:
-        def joined(is_batched: bool, x: Array) -> Array:
-            return lax.collapse(x if is_batched else lax.broadcast(x, (rows,)), 0, 2)
-
-        results = pooled(*jax.tree.map(joined, tuple(batched), arguments))
-        results = jax.tree.map(lambda x: x.reshape(rows, -1, *x.shape[1:]), results)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return pooled(used, lax.stop_gradient(slots))
 
 
 def map_needed(function: Callable[..., Any], needed: Array | None, *leads: Any) -> Any:
