@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution.linear import solve
 from ecgjax.model.kernels import Kernels, isoelectric
 from ecgjax.model.mean_beat import BIN_PHASE, BINS
@@ -17,7 +18,7 @@ FASTEST = 15.0  # radians a second; in a faster heart, the waves close up with t
 ORDER = np.array([2, 4, 0, 3, 1])  # in which they are placed: the usually larger first
 TRIED = np.stack(np.meshgrid(np.linspace(0, 1, 21), np.linspace(0, 1, 8))).reshape(2, -1)
 STEPS, DAMPING = 20, 0.03
-RIDGE = 0.005  # on the heights, or two kernels would grow to cancel each other
+RIDGE = 0.03  # on the heights, or two kernels would grow to cancel each other
 
 
 def fit(mean: Float[Array, " bins"], weight: Float[Array, " bins"], pace: Array) -> Kernels:
@@ -33,7 +34,17 @@ def fit(mean: Float[Array, " bins"], weight: Float[Array, " bins"], pace: Array)
     def place(rest: Array, wave: Array) -> tuple[Array, Array]:
         width, centre = low[:, wave, None] + (high - low)[:, wave, None] * TRIED
         bumps = Kernels(width, width, centre, offset).bumps(phase)[1]
-        overlap, energy = bumps @ (weight * rest), bumps**2 @ weight + RIDGE
+        # P is measured from the level around it, or the trough beside it might pass for it.
+        near = (
+            (wave == 0)
+            * weight
+            * (phase > low[1, 0] - high[0, 0])
+            * (phase < high[1, 0] + low[0, 0])
+        )
+        shapes = (bumps - (bumps @ near / nonzero(near.sum()))[:, None]) * jnp.where(
+            wave, weight, near
+        )
+        overlap, energy = shapes @ rest, (shapes * bumps).sum(-1) + RIDGE
         best = (overlap**2 / energy).argmax()
         height = overlap[best] / energy[best]
         return rest - height * bumps[best], jnp.stack([height, width[best], centre[best]])
