@@ -99,7 +99,7 @@ def _fitted(seconds: Float[np.ndarray, " rows"], resolution: float) -> Timeline:
     step, lost, scatter = _lost_rows(times, rows)
     try:
         return _on_a_grid(seconds, resolution, lost, 2 * scatter)
-    except ValueError:
+    except ValueError:  # whole rows do not explain the times, and stalls may
         if (stalled := _stalls(times, rows, resolution)) is None:
             raise
         with suppress(ValueError):
