@@ -55,6 +55,13 @@ def test_a_test_wave_is_no_heart():
     assert np.mean(judged(*waves) >= 0.5, -1).max() < 0.1
 
 
+def test_a_counter_or_a_sawtooth_has_no_heart_and_a_drowned_heart_has_one():
+    count, hiss = np.arange(LENGTH), np.random.default_rng(0).normal(0, 0.004, LENGTH)
+    assert judged(count % 256, count % 100, TIME % 1.3 + hiss, hiss - TIME % 0.7).max() <= 0.01
+    drowned = judged(*(signals.with_noise(CLEAN, -6, seed) for seed in range(4)))
+    assert drowned.max(-1).min() > 0.01 and drowned.mean() < 0.5
+
+
 def test_a_train_of_spikes_that_hides_the_beats_is_not_trusted():
     trains = [np.gradient(1.0 * (np.arange(LENGTH) % every == 0)) for every in (9, 21, 37)]
     assert np.mean(judged(*(CLEAN + 10 * train for train in trains)) >= 0.5, -1).max() < 0.1

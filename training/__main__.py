@@ -11,8 +11,7 @@ from training import descent, sources
 
 # Each course is trained on what the ones before it give.
 ORDER: tuple[str, ...] = ("detector-1", "detector-2", "bank-1", "bank-2", "detector-3", "bank-3")
-ORDER += ("quality-1", "bank-4", "quality-2", "detector-4", "bank-5", "quality-3")
-ORDER += ("bank-6", "bank-7", "quality-4", "bank-8", "quality-5")
+ORDER += ("bank-4", "detector-4", "bank-5", "bank-6", "bank-7", "bank-8", "quality-1")
 # These end a share of the way from an earlier course's weights to their own, which keeps more of
 # what that one taught.
 BLENDS = {"bank-4": ("bank-3", 0.5), "bank-7": ("bank-5", 0.8), "bank-8": ("bank-7", 0.8)}

@@ -1,7 +1,7 @@
 """The network of `quality`.
 
-Clips with added noise teach it, instant by instant, a step in the SNR. The records of the 2017
-Challenge teach it what people called too noisy to read.
+Clips with added noise teach it, instant by instant, a step in the SNR and whether there is a heart
+at all. The records of the 2017 Challenge teach it what people called too noisy to read.
 """
 
 from functools import cache, partial
@@ -11,35 +11,39 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from scipy import ndimage
 
 from ecgjax import learned
-from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
+from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.compiling import stage
 from ecgjax.methods.bank import lead_by_lead
 from ecgjax.pipeline import quality
 from ecgjax.pipeline.filtering import Fit
 from ecgjax.pipeline.observing import window_of
-from training import bank, clips, hearts, networks, noises
-from training.descent import Course, Networks, go_on
+from training import bank, clips, heartless, hearts, networks, noises
+from training.descent import Course, Networks
 from training.records import Record, records
 from training.sources import sources
-from training.waves import Rng, Wave, filtered, log_uniform, stretch
+from training.waves import Rng, Wave, filtered, log_uniform, pick, stretch
 
-HALF_READABLE, STEEPNESS = (
-    1.0,
-    3.0,
-)  # dB: the SNR from 1 to 40 Hz that counts as 0.5, and the step's
-STEP_RATE = CORE_RATE // (FRAME * quality.PATCH)
-LABELLED_WORTH = 0.5
+HALF_READABLE = 1.0  # dB; the SNR from 1 to 40 Hz that counts as 0.5
+STEEPNESS = 3.0  # dB; the width of the logistic step around it
+LABELLED_WEIGHT, HEART_WEIGHT = 0.5, 0.3  # in the loss, beside the step in the SNR
+
+
+class Example(NamedTuple):
+    samples: Wave
+    readable: Wave  # from 0 to 1
+    heart: Wave  # 1 where one shows, however noisy
 
 
 class Batch(NamedTuple):
     features: Float[Array, "clips steps inputs"]
     present: Float[Array, "clips steps"]
-    target: Float[Array, "clips steps"]
-    labelled: Float[Array, " clips"]  # 1 where the target is a whole record's label
+    readable: Float[Array, "clips steps"]
+    heart: Float[Array, "clips steps"]
+    labelled: Bool[Array, " clips"]  # where `readable` is a whole record's label
 
 
 @cache
@@ -49,7 +53,7 @@ def _challenge(held_out: bool) -> list[list[Record]]:
     return [[r for r in found if (r.label == "unreadable") == bad] for bad in (True, False)]
 
 
-def _labelled(rng: Rng, held_out: bool, seconds: int, fs: int) -> tuple[Wave, Wave]:
+def _labelled(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
     readable = int(rng.random() < 0.6)
     group = _challenge(held_out)[readable]
     record = group[rng.integers(len(group))]
@@ -57,99 +61,110 @@ def _labelled(rng: Rng, held_out: bool, seconds: int, fs: int) -> tuple[Wave, Wa
     start = rng.integers(max(lead.size - int(seconds * fs * step), 0) + 1)
     signal, step = stretch(lead, start, seconds * fs, step)
     signal[int((lead.size - start) / step) :] = np.nan
-    return signal * rng.choice([-1, 1]), np.full(signal.size, readable)
+    return Example(
+        signal * rng.choice([-1, 1]), np.full(signal.size, readable), np.ones(signal.size)
+    )
 
 
-def _machine(rng: Rng, held_out: bool, seconds: int, fs: int) -> tuple[Wave, Wave]:
+def _machine(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
     """Spikes that are as even as a heart, and tower over its beats."""
     length = seconds * fs
     noisy, heart, *_ = clips.clip(rng, sources(held_out), seconds, fs, False, rng.uniform(10, 40))
     train = noises.spikes(rng, length, fs)
     train *= heart.height / (np.ptp(filtered(train, fs, 1, 40)) + 1e-9)
-    return noisy + log_uniform(rng, 0.9, 12) * train, np.zeros(length)
+    return Example(noisy + log_uniform(rng, 0.9, 12) * train, np.zeros(length), np.zeros(length))
 
 
-def _made(
-    rng: Rng, held_out: bool, seconds: int, fs: int, heartless: float, fast: float, machines: float
-) -> tuple[Wave, Wave]:
-    if machines and rng.random() < machines:
-        return _machine(rng, held_out, seconds, fs)
-    change = hearts.racing if fast and rng.random() < fast else None
-    level = rng.uniform(12, 60) if change and rng.random() < 0.4 else None
+def _heartless(rng: Rng, _: bool, seconds: int, fs: int) -> Example:
+    samples = heartless.channel(rng, seconds * fs, fs)
+    if rng.random() < 0.2:  # a short recording, which is padded
+        samples[int(samples.size * rng.uniform(0.3, 1)) :] = np.nan
+    return Example(samples, np.zeros(samples.size), np.zeros(samples.size))
+
+
+def _any_heart(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
+    return _rated(rng, clips.clip(rng, sources(held_out), seconds, fs), fs)
+
+
+def _racing(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
+    snr = rng.uniform(12, 60) if rng.random() < 0.4 else None
+    made = clips.clip(rng, sources(held_out), seconds, fs, snr=snr, change=hearts.racing)
+    return _rated(rng, made, fs)
+
+
+def _smooth(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
+    """LUDB's recorder has smoothed its hearts so much that they would pass for a machine."""
     pool = sources(held_out)
-    if machines and seconds == 10 and rng.random() < 2 * machines:
-        # Its recorder has smoothed LUDB so that it would pass for a machine too.
-        pool, level = (
-            dict.fromkeys(pool, pool["ludb"]) | {"cudb": pool["cudb"]},
-            rng.uniform(20, 90),
-        )
-    noisy, heart, noise, *_ = clips.clip(rng, pool, seconds, fs, False, level, change=change)
+    if seconds == 10:  # the length of its records
+        pool = dict.fromkeys(pool, pool["ludb"]) | {"cudb": pool["cudb"]}
+    return _rated(rng, clips.clip(rng, pool, seconds, fs, snr=rng.uniform(20, 90)), fs)
+
+
+def _rated(rng: Rng, made: clips.Clip, fs: int) -> Example:
     louder = 10 ** rng.uniform(0, 0.8) if rng.random() < 0.3 else 1
-    noisy, power = noisy + (louder - 1) * noise, filtered(louder * noise, fs, 1, 40) ** 2
+    noisy, heart = made.noisy + (louder - 1) * made.noise, np.ones(made.noisy.size)
+    power = filtered(louder * made.noise, fs, 1, 40) ** 2
     power = ndimage.uniform_filter1d(ndimage.uniform_filter1d(power, fs), fs // 2)
-    snr = -10 * np.log10(np.maximum(power, 1e-6) / (filtered(heart.clean, fs, 1, 40).var() + 1e-9))
-    target = 1 / (1 + np.exp((HALF_READABLE - snr) / STEEPNESS))
-    if heartless and rng.random() < heartless:  # the kinds that are most like a heart
-        odds = {"pulses": 4, "leftover": 3, "motion": 2, "periodic": 2, "gliding": 1, "em": 2}
-        return noises.any_noise(rng, noisy.size, fs, odds), 0 * target
-    if rng.random() < 0.2:  # the lead is off, for some seconds or throughout
-        first = rng.uniform(-2, 0.8) * seconds
+    signal_power = filtered(made.heart.clean, fs, 1, 40).var() + 1e-9
+    snr = -10 * np.log10(np.maximum(power, 1e-6) / signal_power)
+    if rng.random() < 0.18:  # the lead is off, for some seconds or throughout
+        first = rng.uniform(-2, 0.8) * noisy.size / fs
         off = slice(max(int(first * fs), 0), int(max(first + rng.uniform(3, 20), 0) * fs) or None)
-        noisy[off] = (
-            noises.any_noise(rng, noisy.size, fs, noises.WIDER) * 10 ** rng.uniform(-1.5, 0.5)
-        )[off]
-        target[off] = 0
-    return noisy, target
+        noise = noises.any_noise(rng, noisy.size, fs, noises.WIDER) * 10 ** rng.uniform(-1.5, 0.5)
+        noisy[off], heart[off] = noise[off], 0
+    return Example(noisy, heart / (1 + np.exp((HALF_READABLE - snr) / STEEPNESS)), heart)
+
+
+KINDS = {"any heart": _any_heart, "racing": _racing, "smooth": _smooth}
+KINDS |= {"machine": _machine, "heartless": _heartless}
+ODDS = {"any heart": 54, "racing": 11, "smooth": 10, "machine": 6, "heartless": 19}
 
 
 @stage
-def _features(grid: Grid, networks: Networks, row: tuple[Fit, Array]) -> tuple[Array, Array]:
+def _features(grid: Grid, denoiser: Networks, row: tuple[Fit, Array]) -> tuple[Array, Array]:
     model, noisy = row
     window = window_of(model.observed, noisy)
     present = grid.at_frames(window.valid[0])[:: quality.PATCH]
-    leads = lead_by_lead(networks, model.fitted, window, grid)
+    leads = lead_by_lead(denoiser, model.fitted, window, grid)
     return quality.features(model.fitted, leads, window, grid)[0], present
 
 
-def draw(
-    rng: Rng,
-    index: int,
-    held_out: bool = False,
-    heartless: float = 0,
-    fast: float = 0,
-    machines: float = 0,
-) -> Batch:
-    """The last three are shares of clips: with no heart, a tachycardia, and a machine's spikes."""
+def draw(rng: Rng, index: int, held_out: bool = False) -> Batch:
     fs, seconds, count = bank.SHAPES[index % len(bank.SHAPES)]
     labelled = np.arange(count) < (count // 2 if seconds > 10 else count // 8)
-    made = partial(_made, heartless=heartless, fast=fast, machines=machines)
-    pairs = [(_labelled if flag else made)(rng, held_out, seconds, fs) for flag in labelled]
-    noisy, target = (np.array(x, np.float32) for x in zip(*pairs, strict=True))
+    kinds = [_labelled if flag else KINDS[pick(rng, ODDS)] for flag in labelled]
+    examples = [kind(rng, held_out, seconds, fs) for kind in kinds]
+    noisy, readable, heart = (np.array(x, np.float32) for x in zip(*examples, strict=True))
     grid, model, rows = bank.fitted(noisy, fs)
     # A lead that is off is given the beats of the leads beside it, in half of the cases.
-    borrows = ~labelled & ~target.any(-1) & (rng.random(count) < 0.5)
+    borrows = ~heart.any(-1) & (rng.random(count) < 0.5)
     source = np.where(borrows, count - 1, np.arange(count))
     beats, status = jax.tree.map(
         lambda x: np.asarray(x)[source], (model.observed.beats, model.observed.status)
     )
     model = model._replace(observed=model.observed._replace(beats=beats, status=status))
     features, present = _features(grid, learned.shipped("bank"), (model, rows))
-    steps = (np.arange(present.shape[1]) + 0.5) * fs / STEP_RATE
-    return Batch(features, present, target.take(steps.astype(int), -1, mode="clip"), labelled)
+    steps = (np.arange(present.shape[1]) + 0.5) * fs / quality.STEP_RATE
+    targets = (x.take(steps.astype(int), -1, mode="clip") for x in (readable, heart))
+    return Batch(features, present, *targets, labelled)
 
 
 @jax.jit
 @partial(jax.grad, has_aux=True)
 def _slope(weights: Networks, batch: Batch) -> tuple[Array, Array]:
-    odds = jax.vmap(partial(quality.log_odds, weights["judge"]))(batch.features)
+    odds, heart = jax.vmap(partial(quality.log_odds, weights["judge"]))(batch.features)
 
     def mean(x: Array) -> Array:
         return (x * batch.present).sum(-1) / (batch.present.sum(-1) + 1)
 
-    by_instant = mean(optax.sigmoid_binary_cross_entropy(odds, batch.target))
+    cross_entropy = optax.sigmoid_binary_cross_entropy
+    by_instant = mean(cross_entropy(odds, batch.readable)) @ ~batch.labelled
+    of_heart = mean(cross_entropy(heart, batch.heart)) @ ~batch.labelled
     whole = 10 * (mean(jax.nn.sigmoid(odds)) - 0.55)
-    by_record = LABELLED_WORTH * optax.sigmoid_binary_cross_entropy(whole, batch.target[:, 0])
-    losses = jnp.stack([by_instant @ ~batch.labelled, by_record @ batch.labelled]) / len(odds)
+    by_record = cross_entropy(whole, batch.readable[:, 0]) @ batch.labelled
+    losses = jnp.stack([by_instant, LABELLED_WEIGHT * by_record, HEART_WEIGHT * of_heart]) / len(
+        odds
+    )
     return losses.sum(), losses
 
 
@@ -165,15 +180,8 @@ def validate(weights: Networks) -> str:
 def start(rng: Rng, _: Networks) -> Networks:
     inputs = quality.PATCH * (bank.FEATURES + 3)
     return {
-        "judge": networks.new_unet(rng, inputs, 1, 1, [(24, 3, 1, 0), (32, 3, 1, 1), (32, 3, 1, 1)])
+        "judge": networks.new_unet(rng, inputs, 2, 1, [(24, 3, 1, 0), (32, 3, 1, 1), (32, 3, 1, 1)])
     }
 
 
-MACHINES = partial(draw, heartless=0.15, fast=0.15, machines=0.08)
-COURSES = (
-    Course(start, draw, slope, validate, steps=4_500, rate=4e-3, uses=3),
-    Course(go_on, partial(draw, heartless=0.15), slope, validate, steps=1_500, rate=1.5e-3, uses=3),
-    Course(go_on, partial(draw, heartless=0.15, fast=0.15), slope, validate, 3_000, 1.5e-3, uses=3),
-    Course(go_on, MACHINES, slope, validate, 2_000, 7e-4, uses=4),
-    Course(go_on, MACHINES, slope, validate, 4_000, 6e-4, uses=3),
-)
+COURSES = (Course(start, draw, slope, validate, steps=24_000, rate=4e-3, uses=3),)

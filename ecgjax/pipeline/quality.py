@@ -1,13 +1,16 @@
 """How far each sample can be read. A small network judges what `bank` saw and what it removed."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ecgjax.conditioning import bands, rails
-from ecgjax.conditioning.grid import Grid
+from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from ecgjax.execution.arrays import for_each
 from ecgjax.execution.compiling import stage
+from ecgjax.execution.vectors import count
 from ecgjax.learned import Networks, gains
 from ecgjax.learned.unet import Weights, unet
 from ecgjax.methods import bank
@@ -17,9 +20,19 @@ from ecgjax.pipeline.observing import window_of
 from ecgjax.pipeline.plan import Plan, Shared, Tile
 
 TRUSTED = 0.5  # and above
+HEARTLESS = 0.01  # a lead without a heart stays at or below this, and one with a heart above
 PATCH = 2  # frames that the network takes in as one step, and gives one value for
+STEP_RATE = CORE_RATE // (FRAME * PATCH)  # Hz
+HEART_SECONDS, HEART_ODDS = 2, 2.0  # for how long a heart must show, and with what log-odds
 
 NETWORKS = ("quality",)  # that `judge` needs besides those of `bank`
+
+
+class Odds(NamedTuple):
+    """Log-odds, at `STEP_RATE`."""
+
+    readable: Float[Array, "*leads steps"]
+    heart: Float[Array, "*leads steps"]  # that one shows at all, however noisy
 
 
 def judge(plan: Plan, shared: Shared, tile: Tile) -> Float[Array, "rows leads n"]:
@@ -49,9 +62,18 @@ def _trust(
     grid: Grid,
 ) -> Float[Array, "leads n"]:
     odds = for_each(lambda seen: log_odds(network, seen))(features(fitted, leads, window, grid))
-    trust = bands.between_frames(jnp.repeat(jax.nn.sigmoid(odds), PATCH, -1), grid.size)
+    trust = bands.between_frames(jnp.repeat(jax.nn.sigmoid(odds.readable), PATCH, -1), grid.size)
+    trust, has_heart = jnp.clip(trust[:, : grid.length], 0, 1), _has_heart(odds, window.valid, grid)
+    trust = jnp.where(has_heart[:, None], HEARTLESS + (1 - HEARTLESS) * trust, HEARTLESS * trust)
     stuck = for_each(lambda signal: rails.stuck(signal, grid))(signals)
-    return jnp.where(window.valid & ~stuck, jnp.clip(trust[:, : grid.length], 0, 1), 0)
+    return jnp.where(window.valid & ~stuck, trust, 0)
+
+
+def _has_heart(odds: Odds, valid: Bool[Array, "leads n"], grid: Grid) -> Bool[Array, " leads"]:
+    """The one rule for "no heart": the network must be sure of one for some time."""
+    recorded = jax.vmap(grid.at_frames)(valid)[:, ::PATCH]
+    shows = recorded & ((odds.heart > HEART_ODDS) | (odds.readable > HEART_ODDS))
+    return count(shows) >= jnp.minimum(HEART_SECONDS * STEP_RATE, count(recorded) / 2)
 
 
 def features(
@@ -67,5 +89,5 @@ def features(
     return both.mT.reshape(len(both), both.shape[-1] // PATCH, -1)
 
 
-def log_odds(network: Weights, features: Float[Array, "steps inputs"]) -> Float[Array, " steps"]:
-    return 2 * unet(network, features)[:, 0]
+def log_odds(network: Weights, features: Float[Array, "steps inputs"]) -> Odds:
+    return Odds(*(2 * unet(network, features)).T)
