@@ -163,7 +163,7 @@ def gradient():
     for name in ("eks", "diff-eks"):
         job, start = arguments.prepare(signals, FS, name, {}), arguments.resolve(name).params
         model, numbers = ecgjax.fit(signals, FS, name), free.freed(start)
-        batch = model._rows, job.signals, job.signals
+        batch = model._rows, job.signals, job.signals, None
         given = arguments.shared_by(job.plan, start), numbers
         step = partial(tiles.run, tuning.losses_and_gradients, job.plan, given, batch)
         times = race({"step": step, "forward": partial(ecgjax.apply, model, signals)})

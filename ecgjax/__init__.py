@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ecgjax.execution import forks as _forks  # noqa: F401  (it must see every fork from here on)
 
 if TYPE_CHECKING:
+    from ecgjax.api.adapting import adapt as adapt
     from ecgjax.api.functions import analyze as analyze
     from ecgjax.api.functions import apply as apply
     from ecgjax.api.functions import denoise as denoise
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 # Loaded on first use, so that `ecgjax --help` need not wait for JAX.
 _HOMES = {
+    "adapt": "api.adapting",
     "analyze": "api.functions",
     "apply": "api.functions",
     "denoise": "api.functions",

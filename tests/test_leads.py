@@ -1,7 +1,9 @@
-"""Leads that are sums of others, and leads that are there for a part of the time."""
+"""Derived leads, and leads that are there for a part of the time."""
 
+import jax
 import numpy as np
 import pytest
+from scipy.signal import resample_poly
 
 import ecgjax
 from ecgjax.conditioning import derived
@@ -29,8 +31,8 @@ def twelve(eight):
     return np.r_[eight[2:], FRONTAL @ eight[:2]]
 
 
-def found(leads):
-    return derived.find(leads, FS)
+def found(leads, fs=FS):
+    return jax.jit(derived.find, static_argnums=1)(leads, fs)
 
 
 def test_sums_are_found_in_any_order_gain_and_offset_and_through_rounding():
@@ -92,3 +94,30 @@ def test_leads_from_paper_have_every_beat(columns):
     leads = np.where(shown, signals.with_noise(twelve(EIGHT), 20), np.nan)
     peaks = np.asarray(ecgjax.analyze(leads, FS, lead_axis=0).peaks)
     np.testing.assert_allclose(peaks[peaks >= 0] / FS, TIMES, atol=0.03)
+
+
+def test_a_lead_that_is_near_a_sum_is_derived_only_if_rounding_explains_the_rest():
+    leads = FRONTAL[1::2] @ signals.with_noise(EIGHT[:2], 5)
+    assert found(0.03 * np.round(leads / 0.03)).is_derived.sum() == 1
+    leads[2] += RNG.normal(0, 0.015, 10 * FS)  # as far off as that rounding put it
+    assert not found(np.round(leads, 3)).is_derived.any()
+
+
+@pytest.mark.parametrize(("fs", "mains"), [(360, 60), (200, 50), (500, 62.5)])
+def test_hum_that_divides_the_rate_is_seen(fs, mains):
+    """The same hum in all three does not cancel in III = II − I."""
+    leads = FRONTAL[1::2] @ resample_poly(signals.with_noise(EIGHT[:2], 25), fs, FS, axis=1)
+    hum = 0.05 * np.sin(2 * np.pi * mains * np.arange(10 * fs) / fs)
+    assert found(leads, fs).is_derived.sum() == 1
+    assert not found(leads + hum, fs).is_derived.any()
+
+
+def test_the_noise_of_one_limb_electrode_goes_further_with_the_leads_together():
+    dipole = np.stack([signals.drawn(seconds=10, waves=[wave]) for wave in signals.WAVES])
+    clean = twelve(np.random.default_rng(0).normal(0.5, 0.7, (8, 5)) @ dipole)
+    right_arm = twelve(np.r_[-1, -1, [-1 / 3] * 6][:, None])
+    noisy = (
+        clean + right_arm * signals.with_noise(clean[0], 0, correlation=0.8) - right_arm * clean[0]
+    )
+    apart, together = (ecgjax.denoise(noisy, FS, lead_axis=x) for x in (None, 0))
+    assert np.var(together - clean, -1).sum() < 0.8 * np.var(apart - clean, -1).sum()

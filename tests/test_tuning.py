@@ -87,7 +87,8 @@ def test_a_file_for_the_first_bank_runs(tmp_path):
 @pytest.mark.parametrize(
     ("change", "says"),
     [
-        ({"version": 2}, "upgrade"),
+        ({"version": 3}, "upgrade"),
+        ({"version": 2}, "has .weights. if its version is 2"),
         ({"format": "other"}, "lacks"),
         ({"method": "auto"}, "among ekf"),
         ({"params": {"mu": 7}}, "must be from"),

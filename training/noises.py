@@ -158,7 +158,7 @@ FITTED: dict[str, Family] = {
     "pink": partial(power_law, exponent=1),
     **{kind: partial(nstdb, kind=kind) for kind in ("ma", "em", "bw")},
     **{f.__name__: f for f in (power_law, shaped, periodic, tones, shots, leftover)},
-    **{f.__name__: f for f in (motion, gliding, pulses)},
+    **{f.__name__: f for f in (motion, gliding, pulses, hiss)},
 }
 ODDS = {"white": 6, "pink": 5, "ma": 12, "em": 15, "bw": 4, "power_law": 3}
 ODDS |= {"shaped": 24, "periodic": 9, "tones": 5, "shots": 6, "leftover": 11}

@@ -111,7 +111,7 @@ def job_of(
 
 
 def shared_by(plan: Plan, params: Any, *networks: str) -> Shared:
-    return Shared(params, learned.weights("detector", plan.algorithm.networks, *networks))
+    return Shared(params, learned.weights("detector", *plan.algorithm.networks, *networks))
 
 
 def as_method(method: str | Method) -> Method:

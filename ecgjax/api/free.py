@@ -1,7 +1,7 @@
 """Any pytree of parameters as named numbers that an optimiser may move anywhere.
 
-A number of a `Params` has a range, and goes by its logit. Other floats go as they are, and whole
-numbers stay.
+A number of a `Params` has a range, and goes by its logit. Other floats go as they are. Whole
+numbers stay, and so does the network of an adapted default.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,7 +17,7 @@ Free = dict[str, Array]  # by their paths in the pytree, such as "hidden.bias"
 
 
 def movable(params: Any) -> dict[str, Range | None]:
-    return {name: valid for name, x, valid in _entries(params) if valid or _is_float(x)}
+    return {name: valid for name, _, valid in _entries(params) if name}
 
 
 def chosen(params: Any, only: Sequence[str] | None = None) -> list[str]:
@@ -51,11 +51,13 @@ def bounded(start: Any, free: Free) -> Any:
 
 
 def _entries(params: Any) -> Iterator[tuple[str, Any, Range | None]]:
-    """Each leaf with its name and its range."""
+    """Each leaf with its range, and with a name if it may move."""
     for outer, part in jax.tree.leaves_with_path(params, lambda x: isinstance(x, Params)):
         limits = ranges(part) if isinstance(part, Params) else {}
         for inner, leaf in jax.tree.leaves_with_path(part):
-            yield _named(*outer, *inner) or "value", leaf, limits.get(_named(*inner))
+            valid = limits.get(_named(*inner))
+            moves = valid if limits else _is_float(leaf)
+            yield (_named(*outer, *inner) or "value") if moves else "", leaf, valid
 
 
 def _named(*path: Any) -> str:

@@ -1,6 +1,7 @@
 """Tuning a method's numbers by gradient descent."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Unpack
 
@@ -10,23 +11,24 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from ecgjax.api import arguments, free
+from ecgjax.api import arguments, free, small_waves
 from ecgjax.api.free import Free
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution import tiles
 from ecgjax.execution.arrays import is_traced, to_numpy
 from ecgjax.execution.callers import own_settings
 from ecgjax.execution.compiling import stage
-from ecgjax.filters.params import Params
-from ecgjax.methods import METHODS
+from ecgjax.filters.params import Params, with_floats
+from ecgjax.methods import AUTO, METHODS
 from ecgjax.methods.base import Wanted
-from ecgjax.methods.method import Method, algorithm_of
+from ecgjax.methods.method import Method, algorithm_of, is_built_in
 from ecgjax.methods.status import Status
 from ecgjax.pipeline import filtering
 from ecgjax.pipeline.plan import Plan, Shared
 
 # Adam's first steps: on a logit, and on a number whose scale is not known, such as a weight.
 LOGIT_RATE, PLAIN_RATE = 0.25, 0.05
+LEAST_PLANTED = 32  # windows
 
 
 class Tuned(NamedTuple):
@@ -53,7 +55,7 @@ def tune(
 
     With `clean`, the loss is the mean squared error in dB. Without it, it is the negative
     log-likelihood of the noisy samples, which not every method has. A minibatch is
-    `batch_size` windows of 30 s.
+    `batch_size` windows of 30 s. The default is also charged for small waves that it comes to lose.
     """
     start = arguments.resolve(method, params)
     job = arguments.prepare(noisy, fs, start, options)
@@ -88,7 +90,8 @@ def tune_rows(
     rate = optax.cosine_decay_schedule(first, descent.steps, 0.05)
     default = optax.chain(optax.clip_by_global_norm(0.3), optax.adam(rate, b1=0.8, b2=0.95))
     optimizer = optax.with_extra_args_support(descent.optimizer or default)
-    pools = [(job.plan, _usable_rows(job, targets)) for job, targets in jobs]
+    rng = np.random.default_rng(descent.seed)
+    pools = [(job.plan, _usable_rows(job, targets, start, rng)) for job, targets in jobs]
     sizes = np.array([len(rows[1]) for _, rows in pools])
     if summed(int(sizes.sum() == 0)):
         raise ValueError("a process has no signal with usable beats, so nothing to tune on")
@@ -104,7 +107,7 @@ def tune_rows(
         )
         return optax.apply_updates(numbers, updates), state
 
-    rng, state, losses = np.random.default_rng(descent.seed), optimizer.init(numbers), []
+    state, losses = optimizer.init(numbers), []
     for _ in range(descent.steps):
         which = rng.choice(len(pools), p=sizes / sizes.sum())
         (plan, rows), chosen = pools[which], rng.permutation(sizes[which])[: descent.batch_size]
@@ -122,7 +125,7 @@ def tune_rows(
 
 def _for_the_user(params: Any) -> Any:
     def converted(part: Any) -> Any:
-        return jax.tree.map(float, part) if isinstance(part, Params) else jnp.asarray(part)
+        return with_floats(part) if isinstance(part, Params) else jnp.asarray(part)
 
     return jax.tree.map(converted, params, is_leaf=lambda x: isinstance(x, Params))
 
@@ -139,16 +142,43 @@ def _check(start: Method, descent: Descent, supervised: bool) -> None:
         raise ValueError("steps and batch_size must be at least 1")
 
 
-def _usable_rows(job: arguments.Job, targets: Array | None) -> Any:
+def _usable_rows(
+    job: arguments.Job, targets: Array | None, start: Method, rng: np.random.Generator
+) -> Any:
+    """The model, the noisy windows, the clean ones, and the waves that were planted in both."""
     if is_traced(job.signals):
         raise TypeError("tune runs its own loop; under jit, take the gradient of apply")
-    rows = to_numpy((job.run(filtering.fit), job.signals, targets))
-    usable = (rows[0].observed.status < Status.NO_BEATS).any(-1)
-    return rows if usable.all() else jax.tree.map(lambda x: x[usable], rows)
+    job, targets = replace(job, signals=to_numpy(job.signals)), to_numpy(targets)
+    model, planted = to_numpy(job.run(filtering.fit)), None
+    if is_built_in(start) and start.name == AUTO:
+        job, targets, waves = _with_small_waves(job, targets, model.observed.beats.peak, rng)
+        model = to_numpy(job.run(filtering.fit))
+        shared = arguments.shared_by(job.plan, start.params)
+        output = tiles.run(filtering.apply, job.plan, shared, (model, job.signals), job.plan.load)
+        planted = waves, to_numpy(small_waves.share(waves, output - targets))
+    rows, usable = (model, job.signals, targets, planted), model.observed.status < Status.NO_BEATS
+    return rows if usable.all() else jax.tree.map(lambda x: x[usable.any(-1)], rows)
+
+
+def _with_small_waves(
+    job: arguments.Job, targets: Any, peaks: Any, rng: np.random.Generator
+) -> tuple[arguments.Job, Any, Any]:
+    """The kinds take turns with no wave at all. A few windows are each used more than once."""
+    rows = np.resize(np.arange(len(targets)), max(len(targets), LEAST_PLANTED))
+    kinds = rng.permutation(len(rows)) % (len(small_waves.KINDS) + 1)
+    recorded = (targets + 0 * job.signals)[rows]
+    plant = partial(small_waves.planted, rng, fs=job.plan.grid.fs)
+    waves = np.stack([*map(plant, kinds, recorded, peaks[rows])])
+    given = None if job.peaks is None else job.peaks[rows]
+    return (
+        replace(job, signals=job.signals[rows] + waves, peaks=given),
+        targets[rows] + waves,
+        waves,
+    )
 
 
 def _loss(plan: Plan, given: tuple[Shared, Free], row: Any) -> Float[Array, ""]:
-    (start, weights), (model, noisy, clean) = given[0].of(plan.algorithm), row
+    (start, weights), (model, noisy, clean, planted) = given[0].of(plan.algorithm), row
     wanted: Wanted = "likelihood" if clean is None else "signal"
     numbers = free.bounded(start, given[1]), weights
     (output,) = filtering.apply_row((plan.algorithm, plan.grid, wanted), numbers, row[:2])
@@ -162,6 +192,9 @@ def _loss(plan: Plan, given: tuple[Shared, Free], row: Any) -> Float[Array, ""]:
     else:
         error = jnp.where(valid, output - clean, 0) / nonzero(model.observed.scale[:, None])
         by_lead = 10 * jnp.log10(mean((error - mean(error)) ** 2) + 1e-9)
+    if planted is not None:
+        wave, before = planted
+        by_lead += small_waves.charge(small_waves.share(wave, output - clean), before)[:, None]
     return jnp.mean(by_lead[:, 0], where=model.observed.status < int(Status.NO_BEATS))
 
 

@@ -2,7 +2,7 @@
 
 import typer
 
-from ecgjax.cli import demo, denoise, evaluate, measure, tune
+from ecgjax.cli import adapt, demo, denoise, evaluate, measure, tune
 from ecgjax.cli.common import command
 
 app = typer.Typer(
@@ -12,7 +12,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for function in (demo.demo, denoise.denoise, measure.measure, evaluate.evaluate, tune.tune):
+COMMANDS = demo.demo, denoise.denoise, measure.measure, evaluate.evaluate, tune.tune, adapt.adapt
+for function in COMMANDS:
     app.command()(command(function))
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
+    import numpy as np
     from rich.progress import Progress
 
     from ecgjax.api.arguments import Options
@@ -26,7 +27,7 @@ AxesOption = Annotated[
     str | None, typer.Option(help="Of many records in one array, in order: record,time,lead.")
 ]
 VariableOption = Annotated[str | None, typer.Option(help="The array, in an .npz or HDF5 file.")]
-ParamsOption = Annotated[Path | None, typer.Option(help="Parameters that `ecgjax tune` saved.")]
+ParamsOption = Annotated[Path | None, typer.Option(help="Parameters that `tune` or `adapt` saved.")]
 HeartRateOption = Annotated[
     str, typer.Option(metavar="LOW,HIGH", help="Beats a minute; 400,800 for a mouse.")
 ]
@@ -72,6 +73,17 @@ def heart_rate_of(text: str) -> "Options":
 
     tempo_of(heart_rate := numbers(text, "--heart-rate"))
     return {"heart_rate": heart_rate}
+
+
+def leads_of(path: Path, fs: float | None, leads: str | None) -> list[tuple[float, "np.ndarray"]]:
+    """The rate and the samples of each ECG lead in a file."""
+    from ecgjax.bulk.tasks import open_ecg
+
+    try:
+        recording, selection = open_ecg(path, fs, listed(leads), say)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    return [(recording.channels[i].fs, recording.channels[i].samples) for i in selection.indices]
 
 
 def conclude(passed_over: Mapping[str, int], failures: int, inputs: int) -> None:

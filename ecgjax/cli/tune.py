@@ -1,7 +1,7 @@
 """`ecgjax tune`"""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -14,12 +14,9 @@ from ecgjax.cli.common import (
     ProcessesOption,
     ProcessIdOption,
     heart_rate_of,
+    leads_of,
     listed,
-    say,
 )
-
-if TYPE_CHECKING:
-    import numpy as np
 
 
 def tune(
@@ -65,8 +62,8 @@ def tune(
     # Windows of one rate and length go into one job, whichever file they are from.
     pools: dict[tuple[float, int], list[Any]] = {}
     for source in cluster.share(list(found)):
-        noisy = _leads(source, fs, leads)
-        truth = _leads(references[source], fs, leads) if clean else noisy
+        noisy = leads_of(source, fs, leads)
+        truth = leads_of(references[source], fs, leads) if clean else noisy
         if [(rate, x.size) for rate, x in noisy] != [(rate, x.size) for rate, x in truth]:
             raise ValueError(f"{references[source]} and {source} differ in leads, rate or length")
         for (rate, samples), (_, reference) in zip(noisy, truth, strict=True):
@@ -84,13 +81,3 @@ def tune(
     if cluster.is_first():
         stored.save_params(tuned.params, output)
         typer.echo(f"loss {tuned.losses[0]:.3f} -> {tuned.losses[-1]:.3f}; saved {output}")
-
-
-def _leads(path: Path, fs: float | None, leads: str | None) -> list[tuple[float, "np.ndarray"]]:
-    from ecgjax.bulk.tasks import open_ecg
-
-    try:
-        recording, selection = open_ecg(path, fs, listed(leads), say)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
-    return [(recording.channels[i].fs, recording.channels[i].samples) for i in selection.indices]

@@ -16,6 +16,7 @@ from ecgjax.execution.vectors import irfft, rfft, short_sum
 # the rate of the frames, the fast ones at the core rate, and what is above at the signal's own.
 SLOW_EDGES = ((0.4, 0.75), (0.75, 1.4), (1.4, 2.2), (2.2, 3.3), (3.3, 5), (5, 7.5), (7.5, 13))
 FAST_EDGES = ((13, 20), (20, 30), (30, 44), (46, 64))
+CORE_EDGE = FAST_EDGES[-1:]
 SLOW_BANDS, CORE_BANDS = len(SLOW_EDGES), len(SLOW_EDGES) + len(FAST_EDGES)
 
 
@@ -38,10 +39,10 @@ def support(response: np.ndarray) -> slice:
 
 
 def mixed_by_band(
-    weights: Float[Array, "bands rows rows"],
+    weights: Float[Array, "bands outputs rows"],
     spectra: Complex[Array, "rows bins"],
     shapes: np.ndarray,
-) -> Complex[Array, "rows bins"]:
+) -> Complex[Array, "outputs bins"]:
     """Σ_bands weights @ (shape · spectra), each over its own bins."""
     parts = jnp.stack([spectra.real, spectra.imag], -1).reshape(len(spectra), -1)
 
@@ -71,7 +72,7 @@ def join(slow: Float[Array, " frames"], fast: Float[Array, " core"]) -> Complex[
 
 def upper_band(spectrum: Complex[Array, " bins"], grid: Grid) -> Float[Array, " size"]:
     """What the core rate cannot hold."""
-    return irfft(spectrum * responses(grid.hertz, FAST_EDGES[-1:])[1])
+    return irfft(spectrum * responses(grid.hertz, CORE_EDGE)[1])
 
 
 def products(a: Bands, b: Bands, grid: Grid) -> Float[Array, "bands frames"]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
@@ -18,8 +19,9 @@ from ecgjax.execution.skipping import if_needed
 
 MOST_LEADS = 24  # every pair is tried for every lead
 MOST_SAMPLES = 640  # that are compared
-# One may be off by rounding: by this share of its own typical power, and of its largest term's.
-OF_OWN, OF_LARGEST = 2e-2, 1e-3
+# A derived lead is off by rounding alone: by this many times the variance that the three leads'
+# resolutions explain, but within these shares of its typical power. Resampling hides a resolution.
+ROUNDING, LEAST_OFF, MOST_OFF = 2.5, 5e-4, 2e-2
 LEAST_ANGLE = 2e-3  # 1 − ρ² of the pair
 
 Leads = Float[Array, "leads n"]
@@ -70,7 +72,9 @@ def find(signals: Leads, fs: float) -> Derived:
     gaps = (~jnp.isfinite(signals)).astype(float)
     shared = if_needed(gaps.sum() > 0, lambda gaps: gaps @ gaps.T, gaps)
     step = math.ceil(signals.shape[1] / MOST_SAMPLES)
-    signals = signals[:, ::step]
+    # At uneven steps, or hum that divides the rate would be met in one phase, and go unseen.
+    starts = np.arange(signals.shape[1] // step) * step
+    signals = signals[:, starts + np.random.default_rng(0).integers(step, size=starts.size)]
     valid = jnp.isfinite(signals)
     present, signals = valid.astype(float), jnp.where(valid, signals, 0)
     means = signals.sum(-1, keepdims=True) / nonzero(present.sum(-1, keepdims=True))
@@ -78,29 +82,38 @@ def find(signals: Leads, fs: float) -> Derived:
     unit = nonzero(jnp.abs(centred).max(-1))  # so that no unit costs float32 its digits
     centred /= unit[:, None]
     scale = nonzero(jax.vmap(partial(typical_change, fs=fs / step))(centred, valid))
-    covariance = centred @ centred.T / jnp.outer(scale, scale) / nonzero(present.sum(-1).max())
+    centred /= scale[:, None]
+    share = (present / nonzero(present.sum(-1, keepdims=True))).T
+    level, moments = centred @ share, (centred[:, None] * centred) @ share
+    covariance = moments - level[:, None] * level
     serves = shared == shared.diagonal()[:, None]  # a lead is missing only where another is
-    return Derived(*_best_pair(covariance, serves, unit * scale), means)
+    steps = jnp.abs(jnp.diff(lax.stop_gradient(signals))) / (unit * scale)[:, None]
+    resolution = jnp.min(steps, -1, where=(steps > 0) & valid[:, 1:] & valid[:, :-1], initial=1)
+    return Derived(*_best_pair(covariance, resolution**2 / 12, serves, unit * scale), means)
 
 
 def _best_pair(
-    C: Float[Array, "leads leads"],
+    C: Float[Array, "leads leads leads"],
+    rounding: Float[Array, " leads"],
     serves: Bool[Array, "leads leads"],
     scale: Float[Array, " leads"],
 ) -> tuple[Array, Array, Array]:
-    """Least squares of each lead c on each pair (a, b)."""
+    """Least squares of each lead c on each pair (a, b). C is over the samples that c has."""
     a, b, c = jnp.indices((len(C),) * 3, sparse=True)
-    aa, bb, cc = (C.diagonal().reshape(index.shape) for index in (a, b, c))
-    ab, ac, bc = C[:, :, None], C[:, None], C[None]
+    variance, with_c = C.diagonal().T, C.diagonal(axis1=1, axis2=2)
+    aa, bb, cc = variance[:, None], variance[None], variance.diagonal()
+    ab, ac, bc = C, with_c[:, None], with_c[None]
     determinant = aa * bb - ab**2
     alpha = (ac * bb - bc * ab) / nonzero(determinant)
     beta = (bc * aa - ac * ab) / nonzero(determinant)
-    allowed = jnp.minimum(OF_OWN, OF_LARGEST * jnp.maximum(jnp.maximum(alpha**2, beta**2), 1))
+    explained = rounding + alpha**2 * rounding[:, None, None] + beta**2 * rounding[:, None]
+    terms = alpha**2 * aa + beta**2 * bb  # of which float32 loses a millionth
+    allowed = jnp.clip(ROUNDING * explained + 1e-6 * terms, LEAST_OFF, MOST_OFF)
     is_derived = (cc - alpha * ac - beta * bc < allowed) & (determinant > LEAST_ANGLE * aa * bb)
-    is_derived &= (a < b) & (c != a) & (c != b) & (cc > 10 * OF_OWN) & serves[:, None] & serves
+    is_derived &= (a < b) & (c != a) & (c != b) & (cc > 10 * MOST_OFF) & serves[:, None] & serves
     # Of the pairs that the most leads derive from, the one whose errors grow least in them.
-    growth = jnp.sum((alpha**2 * aa + beta**2 * bb) / nonzero(cc), -1, where=is_derived)
-    best = jnp.unravel_index((is_derived.sum(-1) + 1 / (2 + growth)).argmax(), C.shape)
+    growth = jnp.sum(terms / nonzero(cc), -1, where=is_derived)
+    best = jnp.unravel_index((is_derived.sum(-1) + 1 / (2 + growth)).argmax(), C.shape[:2])
     pair = jnp.stack(best)
     weights = jnp.stack([alpha[best], beta[best]], -1) * scale[:, None] / scale[pair]
     return is_derived[best], pair, weights

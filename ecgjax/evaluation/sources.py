@@ -40,9 +40,12 @@ def without_wander(samples: np.ndarray, fs: float) -> np.ndarray:
 def recorded_noise(recording: io.Recording, fs: float) -> Float[np.ndarray, "channels n"]:
     """The second half of an NSTDB noise record at `fs`. ecgjax was fitted to the first half."""
     samples = np.stack([channel.samples for channel in recording.channels])
-    ratio = Fraction(fs / recording.channels[0].fs).limit_denominator(1000)
-    unseen = samples[:, samples.shape[1] // 2 :]
-    return signal.resample_poly(unseen, ratio.numerator, ratio.denominator, 1, padtype="line")
+    return resampled(samples[:, samples.shape[1] // 2 :], recording.channels[0].fs, fs)
+
+
+def resampled(samples: Float[np.ndarray, "*rows n"], fs: float, new_fs: float) -> np.ndarray:
+    ratio = Fraction(new_fs / fs).limit_denominator(1000)
+    return signal.resample_poly(samples, ratio.numerator, ratio.denominator, -1, padtype="line")
 
 
 def physionet(database: str, cache: Path, records: list[str] | None = None) -> list[Path]:

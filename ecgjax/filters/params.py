@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -60,8 +60,18 @@ class Params:
         return dataclasses.replace(self, **numbers)  # type: ignore[arg-type]
 
 
+P = TypeVar("P", bound=Params)
+
+
 def ranges(params: Params) -> dict[str, Range]:
-    return {f.name: f.metadata["range"] for f in dataclasses.fields(params) if f.name != "method"}
+    return {
+        f.name: f.metadata["range"] for f in dataclasses.fields(params) if "range" in f.metadata
+    }
+
+
+def with_floats(params: P) -> P:
+    """Its numbers as Python's, for printing and storing."""
+    return params.replace(**{name: float(getattr(params, name)) for name in ranges(params)})
 
 
 def check_ranges(params: Params) -> None:

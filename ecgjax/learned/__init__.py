@@ -22,6 +22,6 @@ def shipped(name: str) -> Networks:
     return networks
 
 
-def weights(*names: str | None) -> dict[str, Networks]:
+def weights(*names: str) -> dict[str, Networks]:
     """Shipped weights, as arguments for a program."""
-    return {name: resident(shipped, name) for name in names if name}
+    return {name: resident(shipped, name) for name in names}

@@ -7,6 +7,7 @@ network only chooses these two numbers. It draws nothing, so whatever comes out 
 this beat or in one like it. The update has no state, and so needs no scan.
 """
 
+import hashlib
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from ecgjax.filters.params import tunable
 from ecgjax.learned.unet import Weights, unet
 
 PATCH = 2  # frames that the network takes in as one step
+INPUTS, OUTPUTS = PATCH * 60, PATCH * (2 * CORE_BANDS + 2)  # of a step
 MOST_TRUST = 1.25  # a beat may be larger than its template
 FLOOR = 1e-5  # of the signal's power; the network is blind below this
 
@@ -39,6 +41,30 @@ class Params(params.Params):
     trust: float = tunable(1e-2, 1e2, log=True)  # on the odds of the template
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class ParamsWithWeights(Params):
+    """With a network of its own in place of the shipped one. Users store these, so what the
+    network is shown and what its outputs mean must stay as they are."""
+
+    weights: Weights
+
+    def __repr__(self) -> str:
+        """Bulk runs tell their settings apart by this."""
+        return f"{super().__repr__()[:-1]}, weights=<{self._key()[-1]}>)"
+
+    def _key(self) -> tuple[float | str, ...]:
+        layers = (np.asarray(self.weights[name], "<f4").tobytes() for name in sorted(self.weights))
+        numbers = (float(getattr(self, name)) for name in params.ranges(self))
+        return *numbers, hashlib.sha256(b"".join(layers)).hexdigest()[:16]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ParamsWithWeights) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+
 NEUTRAL = Params("bank", 1.0, 1.0, 1.0, 1.0)  # what the network was trained with
 
 
@@ -50,6 +76,7 @@ class Parts(NamedTuple):
     upper: Float[Array, " n"]  # what the core rate cannot hold
     detail: Float[Array, " n"]  # its template
     seen: Float[Array, "features frames"]  # what the network is shown; the clues come last
+    core: Complex[Array, " core_bins"]  # the sum of `rest` and `expected`
 
 
 class Estimate(NamedTuple):
@@ -74,7 +101,8 @@ def parts(
 ) -> Parts:
     rest, expected = (bands.split(x, grid) for x in (measured - template, template))
     seen = jnp.vstack([*_features(rest, expected, upper, grid), clues])
-    return Parts(rest, expected, upper[: grid.length], detail, seen)
+    core = measured * bands.responses(grid.core_hertz, bands.CORE_EDGE)[0]
+    return Parts(rest, expected, upper[: grid.length], detail, seen, core)
 
 
 def update(params: Params, network: Weights, parts: Parts, grid: Grid) -> Estimate:

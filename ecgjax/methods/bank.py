@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from ecgjax.beats.cutting import Rows
 from ecgjax.beats.peaks import Beats
@@ -89,22 +88,35 @@ def lead_by_lead(networks: Networks, fitted: Fitted, window: Window, grid: Grid)
     return parts, for_each(lambda x: gains.update(gains.NEUTRAL, networks["gains"], x, grid))(parts)
 
 
+def apart(
+    params: gains.Params, networks: Networks, fitted: Fitted, window: Window, grid: Grid
+) -> tuple[gains.Estimate, Complex[Array, "leads core_bins"], Bool[Array, "leads frames"]]:
+    """Each lead's own estimate, what that removed, and where it has a say across the leads."""
+    split = splitter(networks["pairs"], window.beats, grid)
+    network = getattr(params, "weights", networks["gains"])
+
+    def lead(*lead: Any) -> tuple[gains.Estimate, Array]:
+        estimate = gains.update(params, network, parts := split(*lead), grid)
+        return estimate, parts.core - estimate.core
+
+    leads = fitted, window.samples, window.valid, window.usable
+    present = for_each(grid.at_frames)(window.valid)
+    present &= True if window.needed is None else window.needed[:, None]
+    return *map_needed(lead, window.needed, *leads), present
+
+
 def apply(
     params: gains.Params, networks: Networks, fitted: Fitted, window: Window, grid: Grid, _: Wanted
 ) -> Filtered:
-    split = splitter(networks["pairs"], window.beats, grid)
-
-    def lead(*lead: Any) -> gains.Estimate:
-        return gains.update(params, networks["gains"], split(*lead), grid)
-
-    leads = map_needed(lead, window.needed, fitted, window.samples, window.valid, window.usable)
-    if len(window.samples) > 1:
-        present = jax.vmap(grid.at_frames)(window.valid)
-        present &= True if window.needed is None else window.needed[:, None]
-        leads = leads._replace(core=across_leads.combine(leads.core, leads.variance, present, grid))
+    leads, removed, present = apart(params, networks, fitted, window, grid)
+    if len(present) > 1:
+        given = leads.core, removed, leads.variance, present
+        leads = leads._replace(core=across_leads.combine(networks["leads"], *given, grid))
     signal, variance = for_each(lambda x: (x.signal(grid), x.variance_by_sample(grid)))(leads)
     size = fitted.size[:, None]
     return Filtered(size * signal, (MARGIN * size) ** 2 * variance)
 
 
-ALGORITHM = Algorithm(fit, apply, "bank", highpass=HIGHPASS, heaviness=2, room=18, pair_room=8)
+ALGORITHM = Algorithm(
+    fit, apply, ("bank", "leads"), highpass=HIGHPASS, heaviness=2, room=18, pair_room=8
+)

@@ -48,7 +48,7 @@ class Algorithm(NamedTuple):
 
     fit: Callable[[Window, Grid, KernelChoice], Any]
     apply: Callable[[Any, Any, Any, Window, Grid, Wanted], Filtered]  # params, weights, fitted, …
-    networks: str | None = None  # the shipped weights that `apply` is given
+    networks: tuple[str, ...] = ()  # the shipped weights that `apply` is given
     highpass: float = 0.5  # Hz
     heaviness: int = 1  # a tile that must stay in a cache holds this many times fewer signals
     room: int = 20  # numbers that it holds at once, for each sample

@@ -54,7 +54,7 @@ def fit(window: Window, grid: Grid, _: KernelChoice) -> Fitted:
 
 
 def apply(
-    params: beat_kf.Params, _: None, fitted: Fitted, window: Window, grid: Grid, wanted: Wanted
+    params: beat_kf.Params, _: object, fitted: Fitted, window: Window, grid: Grid, wanted: Wanted
 ) -> Filtered:
     spectra = beat_free.spectra(window, grid)
     rows, beats, weight = _cut(spectra, window, grid)

@@ -72,7 +72,7 @@ def fit(window: Window, grid: Grid, count: Any) -> Kernels:
 
 
 def apply(
-    params: Params, _: None, fitted: Kernels, window: Window, grid: Grid, __: Wanted
+    params: Params, _: object, fitted: Kernels, window: Window, grid: Grid, __: Wanted
 ) -> Filtered:
     core = Core.of(window, grid)
     time = jnp.asarray(core.rows.seconds)

@@ -26,7 +26,7 @@ def _apply(
     module: ModuleType,
     smooth: bool,
     params: Params,
-    _: None,
+    _: object,
     fitted: Fitted,
     window: Window,
     grid: Grid,

@@ -65,7 +65,13 @@ def algorithm(module: ModuleType) -> Algorithm:
 
 
 def _apply(
-    module: ModuleType, params: Any, _: None, fitted: Fitted, window: Window, grid: Grid, __: Wanted
+    module: ModuleType,
+    params: Any,
+    _: object,
+    fitted: Fitted,
+    window: Window,
+    grid: Grid,
+    __: Wanted,
 ) -> Filtered:
     params, active = params.per_sample(grid.fs), fitted.tap < fitted.weights.shape[-1]
 

@@ -17,7 +17,7 @@ ROOM = 30  # a guess: the built-in smoothers take 20
 
 def algorithm(name: str, run: Watched) -> Algorithm:
     def apply(
-        params: Any, _: None, fitted: leads.Fitted, window: Window, grid: Grid, wanted: Wanted
+        params: Any, _: object, fitted: leads.Fitted, window: Window, grid: Grid, wanted: Wanted
     ) -> Filtered:
         def checked(lead: Lead) -> Filtered:
             return _wanted_of(name, run(params, lead), lead, wanted)

@@ -36,6 +36,7 @@ class Shared(NamedTuple):
     params: Any
     weights: dict[str, Networks]  # by the name that they are shipped under
 
-    def of(self, algorithm: Algorithm) -> tuple[Any, Networks | None]:
+    def of(self, algorithm: Algorithm) -> tuple[Any, Networks]:
         """The first two arguments of its `apply`."""
-        return self.params, self.weights[algorithm.networks] if algorithm.networks else None
+        files = (self.weights[name] for name in algorithm.networks)
+        return self.params, {name: x for networks in files for name, x in networks.items()}

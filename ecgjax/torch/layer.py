@@ -12,10 +12,10 @@ from ecgjax.api import arguments, free
 from ecgjax.api.stored import default_params
 from ecgjax.execution import forks
 from ecgjax.execution.tensors import on_device_of, to_numbers
-from ecgjax.filters.params import Params, check_ranges, ranges
+from ecgjax.filters.params import Params, ranges, with_floats
 from ecgjax.methods.method import Method, is_built_in
 from ecgjax.torch import operators
-from ecgjax.torch.settings import Settings
+from ecgjax.torch.settings import Settings, built_in, described
 
 STATE_VERSION = 3
 
@@ -42,11 +42,11 @@ class Denoise(torch.nn.Module):
         self.fs, self.options = float(fs), options
         if is_built_in(start):  # as it was given, and not rounded to float32
             given = default_params(method) if params is None else params
-            self._start_from(start.with_params(jax.tree.map(float, given)))
+            self._start_from(start.with_params(with_floats(given)))
             held = {name: torch.zeros(1) for name in free.chosen(given)}
         else:
             self._start_from(jax.tree.map(np.asarray, start))
-            with on_device_of(torch.empty(0, device="cpu")):
+            with on_device_of(torch.from_numpy(np.empty(0))):
                 arrays = {name: np.asarray(x) for name, x in free.freed(start.params).items()}
             held = {
                 self._attribute(name): torch.tensor(np.atleast_1d(x)) for name, x in arrays.items()
@@ -96,18 +96,16 @@ class Denoise(torch.nn.Module):
         As bytes, since `half()` would round the smallest numbers to zero, and some devices have
         no float64.
         """
-        params = self._start.params
-        start = {} if self._is_own else {name: getattr(params, name) for name in ranges(params)}
-        content = json.dumps({"method": self._start.name, "start": start}).encode()
-        return torch.tensor([STATE_VERSION, *content], dtype=torch.uint8, device="cpu")
+        own = {"method": self._start.name, "start": {}}
+        content = json.dumps(own if self._is_own else described(self._start.params)).encode()
+        return torch.from_numpy(np.frombuffer(bytearray([STATE_VERSION]) + content, np.uint8))
 
     def set_extra_state(self, state: torch.Tensor | dict[str, Any]) -> None:
         content = state if isinstance(state, dict) else _decoded(state)  # version 1 is the former
         if content["method"] != self._start.name or bool(content["start"]) == self._is_own:
             raise ValueError(f"this state is of {content['method']}, not of {self._start.name}")
         if not self._is_own:
-            check_ranges(params := self._start.params.replace(**content["start"]))
-            self._start_from(self._start.with_params(jax.tree.map(float, params)))
+            self._start_from(built_in(content))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         for key in (prefix + name for name in self._names):  # scalars, up to version 2

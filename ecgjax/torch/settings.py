@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecgjax.api import arguments, free, functions
-from ecgjax.filters.params import Params, ranges
+from ecgjax.api import arguments, free, functions, stored
+from ecgjax.filters.params import Params, ranges, with_floats
 from ecgjax.methods.method import Method, algorithm_of, is_built_in
 
 # Text cannot hold a function. These are never dropped, since a backward pass may outlive its layer.
@@ -34,7 +34,7 @@ class Settings(NamedTuple):
             options["peaks"] = arguments.as_peaks(options["peaks"])
         content = {"fs": self.fs, "method": self.start.name, "options": options}
         if is_built_in(self.start):
-            content["start"] = {name: getattr(params, name) for name in ranges(params)}
+            content |= described(params)
         else:
             content["own"] = key = uuid.uuid4().hex
             _own_methods[key] = self.start
@@ -44,18 +44,14 @@ class Settings(NamedTuple):
     @lru_cache(64)
     def of(text: str) -> "Settings":
         content = json.loads(text)
-        if "own" in content:
-            start = _own_methods[content["own"]]
-        else:
-            start = Method.named(content["method"])
-            start = start.with_params(start.params.replace(**content["start"]))
+        start = _own_methods[content["own"]] if "own" in content else built_in(content)
         return Settings(content["fs"], start, content["options"])
 
     def params(self, numbers: Float[np.ndarray, " count"]) -> Any:
         if not is_built_in(self.start):
             return jax.tree.map(np.asarray, _moved(self.start, numbers))
         start = self.start.params
-        return jax.tree.map(float, _moved(self.start, numbers)) if numbers.any() else start
+        return with_floats(_moved(self.start, numbers)) if numbers.any() else start
 
     def denoise(self, signals: Array, params: Any, extra: int = 0) -> Array:
         """`extra` axes of a batch stand before those that the options count."""
@@ -64,6 +60,17 @@ class Settings(NamedTuple):
         return functions.denoise(
             signals, self.fs, self.start, params=params, **self.options | moved
         )
+
+
+def described(params: Params) -> dict[str, Any]:
+    """The "method", the numbers to "start" from, and the "weights" of an adapted default."""
+    content = stored.as_json(params)
+    return {"start": content.pop("params")} | content
+
+
+def built_in(content: dict[str, Any]) -> Method:
+    params = stored.from_json(content["method"], content["start"], content.get("weights"))
+    return Method.named(params.method).with_params(with_floats(params))
 
 
 @jax.jit

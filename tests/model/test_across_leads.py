@@ -1,24 +1,32 @@
+import jax
 import numpy as np
 
+from ecgjax import learned
 from ecgjax.conditioning.bands import responses
 from ecgjax.conditioning.grid import Grid
 from ecgjax.model import across_leads
 
 
-def test_equals_the_update_made_band_by_band_in_time(x64):
+def test_equals_the_two_updates_made_band_by_band_in_time(x64):
     grid, rng = Grid(1280, 128), np.random.default_rng(0)
-    heart = rng.standard_normal((5, 2)) @ rng.standard_normal((2, grid.length))
-    variances = rng.uniform(0.05, 0.3, (5, 1))
-    x = heart + np.sqrt(variances) * rng.standard_normal(heart.shape)
-    x, present = np.pad(x, ((0, 0), (0, 256))), np.arange(384) < np.full((5, 1), 320)
+    network, variances = learned.shipped("leads")["leads"], rng.uniform(0.05, 0.3, 5)
+    heart, noise = (rng.normal(size=(5, k)) @ rng.normal(size=(k, grid.core)) for k in (2, 1))
+    error = np.sqrt(variances[:, None]) * rng.standard_normal(heart.shape)
+    x, n, present = heart + error, noise - error, np.arange(384) < np.full((5, 1), 320)
     present[1, 75:100] = False
 
     together, expected = np.repeat(present.all(0), 4), x.copy()
-    noise = across_leads.INDEPENDENT * variances[:, 0] * together.sum() / 5
-    for shape in responses(grid.core_hertz, across_leads.EDGES):
-        band = np.fft.irfft(np.fft.rfft(x * together) * shape)
-        C = band @ band.T
-        R = np.diag(noise + 1e-5 * C.diagonal())
-        expected -= together * (R @ np.linalg.solve(C + R, band))
-    output = across_leads.combine(np.fft.rfft(x), variances * np.ones(384), present, grid)
-    np.testing.assert_allclose(np.fft.irfft(output), expected, atol=1e-8)
+    shapes = responses(grid.core_hertz, across_leads.EDGES)
+    bands = np.fft.irfft(np.fft.rfft(np.vstack([x, n]) * together) * shapes[:, None])
+    sizes = across_leads.sizes(network, bands @ bands.mT / together.sum(), variances)
+    for band, (lost, shared, own) in zip(bands, np.asarray(sizes).mT, strict=True):
+        kept, removed = np.split(band, 2)
+        N, E = removed @ removed.T / together.sum(), np.diag(lost)
+        restored = kept + E @ np.linalg.solve(N + E, removed)
+        C, deviation = restored @ restored.T / together.sum(), np.sqrt(shared / N.diagonal())
+        R = N * np.outer(deviation, deviation) + np.diag(own)
+        expected += together * (restored - R @ np.linalg.solve(C + R, restored) - kept)
+    given = *np.fft.rfft([x, n]), variances[:, None] * np.ones(384), present
+    output = jax.jit(across_leads.combine, static_argnums=5)(network, *given, grid)
+    assert np.std(expected - x) > 0.05
+    np.testing.assert_allclose(np.fft.irfft(output), expected, atol=2e-3)

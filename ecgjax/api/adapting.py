@@ -1,0 +1,256 @@
+"""Fitting the default's network to the noise of one device."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, ArrayLike, Float
+
+from ecgjax.api import arguments, functions, small_waves
+from ecgjax.api.small_waves import KINDS
+from ecgjax.conditioning.grid import Grid, lowpass
+from ecgjax.execution import tiles
+from ecgjax.execution.arrays import is_traced, to_numpy
+from ecgjax.execution.callers import own_settings
+from ecgjax.execution.compiling import compiled, stage
+from ecgjax.execution.hints import unfused
+from ecgjax.learned import gains, shipped
+from ecgjax.learned.unet import Weights
+from ecgjax.methods.status import Status
+from ecgjax.pipeline import observing, single_leads
+from ecgjax.pipeline.single_leads import SplitLead, decibels
+
+SECONDS, LEAST_SECONDS = 10, 2  # of a clip, and of a row that is given
+HELD_OUT = 0.2
+CLIPS, SCORED, BATCH = 1600, 320, 24
+SNRS, FAINT_SNRS, FAINT = (-3, 15), (15, 45), 0.15  # dB, and the share of clips with faint noise
+RATE = 5e-4
+LEAST_GAIN, MOST_LOST = 0.2, 0.1  # dB, and of a wave
+
+Rows = Float[np.ndarray, "rows n"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Score:
+    gain: float  # in dB
+    kept: dict[str, float]  # the share of each kind of small wave, in the median
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Adapted:
+    params: gains.ParamsWithWeights
+    before: Score  # on clean clips and noise that were held out
+    after: Score
+
+
+class Clips(NamedTuple):
+    """At a deviation of one. The wave is a part of `clean`."""
+
+    clean: Rows
+    wave: Rows
+    noise: Rows
+
+
+def adapt(
+    clean: Float[ArrayLike, "*rows n"],
+    noise: Float[ArrayLike, "*rows m"],
+    fs: float,
+    *,
+    steps: int = 600,
+    seed: int = 0,
+) -> Adapted:
+    """Fit the default to rows of a device's own noise, added to clean ECG from anywhere.
+
+    Both are at the rate `fs`, in any units. The last fifth of each is held out, and scored before
+    and after. It warns if that shows no good.
+    """
+    return adapt_rows([*_as_rows(clean)], [*_as_rows(noise)], fs, steps, seed, lambda _: None)
+
+
+@own_settings()
+def adapt_rows(
+    clean: list[np.ndarray],
+    noise: list[np.ndarray],
+    fs: float,
+    steps: int,
+    seed: int,
+    advance: Callable[[float], None],
+) -> Adapted:
+    """The rows may differ in length. `advance` sums to 1."""
+    fs, rng = arguments.check_rate(fs), np.random.default_rng(seed)
+    if steps < 1:
+        raise ValueError("steps must be at least 1")
+    hearts = _above_the_wander(_pieces("clean", clean, fs), fs)
+    job = arguments.prepare(hearts, fs, "bank", {})
+    found = to_numpy(job.run(observing.observe))
+    has_beats = found.status[:, 0] == Status.OK
+    hearts = _split("clean ECG with beats", hearts[has_beats], found.beats.peak[has_beats])
+    noises = _split("noise", _pieces("noise", noise, fs))
+    fitted, scored = (
+        _clips(rng, *heart, *noise, fs, count, varied)
+        for heart, noise, count, varied in zip(
+            hearts, noises, (CLIPS, SCORED), (True, False), strict=True
+        )
+    )
+    advance(0.1)
+    weights = _descend(rng, fitted, fs, steps, lambda share: advance(0.8 * share))
+    params = gains.ParamsWithWeights(**vars(gains.NEUTRAL), weights=weights)
+    before, after = (_score(scored, fs, x) for x in (None, params))
+    advance(0.1)
+    _warn_unless_better(before, after)
+    return Adapted(params, before, after)
+
+
+def _as_rows(signals: ArrayLike) -> Rows:
+    if is_traced(signals):
+        raise TypeError("adapt runs its own loop, and cannot be traced")
+    signals = to_numpy(arguments.as_signals(signals))
+    return signals.reshape(-1, signals.shape[-1])
+
+
+def _pieces(name: str, rows: list[np.ndarray], fs: float) -> Rows:
+    """Of ten seconds, in order, without those that have a gap or are flat."""
+    length, pieces = round(SECONDS * fs), []
+    for row in rows:
+        if len(row) < LEAST_SECONDS * fs:
+            raise ValueError(
+                f"{name} has a row of {len(row)} samples, which is under {LEAST_SECONDS} s; "
+                "time must be the last axis"
+            )
+        row = np.pad(row, (0, max(length - len(row), 0)), "reflect")
+        pieces += [*row[: len(row) // length * length].reshape(-1, length)]
+    spread = map(np.float64, pieces[:: 1 + len(pieces) // (2 * CLIPS)])  # no more would be used
+    whole = [x - x.mean() for x in spread if np.isfinite(x).all() and np.ptp(x)]
+    return np.reshape(whole, (-1, length))
+
+
+def _above_the_wander(pieces: Rows, fs: float) -> Rows:
+    if not len(pieces):
+        raise ValueError("clean has no ten seconds without a gap that are not flat")
+    mirrored = np.hstack([pieces, pieces[:, ::-1]])
+    response = 1 - lowpass(np.fft.rfftfreq(mirrored.shape[1], 1 / fs), 0.5, 2)
+    return np.fft.irfft(np.fft.rfft(mirrored) * response)[:, : pieces.shape[1]]
+
+
+def _split(name: str, *arrays: np.ndarray) -> list[tuple[np.ndarray, ...]]:
+    """To fit to, and to hold out. In order, so that one recording is seldom on both sides."""
+    if (count := len(arrays[0])) < 2:
+        raise ValueError(
+            f"adapt needs two pieces of {name}, of {SECONDS} s and without a gap, and has {count}"
+        )
+    cut = count - max(round(HELD_OUT * count), 1)
+    return [tuple(x[part] for x in arrays) for part in (slice(cut), slice(cut, None))]
+
+
+def _clips(
+    rng: np.random.Generator,
+    hearts: Rows,
+    peaks: np.ndarray,
+    noises: Rows,
+    fs: float,
+    count: int,
+    varied: bool,
+) -> Clips:
+    """If `varied`, some have two noises at once, and some next to none."""
+
+    def clip(number: int) -> tuple[np.ndarray, ...]:
+        which = rng.integers(len(hearts))
+        heart = hearts[which] / hearts[which].std() * rng.choice([-1, 1])
+        (wave,) = small_waves.planted(rng, number % (len(KINDS) + 1), heart[None], peaks[which], fs)
+        noise = _excerpt(rng, noises) + _excerpt(rng, noises) * max(rng.uniform(-1, 1), 0) * varied
+        snr = rng.uniform(*(FAINT_SNRS if varied and rng.random() < FAINT else SNRS))
+        return heart + wave, wave, noise / (noise.std() + 1e-30) * 10 ** (-snr / 20)
+
+    return Clips(*np.stack([*map(clip, range(count))], 1, dtype=np.float32))
+
+
+def _excerpt(rng: np.random.Generator, noises: Rows) -> Float[np.ndarray, " n"]:
+    """Of two pieces joined. It is stretched a little, or a few rows would be learnt by heart."""
+    from scipy.interpolate import CubicSpline  # slow to import
+
+    first, second = rng.choice(noises, 2)
+    joined, length = np.r_[first, second - second[0] + first[-1]], len(first)
+    times = np.arange(length) * rng.uniform(0.8, 1.2) + rng.uniform(0, 0.75 * length)
+    noise = CubicSpline(np.arange(len(joined)), joined)(times)
+    return (noise - noise.mean()) / (noise.std() + 1e-30) * rng.choice([-1, 1])
+
+
+def _descend(
+    rng: np.random.Generator, clips: Clips, fs: float, steps: int, advance: Callable[[float], None]
+) -> Weights:
+    """The templates stand still, so all that comes before the network is worked out once."""
+    job = arguments.prepare(clips.clean + clips.noise, fs, "bank", {})
+    clean, wave = (
+        np.nan_to_num(job.layout.to_rows(arguments.as_signals(x))[:, 0]) for x in clips[:2]
+    )
+    grid, weights = job.plan.grid, shipped("bank")["gains"]
+    rows: Any = to_numpy(job.run(single_leads.prepare)), clean, wave
+    rows += (to_numpy(tiles.run(_shares, grid, weights, rows, job.plan.load)),)
+    state = _optimiser(steps).init(weights)
+    for _ in range(steps):
+        chosen = rng.choice(len(clean), BATCH)
+        batch = jax.tree.map(lambda x, chosen=chosen: x[chosen], rows)
+        weights, state = _step((grid, steps), (weights, state), batch)
+        advance(1 / steps)
+    return to_numpy(weights)
+
+
+def _optimiser(steps: int) -> optax.GradientTransformation:
+    rate = optax.warmup_cosine_decay_schedule(RATE / 10, RATE, steps // 20, steps + 1, RATE / 20)
+    return optax.chain(optax.zero_nans(), optax.clip_by_global_norm(2.0), optax.adam(rate))
+
+
+@stage
+def _shares(grid: Grid, weights: Weights, row: Any) -> Float[Array, ""]:
+    lead, clean, wave = row
+    return small_waves.share(wave, lead.errors(weights, clean, grid).centred)
+
+
+@compiled
+def _step(static: tuple[Grid, int], carry: tuple[Weights, Any], batch: Any) -> tuple[Weights, Any]:
+    (grid, steps), (weights, state) = static, carry
+
+    def loss(weights: Weights, lead: SplitLead, clean: Array, wave: Array, before: Array) -> Array:
+        errors = lead.errors(weights, clean, grid)
+        charge = small_waves.charge(small_waves.share(wave, errors.centred), before)
+        return decibels(jnp.mean(errors.centred**2)) + errors.band + charge
+
+    each = jax.vmap(partial(unfused, loss), (None, 0, 0, 0, 0))
+    updates, state = _optimiser(steps).update(
+        jax.grad(lambda x: each(x, *batch).mean())(weights), state
+    )
+    return optax.apply_updates(weights, updates), state
+
+
+def _score(clips: Clips, fs: float, params: Any) -> Score:
+    """Each clip is denoised with its wave and without it."""
+    noisy, plain = clips.clean + clips.noise, clips.clean - clips.wave
+    job = arguments.prepare(np.stack([noisy, noisy - clips.wave]), fs, "bank", {})
+    marked, output = functions.denoise_job(job, arguments.resolve("bank", params).params)[0]
+    gain = 10 * np.log10(clips.noise.var(-1).clip(1e-12) / (output - plain).var(-1))
+    shares = np.asarray(small_waves.share(clips.wave, marked - output)).reshape(-1, len(KINDS) + 1)
+    return Score(float(gain.mean()), dict(zip(KINDS, np.median(shares, 0).tolist(), strict=False)))
+
+
+def _warn_unless_better(before: Score, after: Score) -> None:
+    faults = [
+        f"it keeps {after.kept[kind]:.0%} of {kind}, where the default keeps {share:.0%}"
+        for kind, share in before.kept.items()
+        if after.kept[kind] < share - MOST_LOST
+    ]
+    if not after.gain > before.gain + LEAST_GAIN:
+        faults.append(f"it gains {after.gain:.1f} dB, and the default {before.gain:.1f}")
+    if faults:
+        warnings.warn(
+            f"adapting did no good on the part that was held out: {'; '.join(faults)}. "
+            "Keep the default, or give more rows of noise and of clean ECG",
+            stacklevel=5,
+        )

@@ -1,0 +1,63 @@
+"""One lead, taken as far as the default's network, for fitting that network."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ecgjax.conditioning.baseline import nonzero
+from ecgjax.conditioning.grid import Grid
+from ecgjax.execution.compiling import stage
+from ecgjax.learned import gains
+from ecgjax.learned.unet import Weights
+from ecgjax.methods import bank
+from ecgjax.pipeline import filtering
+from ecgjax.pipeline.observing import window_of
+from ecgjax.pipeline.plan import Plan, Shared, Tile
+
+ENOUGH = 10**-4.6  # of a clean clip's power; an error below this counts as none
+BAND = 0.95
+
+
+class Errors(NamedTuple):
+    centred: Float[Array, " n"]  # without its mean, and zero in a gap
+    band: Float[Array, ""]  # a loss in dB, least where the band holds its share of the errors
+
+
+class SplitLead(NamedTuple):
+    parts: gains.Parts
+    size: Float[Array, ""]  # the unit of its parts, in that of the signal
+    valid: Bool[Array, " n"]
+
+    def errors(self, network: Weights, clean: Float[Array, " n"], grid: Grid) -> Errors:
+        estimate = gains.update(gains.NEUTRAL, network, self.parts, grid)
+        raw = jnp.where(self.valid, self.size * estimate.signal(grid) - clean, 0)
+        variance, count = (
+            self.size**2 * estimate.variance_by_sample(grid),
+            nonzero(self.valid.sum()),
+        )
+        over = jnp.log(lax.stop_gradient(raw**2 + 1e-8) / (1.96**2 * variance + 1e-12))
+        pinball = jnp.sum(jnp.maximum(BAND * over, (BAND - 1) * over), where=self.valid) / count
+        return Errors(jnp.where(self.valid, raw - raw.sum() / count, 0), 4 * pinball)
+
+
+def decibels(power: Array) -> Array:
+    return 10 * jnp.log10(power + ENOUGH)
+
+
+def prepare(plan: Plan, shared: Shared, tile: Tile) -> SplitLead:
+    model = filtering.fit(plan, shared, tile)
+    return split_all(plan.grid, shared.weights["bank"]["pairs"], (model, tile[0]))
+
+
+def split(grid: Grid, pairs: Weights, row: tuple[filtering.Fit, Float[Array, "1 n"]]) -> SplitLead:
+    (observed, fitted), signals = row
+    window = window_of(observed, signals)
+    lead = jax.tree.map(lambda x: x[0], (fitted, window.samples, window.valid, window.usable))
+    parts = bank.splitter(pairs, window.beats, grid)(*lead)
+    return SplitLead(parts, observed.scale[0] * fitted.size[0], window.valid[0])
+
+
+split_all = stage(split)
