@@ -15,9 +15,9 @@ import jax.numpy as jnp
 
 from benchmarks.common import seconds
 from ecgjax import learned
+from ecgjax.api.windows import Windows
 from ecgjax.beats import evidence, peaks
 from ecgjax.conditioning.grid import Grid
-from ecgjax.execution.windows import Windows
 from ecgjax.learned import gains
 from ecgjax.learned.unet import POOL
 from ecgjax.methods import gaussians

@@ -92,14 +92,11 @@ def adapt_rows(
     job = arguments.prepare(hearts, fs, "bank", {})
     found = to_numpy(job.run(observing.observe))
     has_beats = found.status[:, 0] == Status.OK
-    hearts = _split("clean ECG with beats", hearts[has_beats], found.beats.peak[has_beats])
-    noises = _split("noise", _pieces("noise", noise, fs))
-    fitted, scored = (
-        _clips(rng, *heart, *noise, fs, count, varied)
-        for heart, noise, count, varied in zip(
-            hearts, noises, (CLIPS, SCORED), (True, False), strict=True
-        )
-    )
+    hearts, peaks = hearts[has_beats], found.beats.peak[has_beats]
+    noises = _pieces("noise", noise, fs)
+    first, early = _fitted_part("clean ECG with beats", hearts), _fitted_part("noise", noises)
+    fitted = _clips(rng, hearts[:first], peaks[:first], noises[:early], fs, CLIPS, varied=True)
+    scored = _clips(rng, hearts[first:], peaks[first:], noises[early:], fs, SCORED, varied=False)
     advance(0.1)
     weights = _descend(rng, fitted, fs, steps, lambda share: advance(0.8 * share))
     params = gains.ParamsWithWeights(**vars(gains.NEUTRAL), weights=weights)
@@ -140,14 +137,13 @@ def _above_the_wander(pieces: Rows, fs: float) -> Rows:
     return np.fft.irfft(np.fft.rfft(mirrored) * response)[:, : pieces.shape[1]]
 
 
-def _split(name: str, *arrays: np.ndarray) -> list[tuple[np.ndarray, ...]]:
-    """To fit to, and to hold out. In order, so that one recording is seldom on both sides."""
-    if (count := len(arrays[0])) < 2:
+def _fitted_part(name: str, pieces: Rows) -> int:
+    """How many are fitted to. The last are held out, so one recording is seldom on both sides."""
+    if (count := len(pieces)) < 2:
         raise ValueError(
             f"adapt needs two pieces of {name}, of {SECONDS} s and without a gap, and has {count}"
         )
-    cut = count - max(round(HELD_OUT * count), 1)
-    return [tuple(x[part] for x in arrays) for part in (slice(cut), slice(cut, None))]
+    return count - max(round(HELD_OUT * count), 1)
 
 
 def _clips(

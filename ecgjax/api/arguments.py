@@ -14,6 +14,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ecgjax import learned
 from ecgjax.api import padding
+from ecgjax.api.layout import Layout
+from ecgjax.api.windows import WINDOW_SECONDS, Windows
 from ecgjax.beats.peaks import REFRACTORY_SECONDS, slots
 from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import Grid, shared_rate
@@ -22,14 +24,12 @@ from ecgjax.execution.arrays import array_module, is_at_hand, to_numpy
 from ecgjax.execution.budget import Load
 from ecgjax.execution.callers import whole
 from ecgjax.execution.compiling import Stage
-from ecgjax.execution.layout import MOST_LEADS, Layout
-from ecgjax.execution.windows import WINDOW_SECONDS, Windows
 from ecgjax.filters.params import Params, check_ranges
 from ecgjax.methods import METHODS, leads
 from ecgjax.methods.base import KernelChoice
 from ecgjax.methods.method import Method, algorithm_of, is_built_in
 from ecgjax.pipeline.observing import DETECTORS
-from ecgjax.pipeline.plan import Plan, Shared
+from ecgjax.pipeline.plan import MOST_LEADS, Plan, Shared
 
 HUMAN_HEART_RATE = (30.0, 270.0)
 LOWEST_RATE, HIGHEST_RATE = 40, 50_000  # Hz

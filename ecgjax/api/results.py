@@ -9,11 +9,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ecgjax.api import marks
 from ecgjax.api.arguments import Job
+from ecgjax.api.layout import Layout
 from ecgjax.beats.peaks import Beats
 from ecgjax.conditioning.grid import CORE_RATE
 from ecgjax.execution.arrays import array_module, to_jax
 from ecgjax.execution.callers import own_settings
-from ecgjax.execution.layout import Layout
 from ecgjax.methods import METHODS, leads
 from ecgjax.methods.method import Method, is_built_in
 from ecgjax.methods.status import over_windows

@@ -11,9 +11,9 @@ from jaxtyping import Float
 from ecgjax.api import waves
 from ecgjax.api.arguments import Job, Options
 from ecgjax.api.waves import Waves
+from ecgjax.api.windows import SAME_BEAT_SECONDS
 from ecgjax.bulk.guard import TRUSTED_SECONDS
 from ecgjax.bulk.recordings import blocks_of, by_rate
-from ecgjax.execution.windows import SAME_BEAT_SECONDS
 from ecgjax.io.leads import Selection
 from ecgjax.io.recording import Recording
 from ecgjax.pipeline.observing import LEAST_BEATS

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ecgjax.api import arguments, functions, padding
-from ecgjax.execution.windows import Windows
+from ecgjax.api.windows import Windows
 from ecgjax.filters.params import Params
 from ecgjax.io.leads import Selection
 from ecgjax.io.recording import Recording, allocate, release, spans

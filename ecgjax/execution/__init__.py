@@ -1,4 +1,4 @@
-"""How the work runs: the layout of a batch, windows of long signals, tiles and scans.
+"""How the work runs: programs, tiles, devices, and each device's forms of loops and operations.
 
 Only this package names XLA, a backend or a device.
 """

@@ -2,6 +2,7 @@
 
 from functools import cache
 from importlib import resources
+from importlib.resources.abc import Traversable
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,29 @@ from ecgjax.execution.arrays import resident
 Networks = dict[str, dict[str, Any]]  # by network and layer
 
 
-@cache
+# Training puts its own weights here, for the stages that it trains on top of them.
+substitutes: dict[str, Networks] = {}
+
+
 def shipped(name: str) -> Networks:
-    """The weights in NAME.npz. `python -m training` makes them."""
+    """The weights in NAME.npz. manifest.json says where they came from."""
+    return substitutes.get(name) or _packaged(name)
+
+
+def weights(*names: str) -> dict[str, Networks]:
+    """The same, as arguments for a program."""
+    return {name: substitutes.get(name) or resident(_packaged, name) for name in names}
+
+
+@cache
+def _packaged(name: str) -> Networks:
+    return read(resources.files(__name__) / f"{name}.npz")
+
+
+def read(path: Traversable) -> Networks:
     networks: Networks = {}
-    with resources.files(__name__).joinpath(f"{name}.npz").open("rb") as file:
+    with path.open("rb") as file:
         for key, value in np.load(file).items():
             network, layer = key.split("/")
             networks.setdefault(network, {})[layer] = value.astype(np.float32)
     return networks
-
-
-def weights(*names: str) -> dict[str, Networks]:
-    """Shipped weights, as arguments for a program."""
-    return {name: resident(shipped, name) for name in names}

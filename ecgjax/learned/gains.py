@@ -8,7 +8,7 @@ this beat or in one like it. The update has no state, and so needs no scan.
 """
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -47,7 +47,7 @@ class ParamsWithWeights(Params):
     """With a network of its own in place of the shipped one. Users store these, so what the
     network is shown and what its outputs mean must stay as they are."""
 
-    weights: Weights
+    weights: Weights = field(kw_only=True)
 
     def __repr__(self) -> str:
         """Bulk runs tell their settings apart by this."""

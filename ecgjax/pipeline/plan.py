@@ -11,6 +11,8 @@ from ecgjax.execution.budget import Load
 from ecgjax.learned import Networks
 from ecgjax.methods.base import Algorithm, KernelChoice
 
+MOST_LEADS = 256
+
 Signals = Float[Array, "rows leads n"]
 Tile = tuple[Signals, Int[Array, "rows slots"] | None]  # with the caller's peaks
 
