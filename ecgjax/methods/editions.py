@@ -6,6 +6,7 @@ is defined anew. So before each call its code, closures and globals are compared
 
 import hashlib
 import itertools
+import os
 import sys
 import sysconfig
 from collections.abc import Callable, Iterator, Mapping
@@ -18,10 +19,8 @@ import jax
 import numpy as np
 
 # What is installed is taken not to change.
-INSTALLED = (
-    *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")),
-    str(Path(__file__).parents[1]),
-)
+FOLDERS = *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), Path(__file__).parents[1]
+INSTALLED = tuple(os.path.join(folder, "") for folder in FOLDERS)
 
 Place = tuple[Any, ...]  # the way from the function to something that it reads
 
