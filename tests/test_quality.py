@@ -78,6 +78,13 @@ def test_real_ectopic_beats_are_no_fault_of_the_recording(clean):
     assert np.median(judged(*clean).mean(-1)) > 0.85
 
 
+def test_nor_is_a_regular_rhythm_without_p_waves():
+    rows = [
+        signals.drawn(np.arange(0.5, 29.5, rr), waves=signals.WAVES[1:]) for rr in (0.7, 1, 1.4)
+    ]
+    assert judged(*signals.with_noise(np.array(rows), 50)).mean(-1).min() > 0.85
+
+
 def test_nor_is_a_tachycardia():
     rows = [signals.with_noise(signals.racing(rate)[0], 30) for rate in (130, 170, 210, 250)]
     assert judged(*rows).mean(-1).min() > 0.85

@@ -92,12 +92,37 @@ def _racing(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
     return _rated(rng, made, fs)
 
 
-def _smooth(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
+def _smooth_pool(held_out: bool, seconds: int) -> hearts.Pool:
     """LUDB's recorder has smoothed its hearts so much that they would pass for a machine."""
     pool = sources(held_out)
-    if seconds == 10:  # the length of its records
-        pool = dict.fromkeys(pool, pool["ludb"]) | {"cudb": pool["cudb"]}
+    if seconds > 10:  # the length of its records
+        return pool
+    return dict.fromkeys(pool, pool["ludb"]) | {"cudb": pool["cudb"]}
+
+
+def _smooth(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
+    pool = _smooth_pool(held_out, seconds)
     return _rated(rng, clips.clip(rng, pool, seconds, fs, snr=rng.uniform(20, 90)), fs)
+
+
+def _junctional(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
+    """A regular heart with no P wave is the one that is most like a train of spikes."""
+    pool = _smooth_pool(held_out, seconds) if rng.random() < 0.6 else sources(held_out)
+    snr = rng.uniform(20, 90) if rng.random() < 0.75 else None
+    return _rated(rng, clips.clip(rng, pool, seconds, fs, snr=snr, change=_without_p), fs)
+
+
+def _without_p(rng: Rng, made: hearts.Heart) -> None:
+    beats, clean = made.beats.astype(int), made.clean
+    if made.wave or beats.size < 4:
+        return
+    early, late = rng.uniform(0.22, 0.32) * made.fs, rng.uniform(0.04, 0.07) * made.fs
+    early = min(early, 0.45 * np.diff(beats).min())
+    for low, high in np.maximum(beats[:, None] - [int(early), int(late)], 0):
+        clean[low:high] = np.linspace(clean[low], clean[high], max(high - low, 0))
+    if rng.random() < 0.4:  # as even as a pacemaker or a simulator makes it
+        loop = clean[beats[1] - int(late) : rng.choice(beats[2:]) - int(late)]
+        made.clean = np.resize(loop - np.linspace(loop[0], loop[-1], loop.size), clean.size)
 
 
 def _rated(rng: Rng, made: clips.Clip, fs: int) -> Example:
@@ -116,8 +141,8 @@ def _rated(rng: Rng, made: clips.Clip, fs: int) -> Example:
 
 
 KINDS = {"any heart": _any_heart, "racing": _racing, "smooth": _smooth}
-KINDS |= {"machine": _machine, "heartless": _heartless}
-ODDS = {"any heart": 54, "racing": 11, "smooth": 10, "machine": 6, "heartless": 19}
+KINDS |= {"junctional": _junctional, "machine": _machine, "heartless": _heartless}
+ODDS = {"any heart": 50, "racing": 11, "smooth": 7, "junctional": 8, "machine": 6, "heartless": 18}
 
 
 @stage
@@ -184,4 +209,4 @@ def start(rng: Rng, _: Networks) -> Networks:
     }
 
 
-COURSES = (Course(start, draw, slope, validate, steps=24_000, rate=4e-3, uses=3),)
+COURSES = (Course(start, draw, slope, validate, steps=12_000, rate=4e-3, uses=4),)
