@@ -69,6 +69,14 @@ def errors():
     show(f"{len(clean)} LUDB records", pd.DataFrame(rows).T)
 
 
+def as_waves(marks, beats, fs):
+    """Marks by name, each of leads by beats, as `delineate` gives those of usual beats."""
+    kinds = np.full(beats.size, ecgjax.Beat.USUAL.value)
+    rr, recorded = np.diff(beats, prepend=np.nan), np.ptp(beats, keepdims=True)
+    private = {"_rr": rr, "_recorded": recorded, "_fs": fs, "_lead_axis": -2}
+    return ecgjax.Waves(**marks, beat=beats, kind=kinds, **private)
+
+
 def intervals():
     clean = np.array([record.leads for record in ludb()])
     waves = ecgjax.delineate(clean, FS, lead_axis=1)
@@ -76,9 +84,7 @@ def intervals():
     theirs = []
     for record in ludb():  # put together as ours are
         marks = dict(zip(MARKS, np.moveaxis(record.marks, -1, 0), strict=True))
-        theirs += [
-            ecgjax.intervals(ecgjax.Waves(**marks, r=marks["qrs_on"], _fs=FS, _lead_axis=-2))
-        ]
+        theirs.append(ecgjax.intervals(as_waves(marks | {"r": marks["qrs_on"]}, record.beats, FS)))
     rows = {}
     for name in INTERVALS:
         ours, at_100 = (np.asarray(getattr(ecgjax.intervals(x), name)) for x in (waves, slow))

@@ -13,6 +13,10 @@ if TYPE_CHECKING:
     from ecgjax.api.functions import detect_peaks as detect_peaks
     from ecgjax.api.functions import fit as fit
     from ecgjax.api.functions import quality as quality
+    from ecgjax.api.intervals import Intervals as Intervals
+    from ecgjax.api.intervals import intervals as intervals
+    from ecgjax.api.median_beat import MedianBeat as MedianBeat
+    from ecgjax.api.median_beat import median_beat as median_beat
     from ecgjax.api.results import Model as Model
     from ecgjax.api.results import Result as Result
     from ecgjax.api.stored import default_params as default_params
@@ -20,15 +24,14 @@ if TYPE_CHECKING:
     from ecgjax.api.stored import save_params as save_params
     from ecgjax.api.streaming import Stream as Stream
     from ecgjax.api.tuning import tune as tune
-    from ecgjax.api.waves import Intervals as Intervals
     from ecgjax.api.waves import Waves as Waves
     from ecgjax.api.waves import delineate as delineate
-    from ecgjax.api.waves import intervals as intervals
     from ecgjax.methods.base import Filtered as Filtered
     from ecgjax.methods.leads import Lead as Lead
     from ecgjax.methods.method import Method as Method
     from ecgjax.methods.status import SignalWarning as SignalWarning
     from ecgjax.methods.status import Status as Status
+    from ecgjax.model.kinds import Beat as Beat
 
 # Loaded on first use, so that `ecgjax --help` need not wait for JAX.
 _HOMES = {
@@ -51,10 +54,13 @@ _HOMES = {
     "save_params": "api.stored",
     "Stream": "api.streaming",
     "tune": "api.tuning",
-    "Intervals": "api.waves",
     "Waves": "api.waves",
     "delineate": "api.waves",
-    "intervals": "api.waves",
+    "Beat": "model.kinds",
+    "Intervals": "api.intervals",
+    "intervals": "api.intervals",
+    "MedianBeat": "api.median_beat",
+    "median_beat": "api.median_beat",
 }
 _MODULES = ("evaluation", "filters", "io", "torch")
 __all__ = list(_HOMES)

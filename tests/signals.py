@@ -56,6 +56,16 @@ def racing(rate):
     return drawn(times, waves=waves), times
 
 
+VENTRICULAR = ((-0.3, -0.05, 0.02), (1.5, 0.0, 0.028), (-0.5, 0.27, 0.06))
+
+
+def bigeminy():
+    """Every other beat is ventricular and early. With the times of the usual ones and of those."""
+    usual = beat_times(interval=1.6)
+    odd = (usual + 0.55)[usual < SECONDS - 1]
+    return drawn(usual) + drawn(odd, waves=VENTRICULAR), usual, odd
+
+
 def with_noise(clean, snr_db, seed=0, correlation=0.0):
     white = np.random.default_rng(seed).standard_normal(clean.shape)
     added = signal.lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], white)

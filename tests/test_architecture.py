@@ -36,7 +36,7 @@ def test_only_execution_names_xla_a_backend_or_a_device():
 
 
 def test_the_public_surface_is_deliberate():
-    names = """Filtered Lead Method adapt
+    names = """Filtered Lead Method adapt Beat MedianBeat median_beat
     Intervals Model Result SignalWarning Status Stream Waves analyze apply default_params
     delineate denoise detect_peaks fit intervals load_params quality save_params tune"""
     assert {name: getattr(ecgjax, name).__name__ for name in ecgjax.__all__} == {

@@ -1,4 +1,4 @@
-"""`delineate` and `intervals`."""
+"""The marks of `delineate`, and the intervals between them."""
 
 import dataclasses
 
@@ -13,14 +13,17 @@ from tests import signals
 from tests.once import jit
 from tests.signals import FS
 
-pytestmark = pytest.mark.xdist_group("waves")
+pytestmark = [
+    pytest.mark.xdist_group("waves"),
+    pytest.mark.filterwarnings("ignore::ecgjax.SignalWarning"),
+]
 TIMES, CLEAN = signals.beat_times(), signals.drawn()
 NOISY = signals.with_noise(CLEAN, 15).astype(np.float32)
 P, Q, R, S, T = signals.WAVES
 
 
 def stacked(waves):
-    return np.stack(jax.tree.leaves(waves), -1)
+    return np.stack(jax.tree.leaves(waves)[:9], -1)
 
 
 def marked(*rows):
@@ -69,6 +72,27 @@ def test_what_is_not_there_has_no_marks():
     assert np.isnan(atrial[:, :3]).all() and np.isfinite(atrial[:, 4]).sum() == 36
     assert not ((partly > 10.5) & (partly < 19.5)).any() and np.isfinite(partly[:, 4]).sum() > 20
     assert np.isnan(heartless).all()
+
+
+def test_a_wave_is_marked_where_it_shows_whatever_the_rhythm():
+    uneven = np.cumsum(np.random.default_rng(0).uniform(0.6, 1.1, 33))
+    hearts = [signals.drawn(waves=waves) for waves in ((Q, R, S, T), (P, Q, R, S))]
+    hearts = signals.with_noise(np.array([*hearts, signals.drawn(uneven)]), 25)
+    there = np.isfinite(marked(*hearts)[:, 1:32, 1::3]).mean(1)
+    np.testing.assert_allclose(there, [[0, 1, 1], [1, 1, 0], [1, 1, 1]], atol=0.1)
+
+
+def test_marks_follow_a_second_hump_of_t_a_wide_qrs_and_an_infant_s_pace():
+    humps = P, Q, R, S, (0.2, *T[1:]), (0.2, T[1] + 0.13, T[2])
+    wide = P, *((height, 2 * at + 0.04, 2 * width) for height, at, width in (Q, R, S))
+    wide += ((T[0], T[1] + 0.1, T[2]),)
+    quick = [(height, 0.6 * at, 0.6 * width) for height, at, width in signals.WAVES]
+    hearts = [CLEAN, *(signals.drawn(waves=waves) for waves in (humps, wide))]
+    hearts.append(signals.drawn(signals.beat_times(interval=0.4), waves=quick))
+    found = ecgjax.intervals(ecgjax.delineate(signals.with_noise(np.array(hearts), 25), FS))
+    assert found.qt[1] - found.qt[0] == pytest.approx(130, abs=25)
+    assert found.qrs[2] / found.qrs[0] == pytest.approx(2, abs=0.3)
+    assert [x[3] / x[0] for x in (found.pr, found.qt)] == pytest.approx([0.6, 0.6], abs=0.07)
 
 
 def test_a_wave_that_an_end_or_a_gap_cuts_off_has_none():
@@ -137,12 +161,12 @@ def test_intervals_run_from_the_second_earliest_start_to_the_second_latest_end()
     starts = {"p_on": -90, "p_peak": -70, "p_off": -50, "qrs_on": -20}
     ends = {"qrs_off": 20, "t_on": 70, "t_peak": 120, "t_off": 170}
     marks = {name: r + at + np.sign(at) * wider for name, at in (starts | ends).items()}
-    waves = ecgjax.Waves(**marks, r=r, _fs=500, _lead_axis=-2)
-    expected = [800, 140, 100, 400, 400 / 0.8 ** (1 / 3)]
+    waves = benchmark.as_waves(marks | {"r": r}, r[0], 500)
+    expected = [800, 140, 100, 400, 400 / 0.8 ** (1 / 3), 75, 1]
     np.testing.assert_allclose(jax.tree.leaves(ecgjax.intervals(waves)), expected, rtol=1e-6)
-    for beats, count in ((3, 5), (2, 0), (0, 0)):
-        few = ecgjax.intervals(jax.tree.map(lambda x, beats=beats: x[:, :beats], waves))
-        assert np.isfinite(jax.tree.leaves(few)).sum() == count
+    for beats, count in ((3, 6), (2, 0), (0, 0)):
+        few = ecgjax.intervals(jax.tree.map(lambda x, beats=beats: x[..., :beats], waves))
+        assert np.isfinite(jax.tree.leaves(few)[:6]).sum() == count
     marks["p_on"][1:] = np.nan  # one lead's word is not enough
     assert np.isnan(ecgjax.intervals(waves).pr)
 

@@ -1,11 +1,12 @@
-"""Train the network of `delineate`: python -m training.boundaries
+"""Train the networks of `delineate`: python -m training.boundaries
 
-It learns from LUDB's marks, then labels other databases with all their leads at once, and learns
-from both. Run it again to go on from where it stopped.
+Only LUDB has marks on every wave. So a short course on it makes a labeller, which marks the other
+databases with all their leads at once and is then thrown away. The shipped networks learn from
+both, in one course from a random start.
 """
 
 import argparse
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,95 +17,121 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from ecgjax import learned
+from ecgjax.api import arguments, waves
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
+from ecgjax.execution import tiles
 from ecgjax.execution.compiling import stage
 from ecgjax.methods.bank import CLUES, lead_by_lead
 from ecgjax.model import boundaries
-from ecgjax.model.boundaries import MARKS, WAVES
-from ecgjax.pipeline import delineation
+from ecgjax.model.boundaries import MARKS
+from ecgjax.pipeline import delineation, quality
 from ecgjax.pipeline.filtering import Fit
 from ecgjax.pipeline.observing import window_of
 from training import bank, descent, labels, marked_clips, networks, sources
-from training.descent import Course, Networks, go_on
+from training.descent import Course, Networks
+from training.labels import Clip
+from training.sources import TWELVE_LEADS
 from training.waves import Rng, pick
 
-SHORT = ((250, 10, 24), (500, 10, 24), (250, 10, 24), (100, 10, 24))  # rate, seconds, clips
+SHAPES = ((250, 10, 24), (500, 10, 24), (250, 10, 24), (100, 10, 24))  # rate, seconds, clips
+SHAPES += ((250, 10, 24), (500, 10, 24), (250, 30, 9))
 BLUR_SECONDS = 0.006  # of a label
-WORTH = np.array([1, 0.3, 1, 1, 1, 0.3, 0.5, 1]), np.array([2, 1, 1])  # of each mark and wave
+# In the loss: of each mark's place, of each wave's presence, and of a beat's kind.
+MARK_WEIGHTS, WAVE_WEIGHTS, KIND_WEIGHT = (
+    np.array([1, 0.3, 1, 1, 1, 0.3, 0.5, 1]),
+    np.array([2, 1, 2]),
+    2,
+)
+
+Pool = dict[str, list[labels.Labelled]]
+# How often a clip comes from each database, and whether it is remade from that record's cycles.
+LABELLER_ODDS = {"ludb": 62, "remade ludb": 23, "atrial": 8, "mitdb": 7}
+ODDS = {"ludb": 29, "atrial": 5, "ptbxl": 5, "chapman": 6, "mitdb": 10, "qtdb": 7, "cudb": 2}
+ODDS |= {"remade ludb": 26, "remade ptbxl": 3, "remade chapman": 3, "remade qtdb": 2}
+ODDS |= {"remade mitdb": 2}
+DONORS = {"ludb": 5, "mitdb": 4, "qtdb": 1}  # of the ventricular beats in remade hearts
 
 
 class Batch(NamedTuple):
-    features: Float[Array, "clips frames inputs"]
+    seen: boundaries.Seen
     position: Float[Array, "clips slots"]  # of the beats that were detected, in core samples
     used: Bool[Array, "clips slots"]
     marks: Float[Array, "clips slots marks"]
     present: Float[Array, "clips slots waves"]
+    odd: Float[Array, "clips slots"]
 
 
 @stage
-def _features(grid: Grid, networks: Networks, row: tuple[Fit, Array]) -> Array:
-    model, noisy = row
-    leads = lead_by_lead(networks, model.fitted, window_of(model.observed, noisy), grid)
-    return delineation.features(leads)[0]
+def _seen(grid: Grid, denoiser: Networks, row: tuple[Fit, Array, Array]) -> boundaries.Seen:
+    model, noisy, position = row
+    leads = lead_by_lead(denoiser, model.fitted, window_of(model.observed, noisy), grid)
+    rows = boundaries.rows_of(position, model.observed.beats.used)
+    return jax.tree.map(lambda x: x[0], delineation.seen(leads, rows, grid))
 
 
-def _of_detected(
-    clip: marked_clips.Clip, complete: bool, position: np.ndarray, fs: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _clip(rng: Rng, pool: Pool, odds: dict[str, int], seconds: int, fs: int) -> tuple[Clip, bool]:
+    """And whether all its beats are labelled."""
+
+    def any_of(database: str) -> labels.Labelled:
+        return pool[database][rng.integers(len(pool[database]))]
+
+    *remade, database = pick(rng, odds).split()
+    while remade:
+        record, donor = any_of(database), any_of(pick(rng, DONORS))
+        if made := marked_clips.remade(rng, record, donor, seconds, fs):
+            return made, True
+    record = any_of(database)
+    return marked_clips.recorded(rng, record, seconds, fs), record.complete
+
+
+def _of_detected(clip: Clip, complete: bool, position: np.ndarray, fs: float) -> list[np.ndarray]:
     """The labels of the beats that were detected. Between labelled beats, another is none."""
     beats = np.append(clip.beats, np.inf)
     nearest = np.abs(position[:, None] - beats).argmin(-1)
     nearest[np.abs(position - beats[nearest]) > labels.SAME_BEAT_SECONDS * fs] = -1
-    marks, present = (np.vstack([x, np.full(x.shape[1], np.nan)])[nearest] for x in clip[2:])
+    marks, present, odd = (np.insert(x, len(x), np.nan, 0)[nearest] for x in clip[2:])
     if complete:
         present[(nearest < 0) & (position > beats[0]) & (position < beats[-2]), labels.QRS] = 0
-    return marks, present
+    return [marks, present, odd]
 
 
-def draw(odds: dict[str, int], rng: Rng, index: int, held_out: bool = False) -> Batch:
-    by_model, (fs, seconds, count) = "qtdb" in odds, SHORT[index % len(SHORT)]
-    if by_model and index % 7 == 6:
-        odds, fs, seconds, count = {"mitdb": 1, "qtdb": 2}, 250, 30, 9
-    pool = {"ludb": labels.ludb(held_out)} | labels.others(by_model)
-    groups = [pool[pick(rng, odds)] for _ in range(count)]
-    chosen = [group[rng.integers(len(group))] for group in groups]
-    clips = [marked_clips.clip(rng, record, seconds, fs) for record in chosen]
+def draw(pool: Pool, odds: dict[str, int], rng: Rng, index: int) -> Batch:
+    fs, seconds, count = SHAPES[index % len(SHAPES)]
+    if seconds > 10:  # the other records are too short
+        odds = {
+            name: n for name, n in odds.items() if name not in ("ludb", "atrial", *TWELVE_LEADS)
+        }
+    clips, complete = zip(*(_clip(rng, pool, odds, seconds, fs) for _ in range(count)), strict=True)
     grid, model, rows = bank.fitted(np.array([clip.samples for clip in clips]), fs)
-    position, used = (
-        np.asarray(model.observed.beats.position),
-        np.asarray(model.observed.beats.used),
-    )
-    pairs = map(partial(_of_detected, fs=fs), clips, (x.complete for x in chosen), position)
-    marks, present = (np.float32(x) for x in zip(*pairs, strict=True))
+    position, used = np.asarray(model.observed.beats.position), model.observed.beats.used
+    found = map(partial(_of_detected, fs=fs), clips, complete, position)
+    marks, present, odd = (np.float32(x) for x in zip(*found, strict=True))
     # Leads that share their beats have them anywhere in the QRS.
     moved = rng.normal(0, 0.015 * fs, (count, 1)) * (rng.random((count, 1)) < 0.4)
-    position = np.float32(position + moved) / grid.stride
-    return Batch(
-        _features(grid, learned.shipped("bank"), (model, rows)),
-        position,
-        used,
-        marks / grid.stride,
-        present,
-    )
+    position = np.float32((position + moved) / grid.stride)
+    seen = _seen(grid, learned.shipped("bank"), (model, rows, position))
+    return Batch(seen, position, used, marks / grid.stride, present, odd)
 
 
-def _losses(network: Networks, clip: Batch) -> Float[Array, " 2"]:
+def _losses(networks: Networks, clip: Batch) -> Float[Array, " 3"]:
     rows = boundaries.rows_of(clip.position, clip.used)
-    odds = boundaries.weigh(network, clip.features, rows)
-    seconds = jnp.nan_to_num(clip.marks - rows.position[:, None], nan=1e3) / CORE_RATE
+    odds = boundaries.weigh(networks, clip.seen, rows)
+    seconds = jnp.nan_to_num(clip.marks - jnp.round(rows.position[:, None]), nan=1e3) / CORE_RATE
     target = jnp.exp(-(((seconds[..., None] - rows.seconds) / BLUR_SECONDS) ** 2) / 2)
-    target *= clip.used[:, None, None] & (odds.places > boundaries.NOWHERE / 2)
+    target *= odds.places > boundaries.NOWHERE / 2
     places = -(target * odds.places).sum(-1) / (target.sum(-1) + 0.01)
-    present = optax.sigmoid_binary_cross_entropy(odds.present, jnp.nan_to_num(clip.present))
-    present *= clip.used[:, None] & jnp.isfinite(clip.present)
-    totals = jnp.stack([(places @ WORTH[0]).sum(), (present @ WORTH[1]).sum()])
-    return totals * CORE_RATE / (FRAME * len(clip.features))  # for each second
+    present, odd = (
+        optax.sigmoid_binary_cross_entropy(log_odds, jnp.nan_to_num(label)) * jnp.isfinite(label)
+        for log_odds, label in ((odds.present, clip.present), (odds.odd, clip.odd))
+    )
+    by_beat = jnp.stack([places @ MARK_WEIGHTS, present @ WAVE_WEIGHTS, KIND_WEIGHT * odd])
+    return by_beat @ clip.used * CORE_RATE / (FRAME * len(clip.seen.features))  # for each second
 
 
 @jax.jit
 @partial(jax.grad, has_aux=True)
 def _slope(weights: Networks, batch: Batch) -> tuple[Array, Array]:
-    losses = jax.vmap(partial(_losses, weights["marks"]))(batch).mean(0)
+    losses = jax.vmap(partial(_losses, weights))(batch).mean(0)
     return losses.sum(), losses
 
 
@@ -112,40 +139,63 @@ def slope(weights: Networks, batch: Batch) -> tuple[Array, Networks]:
     return _slope(weights, batch)[::-1]
 
 
+@cache
+def _held_out(name: str) -> list[Batch]:
+    pool = labels.pool(held_out=True)
+    return [draw(pool, {name: 1}, np.random.default_rng(n), n % 4) for n in range(12)]
+
+
 def validate(weights: Networks) -> str:
-    batches = (draw({"ludb": 1}, np.random.default_rng(n), n, True) for n in range(16))
-    return f"loss {np.round(np.mean([slope(weights, batch)[0] for batch in batches], 0), 3)}"
+    def loss(name: str) -> np.ndarray:
+        return np.mean([slope(weights, batch)[0] for batch in _held_out(name)], 0, float).round(3)
+
+    return ", ".join(f"{name} {loss(name)}" for name in ("ludb", "remade ludb", "mitdb"))
 
 
 def start(rng: Rng, _: Networks) -> Networks:
-    inputs, outputs = 5 * FRAME + CLUES + 1, len(WAVES) + FRAME * len(MARKS)
+    inputs, outputs = 5 * FRAME + CLUES + 1, boundaries.TRAITS + FRAME * len(MARKS)
     levels = [(56, 3, 1, 2), (64, 3, 2, 2), (48, 3, 1, 1)]
-    return {"marks": networks.new_unet(rng, inputs, outputs, 3, levels)}
+    own, width = 16, 32
+    sizes = {"own": (2 * (boundaries.TRAITS + 5), own), "vote": (own, 1)}
+    sizes |= {"beat": (own + 6, width), "usual": (own + 6, width)}
+    sizes |= {"hidden": (width, width), "head": (width, 1)}
+    kinds: dict[str, np.ndarray] = {}
+    for name, size in sizes.items():
+        kinds |= networks.new_layer(rng, name, *size, 0.7)
+    return {"marks": networks.new_unet(rng, inputs, outputs, 3, levels), "kinds": kinds}
 
 
-FIRST = {"ludb": 85, "atrial": 10, "mitdb": 5}
-SECOND = {"ludb": 56, "atrial": 7, "ptbxl": 13, "chapman": 14, "mitdb": 4, "qtdb": 6}
-COURSES = (
-    Course(start, partial(draw, FIRST), slope, validate, 3_000, 4e-3, uses=2),
-    Course(go_on, partial(draw, SECOND), slope, validate, 7_000, 2.5e-3, uses=2),
-)
+def labeller_course() -> Course:
+    drawn = partial(draw, labels.pool(), LABELLER_ODDS)
+    return Course(start, drawn, slope, validate, steps=3_000, rate=4e-3, uses=3)
+
+
+def marked_by(labeller: Networks, leads: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
+    """A `labels.Marker`: `delineate` with these networks in place of the shipped ones."""
+    job = waves.prepare(leads, fs, {"lead_axis": 0})
+    shared = arguments.shared_by(job.plan, None, *quality.NETWORKS)
+    shared = shared._replace(weights=shared.weights | {"boundaries": labeller})
+    outputs = tiles.run(delineation.delineate, job.plan, shared, (job.signals, None), job.plan.load)
+    found = waves.joined(job, *outputs).waves
+    marked = waves.is_marked(found.kind)
+    marks = np.stack([getattr(found, name)[:, marked] for name in MARKS], -1)
+    return np.int64(found.beat[marked]), marks
+
+
+def course(labeller: Networks) -> Course:
+    drawn = partial(draw, labels.pool(partial(marked_by, labeller)), ODDS)
+    return Course(start, drawn, slope, validate, steps=17_000, rate=4e-3, uses=3)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m training.boundaries", description=__doc__)
     parser.add_argument("--work", type=Path, default=Path("checkpoints"), help="for checkpoints")
     parser.add_argument("--seed", type=int, default=0)
-    options, trained = parser.parse_args(), Networks()
-    sources.leftovers()
-    for number, course in enumerate(COURSES, 1):
-        course.draw(
-            np.random.default_rng(0), 0
-        )  # labels the records, before two threads both would
-        checkpoint = options.work / f"boundaries-{number}.pickle"
-        trained = descent.train(course, trained, checkpoint, options.seed)
-        descent.save(trained, Path(learned.__file__).with_name("boundaries.npz"))
-        learned.shipped.cache_clear()
-        jax.clear_caches()
+    options = parser.parse_args()
+    sources.leftovers()  # reads every record, before two threads both would
+    labeller = descent.train(labeller_course(), {}, options.work / "labeller.pickle", options.seed)
+    trained = descent.train(course(labeller), {}, options.work / "boundaries.pickle", options.seed)
+    descent.save(trained, Path(learned.__file__).with_name("boundaries.npz"))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Records with marks on their waves: LUDB's cardiologists', and model-labelled ones."""
 
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -8,13 +9,17 @@ import numpy as np
 import wfdb
 from jaxtyping import Float
 
-import ecgjax
 from ecgjax.model.boundaries import MARKS, WAVE_OF, WAVES
 from training import records
 from training.sources import MIXTURES, TWELVE_LEADS, Source, sources
+from training.waves import Wave
 
 SAME_BEAT_SECONDS = 0.12
 P, QRS, T = range(len(WAVES))
+LIKE, UNLIKE = 0.85, 0.5  # the correlation of a QRS with its record's median one
+
+# From the leads of one heart and their rate to its beats, and each lead's marks on them.
+Marker = Callable[[np.ndarray, float], tuple[np.ndarray, np.ndarray]]
 
 
 class Labelled(NamedTuple):
@@ -25,7 +30,18 @@ class Labelled(NamedTuple):
     beats: Float[np.ndarray, " beats"]
     marks: Float[np.ndarray, "leads beats marks"]
     present: Float[np.ndarray, "leads beats waves"]  # 1 or 0
+    odd: Float[np.ndarray, " beats"]  # 1 for a beat of another shape than the usual ones, or 0
     complete: bool = False  # whether there is no other beat from the first to the last
+
+
+class Clip(NamedTuple):
+    """One lead of a `Labelled`."""
+
+    samples: Wave
+    beats: Float[np.ndarray, " beats"]
+    marks: Float[np.ndarray, "beats marks"]
+    present: Float[np.ndarray, "beats waves"]
+    odd: Float[np.ndarray, " beats"]
 
 
 def _annotated(path: Path, lead: str) -> dict[str, np.ndarray]:
@@ -65,7 +81,7 @@ def by_cardiologists(path: Path) -> Labelled:
     for beat, wave in ((0, P), (-1, T)):
         present[present[:, beat, wave] == 0, beat, wave] = np.nan
     present[present[..., QRS] == 0] = np.nan
-    return Labelled(fs, samples.T, beats, marks, present, True)
+    return Labelled(fs, samples.T, beats, marks, present, _odd_by_shape(samples.T, beats, fs), True)
 
 
 def _presence(marks: np.ndarray, otherwise: float) -> np.ndarray:
@@ -79,28 +95,63 @@ def ludb(held_out: bool) -> list[Labelled]:
     return [by_cardiologists(records.path_of("ludb", name)) for name in named]
 
 
-def _labelled(source: Source, by_model: bool) -> Labelled:
-    """Its database's labels say which beats have no P wave. The rest is unknown, or the model's."""
+def _odd_by_shape(leads: np.ndarray, beats: np.ndarray, fs: float) -> np.ndarray:
+    """Model-labelled, where most beats are alike. It takes many leads to call one odd."""
+    around = np.arange(round(-0.1 * fs), round(0.14 * fs))
+    shapes = leads.take(beats.astype(int)[:, None] + around, -1, mode="clip")
+    shapes = np.hstack(np.nan_to_num(shapes - shapes.mean(-1, keepdims=True)))
+    median = np.median(shapes, 0)
+    likeness = shapes @ median / (np.linalg.norm(shapes, axis=-1) * np.linalg.norm(median) + 1e-9)
+    if np.mean(likeness > LIKE) < 0.6:
+        return np.full(beats.size, np.nan)
+    whole = (beats + around[0] > 0) & (beats + around[-1] < leads.shape[-1])
+    return np.select(
+        [likeness > LIKE, (likeness < UNLIKE) & whole & (len(leads) > 7)], [0, 1], np.nan
+    )
+
+
+def _labelled(source: Source, marker: Marker | None) -> Labelled:
+    """Its database's labels say which beats are ventricular or have no P wave."""
     record = source.record
     leads = record.leads[:-MIXTURES] if record.database in TWELVE_LEADS else record.leads
     beats, marks = record.beats, np.full((len(leads), record.beats.size, len(MARKS)), np.nan)
-    if by_model:
-        waves = ecgjax.delineate(leads, record.fs, lead_axis=0)
-        r = np.fmax.reduce(np.asarray(waves.r))
-        beats = r[np.isfinite(r)].astype(int)
-        marks = np.stack([getattr(waves, name) for name in MARKS], -1)[:, np.isfinite(r)]
-    present = _presence(marks, np.nan)
-    near = np.abs(beats[:, None] - record.ventricular) < SAME_BEAT_SECONDS * record.fs
-    has_none = record.atrial[beats] | near.any(-1)
+    if marker:
+        beats, marks = marker(leads, record.fs)
+
+    def among(labelled: np.ndarray) -> np.ndarray:
+        return (np.abs(beats[:, None] - labelled) < SAME_BEAT_SECONDS * record.fs).any(-1)
+
+    present, odd = _presence(marks, np.nan), _odd_by_shape(leads, beats, record.fs)
+    ventricular = among(record.ventricular)
+    if record.ventricular.size:  # so its authors have labelled the beats
+        usual = among(record.beats[~record.ectopic])
+        odd[usual], odd[ventricular] = 0, 1
+        present[:, usual | ventricular, QRS] = 1
+    has_none = record.atrial[beats] | ventricular
     present[:, has_none, P] = 0
     marks[:, has_none, : np.sum(WAVE_OF == P)] = np.nan
-    return Labelled(record.fs, leads, beats.astype(float), marks, present)
+    return Labelled(record.fs, leads, beats.astype(float), marks, present, odd)
 
 
-@cache
-def others(by_model: bool) -> dict[str, list[Labelled]]:
-    """By database, and under "atrial" those in fibrillation or flutter."""
-    pool = sources(False)
-    names = ("atrial", "mitdb", *(("ptbxl", "chapman", "qtdb") if by_model else ()))
-    found = {name: [_labelled(source, by_model) for source in pool[name]] for name in names}
+def _fibrillating(source: Source) -> Labelled:
+    """What the detector takes for a beat in ventricular flutter or fibrillation has no waves."""
+    record = source.record
+    seconds = np.flatnonzero(source.fibrillating)[:, None] + np.arange(0.1, 1, 0.2)
+    places = record.fs * seconds.ravel()
+    marks = np.full((1, places.size, len(MARKS)), np.nan)
+    present = np.zeros((1, places.size, len(WAVES)))
+    return Labelled(record.fs, record.leads, places, marks, present, np.ones(places.size))
+
+
+def pool(marker: Marker | None = None, held_out: bool = False) -> dict[str, list[Labelled]]:
+    """By database, and under "atrial" those in fibrillation or flutter.
+
+    Without a marker, only LUDB's records have marks.
+    """
+    known, names = sources(held_out), ("atrial", "mitdb", "ptbxl", "chapman", "qtdb")
+    found = {
+        name: [_labelled(source, marker) for source in known[name] if source.record.beats.size > 3]
+        for name in names
+    }
+    found |= {"ludb": ludb(held_out), "cudb": [*map(_fibrillating, known["cudb"])]}
     return {name: [x for x in group if x.beats.size > 3] for name, group in found.items()}

@@ -1,39 +1,38 @@
-"""Clips of labelled records, with their waves resized and moved, and with noise."""
-
-from typing import NamedTuple
+"""Clips of labelled records, as they are or remade, through a recorder and with noise."""
 
 import numpy as np
-from jaxtyping import Float
 
-from ecgjax.model.boundaries import MARKS, WAVE_OF, WAVES
-from training import noises
-from training.labels import Labelled
-from training.waves import Rng, Wave, filtered, log_uniform, pick, stretch, unit
+from ecgjax.model.boundaries import WAVE_OF, WAVES
+from training import cycles, noises, remade_hearts
+from training.labels import QRS, Clip, Labelled, P
+from training.waves import Rng, filtered, pick, stretch, unit
 
-# How far the logarithm of a stretch's length varies, by the mark that it starts at.
-LENGTHS = {"p_on": 0.12, "p_off": 0.45, "qrs_on": 0.1, "qrs_off": 0.15, "t_off": 0.45}
-
-
-class Clip(NamedTuple):
-    samples: Wave
-    beats: Float[np.ndarray, " beats"]
-    marks: Float[np.ndarray, "beats marks"]
-    present: Float[np.ndarray, "beats waves"]
+SPARE = 1.3  # times a clip's length is made, since its start is cut off and its pace changed
+NOISES = {"none": 30, "any": 40, "real": 15, "hiss": 15}
 
 
-def clip(rng: Rng, record: Labelled, seconds: int, fs: int) -> Clip:
-    made = _lead(rng, record, round(1.3 * seconds * record.fs))
-    for wave, least in (("p", 0.25), ("t", 0.35)):
-        if rng.random() < 0.3:
-            _resize(made, wave, log_uniform(rng, least, 1.8))
-    made = _warped(rng, made) if rng.random() < 0.6 else made
-    made = _recorded(rng, made, seconds * fs, record.fs / fs)
-    return made._replace(samples=_with_noise(rng, made.samples, fs))
+def recorded(rng: Rng, record: Labelled, seconds: int, fs: int) -> Clip:
+    made = _lead(rng, record, round(SPARE * seconds * record.fs))
+    return _with_noise(rng, _resampled(rng, made, seconds * fs, record.fs / fs), fs)
+
+
+def remade(rng: Rng, record: Labelled, donor: Labelled, seconds: int, fs: int) -> Clip | None:
+    """Ventricular beats come from the donor. None if either has too few cycles with marks."""
+    own, foreign = (
+        [*cycles.cut(_lead(rng, x, round(length * x.fs)), x.fs)]
+        for x, length in ((record, 10), (donor, 4))
+    )
+    own = [cycle for cycle in own if cycle.odd == 0]
+    if len(own) < 2 or not foreign:
+        return None
+    foreign = [cycle for cycle in foreign if cycle.odd == 1] or foreign
+    made = remade_hearts.heart(rng, own, foreign, SPARE * seconds)
+    return _with_noise(rng, _resampled(rng, made, seconds * fs, cycles.RATE / fs), fs)
 
 
 def _lead(rng: Rng, record: Labelled, length: int) -> Clip:
     """One lead, or that with a share of another, around a beat that may well lack its P wave."""
-    lacking = record.beats[record.present[0, :, 0] == 0]
+    lacking = record.beats[record.present[0, :, P] == 0]
     centre = rng.choice(lacking if lacking.size and rng.random() < 0.6 else record.beats)
     start = int(np.clip(centre - length * rng.random(), 0, max(record.leads.shape[1] - length, 0)))
     own, other = rng.integers(len(record.leads), size=2)
@@ -43,32 +42,11 @@ def _lead(rng: Rng, record: Labelled, length: int) -> Clip:
     inside = (record.beats >= start) & (record.beats < start + length)
     marks, beside = (record.marks[lead, inside] - start for lead in (own, other))
     marks += np.nan_to_num(beside - marks) * share**2 / (1 + share**2)
-    return Clip(samples, record.beats[inside] - start, marks, record.present[own, inside])
+    beats = record.beats[inside] - start
+    return Clip(samples, beats, marks, record.present[own, inside], record.odd[inside])
 
 
-def _resize(made: Clip, wave: str, factor: float) -> None:
-    for start, end in made.marks[:, [MARKS.index(f"{wave}_on"), MARKS.index(f"{wave}_off")]]:
-        if 0 <= start < end - 2 and end < made.samples.size:
-            part = made.samples[int(start) : int(end)]
-            part += (factor - 1) * (part - np.linspace(part[0], part[-1], part.size))
-
-
-def _warped(rng: Rng, made: Clip) -> Clip:
-    """Other PR and QT intervals, and another pace."""
-    knots = made.marks[:, [*map(MARKS.index, LENGTHS)]]
-    pace = np.exp(np.clip(rng.normal(size=len(LENGTHS)), -2, 2) * [*LENGTHS.values()])
-    known = (knots > 0) & (knots < made.samples.size - 1)
-    order = np.argsort(knots[known])
-    old = np.r_[0, knots[known][order], made.samples.size - 1]
-    new = np.r_[0, np.cumsum(np.diff(old) * np.r_[1, (pace * known)[known][order]])]
-    samples = np.interp(
-        np.interp(np.arange(new[-1]), new, old), range(len(made.samples)), made.samples
-    )
-    beats, marks = (np.interp(x, old, new, -1, new[-1] + 1) for x in (made.beats, made.marks))
-    return Clip(np.float32(samples), beats, marks, made.present)
-
-
-def _recorded(rng: Rng, made: Clip, length: int, step: float) -> Clip:
+def _resampled(rng: Rng, made: Clip, length: int, step: float) -> Clip:
     """At the new rate, and with ends that may cut a wave off."""
     step *= np.exp(np.clip(rng.normal(0, 0.07), -0.2, 0.2))
     start = int(rng.uniform(0, 0.25 if rng.random() < 0.4 else 0.02) * made.samples.size)
@@ -84,12 +62,15 @@ def _recorded(rng: Rng, made: Clip, length: int, step: float) -> Clip:
     for wave in range(len(WAVES)):
         cut = ((marks < 0) | (marks >= end))[:, wave == WAVE_OF].any(-1)
         present[cut, wave], marks[np.ix_(cut, wave == WAVE_OF)] = 0, np.nan
-    return Clip(samples, beats, marks, present)
+    # Without marks, nothing tells whether an end cuts off the QRS that is next to it.
+    at_an_end = np.minimum(beats, end - beats) < 0.01 * length
+    present[at_an_end & np.isnan(made.marks).all(-1), QRS] = np.nan
+    return Clip(samples, beats, marks, present, made.odd)
 
 
-def _with_noise(rng: Rng, samples: Wave, fs: int) -> Wave:
-    recorded = np.isfinite(samples)
-    samples = np.where(recorded, samples - np.median(samples[recorded]), 0)
+def _with_noise(rng: Rng, made: Clip, fs: int) -> Clip:
+    recorded = np.isfinite(made.samples)
+    samples = np.where(recorded, made.samples - np.median(made.samples[recorded]), 0)
     if rng.random() < 0.25:  # as a Holter recorder's filters leave it
         low, high = rng.choice([0.01, 0.3, 0.8]), rng.uniform(18, 50)
         samples = filtered(samples, fs, low, high, rng.choice([2, 4, 8]))
@@ -99,6 +80,6 @@ def _with_noise(rng: Rng, samples: Wave, fs: int) -> Wave:
         "any": lambda: noises.any_noise(rng, samples.size, fs, noises.WIDER),
         "real": lambda: unit(noises.leftover(rng, samples.size, fs)),
         "hiss": lambda: noises.hiss(rng, samples.size, fs),
-    }[pick(rng, {"none": 30, "any": 40, "real": 15, "hiss": 15})]()
+    }[pick(rng, NOISES)]()
     noisy = samples / size * rng.choice([-1, 1]) + noise * 10 ** (-rng.uniform(2, 22) / 20)
-    return np.where(recorded, noisy, np.nan).astype(np.float32)
+    return made._replace(samples=np.where(recorded, noisy, np.nan).astype(np.float32))

@@ -36,7 +36,7 @@ def denoise(
     """
     method = arguments.resolve(method, params)
     clean, status = denoise_job(arguments.prepare(signal, fs, method, options), method.params)
-    _warn(status)
+    warn(status)
     return to_jax(clean)
 
 
@@ -53,7 +53,7 @@ def analyze(
     method = arguments.resolve(method, params)
     job = arguments.prepare(signal, fs, method, options)
     output, layout = job.run(filtering.analyze, method.params), job.layout
-    _warn(status := status_of(layout, output.status))
+    warn(status := status_of(layout, output.status))
     signal, std, baseline = map(job.restored, (output.signal, output.std, output.baseline))
     return to_jax(Result(signal, std, baseline, peaks_of(layout, output.beats), status))
 
@@ -65,7 +65,7 @@ def fit(
     """Find the baseline, the beats, the beat model and the noise levels of these signals."""
     job = arguments.prepare(signals, fs, method, options)
     model = Model._of(job.run(filtering.fit), arguments.as_method(method), job)
-    _warn(model.status)
+    warn(model.status)
     return model
 
 
@@ -98,8 +98,9 @@ def quality(
 ) -> Float[Array, "..."]:
     """How far each sample of the recording can be read, from 0 to 1, in the signal's shape.
 
-    It is near 1 for a clean heart of any rhythm, and 0 where the lead is flat, missing, at its
-    rail or holds no heart. Do not trust a span below 0.5. Works under jit and vmap.
+    It is near 1 for a clean heart of any rhythm, and 0 where the lead is flat, missing or at its
+    rail. Without a heart it stays below 0.01. Do not trust a span below 0.5. Works under jit and
+    vmap.
     """
     options: Options = {"axis": axis, "lead_axis": lead_axis, "heart_rate": heart_rate}
     return to_jax(quality_job(arguments.prepare(signal, fs, "bank", options)))
@@ -140,11 +141,13 @@ def quality_job(job: arguments.Job) -> Array:
     return job.layout.from_rows(job.run(judging.judge, networks=judging.NETWORKS))
 
 
-def _warn(status: Int[Array, "..."]) -> None:
+def warn(status: Int[Array, "..."], messages: dict[Status, str] | None = None) -> None:
+    """`messages` take the place of the statuses' own, which speak of denoising."""
     if not is_at_hand(status) or not (codes := np.asarray(to_numpy(status))).any():
         return
     for code in np.unique(codes[codes != Status.OK]):
         first, *others = np.argwhere(np.atleast_1d(codes) == code).tolist()
         which = f"signal {first}" if codes.ndim else "the signal"
         more = f" (and so for {len(others)} more)" if others else ""
-        warnings.warn(f"{which} {Status(code).message}{more}", SignalWarning, stacklevel=4)
+        message = (messages or {}).get(code, Status(code).message)
+        warnings.warn(f"{which} {message}{more}", SignalWarning, stacklevel=4)

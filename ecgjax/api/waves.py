@@ -1,23 +1,36 @@
-"""`delineate` and `intervals`, and what they give."""
+"""`delineate`, and what it gives."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ecgjax.api import arguments, marks
+from ecgjax.api import arguments, functions, marks
 from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
+from ecgjax.api.layout import Layout
+from ecgjax.api.results import status_of
+from ecgjax.beats.peaks import Beats
 from ecgjax.execution.arrays import array_module, to_jax
-from ecgjax.execution.callers import own_settings, public, whole
+from ecgjax.execution.callers import public, whole
+from ecgjax.methods.status import Status
 from ecgjax.model.boundaries import MARKS
+from ecgjax.model.kinds import Beat
 from ecgjax.pipeline import delineation
+from ecgjax.pipeline.observing import LEAST_BEATS
 
 LOWEST_RATE = 100  # Hz
-LEAST_BEATS = 3  # for an interval
+LONGEST_RR_SECONDS = 3  # anything longer is a stretch without beats, and no interval
+LEAST_COVERED = 0.5  # of a recording, for its intervals to stand for it
 ROOM = 2  # times the memory that `bank` takes
 STEP = 0.25  # samples; the least between two marks that must differ
+WARNINGS = {
+    Status.PARTLY_BEATLESS: "has marked beats for less than half of its time, and its intervals "
+    "stand for that part alone",
+    Status.NO_BEATS: "has fewer than four beats that can be marked; a heart faster than 270 a "
+    "minute needs the option heart_rate",
+}
 
 Places = Float[Array, "*signals beats"]
 
@@ -36,20 +49,20 @@ class Waves:
     t_on: Places
     t_peak: Places
     t_off: Places
+    beat: Float[Array, "*hearts beats"]  # every beat that was detected, marked or not
+    kind: Int[Array, "*hearts beats"]  # a `Beat`, or -1 in an unused slot
+    _rr: Float[Array, "*hearts beats"]  # since the beat before; NaN where one may have been missed
+    _recorded: Float[Array, "*hearts 1"]  # the length without padding
     _fs: float = field(metadata={"static": True})
     _lead_axis: int | None = field(metadata={"static": True})  # from the end, which vmap keeps
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Intervals:
-    """In milliseconds: medians over the beats, or NaN where fewer than three beats have one."""
-
-    rr: Float[Array, "*hearts"]
-    pr: Float[Array, "*hearts"]
-    qrs: Float[Array, "*hearts"]
-    qt: Float[Array, "*hearts"]
-    qtc: Float[Array, "*hearts"]  # Fridericia's
+class Delineated(NamedTuple):
+    waves: Waves
+    trust: Float[Array, "rows leads length"]
+    legible: Bool[Array, "hearts n"]  # where some lead would show a beat if there were one
+    start: Int[Array, " hearts"]  # the first sample after any padding
+    status: Int[Array, "*signals"]  # of the beats that were detected
 
 
 @public
@@ -62,22 +75,21 @@ def delineate(
     peaks: ArrayLike | None = None,
     heart_rate: tuple[float, float] = HUMAN_HEART_RATE,
 ) -> Waves:
-    """The start, peak and end of each beat's P wave, QRS complex and T wave.
+    """The start, peak and end of each beat's P wave, QRS complex and T wave, and its kind.
 
-    Give it the signal as it was recorded. Each field has the signal's shape without its time axis,
-    and then an axis of beats, which leads on `lead_axis` share. Works under jit and vmap.
+    Give it the signal as it was recorded. Each mark has the signal's shape without its time axis,
+    and then an axis of beats, which leads on `lead_axis` share. `beat` and `kind` are the heart's,
+    and have no axis of leads. Works under jit and vmap.
     """
     options: Options = {"axis": axis, "lead_axis": lead_axis, "peaks": peaks}
-    check_rate(fs, options := options | {"heart_rate": heart_rate})
-    return to_jax(delineate_job(arguments.prepare(signal, fs, "bank", options))[0])
+    found = delineate_job(prepare(signal, fs, options | {"heart_rate": heart_rate}))
+    functions.warn(status_of_marks(found), WARNINGS)
+    return to_jax(found.waves)
 
 
-def intervals(waves: Waves) -> Intervals:
-    """RR, PR, QRS, QT and QTc of each heart, from its leads' earliest start to their latest end."""
-    if not isinstance(waves, Waves):
-        raise TypeError("intervals takes what ecgjax.delineate returned")
-    with own_settings():
-        return to_jax(measure(waves))
+def prepare(signal: ArrayLike, fs: float, options: Options) -> arguments.Job:
+    check_rate(fs, options)
+    return arguments.prepare(signal, fs, "bank", options)
 
 
 def check_rate(fs: float, options: Options) -> None:
@@ -86,22 +98,92 @@ def check_rate(fs: float, options: Options) -> None:
         raise ValueError(f"marking the waves takes a rate of {lowest} Hz or more, not {rate:g}")
 
 
-def delineate_job(job: arguments.Job) -> tuple[Waves, Array, Float[Array, "rows leads length"]]:
-    """With every slot's peak, trusted or not, and the quality."""
-    layout, load = job.layout, job.plan.load.times(ROOM)
-    found, beats, trust = job.run(delineation.delineate, None, delineation.NETWORKS, load)
-    xp, starts = array_module(found), layout.windows.starts.astype(found.dtype)
+def delineate_job(job: arguments.Job) -> Delineated:
+    load = job.plan.load.times(ROOM)
+    return joined(job, *job.run(delineation.delineate, None, delineation.NETWORKS, load))
+
+
+def joined(
+    job: arguments.Job, marked: delineation.Marked, beats: Beats, status: Array
+) -> Delineated:
+    """The windows' marks as those of whole signals."""
+    layout = job.layout
+    xp, dtype = array_module(marked), marked.marks.dtype
     peaks, source = layout.windows.join_peaks(marks.steady(layout, beats))
-    window_starts = xp.asarray(starts)[source // found.shape[2]]
-    found = layout.in_order(found, source) + window_starts[:, None, :, None]
-    places = dict(zip(MARKS, xp.moveaxis(found, -1, 0), strict=True))
-    r = xp.where(peaks >= 0, peaks, np.nan)[:, None]
-    places = _in_order(xp, r.astype(found.dtype), **places)
+    window_starts = xp.asarray(layout.windows.starts.astype(dtype))[source // marked.kind.shape[1]]
+    found = layout.in_order(marked.marks, source) + window_starts[:, None, :, None]
+    beat = xp.where(peaks >= 0, peaks, np.nan).astype(dtype)
+    places = _in_order(
+        xp, beat[:, None], **dict(zip(MARKS, xp.moveaxis(found, -1, 0), strict=True))
+    )
+
+    kind = xp.take_along_axis(layout.by_heart(marked.kind).reshape(len(peaks), -1), source, -1)
+    kind = xp.where(peaks >= 0, kind, -1)
+    legible = whole(layout.windows.join(layout.by_heart(marked.legible.astype(dtype)))) > 0.5
+    rr = _unbroken(xp, peaks, kind, legible, LONGEST_RR_SECONDS * layout.windows.fs)
+    start, length = _extent(xp, layout, marked.extent)
+    of_heart = beat, kind, rr.astype(dtype), length[:, None].astype(dtype)
+
     lead_axis = layout.lead_axis
     if lead_axis is not None:
         lead_axis -= len(layout.shape) + (lead_axis > layout.axis)
     shaped = {name: layout.per_beat(x) for name, x in places.items()}
-    return Waves(**shaped, _fs=job.fs, _lead_axis=lead_axis), peaks, trust
+    names = "beat", "kind", "_rr", "_recorded"
+    shaped |= {name: x.reshape(*layout.hearts, -1) for name, x in zip(names, of_heart, strict=True)}
+    waves = Waves(**shaped, _fs=job.fs, _lead_axis=lead_axis)
+    return Delineated(waves, marked.trust, legible, start, status_of(layout, status))
+
+
+def _unbroken(
+    xp: Any,
+    peaks: Int[Array, "hearts beats"],
+    kind: Int[Array, "hearts beats"],
+    legible: Bool[Array, "hearts n"],
+    longest: float,
+) -> Float[Array, "hearts beats"]:
+    """The interval before each beat, if both its beats are marked and all between can be read."""
+    lost = xp.take_along_axis(xp.cumsum(~legible, -1, np.int32), xp.maximum(peaks, 0), -1)
+    marked, rr = is_marked(kind), xp.diff(peaks)
+    unbroken = marked[:, 1:] & marked[:, :-1] & (xp.diff(lost) == 0) & (rr <= longest)
+    return xp.pad(xp.where(unbroken, rr, np.nan), ((0, 0), (1, 0)), constant_values=np.nan)
+
+
+def _extent(xp: Any, layout: Layout, extents: Int[Array, "rows 2"]) -> tuple[Array, Array]:
+    """The first sample of each heart that was recorded, and how many there are up to its last."""
+    extents, starts = layout.by_heart(extents), layout.windows.starts.astype(np.int32)
+    recorded = extents[..., 0] >= 0
+    stop = xp.where(recorded, extents[..., 1] + starts + 1, 0).max(-1)
+    start = xp.where(recorded, extents[..., 0] + starts, stop[:, None]).min(-1)
+    return start, stop - start
+
+
+def is_marked(kind: Int[Array, "*hearts beats"]) -> Bool[Array, "*hearts beats"]:
+    return (kind >= 0) & (kind != int(Beat.UNREADABLE))
+
+
+def coverage(waves: Waves) -> tuple[Float[Array, "*hearts"], Float[Array, "*hearts"]]:
+    """The mean RR interval in samples, and the share of the recorded time that marked beats fill.
+
+    Each stands for one interval, and one more is allowed for the two ends.
+    """
+    xp = array_module(waves)
+    rr, kind, recorded = (whole(xp.asarray(x)) for x in (waves._rr, waves.kind, waves._recorded))
+    count = xp.isfinite(rr).sum(-1).astype(rr.dtype)
+    mean = xp.nansum(rr, -1) / xp.maximum(count, 1)
+    filled = mean * (is_marked(kind).sum(-1).astype(rr.dtype) + 1)
+    return mean, xp.minimum(filled / xp.maximum(recorded.sum(-1), 1), 1)
+
+
+def status_of_marks(found: Delineated) -> Int[Array, "*signals"]:
+    waves, xp = found.waves, array_module(found)
+    covered = coverage(waves)[1]
+    if waves._lead_axis is not None:
+        covered = xp.expand_dims(covered, waves._lead_axis + 1)
+    few = xp.isfinite(waves.r).sum(-1) < LEAST_BEATS
+    own = xp.where(
+        few, int(Status.NO_BEATS), (covered < LEAST_COVERED) * int(Status.PARTLY_BEATLESS)
+    )
+    return xp.where(found.status > int(Status.NO_BEATS), found.status, own)
 
 
 def _in_order(xp: Any, r: Places, **at: Places) -> dict[str, Places]:
@@ -128,41 +210,3 @@ def _in_order(xp: Any, r: Places, **at: Places) -> dict[str, Places]:
     t = wave("t", off + step, beside(xp.fmin(p["p_on"], on), 1) - step)
     qrs = {"qrs_on": on, "r": r, "qrs_off": off}
     return p | {name: xp.where(has_qrs, x, np.nan) for name, x in qrs.items()} | t
-
-
-def measure(waves: Waves) -> Intervals:
-    xp, axis = array_module(waves), waves._lead_axis
-
-    def by_lead(x: Places) -> Float[Array, "*hearts beats leads"]:
-        x = whole(xp.asarray(x))
-        return x[..., None] if axis is None else xp.moveaxis(x, axis, -1)
-
-    marked = xp.isfinite(by_lead(waves.r)).sum(-1)
-
-    def earliest(x: Places) -> Array:
-        """Of three or more leads the second, since one may be wrong. Half must have the wave."""
-        x = by_lead(x)
-        count = xp.isfinite(x).sum(-1)
-        return xp.where(2 * count >= marked, _ranked(xp, x, count > 2), np.nan)
-
-    def median(samples: Array, least: int = LEAST_BEATS) -> Array:
-        middle, count = _median(xp, samples)
-        return xp.where(count >= least, middle * (1000 / waves._fs), np.nan)
-
-    onset = earliest(waves.qrs_on)
-    rr = median(xp.diff(_median(xp, by_lead(waves.r))[0]), LEAST_BEATS - 1)
-    qrs, qt = (median(-earliest(-end) - onset) for end in (waves.qrs_off, waves.t_off))
-    return Intervals(rr, median(onset - earliest(waves.p_on)), qrs, qt, qt / xp.cbrt(rr / 1000))
-
-
-def _ranked(xp: Any, x: Float[Array, "*rows n"], rank: Any) -> Float[Array, "*rows"]:
-    """NaN sorts last, and is all that an empty row has."""
-    x = xp.concatenate([x, xp.full((*x.shape[:-1], 1), np.nan, x.dtype)], -1)
-    return xp.take_along_axis(xp.sort(x), rank[..., None].astype(np.int32), -1)[..., 0]
-
-
-def _median(xp: Any, x: Float[Array, "*rows n"]) -> tuple[Array, Array]:
-    """Of those that are not NaN, and their count."""
-    count = xp.isfinite(x).sum(-1)
-    low, high = (_ranked(xp, x, rank) for rank in (xp.maximum(count - 1, 0) // 2, count // 2))
-    return low / 2 + high / 2, count

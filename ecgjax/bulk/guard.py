@@ -1,13 +1,18 @@
 """A file of a kind that has not been met may be misread. Then what was chosen holds no heart."""
 
-import numpy as np
+from collections.abc import Iterable
 
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ecgjax.api import functions
+from ecgjax.api.arguments import Job
 from ecgjax.io.datasets import DataSet
 from ecgjax.io.leads import Selection, labels
-from ecgjax.io.recording import Channel, Recording
+from ecgjax.io.recording import Recording
+from ecgjax.pipeline.quality import HEARTLESS
 
 LEAST_SECONDS = 8  # a shorter ECG may well have too few beats to show
-TRUSTED_SECONDS = 2  # of readable signal without beats, as in fibrillation
 
 
 class NoHeart(ValueError):
@@ -20,10 +25,14 @@ def applies(recording: Recording, selection: Selection) -> bool:
     return not selection.one_heart or any(len(c.samples) >= LEAST_SECONDS * c.fs for c in chosen)
 
 
-def counts_or_switches(channel: Channel) -> bool:
-    """The edges of a counter that wraps, or of a marker, pass for beats."""
-    steps = np.diff(channel.samples[: round(LEAST_SECONDS * channel.fs)].astype(float))
-    return bool(steps.size and np.isclose(steps, np.median(steps), 1e-3, 0).mean() > 0.9)
+def has_heart(trust: Float[ArrayLike, "..."]) -> bool:
+    """By the signals' `quality`."""
+    return bool(np.any(np.asarray(trust) > HEARTLESS))
+
+
+def finds_heart(jobs: Iterable[Job]) -> bool:
+    """It stops at the first job that has one. The jobs are of the method "bank"."""
+    return any(has_heart(functions.quality_job(job)) for job in jobs)
 
 
 def of_recording(recording: Recording, selection: Selection) -> NoHeart:
@@ -31,7 +40,8 @@ def of_recording(recording: Recording, selection: Selection) -> NoHeart:
     rate = recording.channels[selection.indices[0]].fs
     return NoHeart(
         f"no heart was found in {labels(recording, selection.indices)}, taken for ECG at "
-        f"{rate:g} Hz, so do not trust the output. Check the rate, or choose with --leads"
+        f"{rate:g} Hz, so do not trust the output. Check the rate, give --heart-rate for a small "
+        "animal, or choose with --leads"
         + (f" among {labels(recording, others)}" if others else "; it has no other channel")
     )
 

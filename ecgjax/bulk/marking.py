@@ -1,36 +1,37 @@
-"""The marks and the intervals of a recording of any length, in bounded memory."""
+"""The marks of a recording of any length, in bounded memory."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
-from ecgjax.api import waves
-from ecgjax.api.arguments import Job, Options
+from ecgjax.api import arguments, waves
+from ecgjax.api.arguments import HUMAN_HEART_RATE, Job, Options
 from ecgjax.api.waves import Waves
 from ecgjax.api.windows import SAME_BEAT_SECONDS
-from ecgjax.bulk.guard import TRUSTED_SECONDS
+from ecgjax.bulk import guard
 from ecgjax.bulk.recordings import blocks_of, by_rate
 from ecgjax.io.leads import Selection
 from ecgjax.io.recording import Recording
-from ecgjax.pipeline.observing import LEAST_BEATS
-from ecgjax.pipeline.quality import TRUSTED
 
-HEADINGS = ["name", "start (s)", "beats", "heart rate (bpm)", "PR (ms)", "QRS (ms)", "QT (ms)"]
-HEADINGS += ["QTc (ms)", "quality"]
-QUALITY_RATE = 4  # values a second that are kept
+STEP_RATE = 4  # values a second that are kept of the quality
+PLACES = [field.name for field in dataclasses.fields(Waves)][:9]  # in order of time
 
 
 class Marked(NamedTuple):
     """The leads of one heart."""
 
-    waves: Waves  # of NumPy arrays, leads by beats
-    peaks: Float[np.ndarray, " beats"]  # also of those that are not trusted
-    trust: Float[np.ndarray, " n"]  # the leads' mean quality, every `stride` samples
+    waves: Waves  # of NumPy arrays, with no unused slots
+    trust: Float[np.ndarray, " steps"]  # the leads' mean quality, in steps of `stride` samples
+    legible: Bool[np.ndarray, " steps"]  # whether some lead can be read throughout the step
+    recorded: tuple[int, int]  # the samples from and up to which it is no padding
     length: int
+    tempo: float
+    has_heart: bool
 
     @property
     def fs(self) -> float:
@@ -38,17 +39,33 @@ class Marked(NamedTuple):
 
     @property
     def stride(self) -> int:
-        return _stride(self.fs)
+        return _stride(self.fs, self.tempo)
 
     @property
-    def has_heart(self) -> bool:
-        readable = np.sum(self.trust >= TRUSTED) / QUALITY_RATE
-        beats = np.isfinite(self.waves.r).any(0).sum()
-        return bool(readable >= TRUSTED_SECONDS or beats >= LEAST_BEATS)
+    def marks(self) -> Float[np.ndarray, "leads beats 9"]:
+        return np.stack([getattr(self.waves, name) for name in PLACES], -1)
+
+    def between(self, start: float, stop: float) -> Waves:
+        """The beats of these samples, as if nothing else had been recorded."""
+        own = slice(*np.searchsorted(self.waves.beat, [start, stop]))
+        length = np.ptp(np.clip([start, stop], *self.recorded), keepdims=True)
+        return dataclasses.replace(_some(self.waves, own), _recorded=length)
+
+    def unreadable(self) -> Float[np.ndarray, "spans 2"]:
+        """In samples. Padding is not among them."""
+        spans = np.clip(self.stride * runs(~self.legible), *self.recorded)
+        # The one or two steps beside the padding are not legible throughout.
+        at_an_end = np.isin(spans, self.recorded).any(-1)
+        return spans[np.diff(spans)[:, 0] > 2 * self.stride * at_an_end]
 
 
-def _stride(fs: float) -> int:
-    return max(round(fs / QUALITY_RATE), 1)
+def runs(mask: Bool[np.ndarray, " n"]) -> Float[np.ndarray, "runs 2"]:
+    """From and up to where it is true."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _stride(fs: float, tempo: float) -> int:
+    return max(round(fs / tempo / STEP_RATE), 1)
 
 
 def hearts_of(recording: Recording, selection: Selection) -> list[list[int]]:
@@ -62,45 +79,61 @@ def mark(
     recording: Recording, indices: list[int], options: Options, advance: Callable[[float], None]
 ) -> Marked:
     """`advance` sums to 1."""
-    lead, parts, last = recording.channels[indices[0]], [], -math.inf
+    lead, last, has_heart = recording.channels[indices[0]], -math.inf, False
+    parts, steps, ends = [], [], []
     waves.check_rate(lead.fs, options)
-    near, stride = SAME_BEAT_SECONDS * lead.fs, _stride(lead.fs)
+    tempo = arguments.tempo_of(options.get("heart_rate", HUMAN_HEART_RATE))
+    near, stride = SAME_BEAT_SECONDS * lead.fs / tempo, _stride(lead.fs, tempo)
     for block in blocks_of(recording, Selection(indices, True, ""), "bank", options):
-        found, (peaks,), trust = waves.delineate_job(block.job)
-        start, kept = block.kept.start - block.inner.start, block.kept
-        at = np.where(peaks < 0, np.nan, peaks + float(start))
+        found, kept = waves.delineate_job(block.job), block.kept
+        start = kept.start - block.inner.start
+        at = found.waves.beat.astype(float) + start
         # Two blocks may put a beat at their joint on either side of it.
         own = (at >= kept.start - near) & (at < kept.stop) & (at > last + near)
         last = at[own].max(initial=last)
-        trust = block.job.layout.from_rows(trust)[:, block.inner][:, -kept.start % stride :: stride]
-        parts.append((_some(found, own, start), at[own], trust.mean(0)))
+        parts.append(_moved(_some(found.waves, own), start))
+        firsts = np.arange(block.inner.start + -kept.start % stride, block.inner.stop, stride)
+        trust = block.job.layout.from_rows(found.trust)
+        has_heart |= guard.has_heart(trust)
+        steps.append(_in_steps(trust, found.legible[0], firsts, stride))
+        if length := int(found.waves._recorded[0]):
+            ends += [start + int(found.start[0]), start + int(found.start[0]) + length]
         advance((kept.stop - kept.start) / len(lead.samples))
-    joined, beats, quality = jax.tree.map(lambda *x: np.concatenate(x, -1), *parts)
-    return Marked(joined, beats, quality, len(lead.samples))
+    joined, (trust, legible) = (jax.tree.map(_concatenated, *x) for x in (parts, steps))
+    recorded = min(ends, default=0), min(max(ends, default=0), len(lead.samples))
+    return Marked(joined, trust, legible, recorded, len(lead.samples), tempo, has_heart)
 
 
 def mark_each(job: Job) -> Iterator[Marked]:
     """For signals of records by leads by time."""
-    found, peaks, trust = waves.delineate_job(job)
-    trust = job.layout.from_rows(trust)[..., :: _stride(found._fs)].mean(1)
-    for index, at in enumerate(peaks):
-        own = _some(jax.tree.map(lambda x, index=index: x[index], found), at >= 0)
-        yield Marked(own, at[at >= 0], np.asarray(trust[index]), job.layout.windows.samples)
+    found, length, tempo = waves.delineate_job(job), job.layout.windows.samples, job.plan.grid.tempo
+    trust, stride = job.layout.from_rows(found.trust), _stride(job.fs, tempo)
+    for index, start in enumerate(map(int, found.start)):
+        own = jax.tree.map(lambda x, index=index: x[index], found.waves)
+        steps = _in_steps(trust[index], found.legible[index], np.arange(0, length, stride), stride)
+        recorded = start, start + int(own._recorded[0])
+        has_heart = guard.has_heart(trust[index])
+        yield Marked(_some(own, own.kind >= 0), *steps, recorded, length, tempo, has_heart)
 
 
-def _some(found: Waves, beats: np.ndarray | slice, offset: int = 0) -> Waves:
-    return jax.tree.map(lambda x: x[:, beats].astype(float) + offset, found)
+def _in_steps(
+    trust: Float[Array, "leads n"], legible: Bool[Array, " n"], firsts: np.ndarray, stride: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean quality of the steps that start at these samples, and whether they are legible."""
+    index = np.minimum(firsts[:, None] + np.arange(stride), legible.size - 1)
+    return np.asarray(trust).mean(0)[index].mean(-1), np.asarray(legible)[index].all(-1)
 
 
-def rows(marked: Marked, every: float | None) -> Iterator[list[str]]:
-    """Under `HEADINGS`, but for the name. What could not be measured is empty."""
-    width = every * marked.fs if every else marked.length
-    for start in width * np.arange(math.ceil(marked.length / width - 1e-9)):
-        span = np.array([start, start + width])
-        found = _some(marked.waves, slice(*np.searchsorted(marked.peaks, span)))
-        times, beats = waves.measure(found), np.isfinite(found.r).any(0).sum()
-        first, last = np.minimum(span // marked.stride, marked.trust.size).astype(int)
-        figures = 60_000 / times.rr, times.pr, times.qrs, times.qt, times.qtc
-        cells = ["" if np.isnan(figure) else f"{figure:.1f}" for figure in figures]
-        trust = marked.trust[first : max(last, first + 1)].mean()
-        yield [f"{start / marked.fs:.10g}", str(beats), *cells, f"{trust:.3f}"]
+def _some(found: Waves, beats: np.ndarray | slice) -> Waves:
+    chosen = {name: getattr(found, name)[..., beats] for name in (*PLACES, "beat", "kind", "_rr")}
+    return dataclasses.replace(found, **chosen)
+
+
+def _moved(found: Waves, samples: int) -> Waves:
+    """In float64, which counts the samples of any recording."""
+    places = {name: getattr(found, name).astype(float) + samples for name in (*PLACES, "beat")}
+    return dataclasses.replace(found, **places)
+
+
+def _concatenated(*arrays: np.ndarray) -> np.ndarray:
+    return np.concatenate(arrays, -1)

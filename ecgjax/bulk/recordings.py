@@ -70,12 +70,6 @@ def untrusted_spans(
     }
 
 
-def readable_seconds(recording: Recording, untrusted: dict[int, Spans]) -> float:
-    """Of the channel that has the most."""
-    lengths = {i: len(channel.samples) / channel.fs for i, channel in enumerate(recording.channels)}
-    return max((lengths[i] - np.diff(rows).sum() for i, rows in untrusted.items()), default=0)
-
-
 def by_rate(recording: Recording, selection: Selection) -> dict[tuple[float, int], list[int]]:
     """The chosen channels, by their rate and length."""
     groups: dict[tuple[float, int], list[int]] = {}

@@ -15,7 +15,7 @@ from ecgjax.bulk.delivery import Delivery
 from ecgjax.bulk.guard import NoHeart
 from ecgjax.bulk.locks import locked
 from ecgjax.bulk.notes import Note, source_id
-from ecgjax.bulk.recordings import Spans, denoise_recording, readable_seconds, untrusted_spans
+from ecgjax.bulk.recordings import Spans, blocks_of, denoise_recording, untrusted_spans
 from ecgjax.bulk.stamps import stamps_of, state_of
 from ecgjax.bulk.tasks import (
     FIGURE,
@@ -36,7 +36,6 @@ from ecgjax.io.atomic import staged
 from ecgjax.io.formats import by_ending
 from ecgjax.io.leads import Selection
 from ecgjax.io.table import as_text
-from ecgjax.methods.status import Status
 
 Outcome = tuple[list[Path], NoHeart | None]  # the outputs, and why they may not be trusted
 
@@ -112,7 +111,7 @@ class Run:
             ExitStack() as stack,
         ):
             dataset = open_set(source, settings.arrays, settings.fs, work, self.tell, stack)
-            has_heart = sets.Denoising(
+            sets.Denoising(
                 dataset,
                 sets.leads_of(dataset, settings.leads),
                 settings.params,
@@ -120,7 +119,10 @@ class Run:
                 lambda message: self.tell(f"{source}: {message}"),
                 self.advance,
             ).write(scratch / target.name, work, state, delivery.stamps)
-        return [target], None if has_heart or settings.leads else guard.of_data_set(dataset)
+            pieces = (dataset.read(records) for records in dataset.pieces())
+            jobs = (sets.job_of(piece, dataset.fs, "bank", settings.options) for piece in pieces)
+            doubt = None if settings.leads else guard.of_data_set(dataset)
+            return [target], None if doubt and guard.finds_heart(jobs) else doubt
 
     def _denoise(
         self,
@@ -162,12 +164,10 @@ class Run:
                 )
             title = f"{source.stem}, by {settings.params.method}"
             plotting.save(plotting.before_and_after(traces, title), Path(f"{beside}{FIGURE}"))
-        waves = [i for i in statuses if not guard.counts_or_switches(recording.channels[i])]
-        has_beats = any(statuses[i] == Status.OK for i in waves)
-        if has_beats or settings.leads or not guard.applies(recording, selection):
+        if settings.leads or not guard.applies(recording, selection):
             return True
-        spans = spans or untrusted_spans(recording, selection, settings.options)
-        return readable_seconds(recording, {i: spans[i] for i in waves}) >= guard.TRUSTED_SECONDS
+        blocks = blocks_of(recording, selection, "bank", settings.options)
+        return guard.finds_heart(block.job for block in blocks)
 
 
 def _carry_along(source: Path, recording: io.Recording, target: Path) -> list[str]:

@@ -26,7 +26,6 @@ PROGRESS, OUTPUT = "progress.json", "output.npy"
 class Progress(NamedTuple):
     state: str  # of the input and the settings
     records: int = 0  # that are done
-    has_heart: bool = False
 
 
 def leads_of(dataset: DataSet, wanted: Sequence[str] | None) -> list[int] | slice:
@@ -65,8 +64,8 @@ class Denoising:
     tell: Tell
     advance: Callable[[float], None]  # it sums to 1
 
-    def write(self, target: Path, work: Path, state: str, stamps: Stamps) -> bool:
-        """Returns whether any record has beats. `stamps` are the input's."""
+    def write(self, target: Path, work: Path, state: str, stamps: Stamps) -> None:
+        """`stamps` are the input's."""
         dataset = self.dataset
         arguments.check_options(dataset.fs, self.params.method, self.options)
         output, done = _resumed(dataset, work, state)
@@ -75,16 +74,15 @@ class Denoising:
         self.advance(done.records / dataset.size("record"))
         with dataset.writing(output, target):
             for records in dataset.pieces(done.records):
-                has_heart = self._denoise(records, output)
+                self._denoise(records, output)
                 check_unchanged(stamps)
                 atomic.sync(output.path)
-                done = Progress(state, records.stop, done.has_heart or has_heart)
+                done = Progress(state, records.stop)
                 with atomic.staged(work / PROGRESS) as partial:
                     partial.write_text(json.dumps(done))
                 self.advance((records.stop - records.start) / dataset.size("record"))
-        return done.has_heart
 
-    def _denoise(self, records: slice, output: NpyArray) -> bool:
+    def _denoise(self, records: slice, output: NpyArray) -> None:
         dataset, leads = self.dataset, self.leads
         piece = dataset.stored(records)
         signals = dataset.masked(piece[:, leads])
@@ -99,7 +97,6 @@ class Denoising:
             clean = whole
         dataset.put(output, records, clean)
         _tell_of(status, passed, records.start, self.tell)
-        return bool((status < Status.NO_BEATS).any())
 
 
 def _resumed(dataset: DataSet, work: Path, state: str) -> tuple[NpyArray, Progress]:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ecgjax.bulk import notes
-from ecgjax.bulk.marking import HEADINGS
+from ecgjax.bulk.rows import FIRST_HEADINGS
 from ecgjax.io import datasets, wfdb_record
 from ecgjax.io.datasets import Choice, DataSet
 from ecgjax.io.formats import FORMATS, WRITTEN, by_content, by_ending, format_of, locate, read_all
@@ -166,7 +166,7 @@ def _in_folder(folder: Path, skip: Path | None) -> list[Path]:
 
 def _is_recording(path: Path) -> bool:
     with suppress(OSError):
-        if by_ending(path) == "csv" and peek(path).has(re.escape(",".join(HEADINGS))):
+        if by_ending(path) == "csv" and peek(path).has(FIRST_HEADINGS):
             return False  # what `measure` wrote
     # In a folder, a .txt of no device's layout is far more often a note than a table.
     if by_ending(path) and path.suffix.lower() != ".txt":

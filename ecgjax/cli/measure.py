@@ -29,6 +29,7 @@ def measure(
     every: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="A row for each span of this length.")
     ] = None,
+    per_beat: Annotated[bool, typer.Option("--per-beat", help="A row for each beat.")] = False,
     annotations: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="Write each lead's marks there, for WFDB.")
     ] = None,
@@ -38,6 +39,9 @@ def measure(
     heart_rate: HeartRateOption = "30,270",
     axes: AxesOption = None,
     variable: VariableOption = None,
+    id_variable: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The array that names a data set's records.")
+    ] = None,
     overwrite: OverwriteOption = False,
 ) -> None:
     """Measure the heart rate, PR, QRS, QT and QTc of recordings."""
@@ -46,9 +50,13 @@ def measure(
 
     if every is not None and not 1 <= every < math.inf:
         raise ValueError(f"--every takes one second or more, not {every:g}")
+    if every and per_beat:
+        raise ValueError("a row is either a span, by --every, or a beat, by --per-beat; choose one")
     options, arrays = heart_rate_of(heart_rate), datasets.chosen(listed(axes), variable)
-    settings = measurements.Settings(options, fs, listed(leads), every, annotations, plot, arrays)
-    found = tasks.find(inputs, sets=any(arrays))
+    settings = measurements.Settings(
+        options, fs, listed(leads), every, per_beat, annotations, plot, arrays, id_variable
+    )
+    found = tasks.find(inputs, sets=any(arrays) or bool(id_variable))
     with progress() as bar:
         advance = partial(bar.advance, bar.add_task("measuring", total=len(found.names)))
         failures = measurements.Run(found.names, output, settings, overwrite, say, advance)()

@@ -18,6 +18,7 @@ from ecgjax.io.npy_array import NpyArray, read_header
 MOST_BYTES = 128 << 30  # of a file, of all that it unpacks to, and of the array
 DEEPEST = 8  # groups within groups
 COPIED = 1 << 22  # bytes at a time
+LONGEST_TEXT = 4096  # bytes
 UNPACKED = "unpacked.npy"
 
 Fills = Real[np.ndarray, " fills"]
@@ -40,6 +41,10 @@ class Container(Protocol):
         """The values that mark a missing sample in this array, besides NaN."""
         return np.zeros(0)
 
+    def column(self, name: str, count: int) -> np.ndarray | None:
+        """The array of this name, if it is a list of so many numbers or texts."""
+        return None
+
     def open(self, name: str, scratch: Path) -> Stored: ...
 
     def begin(self, name: str, new: NpyArray, target: Path) -> int:
@@ -61,6 +66,10 @@ def _single(values: dict[str, Any]) -> dict[str, float]:
 
 def _is_number(x: Any) -> bool:
     return x.shape is not None and math.prod(x.shape) == 1 and x.dtype.kind in "iuf"
+
+
+def _is_column(x: Any, count: int) -> bool:
+    return x.shape in ((count,), (count, 1), (1, count)) and x.dtype.itemsize <= LONGEST_TEXT
 
 
 class Npy(Container):
@@ -102,6 +111,12 @@ class Npz(Container):
         return _single(
             {key: np.lib.format.read_array(self._zip.open(f"{key}.npy")) for key in named}
         )
+
+    def column(self, name: str, count: int) -> np.ndarray | None:
+        listed = self.arrays.get(name)
+        if listed and _is_column(listed, count) and listed.dtype.kind in "iufSU":
+            return np.lib.format.read_array(self._zip.open(f"{name}.npy"))
+        return None
 
     def open(self, name: str, scratch: Path) -> Stored:
         unpacked = scratch / UNPACKED
@@ -161,6 +176,12 @@ class Hdf5(Container):
 
     def fills(self, name: str) -> Fills:
         return hdf5_fills.of(self._file[name])
+
+    def column(self, name: str, count: int) -> np.ndarray | None:
+        if (dataset := dict(hdf5.datasets(self._file, DEEPEST, texts=True)).get(name)) is None:
+            return None
+        hdf5.check_stored(dataset)
+        return dataset[()] if _is_column(dataset, count) else None
 
     def open(self, name: str, scratch: Path) -> Stored:
         hdf5.check_stored(dataset := self._file[name])

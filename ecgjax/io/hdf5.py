@@ -35,19 +35,24 @@ def encoded(name: str | bytes) -> bytes:
     return name.encode() if isinstance(name, str) else name
 
 
-def datasets(group: Any, depth: int, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Dataset]]:
-    """Those of numbers, by their paths, down to `depth` groups below. No link is followed."""
+def datasets(
+    group: Any, depth: int, above: tuple[Any, ...] = (), texts: bool = False
+) -> Iterator[tuple[str, Dataset]]:
+    """Those of numbers, and with `texts` of text too, by their paths.
+
+    It looks `depth` groups down, and follows no link.
+    """
     import h5py
 
-    numbers = h5py.h5t.INTEGER, h5py.h5t.FLOAT, h5py.h5t.ENUM
+    wanted = h5py.h5t.INTEGER, h5py.h5t.FLOAT, h5py.h5t.ENUM, *[h5py.h5t.STRING] * texts
     for name in group:
         if isinstance(name, bytes) or not isinstance(group.get(name, getlink=True), h5py.HardLink):
             continue
         if isinstance(item := group[name], h5py.Dataset):
-            if item.id.get_type().get_class() in numbers:
+            if item.id.get_type().get_class() in wanted:
                 yield name, item
         elif isinstance(item, h5py.Group) and depth and item not in (group, *above):
-            below = datasets(item, depth - 1, (group, *above))
+            below = datasets(item, depth - 1, (group, *above), texts)
             yield from ((f"{name}/{inner}", dataset) for inner, dataset in below)
 
 

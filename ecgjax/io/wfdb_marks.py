@@ -6,11 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import wfdb
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 
 from ecgjax.io.atomic import staged
+from ecgjax.model.kinds import Beat
 
-SYMBOLS = np.array([*"(p)(N)(t)"])
+SYMBOLS, R = "(p)(N)(t)", 4  # of a beat's marks, and the one that stands for the beat
+OF_KIND = {Beat.USUAL: "N", Beat.EARLY: "S", Beat.ODD: "V", Beat.UNREADABLE: "Q"}
+QUALITY, UNREADABLE, CLEAN = "~", -1, 0  # WFDB's change of signal quality, and its subtypes
 TAKEN = {"", "hea", "dat", "mat", "atr"}  # endings that mean something else to WFDB
 
 
@@ -22,14 +25,26 @@ def endings(leads: Sequence[str]) -> list[str]:
     return [f"lead{number}" for number in range(len(names))]
 
 
-def write(marks: Float[np.ndarray, "beats 9"], fs: float, path: Path) -> None:
-    """`marks` are in order, and NaN where a wave is absent."""
+def write(
+    marks: Float[np.ndarray, "beats 9"],
+    kinds: Int[Array, " beats"],
+    unreadable: Float[np.ndarray, "spans 2"],
+    fs: float,
+    path: Path,
+) -> None:
+    """`marks` are NaN where a wave is absent. All places are in samples."""
+    table = np.tile([*SYMBOLS], (len(marks), 1))
+    table[:, R] = [OF_KIND[kind] for kind in kinds]
     there = np.isfinite(marks)
-    samples, symbols = np.round(marks[there]).astype(int), SYMBOLS[np.nonzero(there)[1]]
+    samples = np.round(np.r_[marks[there], unreadable.ravel()]).astype(int)
+    symbols = np.r_[table[there], np.full(unreadable.size, QUALITY)]
+    subtypes = np.r_[np.zeros(there.sum(), int), np.tile([UNREADABLE, CLEAN], len(unreadable))]
+    order = np.argsort(samples, kind="stable")
     with staged(path) as partial:
         if not samples.size:
             partial.write_bytes(bytes(2))  # the end mark alone, which wfdb does not write
             return
         # It takes no digit in an ending, either.
-        wfdb.wrann("marks", "new", samples, [*symbols], fs=fs, write_dir=str(partial.parent))
+        annotations = samples[order], [*symbols[order]], subtypes[order]
+        wfdb.wrann("marks", "new", *annotations, fs=fs, write_dir=str(partial.parent))
         partial.with_name("marks.new").replace(partial)

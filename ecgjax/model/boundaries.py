@@ -4,19 +4,21 @@ A U-Net scores every instant for every mark. Around one beat, those scores are t
 distribution over the mark's place.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ecgjax.beats.cutting import Rows
 from ecgjax.conditioning import bands
-from ecgjax.conditioning.grid import CORE_RATE, FRAME, segments
+from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, segments
 from ecgjax.execution.vectors import irfft, short_sum
 from ecgjax.learned import gains
 from ecgjax.learned.unet import Weights, unet
+from ecgjax.model import kinds
 
 # Each mark, and the seconds from the R peak between which it is looked for.
 REACH = {
@@ -34,22 +36,35 @@ WAVE_OF = np.array([WAVES.index(mark.split("_")[0]) for mark in MARKS])
 SPAN = (0.5, 0.875)
 CLEAR_SECONDS = 0.05  # of the beats before and after
 NOWHERE = -1e4
+TRAITS = 8  # outputs that describe a beat to `kinds`. The first say whether it has each wave.
+
+
+class Seen(NamedTuple):
+    """What the networks are shown of one lead."""
+
+    features: Float[Array, "frames inputs"]
+    shapes: Float[Array, "slots width"]  # of each QRS
 
 
 class Odds(NamedTuple):
     places: Float[Array, "*leads slots marks width"]  # log-probabilities, along `rows.seconds`
     present: Float[Array, "*leads slots waves"]  # log-odds
+    odd: Float[Array, "*leads slots"]  # log-odds that the beat is not of the usual shape
 
 
 def rows_of(position: Float[Array, " slots"], used: Bool[Array, " slots"]) -> Rows:
     """From the beats' places in core samples."""
-    return Rows(jnp.round(position), used, CORE_RATE, SPAN)
+    return Rows(position, used, CORE_RATE, SPAN)
 
 
-def features(
-    parts: gains.Parts, estimate: gains.Estimate, clues: Float[Array, "clues frames"]
-) -> Float[Array, "frames inputs"]:
-    """The clean signal and its slope, its template, what was removed, and the rhythm."""
+def seen(
+    parts: gains.Parts,
+    estimate: gains.Estimate,
+    clues: Float[Array, "clues frames"],
+    rows: Rows,
+    grid: Grid,
+) -> Seen:
+    """The clean signal and its derivative, its template, what was removed, and the beats."""
     rest, template = (bands.join(short_sum(x.slow), short_sum(x.fast)) for x in parts[:2])
     clean, template, removed = irfft(
         jnp.stack([estimate.core, template, template + rest - estimate.core])
@@ -57,19 +72,30 @@ def features(
     waves = clean, 3 * (jnp.roll(clean, -1) - jnp.roll(clean, 1)), template, removed
     # A P wave is a tenth of the QRS, and must not be lost beside it.
     compressed = (segments(x * jax.lax.rsqrt(jnp.sqrt(0.03 + x**2)), FRAME) for x in waves)
-    return jnp.hstack([*compressed, clues.T, gains.loudness(estimate.variance)[:, None]])
+    beats = jnp.zeros(grid.core).at[_nearest(rows)].add(2.0 * rows.used, mode="drop")
+    deviation = gains.loudness(estimate.variance)[:, None]
+    features = jnp.hstack([*compressed, clues.T, deviation, segments(beats, FRAME)])
+    return Seen(features[: grid.filled_frames], kinds.shapes_of(clean, rows))
 
 
-def weigh(network: Weights, features: Float[Array, "frames inputs"], rows: Rows) -> Odds:
-    frames, at = len(features), rows.position.astype(int)
-    beats = jnp.zeros(FRAME * frames).at[at].add(2.0 * rows.used, mode="drop")
-    outputs = 2 * unet(network, jnp.hstack([features, segments(beats, FRAME)]))
-    present, scores = jnp.split(outputs, [len(WAVES)], -1)
-    scores = scores.reshape(FRAME * frames, len(MARKS)).T
-    scores = jax.vmap(rows.slice, out_axes=1)(scores)
+def weigh(networks: Mapping[str, Weights], lead: Seen, rows: Rows) -> Odds:
+    traits, scores = jnp.split(2 * unet(networks["marks"], lead.features), [TRAITS], -1)
+    scores = jax.vmap(rows.slice, out_axes=1)(scores.reshape(-1, len(MARKS)).T)
+    traits = traits[jnp.clip(_nearest(rows) // FRAME, 0, len(traits) - 1)]
 
     seconds, (first, last) = rows.seconds, np.array([*REACH.values()]).T[..., None]
     since, until = (x[:, None, None] - CLEAR_SECONDS for x in rows.intervals())
     near = (seconds >= first) & (seconds <= last) & (seconds > -since) & (seconds < until)
     places = jax.nn.log_softmax(jnp.where(near, scores, NOWHERE))
-    return Odds(places, present[jnp.clip(at // FRAME, 0, frames - 1)])
+    odd = kinds.odd(networks["kinds"], lead.shapes, 2 * jnp.tanh(traits / 6), rows)
+    return Odds(places, traits[:, : len(WAVES)], odd)
+
+
+def means(odds: Odds, rows: Rows) -> Float[Array, "*leads slots marks"]:
+    """Each mark's expected place, in core samples."""
+    return _nearest(rows)[:, None] + CORE_RATE * (jnp.exp(odds.places) @ rows.seconds)
+
+
+def _nearest(rows: Rows) -> Int[Array, " slots"]:
+    """The core sample on which each row is centred."""
+    return jnp.round(rows.position).astype(int)

@@ -1,9 +1,11 @@
 """Marking the waves of one window: each lead's odds, helped by the others', become places."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ecgjax.beats.cutting import Rows
 from ecgjax.beats.peaks import Beats
@@ -11,72 +13,102 @@ from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from ecgjax.execution.arrays import for_each
 from ecgjax.execution.compiling import stage
-from ecgjax.learned import Networks
-from ecgjax.learned.unet import Weights
+from ecgjax.execution.vectors import running_sum, short_sum
+from ecgjax.learned import Networks, gains
 from ecgjax.methods import bank
-from ecgjax.methods.base import Window
-from ecgjax.model import boundaries
+from ecgjax.model import boundaries, kinds
 from ecgjax.model.boundaries import WAVE_OF, WAVES, Odds
+from ecgjax.model.kinds import Beat
 from ecgjax.pipeline import quality
 from ecgjax.pipeline.filtering import Fit, fit_apart
 from ecgjax.pipeline.plan import Plan, Shared, Tile
 
 LEAST_TRUST = 0.25
-BEAT_SECONDS, LEAD_SECONDS = 0.25, 2.0  # to each side of a beat, over which trust is taken
-QRS = WAVES.index("qrs")
+BEAT_SECONDS, LEAD_SECONDS = 0.25, 2.0  # to each side of an instant, over which trust is taken
+P, QRS = WAVES.index("p"), WAVES.index("qrs")
 AGREE_SECONDS = 0.016  # how far a mark differs from lead to lead
 NETWORKS = (*quality.NETWORKS, "boundaries")
 
 
-def delineate(plan: Plan, shared: Shared, tile: Tile) -> tuple[Array, Beats, Array]:
-    """The marks, the beats and the quality."""
+class Marked(NamedTuple):
+    """One window of one heart, in its samples."""
+
+    marks: Float[Array, "leads slots marks"]  # NaN for a wave that is absent, cut off or distrusted
+    kind: Int[Array, " slots"]  # a `Beat`
+    trust: Float[Array, "leads n"]
+    legible: Bool[Array, " n"]  # where some lead would show a beat if there were one
+    extent: Int[Array, " 2"]  # the first and the last sample that was recorded; else both are -1
+
+
+def delineate(plan: Plan, shared: Shared, tile: Tile) -> tuple[Marked, Beats, Array]:
+    """With the beats, and each lead's status."""
     model = fit_apart(plan, shared, tile)
-    marks, trust = _delineate(plan.grid, shared.weights, (model, tile[0]))
-    return marks, model.observed.beats, trust
+    marked = _delineate(plan.grid, shared.weights, (model, tile[0]))
+    return marked, model.observed.beats, model.observed.status
 
 
 @stage
-def _delineate(
-    grid: Grid, weights: dict[str, Networks], row: tuple[Fit, Array]
-) -> tuple[Array, Array]:
+def _delineate(grid: Grid, weights: dict[str, Networks], row: tuple[Fit, Array]) -> Marked:
     window, leads, trust = quality.judged(grid, weights, *jax.lax.stop_gradient(row))
-    return mark(weights["boundaries"]["marks"], leads, window, trust, grid), trust
-
-
-def features(leads: bank.Leads) -> Float[Array, "leads frames inputs"]:
-    parts, estimates = leads
-    return for_each(boundaries.features)(parts, estimates, parts.seen[:, -bank.CLUES :])
-
-
-def mark(
-    network: Weights, leads: bank.Leads, window: Window, trust: Float[Array, "leads n"], grid: Grid
-) -> Float[Array, "leads slots marks"]:
-    """In the window's samples; NaN for a wave that is absent, cut off or not to be trusted."""
-    beats = window.beats
+    beats, recorded = window.beats, jnp.isfinite(row[1])
     rows = boundaries.rows_of(beats.position / grid.stride, beats.used)
-    odds = for_each(lambda seen: boundaries.weigh(network, seen, rows))(features(leads))
-    trust, valid = (jax.vmap(grid.at_frames)(x) for x in (trust, window.valid))
-    trusted = beats.used & window.valid[:, beats.peak] & _trusted(trust, valid, rows)
+    weigh = for_each(lambda lead: boundaries.weigh(weights["boundaries"], lead, rows))
+    odds = weigh(seen(leads, rows, grid))
+
+    frame_trust, valid = (jax.vmap(grid.at_frames)(x) for x in (trust, window.valid))
+    frame_of = np.int32(np.arange(grid.length) / grid.stride / FRAME)
+    legible = for_each(_legible)(frame_trust, valid)
+    trusted = beats.used & window.valid[:, beats.peak] & legible[:, jnp.take(frame_of, beats.peak)]
     if len(trust) > 1:
         odds = _together(odds, trusted, rows)
-    core = rows.position[:, None] + CORE_RATE * (jnp.exp(odds.places) @ rows.seconds)
+    core = boundaries.means(odds, rows)
     # A QRS whose tip is clipped still has its start and its end.
-    readable = jnp.stack([valid if wave == "qrs" else trust > 0 for wave in WAVES], 1)
+    readable = jnp.stack([valid if wave == "qrs" else frame_trust > 0 for wave in WAVES], 1)
     present = (odds.present > 0) & for_each(_whole)(core / FRAME, readable)
     present &= (trusted & present[..., QRS])[..., None]
-    return jnp.where(present[..., WAVE_OF], core * grid.stride, jnp.nan)
+    marks = jnp.where(present[..., WAVE_OF], core * grid.stride, jnp.nan)
+
+    some_lead = (legible & jax.vmap(grid.at_frames)(recorded)).any(0)[frame_of]
+    return Marked(marks, _kinds(odds, present, rows), trust, some_lead, _extent(recorded.any(0)))
 
 
-def _trusted(
-    trust: Float[Array, "leads frames"], valid: Bool[Array, "leads frames"], rows: Rows
-) -> Bool[Array, "leads slots"]:
+def seen(leads: bank.Leads, rows: Rows, grid: Grid) -> boundaries.Seen:
+    def lead(parts: gains.Parts, estimate: gains.Estimate) -> boundaries.Seen:
+        return boundaries.seen(parts, estimate, parts.seen[-bank.CLUES :], rows, grid)
+
+    return for_each(lead)(*leads)
+
+
+def _legible(
+    trust: Float[Array, " frames"], valid: Bool[Array, " frames"]
+) -> Bool[Array, " frames"]:
     """A brief and shallow dip in a good lead is borne, since the beats around it fill in."""
-    apart = jnp.abs(FRAME * np.arange(trust.shape[1])[:, None] - rows.position) / CORE_RATE
+
+    def around(x: Array, seconds: float) -> Array:
+        reach = round(seconds * CORE_RATE / FRAME)
+        sums = running_sum(jnp.pad(x.astype(trust.dtype), (reach + 1, reach)))
+        return sums[2 * reach + 1 :] - sums[: x.size]
+
     beat, lead = (
-        trust @ near / nonzero(valid @ near)
-        for near in ((apart < reach).astype(trust.dtype) for reach in (BEAT_SECONDS, LEAD_SECONDS))
+        around(trust, s) / nonzero(around(valid, s)) for s in (BEAT_SECONDS, LEAD_SECONDS)
     )
     return (jnp.maximum(beat, lead) >= quality.TRUSTED) & (beat >= LEAST_TRUST)
+
+
+def _kinds(
+    odds: Odds, present: Bool[Array, "leads slots waves"], rows: Rows
+) -> Int[Array, " slots"]:
+    """Each lead that has marks on a beat adds its evidence."""
+    marked = present[..., QRS].any(0)
+    odd = short_sum(jnp.where(present[..., QRS], odds.odd, 0)) > 0
+    early = kinds.early(rows, marked & ~odd, present[..., P].any(0))
+    choices = [int(kind) for kind in (Beat.UNREADABLE, Beat.ODD, Beat.EARLY)]
+    return jnp.select([~marked, odd, early], choices, int(Beat.USUAL)).astype(jnp.int32)
+
+
+def _extent(recorded: Bool[Array, " n"]) -> Int[Array, " 2"]:
+    ends = jnp.stack([recorded.argmax(), recorded.size - 1 - recorded[::-1].argmax()])
+    return jnp.where(recorded.any(), ends, -1).astype(jnp.int32)
 
 
 def _together(odds: Odds, trusted: Bool[Array, "leads slots"], rows: Rows) -> Odds:
@@ -94,7 +126,7 @@ def _together(odds: Odds, trusted: Bool[Array, "leads slots"], rows: Rows) -> Od
     say = jnp.minimum(jnp.tensordot(others, trusted, 1), 3)
     chance = (chance + say * mean_of_others(trusted, chance)) / (1 + say)
     places = jax.nn.log_softmax(odds.places + jnp.log(where + 0.01))
-    return Odds(places, jax.scipy.special.logit(jnp.clip(chance, 1e-6, 1 - 1e-6)))
+    return Odds(places, jax.scipy.special.logit(jnp.clip(chance, 1e-6, 1 - 1e-6)), odds.odd)
 
 
 def _whole(

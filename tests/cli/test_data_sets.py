@@ -217,3 +217,21 @@ def test_measure_gives_a_row_for_each_record(tmp_path):
     times = ecgjax.intervals(ecgjax.delineate(records, FS, lead_axis=1))
     np.testing.assert_allclose(table["QT (ms)"], times.qt, atol=0.1)
     assert table["beats"].tolist() == [12] * 4 + [0] + [12] * 4
+
+
+@pytest.mark.parametrize("ending", ["npz", "h5"])
+def test_measure_names_the_rows_by_the_set_s_own_identifiers(tmp_path, ending):
+    arrays = {"ecg": RECORDS[:3], "exam": np.array([[70.0], [8], [1e9]]), "short": np.arange(2)}
+    if ending == "npz":
+        np.savez("set.npz", **arrays, text=["a/b", "=c", "d"])
+    else:
+        with h5py.File("set.h5", "w") as file:
+            file.update(arrays | {"text": ["a/b", "=c", "d"]})
+    words = "measure", f"set.{ending}", *USUAL, "-o", "t.csv", "--overwrite", "--id-variable"
+    run(*words, "exam")
+    assert pd.read_csv("t.csv", dtype=str)["name"].tolist() == ["70", "8", "1000000000"]
+    run(*words, "text", "--annotations", "marks")
+    assert pd.read_csv("t.csv")["name"].tolist() == ["a/b", "'=c", "d"]
+    assert {path.stem for path in tmp_path.glob("marks/*")} == {"set_a_b", "set__c", "set_d"}
+    for name in ("short", "absent", "ecg"):
+        assert "an array of 3 numbers or texts" in run(*words, name, code=1).output

@@ -39,7 +39,8 @@ def test_a_run_that_is_stopped_goes_on_to_the_same_weights(tmp_path):
 def test_the_shipped_weights_have_the_shapes_that_training_makes_and_are_small():
     size = 0
     for stage in (detector, bank, quality, boundaries):
-        start = stage.COURSES[0].start(np.random.default_rng(0), {})
+        begin = stage.start if stage is boundaries else stage.COURSES[0].start
+        start = begin(np.random.default_rng(0), {})
         shipped = learned.shipped(stage.__name__.split(".")[1])
         assert jax.tree.map(np.shape, start) == jax.tree.map(np.shape, shipped)
         size += sum(2 * layer.size for layer in jax.tree.leaves(shipped))

@@ -1,0 +1,93 @@
+"""`intervals`: from the marks of each lead to the figures of each heart."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ecgjax.api.waves import Places, Waves, coverage
+from ecgjax.execution.arrays import array_module, to_jax
+from ecgjax.execution.callers import own_settings, whole
+from ecgjax.model.kinds import Beat
+
+LEAST_BEATS = 3  # for an interval
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Intervals:
+    """In milliseconds, or NaN where too few beats have one. PR, QRS and QT are the usual beats'."""
+
+    rr: Float[Array, "*hearts"]  # a median, as the next three are
+    pr: Float[Array, "*hearts"]
+    qrs: Float[Array, "*hearts"]
+    qt: Float[Array, "*hearts"]
+    qtc: Float[Array, "*hearts"]  # Fridericia's, by the mean RR interval
+    heart_rate: Float[Array, "*hearts"]  # beats a minute, by the mean RR interval
+    covered: Float[Array, "*hearts"]  # the share of the recorded time that has marked beats
+
+
+class OfBeats(NamedTuple):
+    """In milliseconds."""
+
+    rr: Float[Array, "*hearts beats"]
+    pr: Float[Array, "*hearts beats"]
+    qrs: Float[Array, "*hearts beats"]
+    qt: Float[Array, "*hearts beats"]
+
+
+def intervals(waves: Waves) -> Intervals:
+    """The rate, RR, PR, QRS, QT and QTc of each heart, and how much of its time they stand for."""
+    if not isinstance(waves, Waves):
+        raise TypeError("intervals takes what ecgjax.delineate returned")
+    with own_settings():
+        return to_jax(of_hearts(waves))
+
+
+def of_hearts(waves: Waves) -> Intervals:
+    xp, beats = array_module(waves), of_beats(waves)
+    usual = whole(xp.asarray(waves.kind)) == int(Beat.USUAL)
+    # If most of the usual beats lack a wave, it is more likely noise in the others.
+    least = xp.maximum(usual.sum(-1) / 2, LEAST_BEATS)
+    pr, qrs, qt = (median(xp, xp.where(usual, x, np.nan), least) for x in beats[1:])
+    rr = median(xp, beats.rr, LEAST_BEATS - 1)
+    mean, covered = coverage(waves)
+    seconds = xp.where(xp.isfinite(rr), mean / waves._fs, np.nan)
+    return Intervals(rr, pr, qrs, qt, qt / xp.cbrt(seconds), 60 / seconds, covered)
+
+
+def of_beats(waves: Waves) -> OfBeats:
+    """From the leads' earliest start to their latest end."""
+    xp, axis = array_module(waves), waves._lead_axis
+
+    def by_lead(x: Places) -> Float[Array, "*hearts beats leads"]:
+        x = whole(xp.asarray(x))
+        return x[..., None] if axis is None else xp.moveaxis(x, axis, -1)
+
+    marked = xp.isfinite(by_lead(waves.r)).sum(-1)
+
+    def earliest(x: Places) -> Array:
+        """Of three or more leads the second, since one may be wrong. Half must have the wave."""
+        x = by_lead(x)
+        count = xp.isfinite(x).sum(-1)
+        return xp.where(2 * count >= marked, _ranked(xp, x, count > 2), np.nan)
+
+    onset = earliest(waves.qrs_on)
+    qrs, qt = (-earliest(-end) - onset for end in (waves.qrs_off, waves.t_off))
+    samples = whole(xp.asarray(waves._rr)), onset - earliest(waves.p_on), qrs, qt
+    return OfBeats(*(x * (1000 / waves._fs) for x in samples))
+
+
+def median(xp: Any, x: Float[Array, "*rows n"], least: Any) -> Float[Array, "*rows"]:
+    """Of those that are not NaN, if there are at least so many."""
+    count = xp.isfinite(x).sum(-1)
+    low, high = (_ranked(xp, x, rank) for rank in (xp.maximum(count - 1, 0) // 2, count // 2))
+    return xp.where(count >= least, low / 2 + high / 2, np.nan)
+
+
+def _ranked(xp: Any, x: Float[Array, "*rows n"], rank: Any) -> Float[Array, "*rows"]:
+    """NaN sorts last, and is all that an empty row has."""
+    x = xp.concatenate([x, xp.full((*x.shape[:-1], 1), np.nan, x.dtype)], -1)
+    return xp.take_along_axis(xp.sort(x), rank[..., None].astype(np.int32), -1)[..., 0]

@@ -1,0 +1,112 @@
+"""The rows of the table of `ecgjax measure`. What is not known is empty."""
+
+import math
+import re
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ecgjax.api import intervals
+from ecgjax.api.arguments import HUMAN_HEART_RATE
+from ecgjax.api.waves import LEAST_COVERED, LONGEST_RR_SECONDS, Waves, is_marked
+from ecgjax.bulk.marking import Marked, runs
+from ecgjax.model.kinds import Beat
+
+SPAN_HEADINGS = ["name", "start (s)", "beats", "heart rate (bpm)", "PR (ms)", "QRS (ms)", "QT (ms)"]
+SPAN_HEADINGS += ["QTc (ms)", "quality", "duration (s)", "covered", "note"]
+BEAT_HEADINGS = ["name", "time (s)", "RR (ms)", "kind", "PR (ms)", "QRS (ms)", "QT (ms)"]
+# What the table of any release begins with, as a regular expression.
+FIRST_HEADINGS = "|".join(re.escape(",".join(x[:7])) for x in (SPAN_HEADINGS, BEAT_HEADINGS))
+MANY = (
+    0.1  # of the beats; from this share on, the note tells of a kind that the intervals leave out
+)
+NEARLY_TOO_FAST = 0.9  # of the highest heart rate that is looked for
+LEFT_OUT = {
+    Beat.ODD: "are of another shape, and are left out of PR, QRS and QT",
+    Beat.EARLY: "come early, and are left out of PR, QRS and QT",
+    Beat.UNREADABLE: "could not be marked",
+}
+
+
+def of_beats(marked: Marked) -> Iterator[list[str]]:
+    """Under `BEAT_HEADINGS`, but for the name."""
+    waves = marked.waves
+    for place, kind, rr, *others in zip(
+        waves.beat, waves.kind, *intervals.of_beats(waves), strict=True
+    ):
+        yield [f"{place / marked.fs:.4f}", _cell(rr), Beat(kind).name.lower(), *map(_cell, others)]
+
+
+def of_spans(marked: Marked, every: float | None) -> Iterator[list[str]]:
+    """Under `SPAN_HEADINGS`, but for the name."""
+    width = every * marked.fs if every else marked.length
+    unreadable, beatless = marked.unreadable(), _beatless(marked)
+    for start in (width * n for n in range(math.ceil(marked.length / width - 1e-9))):
+        span = np.clip([start, start + width], *marked.recorded)
+        waves = marked.between(start, start + width)
+        found = intervals.of_hearts(waves)
+        figures = found.heart_rate, found.pr, found.qrs, found.qt, found.qtc
+        cells = [_cell(x) if found.covered >= LEAST_COVERED else "" for x in figures]
+        first, last = int(span[0] // marked.stride), math.ceil(span[1] / marked.stride)
+        trust = marked.trust[first:last] if span[0] < span[1] else np.zeros(1)
+        seconds = (
+            np.diff(np.clip(x, *span)).sum() / marked.fs for x in (span, unreadable, beatless)
+        )
+        duration, *lost = seconds
+        note = "; ".join(_remarks(marked, waves, found, duration, *lost))
+        counts = [f"{start / marked.fs:.10g}", str(is_marked(waves.kind).sum())]
+        yield [
+            *counts,
+            *cells,
+            f"{trust.mean():.3f}",
+            f"{duration:.7g}",
+            f"{found.covered:.3f}",
+            note,
+        ]
+
+
+def _cell(figure: Array) -> str:
+    return "" if np.isnan(figure) else f"{figure:.1f}"
+
+
+def _beatless(marked: Marked) -> Float[np.ndarray, "spans 2"]:
+    """Stretches that can be read, have no marked beat, and are too long for an interval."""
+    empty, beats = marked.legible.copy(), marked.waves.beat[is_marked(marked.waves.kind)]
+    empty[np.int64(beats // marked.stride)] = False
+    spans = marked.stride * runs(empty)
+    # The steps that hold the beats on both sides are a part of the interval too.
+    seconds = (np.diff(spans)[:, 0] + 2 * marked.stride) / marked.fs
+    return spans[seconds > LONGEST_RR_SECONDS / marked.tempo]
+
+
+def _remarks(
+    marked: Marked,
+    waves: Waves,
+    found: intervals.Intervals,
+    duration: float,
+    unreadable: float,
+    beatless: float,
+) -> Iterator[str]:
+    """What a span's figures leave out, given those seconds of it. They name no diagnosis."""
+    fastest = HUMAN_HEART_RATE[1] * marked.tempo
+    too_fast = f"a heart faster than {fastest:.0f} a minute needs --heart-rate"
+    if not duration or not marked.has_heart:
+        yield from ("no heart was found", too_fast) if duration else ["nothing was recorded"]
+        return
+    if beatless >= 0.5 / marked.tempo:
+        yield f"{_seconds(beatless)} with a signal but no beats"
+    if unreadable >= 0.5 / marked.tempo:
+        yield f"{_seconds(unreadable)} cannot be read"
+    for kind, remark in LEFT_OUT.items():
+        if (count := np.sum(waves.kind == kind)) >= max(MANY * waves.kind.size, 2):
+            yield f"{count} of {waves.kind.size} beats {remark}"
+    if found.covered < LEAST_COVERED or np.isnan(found.heart_rate):
+        yield "beats cover too little of the time for a rate or intervals"
+    # Beyond the limit the detector finds no beats, and near it some are missed.
+    if (beatless and not found.covered) or 60_000 / found.rr > NEARLY_TOO_FAST * fastest:
+        yield too_fast
+
+
+def _seconds(seconds: float) -> str:
+    return f"{seconds:.{int(seconds < 10)}f} s"

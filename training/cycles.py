@@ -1,0 +1,144 @@
+"""One cardiac cycle with its marks, and ways to reshape it that keep the marks true."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ecgjax.model.boundaries import MARKS
+from training.labels import Clip, P
+from training.waves import Wave
+
+RATE = 500  # Hz, of every cycle
+P_ON, P_PEAK, P_OFF, QRS_ON, QRS_OFF, T_ON, T_PEAK, T_OFF = range(len(MARKS))
+LEAD_IN_SECONDS = 0.03  # before the P wave
+WITHOUT_P_SECONDS = 0.12  # before the QRS, where there is no P wave
+
+
+class Cycle(NamedTuple):
+    """From just before the P wave to just before the next. Both ends are at zero."""
+
+    samples: Wave
+    r: float
+    marks: Float[np.ndarray, " marks"]
+    present: Float[np.ndarray, " waves"]  # an absent wave keeps its marks, as knots for `paced`
+    odd: float
+
+    @property
+    def height(self) -> float:
+        return float(np.ptp(self.samples[int(self.marks[QRS_ON]) : int(self.marks[QRS_OFF]) + 1]))
+
+    @property
+    def rest(self) -> float:
+        """Seconds from the end of T to the end of the cycle."""
+        return (self.samples.size - 1 - self.marks[T_OFF]) / RATE
+
+
+def cut(clip: Clip, fs: float) -> Iterator[Cycle]:
+    """The cycles whose marks are all known."""
+    marks = clip.marks.copy()
+    no_p = np.isnan(marks[:, P_ON])
+    stand_ins = fs * WITHOUT_P_SECONDS * np.array([0.75, 0.5, 0.25])
+    marks[no_p, :QRS_ON] = marks[no_p, QRS_ON, None] - stand_ins
+    starts = marks[:, P_ON] - LEAD_IN_SECONDS * fs
+    for beat in np.flatnonzero(np.isfinite(clip.present[:, P])[:-1]):
+        start, end = starts[beat], starts[beat + 1]
+        if np.isnan(clip.present[beat + 1, P]):  # it may have a P wave that nobody marked
+            end -= 0.15 * fs
+        end = np.maximum(end, marks[beat, T_OFF] + 0.01 * fs)
+        in_order = np.diff([0, start, *marks[beat], end, clip.samples.size - 1]) >= 0
+        if in_order.all() and end - marks[beat, T_OFF] < fs:
+            time = np.arange(start, end, fs / RATE)
+            samples = _levelled(np.interp(time, np.arange(clip.samples.size), clip.samples))
+            r, own = ((x - start) * RATE / fs for x in (clip.beats[beat], marks[beat]))
+            yield Cycle(samples, r, own, np.array([1.0 - no_p[beat], 1, 1]), clip.odd[beat])
+
+
+def _levelled(samples: Wave) -> Wave:
+    """Without the chord from the first sample to the last."""
+    return samples - np.linspace(samples[0], samples[-1], samples.size)
+
+
+def wave_between(cycle: Cycle, start: float, end: float) -> Wave:
+    """What stands out from the chord between two places; zero elsewhere."""
+    wave, part = np.zeros(cycle.samples.size), slice(max(int(start), 0), int(end) + 2)
+    wave[part] = _levelled(cycle.samples[part])
+    return wave
+
+
+def plus(cycle: Cycle, wave: Wave) -> Cycle:
+    return cycle._replace(samples=cycle.samples + wave)
+
+
+def scaled(cycle: Cycle, start: int, end: int, factor: float) -> Cycle:
+    """The wave between two marks. A negative factor inverts it."""
+    return plus(cycle, (factor - 1) * wave_between(cycle, *cycle.marks[[start, end]]))
+
+
+def without_p(cycle: Cycle, early: float, left: float = 0) -> Cycle:
+    """From `early` seconds before the mark, since a wave starts before it shows in every lead."""
+    wave = wave_between(cycle, cycle.marks[P_ON] - early * RATE, cycle.marks[QRS_ON] - 2)
+    return plus(cycle, (left - 1) * wave)._replace(present=cycle.present * [0, 1, 1])
+
+
+def without_t(cycle: Cycle, kept: float, late: float, left: float = 0) -> Cycle:
+    """All from `kept` seconds after the QRS to `late` seconds after T."""
+    start = min(cycle.marks[QRS_OFF] + kept * RATE, cycle.marks[T_ON])
+    wave = wave_between(cycle, start, cycle.marks[T_OFF] + late * RATE)
+    return plus(cycle, (left - 1) * wave)._replace(present=cycle.present * [1, 1, 0])
+
+
+def with_second_hump(
+    cycle: Cycle, delay: float, first: float, second: float, width: float
+) -> Cycle:
+    """T as two humps of its own shape and of these heights, `delay` seconds apart.
+
+    The second is `width` times as wide as the first, and the wave ends where it does.
+    """
+    marks, time = cycle.marks.copy(), np.arange(cycle.samples.size + 2 * int(delay * RATE))
+    cycle = cycle._replace(samples=np.pad(cycle.samples, (0, time.size - cycle.samples.size)))
+    hump = wave_between(cycle, (marks[QRS_OFF] + marks[T_ON]) / 2, marks[T_OFF])
+    peak = marks[T_PEAK] + delay * RATE
+    later = np.interp(marks[T_PEAK] + (time - peak) / width, time, hump)
+    marks[T_OFF] = min(peak + width * (marks[T_OFF] - marks[T_PEAK]), time.size - 3)
+    marks[T_PEAK] = peak if second > first else marks[T_PEAK]
+    samples = cycle.samples + (first - 1) * hump + second * later
+    end = int(marks[T_OFF] + max(cycle.rest - 2 * delay, 0) * RATE) + 3
+    return cycle._replace(samples=_levelled(samples[:end]), marks=marks)
+
+
+def with_notch(cycle: Cycle, where: float, seconds: float, depth: float) -> Cycle:
+    """A dent in T, a share of the way from its start to its end."""
+    start, end = cycle.marks[[T_ON, T_OFF]]
+    apart = (np.arange(cycle.samples.size) - start - where * (end - start)) / (seconds * RATE)
+    return plus(cycle, -depth * np.exp(-(apart**2) / 2) * wave_between(cycle, start, end))
+
+
+def with_u(cycle: Cycle, delay: float, seconds: float, share: float) -> Cycle:
+    """A U wave, which is no part of T: a small hump `delay` seconds after its end."""
+    t = wave_between(cycle, *cycle.marks[[T_ON, T_OFF]])
+    apart = (np.arange(t.size) - cycle.marks[T_OFF] - delay * RATE) / (seconds * RATE)
+    return plus(cycle, _levelled(share * t[np.abs(t).argmax()] * np.exp(-(apart**2) / 2)))
+
+
+def paced(cycle: Cycle, factors: Float[np.ndarray, " 5"]) -> Cycle:
+    """With P, the PR segment, the QRS, the ST segment and T so many times as long."""
+    old = np.r_[0, cycle.marks[[P_OFF, QRS_ON, QRS_OFF, T_ON]], cycle.samples.size - 1]
+    return _warped(cycle, old, np.r_[0, np.cumsum(np.diff(old) * factors)])
+
+
+def with_rest(cycle: Cycle, seconds: float, squeeze: bool) -> Cycle:
+    """With this long a rest after T. A shorter one is cut off, unless it is to be squeezed."""
+    end = cycle.marks[T_OFF] + max(seconds * RATE, 3)
+    if seconds < cycle.rest and not squeeze:
+        return cycle._replace(samples=_levelled(cycle.samples[: int(end) + 1]))
+    old = np.array([0, cycle.marks[T_OFF], cycle.samples.size])
+    return _warped(cycle, old, np.array([0, cycle.marks[T_OFF], end]))
+
+
+def _warped(cycle: Cycle, old: np.ndarray, new: np.ndarray) -> Cycle:
+    source = np.interp(np.arange(new[-1] + 1), new, old)
+    samples = np.interp(source, np.arange(cycle.samples.size), cycle.samples)
+    r, marks = float(np.interp(cycle.r, old, new)), np.interp(cycle.marks, old, new)
+    return cycle._replace(samples=samples, r=r, marks=marks)

@@ -1,0 +1,163 @@
+"""Hearts that the marked databases lack, put together from their cycles.
+
+Shape and rhythm are drawn apart, so that the rhythm says nothing about which waves there are.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ecgjax.model.boundaries import WAVE_OF
+from training import cycles
+from training.cycles import P_OFF, P_ON, QRS_OFF, QRS_ON, RATE, T_OFF, T_ON, Cycle
+from training.labels import Clip
+from training.waves import Rng, curve, log_uniform, pick
+
+Change = Callable[[Cycle], Cycle]
+
+P_WAVES = {"as it is": 55, "absent": 20, "resized": 17, "inverted": 8}
+T_WAVES = {"as it is": 38, "absent": 8, "resized": 13, "inverted": 6}
+T_WAVES |= {"two humps": 15, "notched": 5, "with U": 15}
+PACES = {"adult": 62, "wide QRS": 17, "child": 21}
+RHYTHMS = {"regular": 45, "breathing": 20, "irregular": 35}
+ECTOPY = {"none": 62, "single": 12, "every few": 14, "runs": 6, "atrial": 6}
+FAINTEST = 0.04  # of the QRS's height; a wave is not shrunk below this and still called present
+
+
+def heart(rng: Rng, own: list[Cycle], foreign: list[Cycle], seconds: float) -> Clip:
+    """From one lead's usual cycles. Ventricular beats are made from one of the `foreign` ones."""
+    pace = pick(rng, PACES)
+    for change in (_p_wave(rng, own[0]), _t_wave(rng, own[0]), _pace(rng, pace)):
+        own = [change(cycle) for cycle in own]
+    crowded = rng.random() < (0.75 if pace == "child" else 0.12)
+    rest = rng.uniform(-0.05, 0.05) if crowded else log_uniform(rng, 0.06, 0.75)
+    count = int(seconds / (min(cycle.marks[T_OFF] for cycle in own) / RATE - 0.05)) + 2
+    rests, first = _rests(rng, rest, count), rng.integers(len(own))
+    beats = [own[(first + n) % len(own)] for n in range(count)]
+    if (ectopy := pick(rng, ECTOPY)) != "none":
+        ectopic = _atrial(rng, own) if ectopy == "atrial" else _ventricular(rng, own[0], foreign)
+        _interpose(rng, beats, rests, ectopic, _ectopic_places(rng, ectopy, count))
+    return _joined(rng, beats, rests, int(seconds * RATE))
+
+
+def _resized(rng: Rng, cycle: Cycle, start: int, end: int, sign: int) -> Change:
+    height = np.ptp(cycles.wave_between(cycle, *cycle.marks[[start, end]])) + 1e-9
+    least = np.clip(FAINTEST * cycle.height / height, 0.3, 1)
+    return partial(cycles.scaled, start=start, end=end, factor=sign * log_uniform(rng, least, 2.2))
+
+
+def _p_wave(rng: Rng, cycle: Cycle) -> Change:
+    kind = pick(rng, P_WAVES) if cycle.present[0] else "as it is"
+    if kind == "absent":
+        return partial(cycles.without_p, early=rng.uniform(0.01, 0.03), left=rng.normal(0, 0.02))
+    if kind == "as it is":
+        return lambda cycle: cycle
+    return _resized(rng, cycle, P_ON, P_OFF, -1 if kind == "inverted" else 1)
+
+
+def _t_wave(rng: Rng, cycle: Cycle) -> Change:
+    uniform = rng.uniform
+    match kind := pick(rng, T_WAVES):
+        case "absent":
+            kept, late = max(uniform(-0.02, 0.04), 0), log_uniform(rng, 0.02, 0.25)
+            return partial(cycles.without_t, kept=kept, late=late, left=rng.normal(0, 0.01))
+        case "resized" | "inverted":
+            return _resized(rng, cycle, T_ON, T_OFF, -1 if kind == "inverted" else 1)
+        case "two humps":
+            first, width = uniform(0.4, 1), uniform(0.7, 1.2)
+            second = first * log_uniform(rng, 0.55, 1.6)
+            shape = {"first": first, "second": second, "width": width}
+            return partial(cycles.with_second_hump, delay=uniform(0.06, 0.17), **shape)
+        case "notched":
+            shape = {"seconds": uniform(0.012, 0.03), "depth": uniform(0.3, 0.9)}
+            return partial(cycles.with_notch, where=uniform(0.4, 0.7), **shape)
+        case "with U":
+            # One that opposes T cannot be mistaken for its second hump, so it may be larger.
+            share = uniform(0.05, 0.3) if rng.random() < 0.6 else -uniform(0.1, 0.8)
+            shape = {"seconds": uniform(0.025, 0.045), "share": share}
+            return partial(cycles.with_u, delay=uniform(0.06, 0.13), **shape)
+    return lambda cycle: cycle
+
+
+def _pace(rng: Rng, kind: str) -> Change:
+    spread = np.array([0.12, 0.45, 0.08, 0.3, 0.14]) * (0.5 if kind == "child" else 1)
+    factors = np.exp(np.clip(rng.normal(size=5), -2, 2) * spread)
+    if kind == "child":
+        factors *= rng.uniform(0.47, 0.8)
+    if kind == "wide QRS":
+        factors[2] = rng.uniform(1.2, 2.3)
+
+    def change(cycle: Cycle) -> Cycle:
+        widest = 0.25 * RATE / (cycle.marks[QRS_OFF] - cycle.marks[QRS_ON] + 1)
+        return cycles.paced(cycle, np.minimum(factors, [3, 3, widest, 3, 3]))
+
+    return change
+
+
+def _rests(rng: Rng, typical: float, count: int) -> np.ndarray:
+    """Seconds from each T wave's end to the next cycle. If it is negative, P falls on T."""
+    match pick(rng, RHYTHMS):
+        case "breathing":
+            change = rng.uniform(0.02, 0.15) * curve(rng, count, count // 2)
+        case "irregular":
+            change = rng.uniform(0.08, 0.3) * rng.normal(size=count)
+        case _:
+            change = log_uniform(rng, 0.001, 0.02) * rng.normal(size=count)
+    return np.maximum(typical + (typical + 0.4) * np.expm1(change), min(typical, 0))
+
+
+def _ventricular(rng: Rng, usual: Cycle, foreign: list[Cycle]) -> Cycle:
+    """A real ventricular beat, or a foreign one made wide, with a T wave that opposes its QRS."""
+    cycle = foreign[rng.integers(len(foreign))]
+    if cycle.odd != 1:
+        width = rng.uniform(0.125, 0.2) * RATE / (cycle.marks[QRS_OFF] - cycle.marks[QRS_ON] + 1)
+        cycle = cycles.paced(cycles.without_p(cycle, 0.03), np.array([0.5, 0.5, width, 0.6, 1.1]))
+        qrs = cycles.wave_between(cycle, *cycle.marks[[QRS_ON, QRS_OFF]])
+        t = cycles.wave_between(cycle, *cycle.marks[[T_ON, T_OFF]])
+        factor = min(rng.uniform(0.15, 0.5) * cycle.height / (np.ptp(t) + 1e-9), 4)
+        cycle = cycles.scaled(cycle, T_ON, T_OFF, factor * (-1 if qrs.sum() * t.sum() > 0 else 1))
+    size = usual.height / (cycle.height + 1e-9) * log_uniform(rng, 0.6, 2.8) * rng.choice([-1, 1])
+    return cycle._replace(samples=size * cycle.samples, odd=1.0)
+
+
+def _atrial(rng: Rng, own: list[Cycle]) -> Cycle:
+    """A usual beat with another P wave."""
+    factor = rng.uniform(0.7, 1.5) * rng.choice([-1, 1])
+    return cycles.scaled(own[rng.integers(len(own))], P_ON, P_OFF, factor)
+
+
+def _ectopic_places(rng: Rng, ectopy: str, count: int) -> np.ndarray:
+    number = np.arange(count) + rng.integers(12)
+    if ectopy == "every few":
+        return number % rng.choice([2, 2, 2, 3, 4]) == 0
+    if ectopy == "runs":
+        length = rng.choice([2, 2, 3, 5, 9])
+        return number % (length + rng.integers(1, 7)) < length
+    return rng.random(count) < rng.uniform(0.08, 0.25)
+
+
+def _interpose(
+    rng: Rng, beats: list[Cycle], rests: np.ndarray, ectopic: Cycle, places: np.ndarray
+) -> None:
+    """Most ectopic beats come early, and the time is made up after them. Some escape late."""
+    share = rng.uniform(0, 0.7) if rng.random() < 0.88 else rng.uniform(1, 2)
+    made_up, overlap = rng.choice([0, 1, 1, 1]), rng.uniform(0, 0.1) * ectopic.odd
+    for place in np.flatnonzero(places[1:]) + 1:
+        before = share * min(max(rests[place - 1], 0), 0.5) - overlap
+        rests[place] += made_up * np.clip(rests[place - 1] - before + 0.1, 0, 0.6)
+        beats[place], rests[place - 1] = ectopic, before
+
+
+def _joined(rng: Rng, beats: list[Cycle], rests: np.ndarray, length: int) -> Clip:
+    sizes = np.exp(log_uniform(rng, 0.01, 0.15) * curve(rng, len(beats), len(beats) // 2))
+    samples, squeeze, start, placed = np.zeros(length), rng.random() < 0.4, 0, []
+    for cycle, rest, size in zip(beats, rests, sizes, strict=True):
+        cycle = cycles.with_rest(cycle, rest, squeeze)
+        part = samples[start : start + cycle.samples.size]
+        part += size * cycle.samples[: part.size]
+        marks = np.where(cycle.present[WAVE_OF], start + cycle.marks, np.nan)
+        placed.append((start + cycle.r, marks, cycle.present, cycle.odd))
+        if (start := start + cycle.samples.size - 1 + int(min(rest, 0) * RATE)) >= length:
+            break
+    return Clip(np.float32(samples[:start]), *map(np.array, zip(*placed, strict=True)))
