@@ -15,7 +15,6 @@ import jax.numpy as jnp
 
 from benchmarks.common import seconds
 from ecgjax import learned
-from ecgjax.api.windows import Windows
 from ecgjax.beats import evidence, peaks
 from ecgjax.conditioning.grid import Grid
 from ecgjax.learned import gains
@@ -23,6 +22,7 @@ from ecgjax.learned.unet import POOL
 from ecgjax.methods import gaussians
 from ecgjax.methods.leads import KERNELS
 from ecgjax.model import mean_beat, single_beat
+from ecgjax.windows import Windows
 
 # Operations for a sample: of a kernel's value, slope and variance; of a kernel in a step of its
 # fit; and of the smoother, forward and back.

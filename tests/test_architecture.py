@@ -7,7 +7,7 @@ from pathlib import Path
 import ecgjax
 
 # A module imports only from its own part, and from those before it.
-ORDER = "execution conditioning filters learned beats model methods pipeline io api"
+ORDER = "execution windows conditioning filters learned beats model methods pipeline io api"
 ORDER = [*ORDER.split(), "plotting", "evaluation", "bulk", "torch", "cli", "__main__"]
 ROOT = Path(ecgjax.__file__).parent
 
@@ -30,8 +30,8 @@ def test_only_execution_names_xla_a_backend_or_a_device():
     hardware += r"|jax\.\w*(device|shard|distributed)"
     for path in ROOT.rglob("*.py"):
         part = path.relative_to(ROOT).parts[0]
-        # The API alone must tell a caller's traced arrays from plain ones.
-        banned = hardware if part == "api" else f"{hardware}|is_traced|array_module"
+        # The API and its windows alone must tell a caller's traced arrays from plain ones.
+        banned = hardware if part in ("api", "windows.py") else f"{hardware}|is_traced|array_module"
         assert part == "execution" or not re.search(banned, path.read_text("utf-8")), path
 
 

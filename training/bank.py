@@ -1,38 +1,81 @@
 """The two networks of `bank`, trained end to end through the templates and the update."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from ecgjax import learned
 from ecgjax.api import arguments
 from ecgjax.conditioning.bands import CORE_BANDS
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.compiling import stage
 from ecgjax.execution.hints import compiler_options, unfused
-from ecgjax.learned import gains
-from ecgjax.learned.gains import NEUTRAL, PATCH
-from ecgjax.methods import bank
-from ecgjax.pipeline import filtering
-from ecgjax.pipeline.filtering import Fit
-from ecgjax.pipeline.observing import window_of
+from ecgjax.learned.gains import INPUTS, OUTPUTS, PATCH
+from ecgjax.pipeline import filtering, single_leads
+from ecgjax.pipeline.single_leads import SplitLead, decibels
 from training import clips, hearts, networks, noises, probes
-from training.descent import Course, Networks, go_on
+from training.descent import Course, Networks
 from training.sources import sources
-from training.waves import Rng, Wave, curve, unit
+from training.waves import Rng, Wave, curve, pick, unit
 
 # Rate, seconds and clips. Each is a program to compile.
 SHAPES = ((360, 10, 24), (128, 30, 9), (500, 10, 20), (250, 30, 9), (250, 10, 24))
-FEATURES = 60
-ENOUGH = 10**-4.6  # an error this far below the signal counts as none
+# The batches take turns: a shape, and whether the templates' network learns from it too. That
+# network's gradient costs more than all the rest.
+TURNS = ((0, True), (2, False), (1, False), (3, False), (0, False), (2, False), (1, False))
+TURNS += ((4, False), (1, True), (2, False), (0, False), (3, False), (2, False), (0, False))
+FEATURES = INPUTS // PATCH
 UNTOUCHED = 32  # dB; a larger error, if it is also more than the noise, costs four times as much
-BAND = 0.95
+WAVE_PRICES = {"atrial": 4, "p": 5, "ventricular": 8}  # dB, for the loss of a whole wave
+OVERSHOOT = 0.5  # of a sign, that still earns its price
+
+
+def _recorded_muscle(rng: Rng, length: int, fs: float) -> Wave:
+    return unit(noises.nstdb(rng, length, fs, "ma"))
+
+
+def _twitches(rng: Rng, length: int, fs: float) -> Wave:
+    noise = rng.choice([noises.hiss, _recorded_muscle])(rng, length, fs)
+    return unit(noise * np.exp(rng.uniform(0, 1.2) * curve(rng, length, int(length / fs / 2))))
+
+
+def _any_of(**odds: int) -> noises.Family:
+    return partial(noises.any_noise, odds=odds, varied=True)
+
+
+class Kind(NamedTuple):
+    """Of clip. Motion mimics signs and muscle noise does not, so there they have a higher price."""
+
+    odds: float
+    noise: noises.Family
+    snrs: tuple[float, float] | None = None  # dB; without them any, or no noise at all
+    signed: float = 0.3  # the share with a planted sign
+    sign_price: float = 2  # dB
+    hiss: float | None = None  # dB; how much noise of its own the heart may have
+
+
+EVERY_NOISE = noises.WIDER | {"white": 9, "pink": 7, "em": 24, "bw": 6, "shots": 17, "leftover": 24}
+KINDS = {
+    "any noise": Kind(38, _any_of(**EVERY_NOISE)),
+    "drowned": Kind(8, _any_of(em=4, ma=3, bw=2, leftover=1), (-12, 0)),
+    "faint motion": Kind(11, _any_of(em=5, ma=3, leftover=2, shaped=1), (10, 22)),
+    "faint twitches": Kind(9, _twitches, (14, 27)),
+    "nearly as recorded": Kind(10, _any_of(white=5, pink=4, tones=3), (16, 25), hiss=-14),
+    "a sign in hiss": Kind(17, noises.hiss, (3, 13), 1, 10),
+    "a sign in muscle noise": Kind(7, _recorded_muscle, (7, 17), 1, 12),
+}
+RHYTHMS = {None: 85, hearts.nearly_still: 3, hearts.flutter_beside: 3, hearts.racing: 9}
+DROPOUTS = 0.12  # the share of clips with further gaps
+
+
+class Batch(NamedTuple):
+    grid: Grid
+    leads: SplitLead | tuple[filtering.Fit, Array]  # the latter if the templates are yet to make
+    truth: probes.Truth
+    moves_templates: bool
 
 
 class Losses(NamedTuple):
@@ -46,38 +89,49 @@ class Losses(NamedTuple):
     band: Array
 
 
-class Lead(NamedTuple):
-    parts: gains.Parts
-    size: Array  # the unit of its parts, in that of the clean clip
-    valid: Array
+def fitted(noisy: Float[np.ndarray, "clips n"], fs: float) -> tuple[Grid, filtering.Fit, Array]:
+    job = arguments.prepare(noisy, fs, "bank", {})
+    model = filtering.fit(job.plan, arguments.shared_by(job.plan, None), (job.signals, None))
+    return job.plan.grid, model, job.signals
 
 
-def _lead(grid: Grid, pairs: Any, model: Fit, noisy: Array) -> Lead:
-    window = window_of(model.observed, noisy)
-    one = jax.tree.map(lambda x: x[0], (model.fitted, window.samples, window.valid, window.usable))
-    parts = bank.splitter(pairs, window.beats, grid)(*one)
-    return Lead(parts, model.observed.scale[0] * model.fitted.size[0], window.valid[0])
+def _clip(rng: Rng, seconds: int, fs: int) -> tuple[Wave, probes.Truth]:
+    kind = KINDS[pick(rng, {name: kind.odds for name, kind in KINDS.items()})]
+    made = clips.clip(
+        rng,
+        sources(False),
+        seconds,
+        fs,
+        snr=kind.snrs and rng.uniform(*kind.snrs),
+        family=kind.noise,
+        change=pick(rng, RHYTHMS),
+        signed=kind.signed,
+        hiss=kind.hiss,
+        dropouts=DROPOUTS,
+    )
+    return made.noisy, probes.truth(made, WAVE_PRICES | {"sign": kind.sign_price}, OVERSHOOT)
 
 
-@stage
-def _leads(grid: Grid, pairs: Any, row: tuple[Fit, Array]) -> Lead:
-    return _lead(grid, pairs, *row)
+def draw(rng: Rng, index: int) -> Batch:
+    shape, moves_templates = TURNS[index % len(TURNS)]
+    fs, seconds, count = SHAPES[shape]
+    noisy, truths = zip(*(_clip(rng, seconds, fs) for _ in range(count)), strict=True)
+    grid, *given = fitted(np.array(noisy), fs)
+    truth = jax.tree.map(lambda *x: np.array(x), *truths)
+    return Batch(grid, (*given,), truth, moves_templates)
 
 
-def _output(grid: Grid, network: Any, lead: Lead) -> tuple[Array, Array]:
-    estimate = gains.update(NEUTRAL, network, lead.parts, grid)
-    return lead.size * estimate.signal(grid), lead.size**2 * estimate.variance_by_sample(grid)
+def with_templates(weights: Networks, batch: Batch) -> Batch:
+    """Made once for all the uses of a batch, unless their network is to learn from it."""
+    if batch.moves_templates:
+        return batch
+    return batch._replace(leads=single_leads.split_all(batch.grid, weights["pairs"], batch.leads))
 
 
-def _losses(grid: Grid, weights: Networks, given: Any, truth: probes.Truth) -> Losses:
-    """`given` is a lead, or else what makes one with the templates' network as it now is."""
-    lead = given if isinstance(given, Lead) else _lead(grid, weights["pairs"], *given)
-    (output, variance), valid = unfused(partial(_output, grid), weights["gains"], lead), lead.valid
-    raw = jnp.where(valid, output - truth.clean, 0)
-    error = jnp.where(valid, raw - raw.sum() / valid.sum(), 0)
-
-    def decibels(power: Array) -> Array:
-        return 10 * jnp.log10(power + ENOUGH)  # clean clips have a power of one
+def _losses(grid: Grid, weights: Networks, lead: Any, truth: probes.Truth) -> Losses:
+    if not isinstance(lead, SplitLead):
+        lead = single_leads.split(grid, weights["pairs"], lead)
+    error, band = unfused(partial(SplitLead.errors, grid=grid), lead, weights["gains"], truth.clean)
 
     # What a clip loses of its own baseline wander is no harm.
     lag = round(0.05 * grid.fs)
@@ -92,105 +146,25 @@ def _losses(grid: Grid, weights: Networks, given: Any, truth: probes.Truth) -> L
     lost = (error * truth.wave).reshape(len(truth.worth), -1).sum(-1)
     waves = truth.worth @ jnp.clip(lost - 0.02, 0, 1.2)
     signs = truth.sign_worth * jnp.clip(error @ truth.sign, -truth.overshoot, 1.5)
-
-    # The pinball loss, whose least is where the band holds its share of the errors.
-    over = jnp.log(lax.stop_gradient(raw**2 + 1e-8) / (1.96**2 * variance + 1e-12))
-    band = 4 * jnp.mean(jnp.maximum(BAND * over, (BAND - 1) * over), where=valid)
-    weighted = truth.emphasis @ error**2 / (truth.emphasis @ valid)
+    weighted = truth.emphasis @ error**2 / (truth.emphasis @ lead.valid + 1e-6)
     return Losses(decibels(weighted), harm, beats, waves, signs, band)
 
 
 @partial(jax.jit, static_argnums=0, compiler_options=compiler_options())
 @partial(jax.grad, argnums=1, has_aux=True)
-def _slope(grid: Grid, moving: Networks, fixed: Networks, *batch: Any) -> tuple[Array, Array]:
-    losses = jnp.stack(jax.vmap(partial(_losses, grid, fixed | moving))(*batch)).mean(-1)
+def _gradient(grid: Grid, weights: Networks, *batch: Any) -> tuple[Array, Array]:
+    losses = jnp.stack(jax.vmap(partial(_losses, grid, weights))(*batch)).mean(-1)
     return losses.sum(), losses
 
 
-def fitted(noisy: Float[np.ndarray, "clips n"], fs: float) -> tuple[Grid, Fit, Array]:
-    job = arguments.prepare(noisy, fs, "bank", {})
-    shared = arguments.shared_by(job.plan, None)
-    return job.plan.grid, filtering.fit(job.plan, shared, (job.signals, None)), job.signals
-
-
-class Diet(NamedTuple):
-    odds: dict[str, int]  # of each family of noise
-    worth: dict[str, float]  # of each kind of wave, in dB
-    shapes: tuple[tuple[int, int, int], ...] = SHAPES
-    rare: tuple[Callable[[Rng, hearts.Heart], None], ...] = ()  # each once in every other batch
-    faint: int = 0  # every so many clips has faint electrode motion, which passes for signal
-    signed: float = 0  # the share of clips with a planted sign
-    quiet: int = 0  # every so many clips has little noise
-    tense: int = 0  # every so many has a sign in muscle noise, which unlike motion mimics none
-    overshoot: float = 0.05  # of a sign, that still earns its price
-    mild: int = 0  # every so many has a little hiss, which is to go even so
-    white: int = 0  # every so many is a lead as it was recorded, under a little white or pink noise
-    dropouts: float = 0  # the share of clips with further gaps
-    varied: bool = False  # whether recorded noise is disguised
-    loud: int = 0  # every so many clips is drowned in recorded noise
-
-
-def _recorded_muscle(rng: Rng, length: int, fs: float) -> Wave:
-    return unit(noises.nstdb(rng, length, fs, "ma"))
-
-
-def _twitches(rng: Rng, length: int, fs: float) -> Wave:
-    noise = rng.choice([noises.hiss, _recorded_muscle])(rng, length, fs)
-    return unit(noise * np.exp(rng.uniform(0, 1.2) * curve(rng, length, int(length / fs / 2))))
-
-
-def draw(diet: Diet, rng: Rng, index: int) -> tuple[Grid, Any, probes.Truth]:
-    fs, seconds, count = diet.shapes[index % len(diet.shapes)]
-    rare = dict(enumerate(diet.rare * (index % 2)))
-    any_noise = partial(noises.any_noise, varied=diet.varied)
-
-    def clip(n: int) -> tuple[clips.Clip, probes.Truth]:
-        snr, hiss, family = None, None, partial(any_noise, odds=diet.odds)
-        signed, worth = diet.signed, diet.worth
-        if diet.white and n % diet.white == 0:
-            snr, hiss = rng.uniform(16, 25), -14
-            family = partial(any_noise, odds={"white": 5, "pink": 4, "tones": 3})
-        elif diet.mild and n % diet.mild == 2:
-            snr, family = rng.uniform(14, 27), _twitches
-        elif diet.loud and n % diet.loud == 5:
-            snr = rng.uniform(-12, 0)
-            family = partial(any_noise, odds={"em": 4, "ma": 3, "bw": 2, "leftover": 1})
-        elif diet.faint and n % diet.faint == diet.faint - 1:
-            snr = rng.uniform(10, 22)
-            family = partial(any_noise, odds={"em": 5, "ma": 3, "leftover": 2, "shaped": 1})
-        elif diet.quiet and n % diet.quiet == diet.quiet - 1:
-            # What a recording holds beneath so little noise may be a sign, and counts as signal.
-            snr, hiss = rng.uniform(15, 25), -17
-            family = partial(any_noise, odds=noises.ODDS | {"white": 30, "pink": 12})
-        elif diet.tense and n % diet.tense == 1:
-            signed, snr, family, price = 1, rng.uniform(3, 13), noises.hiss, worth["sign in hiss"]
-            if rng.random() < 0.3:
-                snr, family, price = snr + 4, _recorded_muscle, worth["sign in ma"]
-            worth = worth | {"sign": price}
-        pool = sources(False)
-        varied = rare.get(n), signed, hiss, diet.dropouts
-        made = clips.clip(rng, pool, seconds, fs, False, snr, family, *varied)
-        return made, probes.truth(made, worth, diet.overshoot)
-
-    batch, truths = zip(*map(clip, range(count)), strict=True)
-    truth = jax.tree.map(lambda *x: np.array(x), *truths)
-    grid, *given = fitted(np.array([clip.noisy for clip in batch]), fs)
-    return grid, tuple(given), truth
-
-
-def draw_leads(diet: Diet, rng: Rng, index: int) -> tuple[Grid, Lead, probes.Truth]:
-    """Where the templates' network stands still, its work is done once for all uses of a batch."""
-    grid, given, truth = draw(diet, rng, index)
-    return grid, _leads(grid, learned.shipped("bank")["pairs"], given), truth
-
-
-def slope(names: tuple[str, ...], weights: Networks, batch: Any) -> tuple[Array, Networks]:
-    return _slope(batch[0], {name: weights[name] for name in names}, weights, *batch[1:])[::-1]
+def gradient(weights: Networks, batch: Batch) -> tuple[Array, Networks]:
+    return _gradient(batch.grid, weights, batch.leads, batch.truth)[::-1]
 
 
 @stage
-def _outputs(grid: Grid, network: Any, lead: Lead) -> Array:
-    return _output(grid, network, lead)[0]
+def _errors(grid: Grid, weights: Networks, row: Any) -> Array:
+    lead = single_leads.split(grid, weights["pairs"], row[0])
+    return lead.errors(weights["gains"], row[1], grid).centred.var()
 
 
 def validate(weights: Networks) -> str:
@@ -202,74 +176,21 @@ def validate(weights: Networks) -> str:
         errors = []
         for clean in np.reshape([heart.clean for heart in hearts], (-1, count, fs * seconds)):
             noise = np.array([unit(family(rng, fs * seconds, fs)) for _ in clean]) * 10 ** (-5 / 20)
-            grid, *batch = fitted(clean + noise, fs)
-            leads = _leads(grid, weights["pairs"], tuple(batch))
-            errors += [np.var(_outputs(grid, weights["gains"], leads) - clean, -1)]
+            grid, *given = fitted(clean + noise, fs)
+            errors += [_errors(grid, weights, ((*given,), clean))]
         report += [f"{name} {-5 - 10 * np.log10(errors).mean():.1f}"]
     return ", ".join(report)
 
 
-def start(rng: Rng, _: Networks) -> Networks:
-    inputs, outputs = PATCH * FEATURES, PATCH * (2 * CORE_BANDS + 2)
-    unet = networks.new_unet(rng, inputs, outputs, 1, [(64, 3, 1, 1), (64, 3, 1, 2), (80, 3, 1, 1)])
-    unet |= networks.new_layer(rng, "direct", inputs, outputs, 0.02)
+def start(rng: Rng) -> Networks:
+    unet = networks.new_unet(rng, INPUTS, OUTPUTS, 1, [(64, 3, 1, 1), (64, 3, 1, 2), (80, 3, 1, 1)])
+    unet |= networks.new_layer(rng, "direct", INPUTS, OUTPUTS, 0.02)
     unet["head.bias"] += np.tile([*[0] * (CORE_BANDS + 1), *[0.7] * CORE_BANDS, -0.7], PATCH)
-    pairs = networks.new_layer(rng, "taker", 17, 8, 0.5) | networks.new_layer(
-        rng, "giver", 17, 8, 0.5
-    )
+    pairs = networks.new_layer(rng, "taker", 17, 8, 0.5)
+    pairs |= networks.new_layer(rng, "giver", 17, 8, 0.5)
     pairs["pairs"] = networks.new_layer(rng, "pairs", 13, 8)["pairs"]
     pairs["score"] = networks.new_layer(rng, "score", 8, 4, 0.2)["score"]
     return {"gains": unet, "pairs": pairs}
 
 
-# It learns first to keep, and then to remove more. The gradient of the templates' small network
-# costs more than all the rest, so the long course leaves it out.
-KEEPING = Diet(noises.ODDS, {"atrial": 14, "p": 10, "ventricular": 30})
-REMOVING = Diet(noises.WIDER, {"atrial": 7, "p": 9, "ventricular": 14})
-FINISHING = Diet(
-    noises.WIDER | {"white": 9, "pink": 7, "em": 18, "shots": 10, "leftover": 13},
-    {"atrial": 4, "p": 5, "ventricular": 8},
-    (*SHAPES[:4], SHAPES[1], SHAPES[0], SHAPES[3]),
-    rare=(hearts.nearly_still,),
-)
-POLISHING = FINISHING._replace(
-    rare=(hearts.nearly_still, hearts.flutter_beside, hearts.flutter_beside), faint=8
-)
-RACING = POLISHING._replace(rare=(hearts.nearly_still, hearts.flutter_beside, *[hearts.racing] * 3))
-SIGNED = RACING._replace(
-    worth=RACING.worth | {"sign": 9},
-    shapes=(SHAPES[2], SHAPES[1], SHAPES[0], SHAPES[3], SHAPES[2]),
-    signed=0.7,
-    quiet=5,
-)
-TENSE = SIGNED._replace(
-    odds=SIGNED.odds | {"em": 24, "shots": 15, "leftover": 20},
-    worth=SIGNED.worth | {"sign": 2, "sign in hiss": 13, "sign in ma": 9},
-    signed=0.25,
-    quiet=6,
-    tense=3,
-    overshoot=0.5,
-)
-WHOLE = TENSE._replace(
-    odds=TENSE.odds | {"em": 24, "ma": 12, "bw": 6, "shots": 17, "leftover": 24},
-    worth=TENSE.worth | {"sign": 2, "sign in hiss": 10, "sign in ma": 12},
-    shapes=(SHAPES[2], SHAPES[1], SHAPES[0], SHAPES[3], SHAPES[2], SHAPES[0]),
-    signed=0.3,
-    quiet=0,
-    white=9,
-    mild=9,
-    loud=12,
-    varied=True,
-    dropouts=0.12,
-)
-BOTH, GAINS = partial(slope, ("gains", "pairs")), partial(slope, ("gains",))
-COURSES = (
-    Course(start, partial(draw, KEEPING), BOTH, validate, 1_800, 6e-3, uses=2),
-    Course(go_on, partial(draw_leads, REMOVING), GAINS, validate, 21_000, 3e-3, uses=2),
-    Course(go_on, partial(draw, FINISHING), BOTH, validate, 5_000, 1.2e-3, uses=2),
-    Course(go_on, partial(draw_leads, POLISHING), GAINS, validate, 4_000, 9e-4, uses=2),
-    Course(go_on, partial(draw_leads, RACING), GAINS, validate, 16_000, 9e-4, uses=2),
-    Course(go_on, partial(draw_leads, SIGNED), GAINS, validate, 15_000, 1.1e-3, uses=3),
-    Course(go_on, partial(draw_leads, TENSE), GAINS, validate, 4_500, 5e-4, uses=3),
-    Course(go_on, partial(draw_leads, WHOLE), GAINS, validate, 27_000, 7e-4, uses=3),
-)
+COURSE = Course(start, draw, gradient, validate, 130_000, 2.5e-3, uses=3, ready=with_templates)

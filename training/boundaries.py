@@ -1,13 +1,12 @@
-"""Train the networks of `delineate`: python -m training.boundaries
+"""The networks of `delineate`.
 
 Only LUDB has marks on every wave. So a short course on it makes a labeller, which marks the other
 databases with all their leads at once and is then thrown away. The shipped networks learn from
 both, in one course from a random start.
 """
 
-import argparse
+from collections.abc import Callable
 from functools import cache, partial
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -27,7 +26,7 @@ from ecgjax.model.boundaries import MARKS
 from ecgjax.pipeline import delineation, quality
 from ecgjax.pipeline.filtering import Fit
 from ecgjax.pipeline.observing import window_of
-from training import bank, descent, labels, marked_clips, networks, sources
+from training import bank, labels, marked_clips, networks
 from training.descent import Course, Networks
 from training.labels import Clip
 from training.sources import TWELVE_LEADS
@@ -35,6 +34,7 @@ from training.waves import Rng, pick
 
 SHAPES = ((250, 10, 24), (500, 10, 24), (250, 10, 24), (100, 10, 24))  # rate, seconds, clips
 SHAPES += ((250, 10, 24), (500, 10, 24), (250, 30, 9))
+MOST_TRIES = 100  # to find cycles with marks, of which a trial's labeller gives none
 BLUR_SECONDS = 0.006  # of a label
 # In the loss: of each mark's place, of each wave's presence, and of a beat's kind.
 MARK_WEIGHTS, WAVE_WEIGHTS, KIND_WEIGHT = (
@@ -76,7 +76,7 @@ def _clip(rng: Rng, pool: Pool, odds: dict[str, int], seconds: int, fs: int) -> 
         return pool[database][rng.integers(len(pool[database]))]
 
     *remade, database = pick(rng, odds).split()
-    while remade:
+    for _ in range(MOST_TRIES if remade else 0):
         record, donor = any_of(database), any_of(pick(rng, DONORS))
         if made := marked_clips.remade(rng, record, donor, seconds, fs):
             return made, True
@@ -130,13 +130,13 @@ def _losses(networks: Networks, clip: Batch) -> Float[Array, " 3"]:
 
 @jax.jit
 @partial(jax.grad, has_aux=True)
-def _slope(weights: Networks, batch: Batch) -> tuple[Array, Array]:
+def _gradient(weights: Networks, batch: Batch) -> tuple[Array, Array]:
     losses = jax.vmap(partial(_losses, weights))(batch).mean(0)
     return losses.sum(), losses
 
 
-def slope(weights: Networks, batch: Batch) -> tuple[Array, Networks]:
-    return _slope(weights, batch)[::-1]
+def gradient(weights: Networks, batch: Batch) -> tuple[Array, Networks]:
+    return _gradient(weights, batch)[::-1]
 
 
 @cache
@@ -147,12 +147,14 @@ def _held_out(name: str) -> list[Batch]:
 
 def validate(weights: Networks) -> str:
     def loss(name: str) -> np.ndarray:
-        return np.mean([slope(weights, batch)[0] for batch in _held_out(name)], 0, float).round(3)
+        return np.mean([gradient(weights, batch)[0] for batch in _held_out(name)], 0, float).round(
+            3
+        )
 
     return ", ".join(f"{name} {loss(name)}" for name in ("ludb", "remade ludb", "mitdb"))
 
 
-def start(rng: Rng, _: Networks) -> Networks:
+def start(rng: Rng) -> Networks:
     inputs, outputs = 5 * FRAME + CLUES + 1, boundaries.TRAITS + FRAME * len(MARKS)
     levels = [(56, 3, 1, 2), (64, 3, 2, 2), (48, 3, 1, 1)]
     own, width = 16, 32
@@ -167,7 +169,7 @@ def start(rng: Rng, _: Networks) -> Networks:
 
 def labeller_course() -> Course:
     drawn = partial(draw, labels.pool(), LABELLER_ODDS)
-    return Course(start, drawn, slope, validate, steps=3_000, rate=4e-3, uses=3)
+    return Course(start, drawn, gradient, validate, steps=3_000, rate=4e-3, uses=3)
 
 
 def marked_by(labeller: Networks, leads: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
@@ -183,20 +185,11 @@ def marked_by(labeller: Networks, leads: np.ndarray, fs: float) -> tuple[np.ndar
 
 
 def course(labeller: Networks) -> Course:
-    drawn = partial(draw, labels.pool(partial(marked_by, labeller)), ODDS)
-    return Course(start, drawn, slope, validate, steps=17_000, rate=4e-3, uses=3)
+    marked = labels.pool(partial(marked_by, labeller))
+    # A trial's labeller may find no beat in a whole database.
+    drawn = partial(draw, {name: marked[name] or x for name, x in labels.pool().items()}, ODDS)
+    return Course(start, drawn, gradient, validate, steps=17_000, rate=4e-3, uses=3)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser("python -m training.boundaries", description=__doc__)
-    parser.add_argument("--work", type=Path, default=Path("checkpoints"), help="for checkpoints")
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    sources.leftovers()  # reads every record, before two threads both would
-    labeller = descent.train(labeller_course(), {}, options.work / "labeller.pickle", options.seed)
-    trained = descent.train(course(labeller), {}, options.work / "boundaries.pickle", options.seed)
-    descent.save(trained, Path(learned.__file__).with_name("boundaries.npz"))
-
-
-if __name__ == "__main__":
-    main()
+def train(run: Callable[..., Networks]) -> Networks:
+    return run(course(run(labeller_course(), "labeller")))

@@ -15,6 +15,7 @@ import numpy as np
 import optax
 
 from ecgjax.io.atomic import staged
+from training import manifest
 from training.waves import Rng
 
 Networks = dict[str, dict[str, Any]]
@@ -22,20 +23,30 @@ ROUND = 250  # steps between checkpoints
 
 
 class Course(NamedTuple):
-    start: Callable[[Rng, Networks], Networks]  # given what the course before it left
+    start: Callable[[Rng], Networks]
     draw: Callable[[Rng, int], Any]  # the batch of this number
-    slope: Callable[[Networks, Any], tuple[Any, Networks]]  # the loss and the gradient
+    gradient: Callable[[Networks, Any], tuple[Any, Networks]]  # the loss and the gradient
     validate: Callable[[Networks], str]
     steps: int
     rate: float
     uses: int = 1  # of each batch, since drawing one can cost as much as learning from it
+    # What else is done once for each batch, with the weights of the last checkpoint.
+    ready: Callable[[Networks, Any], Any] = lambda _, batch: batch
 
 
-def go_on(_: Rng, so_far: Networks) -> Networks:
-    return so_far
+class Progress(NamedTuple):
+    """What a checkpoint holds."""
+
+    recipe: dict[str, Any]  # all that decides the weights
+    commit: str  # that the run began at
+    steps: int
+    seconds: float
+    networks: Networks
+    state: Any  # the optimiser's
 
 
-def train(course: Course, before: Networks, checkpoint: Path, seed: int) -> Networks:
+def train(course: Course, checkpoint: Path, recipe: dict[str, Any]) -> Progress:
+    seed, recipe = recipe["seed"], recipe | {"steps": course.steps}
     warm, steady = min(60, course.steps // 3), int(0.35 * course.steps)
     schedule = optax.join_schedules(
         [
@@ -51,54 +62,54 @@ def train(course: Course, before: Networks, checkpoint: Path, seed: int) -> Netw
     )
 
     @jax.jit
-    def descend(networks: Networks, state: Any, slope: Networks) -> tuple[Networks, Any]:
-        """A network that has no gradient stays as it is."""
-        moving = {name: networks[name] for name in slope}
-        updates, state = optimiser.update(
-            slope, optimiser.init(moving) if state is None else state, moving
-        )
-        return networks | optax.apply_updates(moving, updates), state
+    def descend(networks: Networks, state: Any, gradient: Networks) -> tuple[Networks, Any]:
+        updates, state = optimiser.update(gradient, state, networks)
+        return optax.apply_updates(networks, updates), state
 
     @lru_cache(ROUND // course.uses + 2 if course.uses > 1 else 0)
     def batch(number: int) -> Any:
-        return course.draw(np.random.default_rng([seed, number]), number)
+        drawn = course.draw(np.random.default_rng([seed, number]), number)
+        return course.ready(done.networks, drawn)
 
-    def slope_at(networks: Networks, step: int) -> tuple[Any, Networks]:
+    def gradient_at(networks: Networks, step: int) -> tuple[Any, Networks]:
         fresh = math.ceil(ROUND / course.uses)
         return jax.block_until_ready(
-            course.slope(networks, batch(step // ROUND * fresh + step % ROUND % fresh))
+            course.gradient(networks, batch(step // ROUND * fresh + step % ROUND % fresh))
         )
 
-    networks = course.start(np.random.default_rng(seed), before)
-    done, state, run = 0, None, (seed, course.steps)
+    networks = course.start(np.random.default_rng(seed))
+    done = Progress(recipe, manifest.commit(), 0, 0.0, networks, optimiser.init(networks))
     if checkpoint.exists():
-        earlier, done, networks, state = pickle.loads(checkpoint.read_bytes())
-        if earlier != run:
-            raise SystemExit(f"{checkpoint} is of another seed or length; choose another --work")
-    began = time.time()
+        done = pickle.loads(checkpoint.read_bytes())
+        if (earlier := getattr(done, "recipe", {})) != recipe:
+            other = [name for name in recipe | earlier if recipe.get(name) != earlier.get(name)]
+            raise SystemExit(
+                f"{checkpoint} is of another recipe (it differs in: {', '.join(other)}); "
+                "delete it, or choose another --work"
+            )
     with ThreadPoolExecutor(2) as threads:
-        for first in range(done, course.steps, ROUND):
+        for first in range(done.steps, course.steps, ROUND):
+            began, networks, state = time.time(), done.networks, done.state
             # Two batches are always under way, so each gradient is exactly one step old.
             last, losses, pending = min(first + ROUND, course.steps), [], deque[Future]()
             for step in range(first, last + 2):
                 if step >= first + 2:
-                    loss, slope = pending.popleft().result()
-                    networks, state = descend(networks, state, slope)
+                    loss, gradient = pending.popleft().result()
+                    networks, state = descend(networks, state, gradient)
                     losses.append(loss)
                 if step < last:
-                    pending.append(threads.submit(slope_at, networks, step))
+                    pending.append(threads.submit(gradient_at, networks, step))
+            networks, state = jax.device_get((networks, state))
+            seconds = done.seconds + time.time() - began
+            done = done._replace(steps=last, seconds=seconds, networks=networks, state=state)
             with staged(checkpoint) as partial:
-                partial.write_bytes(pickle.dumps(jax.device_get((run, last, networks, state))))
-            report = f"{checkpoint.stem} {last}/{course.steps} {time.time() - began:.0f} s"
+                partial.write_bytes(pickle.dumps(done))
+            report = f"{checkpoint.stem} {last}/{course.steps} {seconds:.0f} s"
             report += f", loss {np.mean(losses, 0, float).round(3)}"
             if last == course.steps or last % (8 * ROUND) == 0:
                 report += f"\n  held out: {course.validate(networks)}"
             print(report, flush=True)
-    return networks
-
-
-def between(first: Networks, last: Networks, way: float) -> Networks:
-    return jax.tree.map(lambda a, b: a + way * (b - a), first, last)
+    return done
 
 
 def save(networks: Networks, path: Path) -> None:

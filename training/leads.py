@@ -152,11 +152,11 @@ def validate(weights: Networks) -> str:
     return f"loss {np.round(np.mean(losses, 0), 3)}"
 
 
-def start(rng: Rng, _: Networks) -> Networks:
+def start(rng: Rng) -> Networks:
     layers = networks.new_layer(rng, "stem", across_leads.CLUES, WIDTH)
     layers |= networks.new_layer(rng, "own", WIDTH, WIDTH, 0.7)
     layers |= networks.new_layer(rng, "all", WIDTH, WIDTH, 0.4)
     return {"leads": layers | networks.new_layer(rng, "head", WIDTH, 3, 0.1)}
 
 
-COURSES = (Course(start, draw, gradient, validate, steps=2_500, rate=1.2e-2, uses=6),)
+COURSE = Course(start, draw, gradient, validate, steps=2_500, rate=1.2e-2, uses=6)

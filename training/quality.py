@@ -176,7 +176,7 @@ def draw(rng: Rng, index: int, held_out: bool = False) -> Batch:
 
 @jax.jit
 @partial(jax.grad, has_aux=True)
-def _slope(weights: Networks, batch: Batch) -> tuple[Array, Array]:
+def _gradient(weights: Networks, batch: Batch) -> tuple[Array, Array]:
     odds, heart = jax.vmap(partial(quality.log_odds, weights["judge"]))(batch.features)
 
     def mean(x: Array) -> Array:
@@ -193,20 +193,20 @@ def _slope(weights: Networks, batch: Batch) -> tuple[Array, Array]:
     return losses.sum(), losses
 
 
-def slope(weights: Networks, batch: Batch) -> tuple[Array, Networks]:
-    return _slope(weights, batch)[::-1]
+def gradient(weights: Networks, batch: Batch) -> tuple[Array, Networks]:
+    return _gradient(weights, batch)[::-1]
 
 
 def validate(weights: Networks) -> str:
-    losses = [slope(weights, draw(np.random.default_rng(n), n, True))[0] for n in range(20)]
+    losses = [gradient(weights, draw(np.random.default_rng(n), n, True))[0] for n in range(20)]
     return f"loss {np.round(np.mean(losses, 0), 3)}"
 
 
-def start(rng: Rng, _: Networks) -> Networks:
+def start(rng: Rng) -> Networks:
     inputs = quality.PATCH * (bank.FEATURES + 3)
     return {
         "judge": networks.new_unet(rng, inputs, 2, 1, [(24, 3, 1, 0), (32, 3, 1, 1), (32, 3, 1, 1)])
     }
 
 
-COURSES = (Course(start, draw, slope, validate, steps=12_000, rate=4e-3, uses=4),)
+COURSE = Course(start, draw, gradient, validate, steps=12_000, rate=4e-3, uses=4)

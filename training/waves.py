@@ -1,9 +1,13 @@
 """Small tools for making and cutting signals."""
 
+from collections.abc import Mapping
+from typing import TypeVar
+
 import numpy as np
 from jaxtyping import Float
 from scipy import fft
 
+Key = TypeVar("Key")
 Rng = np.random.Generator
 Wave = Float[np.ndarray, " n"]
 
@@ -12,7 +16,7 @@ def log_uniform(rng: Rng, low: float, high: float) -> float:
     return float(low * (high / low) ** rng.random())
 
 
-def pick(rng: Rng, odds: dict) -> str:
+def pick(rng: Rng, odds: Mapping[Key, float]) -> Key:
     """One of the keys, as often as its value says."""
     edges = np.cumsum(list(odds.values()))
     return list(odds)[np.searchsorted(edges, rng.random() * edges[-1])]

@@ -15,7 +15,6 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ecgjax import learned
 from ecgjax.api import padding
 from ecgjax.api.layout import Layout
-from ecgjax.api.windows import WINDOW_SECONDS, Windows
 from ecgjax.beats.peaks import REFRACTORY_SECONDS, slots
 from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import Grid, shared_rate
@@ -30,6 +29,7 @@ from ecgjax.methods.base import KernelChoice
 from ecgjax.methods.method import Method, algorithm_of, is_built_in
 from ecgjax.pipeline.observing import DETECTORS
 from ecgjax.pipeline.plan import MOST_LEADS, Plan, Shared
+from ecgjax.windows import WINDOW_SECONDS, Windows
 
 HUMAN_HEART_RATE = (30.0, 270.0)
 LOWEST_RATE, HIGHEST_RATE = 40, 50_000  # Hz

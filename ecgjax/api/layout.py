@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from jaxtyping import Array, Float, Int, Shaped
 
-from ecgjax.api.windows import Windows
 from ecgjax.execution.arrays import array_module
 from ecgjax.execution.callers import regrouped, whole
+from ecgjax.windows import Windows
 
 
 @dataclass(frozen=True)

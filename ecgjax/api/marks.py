@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ecgjax.api.layout import Layout
-from ecgjax.api.windows import SAME_BEAT_SECONDS, Windows
 from ecgjax.beats.peaks import Beats
 from ecgjax.execution.arrays import array_module
+from ecgjax.windows import SAME_BEAT_SECONDS, Windows
 
 COMPARED = 5  # of a window's first beats, which the window before it has too
 SAME_WAVE_SECONDS = 0.012

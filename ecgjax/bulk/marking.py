@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float
 from ecgjax.api import arguments, waves
 from ecgjax.api.arguments import HUMAN_HEART_RATE, Job, Options
 from ecgjax.api.waves import Waves
-from ecgjax.api.windows import SAME_BEAT_SECONDS
 from ecgjax.bulk import guard
 from ecgjax.bulk.recordings import blocks_of, by_rate
 from ecgjax.io.leads import Selection
 from ecgjax.io.recording import Recording
+from ecgjax.windows import SAME_BEAT_SECONDS
 
 STEP_RATE = 4  # values a second that are kept of the quality
 PLACES = [field.name for field in dataclasses.fields(Waves)][:9]  # in order of time

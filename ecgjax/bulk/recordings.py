@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ecgjax.api import arguments, functions, padding
-from ecgjax.api.windows import Windows
 from ecgjax.filters.params import Params
 from ecgjax.io.leads import Selection
 from ecgjax.io.recording import Recording, allocate, release, spans
 from ecgjax.methods.status import Status, over_windows
 from ecgjax.pipeline.quality import TRUSTED
+from ecgjax.windows import Windows
 
 BLOCK_WINDOWS = 256  # over all leads
 

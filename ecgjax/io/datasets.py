@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Real
 
-from ecgjax.api.windows import Windows
 from ecgjax.io import boxes, containers, hdf5, matfile, npy, npy_array, rates, room
 from ecgjax.io.boxes import Box, Stored
 from ecgjax.io.containers import Container, Fills, Listed
 from ecgjax.io.npy_array import Header, NpyArray
 from ecgjax.io.peek import peek
 from ecgjax.pipeline.plan import MOST_LEADS
+from ecgjax.windows import Windows
 
 AXES = ("record", "lead", "time")
 PIECE = 1 << 23  # samples, with the padding and the overlaps of their windows

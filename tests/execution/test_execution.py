@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 import ecgjax
 from ecgjax.api import arguments
-from ecgjax.api.windows import Windows
 from ecgjax.conditioning.grid import shared_rate
 from ecgjax.execution import compiling, tiles
+from ecgjax.windows import Windows
 from tests import signals
 
 windows = st.builds(Windows, st.integers(1, 40_000), st.sampled_from([50, 62.4725, 128, 360]))

@@ -1,0 +1,68 @@
+"""Where each file of weights came from."""
+
+import hashlib
+import json
+import re
+import subprocess
+from pathlib import Path
+from typing import Any
+
+from ecgjax import learned
+from ecgjax.io.atomic import staged
+
+HERE, SHIPPED = Path(__file__).parent, Path(learned.__file__).parent
+# Each stage, in order, and those whose outputs its network is shown.
+STAGES = {
+    "detector": (),
+    "bank": ("detector",),
+    "leads": ("detector", "bank"),
+    "quality": ("detector", "bank"),
+    "boundaries": ("detector", "bank"),
+}
+
+Manifest = dict[str, dict[str, Any]]
+
+
+def read(folder: Path) -> Manifest:
+    path = folder / "manifest.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def write(folder: Path, manifest: Manifest) -> None:
+    ordered = {name: manifest[name] for name in STAGES if name in manifest}
+    with staged(folder / "manifest.json") as partial:
+        partial.write_text(json.dumps(ordered, indent=2) + "\n")
+
+
+def hash_of(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def recipe_of(stage: str) -> str:
+    """A hash of the stage's module, what it imports of `training`, and the list of records."""
+    modules, waiting = set(), [stage]
+    while waiting:
+        modules.add(module := waiting.pop())
+        text = (HERE / f"{module}.py").read_text("utf-8")
+        for one, several in re.findall(
+            r"(?m)^from training(?:\.(\w+)| import \(?([\w, \n]+?)\)?$)", text
+        ):
+            waiting += set(re.findall(r"\w+", one or several)) - modules
+    files = [HERE / "records.toml", *(HERE / f"{module}.py" for module in sorted(modules))]
+    return hashlib.sha256("".join(x.read_text("utf-8") for x in files).encode()).hexdigest()
+
+
+def commit() -> str:
+    try:
+        command = ["git", "describe", "--always", "--dirty", "--abbrev=7", "--exclude=*"]
+        return subprocess.check_output(command, cwd=HERE, text=True).strip()
+    except (OSError, subprocess.CalledProcessError):
+        return "unknown"
+
+
+def check(manifest: Manifest) -> None:
+    """Raise unless each stage was trained on top of the very weights that it now stands beside."""
+    for stage, entry in manifest.items():
+        for name, expected in entry["on"].items():
+            if manifest[name]["sha256"] != expected:
+                raise SystemExit(f"{stage} was trained on another {name}; run that stage again")
