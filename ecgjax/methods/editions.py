@@ -20,7 +20,7 @@ import numpy as np
 
 # What is installed is taken not to change.
 FOLDERS = *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), Path(__file__).parents[1]
-INSTALLED = tuple(os.path.join(folder, "") for folder in FOLDERS)
+INSTALLED = tuple(f"{folder}{os.sep}" for folder in FOLDERS)
 
 Place = tuple[Any, ...]  # the way from the function to something that it reads
 
