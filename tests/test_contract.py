@@ -7,7 +7,7 @@ import pytest
 
 import ecgjax
 from ecgjax import Status
-from ecgjax.api import free
+from ecgjax.filters.params import ranges
 from ecgjax.methods import METHODS
 from ecgjax.methods.method import algorithm_of
 from tests import signals
@@ -77,8 +77,16 @@ def test_under_jit_vmap_and_grad(noisy, method):
     assert np.isfinite(by_signal).all() and np.any(by_signal[1])
     assert not np.any(by_signal[1, 900:1000])
 
+    room = {
+        name: min(x - valid.low, valid.high - x)
+        for name, valid in ranges(params).items()
+        for x in [getattr(params, name)]
+    }
+
     def moved(step):
-        shifted = free.bounded(params, {name: x + step for name, x in free.freed(params).items()})
+        shifted = params.replace(
+            **{name: getattr(params, name) + step * x for name, x in room.items()}
+        )
         output = np.asarray(ecgjax.denoise(batch, FS, params=shifted), float)
         return np.array(jax.tree.leaves(shifted), float), np.nansum(output**2)
 

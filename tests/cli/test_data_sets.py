@@ -155,10 +155,10 @@ def test_a_run_that_is_stopped_goes_on_unless_its_input_has_changed(tmp_path, mo
         seen.append(arguments)
         if len(seen) == 3:
             raise KeyboardInterrupt
-        return job_of(*arguments)
+        return denoise_job(*arguments)
 
-    seen, job_of = [], sets.job_of
-    monkeypatch.setattr(sets, "job_of", stopping)
+    seen, denoise_job = [], sets.functions.denoise_job
+    monkeypatch.setattr(sets.functions, "denoise_job", stopping)
     np.savez("set.npz", x=-RECORDS if changed else RECORDS)
     denoise("set.npz", *USUAL, code=130)
     assert not (tmp_path / "out/set.npz").exists()

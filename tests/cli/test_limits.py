@@ -84,8 +84,10 @@ def test_a_set_that_will_not_fit_is_refused_before_the_filtering(monkeypatch):
     with h5py.File("c.h5", "w") as file:
         file["x"], file["y"] = RECORDS, np.arange(5000)
     np.save("d.npy", RECORDS[:3])
-    clean, filtered, job_of = expected(RECORDS[:3]), [], sets.job_of
-    monkeypatch.setattr(sets, "job_of", lambda *x: filtered.append(len(x[0])) or job_of(*x))
+    clean, filtered, real = expected(RECORDS[:3]), [], sets.functions.denoise_job
+    monkeypatch.setattr(
+        sets.functions, "denoise_job", lambda *x: filtered.append(len(x[0].signals)) or real(*x)
+    )
     with files_up_to(RECORDS.nbytes + 1000):
         said = denoise("a.npy", "b.npz", "c.h5", "d.npy", *USUAL, code=1)
     assert said.count("File too large") == 3 and filtered == [3]
