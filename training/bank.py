@@ -1,5 +1,6 @@
 """The two networks of `bank`, trained end to end through the templates and the update."""
 
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,12 +13,12 @@ from ecgjax.api import arguments
 from ecgjax.conditioning.bands import CORE_BANDS
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.compiling import stage
-from ecgjax.execution.hints import compiler_options, unfused
+from ecgjax.execution.hints import unfused
 from ecgjax.learned.gains import INPUTS, OUTPUTS, PATCH
 from ecgjax.pipeline import filtering, single_leads
 from ecgjax.pipeline.single_leads import SplitLead, decibels
 from training import clips, hearts, networks, noises, probes
-from training.descent import Course, Networks
+from training.descent import Course, Networks, gradient_of
 from training.sources import sources
 from training.waves import Rng, Wave, curve, pick, unit
 
@@ -71,11 +72,13 @@ RHYTHMS = {None: 85, hearts.nearly_still: 3, hearts.flutter_beside: 3, hearts.ra
 DROPOUTS = 0.12  # the share of clips with further gaps
 
 
-class Batch(NamedTuple):
-    grid: Grid
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Batch:
+    grid: Grid = field(metadata={"static": True})
     leads: SplitLead | tuple[filtering.Fit, Array]  # the latter if the templates are yet to make
     truth: probes.Truth
-    moves_templates: bool
+    moves_templates: bool = field(metadata={"static": True})
 
 
 class Losses(NamedTuple):
@@ -125,7 +128,7 @@ def with_templates(weights: Networks, batch: Batch) -> Batch:
     """Made once for all the uses of a batch, unless their network is to learn from it."""
     if batch.moves_templates:
         return batch
-    return batch._replace(leads=single_leads.split_all(batch.grid, weights["pairs"], batch.leads))
+    return replace(batch, leads=single_leads.split_all(batch.grid, weights["pairs"], batch.leads))
 
 
 def _losses(grid: Grid, weights: Networks, lead: Any, truth: probes.Truth) -> Losses:
@@ -150,15 +153,10 @@ def _losses(grid: Grid, weights: Networks, lead: Any, truth: probes.Truth) -> Lo
     return Losses(decibels(weighted), harm, beats, waves, signs, band)
 
 
-@partial(jax.jit, static_argnums=0, compiler_options=compiler_options())
-@partial(jax.grad, argnums=1, has_aux=True)
-def _gradient(grid: Grid, weights: Networks, *batch: Any) -> tuple[Array, Array]:
-    losses = jnp.stack(jax.vmap(partial(_losses, grid, weights))(*batch)).mean(-1)
-    return losses.sum(), losses
-
-
-def gradient(weights: Networks, batch: Batch) -> tuple[Array, Networks]:
-    return _gradient(batch.grid, weights, batch.leads, batch.truth)[::-1]
+@gradient_of
+def gradient(weights: Networks, batch: Batch) -> Array:
+    losses = jax.vmap(partial(_losses, batch.grid, weights))(batch.leads, batch.truth)
+    return jnp.stack(losses).mean(-1)
 
 
 @stage

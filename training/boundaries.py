@@ -27,7 +27,7 @@ from ecgjax.pipeline import delineation, quality
 from ecgjax.pipeline.filtering import Fit
 from ecgjax.pipeline.observing import window_of
 from training import bank, labels, marked_clips, networks
-from training.descent import Course, Networks
+from training.descent import Course, Networks, gradient_of
 from training.labels import Clip
 from training.sources import TWELVE_LEADS
 from training.waves import Rng, pick
@@ -128,15 +128,9 @@ def _losses(networks: Networks, clip: Batch) -> Float[Array, " 3"]:
     return by_beat @ clip.used * CORE_RATE / (FRAME * len(clip.seen.features))  # for each second
 
 
-@jax.jit
-@partial(jax.grad, has_aux=True)
-def _gradient(weights: Networks, batch: Batch) -> tuple[Array, Array]:
-    losses = jax.vmap(partial(_losses, weights))(batch).mean(0)
-    return losses.sum(), losses
-
-
-def gradient(weights: Networks, batch: Batch) -> tuple[Array, Networks]:
-    return _gradient(weights, batch)[::-1]
+@gradient_of
+def gradient(weights: Networks, batch: Batch) -> Array:
+    return jax.vmap(partial(_losses, weights))(batch).mean(0)
 
 
 @cache

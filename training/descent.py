@@ -6,14 +6,16 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import optax
+from jaxtyping import Array
 
+from ecgjax.execution.hints import compiler_options
 from ecgjax.io.atomic import staged
 from training import manifest
 from training.waves import Rng
@@ -25,7 +27,7 @@ ROUND = 250  # steps between checkpoints
 class Course(NamedTuple):
     start: Callable[[Rng], Networks]
     draw: Callable[[Rng, int], Any]  # the batch of this number
-    gradient: Callable[[Networks, Any], tuple[Any, Networks]]  # the loss and the gradient
+    gradient: Callable[[Networks, Any], tuple[Any, Networks]]  # see `gradient_of`
     validate: Callable[[Networks], str]
     steps: int
     rate: float
@@ -45,6 +47,19 @@ class Progress(NamedTuple):
     state: Any  # the optimiser's
 
 
+def gradient_of(
+    losses: Callable[[Networks, Any], Array],
+) -> Callable[[Networks, Any], tuple[Array, Networks]]:
+    """A course's `gradient`, from a batch's losses, whose sum is to fall."""
+
+    @partial(jax.grad, has_aux=True)
+    def gradient(networks: Networks, batch: Any) -> tuple[Array, Array]:
+        each = losses(networks, batch)
+        return each.sum(), each
+
+    return jax.jit(lambda *given: gradient(*given)[::-1], compiler_options=compiler_options())
+
+
 def train(course: Course, checkpoint: Path, recipe: dict[str, Any]) -> Progress:
     seed, recipe = recipe["seed"], recipe | {"steps": course.steps}
     warm, steady = min(60, course.steps // 3), int(0.35 * course.steps)
@@ -61,7 +76,7 @@ def train(course: Course, checkpoint: Path, recipe: dict[str, Any]) -> Progress:
         optax.contrib.muon(schedule, weight_decay=0.03, consistent_rms=0.2),
     )
 
-    @jax.jit
+    @partial(jax.jit, compiler_options=compiler_options())
     def descend(networks: Networks, state: Any, gradient: Networks) -> tuple[Networks, Any]:
         updates, state = optimiser.update(gradient, state, networks)
         return optax.apply_updates(networks, updates), state
@@ -102,8 +117,8 @@ def train(course: Course, checkpoint: Path, recipe: dict[str, Any]) -> Progress:
             networks, state = jax.device_get((networks, state))
             seconds = done.seconds + time.time() - began
             done = done._replace(steps=last, seconds=seconds, networks=networks, state=state)
-            with staged(checkpoint) as partial:
-                partial.write_bytes(pickle.dumps(done))
+            with staged(checkpoint) as unfinished:
+                unfinished.write_bytes(pickle.dumps(done))
             report = f"{checkpoint.stem} {last}/{course.steps} {seconds:.0f} s"
             report += f", loss {np.mean(losses, 0, float).round(3)}"
             if last == course.steps or last % (8 * ROUND) == 0:
@@ -118,5 +133,5 @@ def save(networks: Networks, path: Path) -> None:
         for network, weights in networks.items()
         for key, value in weights.items()
     }
-    with staged(path) as partial:
-        np.savez_compressed(partial, **flat)
+    with staged(path) as unfinished:
+        np.savez_compressed(unfinished, **flat)

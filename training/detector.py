@@ -1,6 +1,7 @@
 """The beat detector's two networks."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -8,17 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from ecgjax.beats.evidence import first_look, second_look
 from ecgjax.conditioning.baseline import condition
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
+from ecgjax.execution.compiling import stage
+from ecgjax.execution.hints import unfused
 from training import clips, hearts, networks, noises
-from training.descent import Course, Networks
+from training.descent import Course, Networks, gradient_of
 from training.sources import sources
 from training.waves import Rng, bumps, pick, unit
 
 SHAPES = ((250, 10, 32), (128, 30, 10), (360, 10, 32))  # rate, seconds, clips
+LOOK_WEIGHTS = np.array([40, 100])  # in the loss: of the first look and of the second
 
 
 def start(rng: Rng) -> Networks:
@@ -31,20 +35,32 @@ def start(rng: Rng) -> Networks:
     return both
 
 
-@partial(jax.jit, static_argnums=0)
-@partial(jax.value_and_grad, argnums=1)
-def _gradient(
-    grid: Grid, weights: Networks, noisy: Float[Array, "clips n"], targets: Array
-) -> Array:
-    def loss(noisy: Array, target: Array) -> Array:
-        lead = condition(noisy, grid)
-        first = first_look(weights["first"], lead.spectrum, lead.valid, grid)
-        both = jnp.stack([first.log_odds, second_look(weights["second"], first)])
-        errors = optax.sigmoid_binary_cross_entropy(both, target[None])
-        present = jnp.repeat(grid.at_frames(lead.valid), FRAME)
-        return 100 * jnp.array([0.3, 1.0]) @ (errors * present).mean(-1)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Batch:
+    grid: Grid = field(metadata={"static": True})
+    spectrum: Complex[Array, "clips bins"]
+    valid: Bool[Array, "clips n"]
+    target: Float[Array, "clips core"]
 
-    return jax.vmap(loss)(noisy, targets).mean()
+
+def _losses(grid: Grid, weights: Networks, spectrum: Array, valid: Array, target: Array) -> Array:
+    first = first_look(weights["first"], spectrum, valid, grid)
+    both = jnp.stack([first.log_odds, second_look(weights["second"], first)])
+    errors = optax.sigmoid_binary_cross_entropy(both, target[None])
+    return LOOK_WEIGHTS * (errors * jnp.repeat(grid.at_frames(valid), FRAME)).mean(-1)
+
+
+@gradient_of
+def gradient(weights: Networks, batch: Batch) -> Array:
+    of_clip = partial(unfused, partial(_losses, batch.grid), weights)
+    return jax.vmap(of_clip)(batch.spectrum, batch.valid, batch.target).mean(0)
+
+
+@stage
+def _conditioned(grid: Grid, _: None, noisy: Float[Array, " n"]) -> tuple[Array, Array]:
+    lead = condition(noisy, grid)
+    return lead.spectrum, lead.valid
 
 
 def _any_clip(rng: Rng, seconds: int, fs: int, held_out: bool = False) -> clips.Clip:
@@ -76,23 +92,19 @@ ODDS = {
 }
 
 
-def draw(odds: dict[Callable[..., clips.Clip], int], rng: Rng, index: int) -> tuple[Grid, Any, Any]:
+def draw(odds: dict[Callable[..., clips.Clip], int], rng: Rng, index: int) -> Batch:
     fs, seconds, count = SHAPES[index % len(SHAPES)]
     batch, grid = [pick(rng, odds)(rng, seconds, fs) for _ in range(count)], Grid(fs * seconds, fs)
     # Wide enough to forgive a label that was placed on another lead.
     targets = [bumps(grid.core, one.heart.beats * CORE_RATE / fs, 2.5) for one in batch]
-    return grid, np.array([one.noisy for one in batch]), np.minimum(targets, 1)
-
-
-def gradient(weights: Networks, batch: Any) -> tuple[Array, Networks]:
-    grid, noisy, targets = batch
-    return _gradient(grid, weights, noisy, targets)
+    leads = _conditioned(grid, None, np.array([one.noisy for one in batch]))
+    return Batch(grid, *leads, jnp.minimum(np.array(targets), 1))
 
 
 def validate(weights: Networks) -> str:
     unseen = partial(draw, {partial(_any_clip, held_out=True): 1})
     losses = [gradient(weights, unseen(np.random.default_rng(n), n))[0] for n in range(18)]
-    return f"loss {np.mean(losses):.3f}"
+    return f"loss {np.round(np.mean(losses, 0), 3)}"
 
 
-COURSE = Course(start, partial(draw, ODDS), gradient, validate, 36_000, 4e-3, uses=2)
+COURSE = Course(start, partial(draw, ODDS), gradient, validate, 40_000, 4e-3, uses=2)

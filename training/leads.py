@@ -23,7 +23,7 @@ from ecgjax.model import across_leads
 from ecgjax.pipeline import filtering
 from ecgjax.pipeline.observing import window_of
 from training import hearts, networks, noises, signs
-from training.descent import Course, Networks
+from training.descent import Course, Networks, gradient_of
 from training.sources import MIXTURES, Source, sources
 from training.waves import Rng, log_uniform, pick, stretch
 
@@ -136,15 +136,9 @@ def _losses(network: Networks, clip: Batch) -> Float[Array, " 2"]:
     return jnp.stack([10 * jnp.log10(ratio), SIGN_WORTH * jnp.clip(lost, 0, 1)])
 
 
-@jax.jit
-@partial(jax.grad, has_aux=True)
-def _gradient(weights: Networks, batch: Batch) -> tuple[Array, Array]:
-    losses = jax.vmap(partial(_losses, weights["leads"]))(batch).mean(0)
-    return losses.sum(), losses
-
-
-def gradient(weights: Networks, batch: Batch) -> tuple[Array, Networks]:
-    return _gradient(weights, batch)[::-1]
+@gradient_of
+def gradient(weights: Networks, batch: Batch) -> Array:
+    return jax.vmap(partial(_losses, weights["leads"]))(batch).mean(0)
 
 
 def validate(weights: Networks) -> str:

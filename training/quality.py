@@ -22,7 +22,7 @@ from ecgjax.pipeline import quality
 from ecgjax.pipeline.filtering import Fit
 from ecgjax.pipeline.observing import window_of
 from training import bank, clips, heartless, hearts, networks, noises
-from training.descent import Course, Networks
+from training.descent import Course, Networks, gradient_of
 from training.records import Record, records
 from training.sources import sources
 from training.waves import Rng, Wave, filtered, log_uniform, pick, stretch
@@ -174,9 +174,8 @@ def draw(rng: Rng, index: int, held_out: bool = False) -> Batch:
     return Batch(features, present, *targets, labelled)
 
 
-@jax.jit
-@partial(jax.grad, has_aux=True)
-def _gradient(weights: Networks, batch: Batch) -> tuple[Array, Array]:
+@gradient_of
+def gradient(weights: Networks, batch: Batch) -> Array:
     odds, heart = jax.vmap(partial(quality.log_odds, weights["judge"]))(batch.features)
 
     def mean(x: Array) -> Array:
@@ -187,14 +186,7 @@ def _gradient(weights: Networks, batch: Batch) -> tuple[Array, Array]:
     of_heart = mean(cross_entropy(heart, batch.heart)) @ ~batch.labelled
     whole = 10 * (mean(jax.nn.sigmoid(odds)) - 0.55)
     by_record = cross_entropy(whole, batch.readable[:, 0]) @ batch.labelled
-    losses = jnp.stack([by_instant, LABELLED_WEIGHT * by_record, HEART_WEIGHT * of_heart]) / len(
-        odds
-    )
-    return losses.sum(), losses
-
-
-def gradient(weights: Networks, batch: Batch) -> tuple[Array, Networks]:
-    return _gradient(weights, batch)[::-1]
+    return jnp.stack([by_instant, LABELLED_WEIGHT * by_record, HEART_WEIGHT * of_heart]) / len(odds)
 
 
 def validate(weights: Networks) -> str:
