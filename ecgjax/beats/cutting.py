@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float
 
 from ecgjax.beats.phase import beats_so_far
 from ecgjax.execution.vectors import irfft, phasors, rfft, slices
 
 BEFORE_SECONDS, AFTER_SECONDS = 0.4, 0.85
 FADE_SECONDS = 0.1
+BLOCK_SECONDS = 0.0625
 
 
 class Rows(NamedTuple):
@@ -74,22 +75,20 @@ class Rows(NamedTuple):
         return slices(jnp.pad(signal, width), self._starts(signal.size), width)
 
     def overlay(self, rows: Float[Array, "slots width"], length: int) -> Float[Array, " length"]:
-        """The sum of the rows, each where `slice` took it and no further than the next R peaks."""
-        width, total = self.seconds.size, jnp.zeros(length, rows.dtype)
-        for slot, column in self.around(length):  # gathers, since a scatter loops over the beats
-            inside = (column >= 0) & (column < width)
-            total += jnp.where(inside, rows.ravel()[slot * width + column], 0)
-        return total
+        """The sum of the rows, each where `slice` took it and no further than the next R peaks.
 
-    def around(self, length: int) -> list[tuple[Int[Array, " length"], Int[Array, " length"]]]:
-        """For the beats before and after each sample: their slots, and the sample's columns there.
-
-        Where there is no such beat, the column is negative.
+        A short block of the signal holds parts of two beats at most, so it is two slices added.
         """
-        starts = jnp.where(self.used, self._starts(length) - self.seconds.size, length)
-        starts = jnp.pad(starts, 1, constant_values=length)
-        after = beats_so_far(self.position, self.used, length)
-        return [(slot, jnp.arange(length) - starts[slot + 1]) for slot in (after - 1, after)]
+        width, block = self.seconds.size, 2 ** max(round(math.log2(BLOCK_SECONDS * self.rate)), 0)
+        first = np.arange(0, length, block)
+        # A beat reaches closer to the next R peak than to the last, hence less than half a block.
+        after = beats_so_far(self.position / block - 0.3, self.used, first.size)
+        slot = jnp.stack([after, after + 1])  # the beats on both sides, counted from one
+        starts = jnp.where(self.used, self._starts(length) - width, 2 * first.size * block)
+        column = jnp.clip(first - jnp.pad(starts, 1)[slot], -block, width) + block
+        padded = jnp.pad(rows, ((1, 1), (block, block)))
+        pieces = slices(padded.ravel(), (slot * padded.shape[1] + column).ravel(), block)
+        return (pieces[: first.size] + pieces[first.size :]).ravel()[:length]
 
     def cut(self, signal: Float[Array, " n"]) -> Float[Array, "slots width"]:
         """The rows, to a fraction of a sample."""

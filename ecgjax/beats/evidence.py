@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from ecgjax.conditioning.baseline import nonzero, typical_amplitude
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, lowpass, segments
+from ecgjax.execution.hints import in_memory
 from ecgjax.execution.vectors import irfft, rfft
 from ecgjax.learned.unet import Weights, unet
 
@@ -37,7 +38,7 @@ def first_look(
     hertz = grid.core_hertz
     wide = lowpass(hertz, 45, 4) * (1 - lowpass(hertz, 1, 2))
     views = irfft(spectrum * np.stack([wide, wide * (1 - lowpass(hertz, 8, 2))]))
-    views /= nonzero(typical_amplitude(views[1], jnp.repeat(present, FRAME), CORE_RATE))
+    views /= nonzero(typical_amplitude(views[1], in_memory(jnp.repeat(present, FRAME)), CORE_RATE))
     size = _local_size(lax.stop_gradient(views[1]))
     views /= jnp.repeat(size, PATCH)
     # Both polarities are turned the same way up, so an inverted lead has the very same beats.

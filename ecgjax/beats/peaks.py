@@ -74,6 +74,8 @@ def detect(networks: Networks, leads: Conditioned, grid: Grid) -> Beats:
 def _voted(log_odds: Array, match: Array, live: Bool[Array, "leads core"]) -> tuple[Array, Array]:
     """A lead that is sure of its beats outvotes one that is unsure, flat or missing."""
     odds = live * jax.nn.sigmoid(log_odds)
+    if len(odds) == 1:
+        return odds[0], live[0] * match[0]
     sureness = (odds**2).sum(-1) / (odds.sum(-1) + 1)
     votes = live * (sureness[:, None] ** 4 + 1e-6)
     votes /= nonzero(votes.sum(0))
@@ -148,7 +150,7 @@ def at_apex(
 ) -> Beats:
     """All beats moved by the one step that puts them on the mean QRS's largest deflection."""
     reach = round(APEX_SECONDS * grid.fs)
-    mean = used @ for_each(lambda lead: around(lead, position, reach, 2 * reach + 1))(leads.samples)
+    mean = for_each(lambda lead: used @ around(lead, position, reach, 2 * reach + 1))(leads.samples)
     # Without its slope, or a faint QRS would be marked on the flank of a tall T wave.
     ramp = np.linspace(0, 1, 2 * reach + 1)
     power = ((mean - mean[:, :1] * (1 - ramp) - mean[:, -1:] * ramp) ** 2).sum(0)

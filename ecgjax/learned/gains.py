@@ -128,7 +128,7 @@ def update(params: Params, network: Weights, parts: Parts, grid: Grid) -> Estima
 def _outputs(network: Weights, seen: Float[Array, "features frames"], grid: Grid) -> Array:
     """The network passes over the padding, whose frames take the outputs of the nearer end."""
     frames, filled = seen.shape[1], grid.filled_frames
-    outputs = unet(network, seen.T[:filled].reshape(filled // PATCH, -1)).reshape(filled, -1)
+    outputs = unet(network, seen[:, :filled].T.reshape(filled // PATCH, -1)).reshape(filled, -1)
     time = np.arange(frames)
     return outputs[np.minimum(time, filled - 1) * (2 * time < frames + filled)].T
 

@@ -37,10 +37,9 @@ class Fitted(NamedTuple):
 
 
 def fit(window: Window, grid: Grid, _: KernelChoice) -> Fitted:
-    rows = Rows(window.beats.position, window.beats.used, grid.fs)
-    reach = np.exp(-((rows.seconds / QRS_SECONDS) ** 4))
-    before, after = (jnp.take(reach, column, mode="clip") for _, column in rows.around(grid.length))
-    outside_qrs = jnp.maximum(1 - before - after, 0)
+    rows = Rows(window.beats.position, window.beats.used, grid.fs, (2 * QRS_SECONDS,) * 2)
+    in_qrs = rows.used[:, None] * np.exp(-((rows.seconds / QRS_SECONDS) ** 4))
+    outside_qrs = jnp.maximum(1 - rows.overlay(in_qrs, grid.length), 0)
 
     def lead(samples: Array, valid: Array, baseline: Array, usable: Array) -> Fitted:
         hum = lines.hum(samples, valid * outside_qrs, usable, grid)

@@ -25,7 +25,8 @@ def repeated(
     upper: Float[Array, " n"], valid: Bool[Array, " n"], rows: Rows, usable: Bool[Array, ""]
 ) -> Float[Array, " n"]:
     shares, beats = rows.shares(), rows.slice(jnp.where(valid, upper, 0))
-    noise = (shares * beats**2).sum(-1) / (shares.sum(-1) + 1) + 1e-9
+    faded = shares * beats
+    noise = (faded * beats).sum(-1) / (shares.sum(-1) + 1) + 1e-9
     seen = rows.used & usable & valid[jnp.round(rows.position).astype(int).clip(0, valid.size - 1)]
     weight = seen / (noise + 0.3 * (seen @ noise) / nonzero(seen.sum()))
     weight /= nonzero(weight.sum())
@@ -37,14 +38,15 @@ def repeated(
     fractions = (np.arange(PHASES) + 0.5) / PHASES - 0.5
     delay = np.exp(2j * np.pi * np.outer(fractions, np.fft.rfftfreq(rows.seconds.size)))
     signs = np.stack([np.ones(weight.size), (-1.0) ** np.arange(weight.size)])
-    sums = (signs[:, None] * has_phase * weight) @ (shares * beats)
+    sums = (signs[:, None] * has_phase * weight) @ faded
     means = irfft((rfft(sums) * delay).sum(1)) / jnp.maximum(weight @ shares, 0.3)
 
     detail = has_phase.T @ irfft(rfft(_kept(means, rows)) * delay.conj())
     # A beat that plainly lacks the detail, as an unpaced one does its spike, is not given it.
-    held, own = ((shares * detail * x).sum(-1) / noise for x in (beats, detail))
+    faded_detail = shares * detail
+    held, own = ((faded_detail * x).sum(-1) / noise for x in (beats, detail))
     size = seen * jnp.clip((ALIKE + held) / (ALIKE + own), 0, 2)
-    return rows.overlay(size[:, None] * shares * detail, upper.size)
+    return rows.overlay(size[:, None] * faded_detail, upper.size)
 
 
 def _kept(means: Float[Array, "2 width"], rows: Rows) -> Float[Array, " width"]:
