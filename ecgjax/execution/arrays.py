@@ -25,7 +25,7 @@ def is_traced(*trees: Any) -> bool:
         if isinstance(lax.full((), 0.0), jax.core.Tracer):
             return True
         _untraced = state
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(trees))))
 
 
 def is_placed(x: Any) -> bool:
