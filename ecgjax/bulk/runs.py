@@ -119,8 +119,7 @@ class Run:
                 lambda message: self.tell(f"{source}: {message}"),
                 self.advance,
             ).write(scratch / target.name, work, state, delivery.stamps)
-            pieces = (dataset.read(records) for records in dataset.pieces())
-            jobs = (sets.job_of(piece, dataset.fs, "bank", settings.options) for piece in pieces)
+            jobs = sets.few_at_a_time(dataset, settings.options)
             doubt = None if settings.leads else guard.of_data_set(dataset)
             return [target], None if doubt and guard.finds_heart(jobs) else doubt
 

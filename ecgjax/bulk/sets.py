@@ -3,6 +3,7 @@
 import json
 import shutil
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,7 @@ from ecgjax.io.npy_array import NpyArray
 from ecgjax.methods.status import Status
 
 PROGRESS, OUTPUT = "progress.json", "output.npy"
+FEW = 32  # records
 
 
 class Progress(NamedTuple):
@@ -39,6 +41,13 @@ def job_of(signals: Records, fs: float, method: str, options: arguments.Options)
     with np.errstate(over="ignore"):  # what float32 cannot hold is missing
         signals = np.ascontiguousarray(signals, np.result_type(np.float32, signals.dtype).type)
         return arguments.prepare(signals, fs, method, options | {"lead_axis": 1})
+
+
+def few_at_a_time(dataset: DataSet, options: arguments.Options) -> Iterator[arguments.Job]:
+    """For the guard, which stops at the first heart."""
+    for piece in map(dataset.read, dataset.pieces()):
+        for first in range(0, len(piece), FEW):
+            yield job_of(piece[first : first + FEW], dataset.fs, "bank", options)
 
 
 @contextmanager
@@ -72,17 +81,26 @@ class Denoising:
         if done.records:
             self.tell(f"going on from record {done.records}")
         self.advance(done.records / dataset.size("record"))
-        with dataset.writing(output, target):
-            for records in dataset.pieces(done.records):
-                self._denoise(records, output)
-                check_unchanged(stamps)
-                atomic.sync(output.path)
-                done = Progress(state, records.stop)
-                with atomic.staged(work / PROGRESS) as partial:
-                    partial.write_text(json.dumps(done))
-                self.advance((records.stop - records.start) / dataset.size("record"))
 
-    def _denoise(self, records: slice, output: NpyArray) -> None:
+        def store(records: slice, clean: Records) -> None:
+            dataset.put(output, records, clean)
+            check_unchanged(stamps)
+            atomic.sync(output.path)
+            with atomic.staged(work / PROGRESS) as partial:
+                partial.write_text(json.dumps(Progress(state, records.stop)))
+            self.advance((records.stop - records.start) / dataset.size("record"))
+
+        # Each piece goes to the disk while the next is filtered.
+        with dataset.writing(output, target), ThreadPoolExecutor(1) as disk:
+            storing = disk.submit(lambda: None)
+            for records in dataset.pieces(done.records):
+                clean = self._denoised(records)
+                storing.result()
+                storing = disk.submit(store, records, clean)
+                del clean
+            storing.result()
+
+    def _denoised(self, records: slice) -> Records:
         dataset, leads = self.dataset, self.leads
         piece = dataset.stored(records)
         signals = dataset.masked(piece[:, leads])
@@ -95,8 +113,8 @@ class Denoising:
             whole[:, leads] = clean
             np.copyto(whole, piece, where=passed[:, None, None] | dataset.is_fill(piece))
             clean = whole
-        dataset.put(output, records, clean)
         _tell_of(status, passed, records.start, self.tell)
+        return clean
 
 
 def _resumed(dataset: DataSet, work: Path, state: str) -> tuple[NpyArray, Progress]:
