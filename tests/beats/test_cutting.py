@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 
 import ecgjax
 from ecgjax.beats.cutting import Rows
@@ -15,6 +16,20 @@ def test_beats_go_back_without_seams_at_a_changing_heart_rate():
     np.testing.assert_allclose(jax.jit(lambda x: rows.paste(rows.cut(x), x))(x), x, atol=0.01)
     covered = jax.jit(lambda: rows.overlay(rows.shares(), LENGTH))()
     np.testing.assert_allclose(covered[round(times[10] * FS) : round(times[22] * FS)], 1, atol=0.1)
+
+
+@pytest.mark.parametrize("fs", [40, 128, 360, 500])
+def test_an_overlay_is_the_sum_of_the_rows_up_to_the_fastest_heart(fs):
+    rng = np.random.default_rng(fs)
+    times = np.cumsum(np.r_[0.01, rng.choice([0.23, 0.25, 0.4, 0.9, 2.5], 30)])
+    length = round(times[-1] * fs) + 3
+    rows = Rows(np.r_[times * fs, 7, 7], np.r_[times > 0, False, False], fs)
+    beats = np.asarray(rows.shares()) * rng.normal(size=(len(times) + 2, rows.seconds.size))
+    places = np.round(times * fs)[:, None] + np.round(rows.seconds * fs)
+    inside = (places >= 0) & (places < length)
+    expected = np.bincount(np.int64(places[inside]), beats[:-2][inside], length)
+    overlay = jax.jit(lambda x: rows.overlay(x, length))(beats)
+    np.testing.assert_allclose(overlay, expected, atol=1e-5)
 
 
 def test_rows_line_up_to_a_fraction_of_a_sample():
