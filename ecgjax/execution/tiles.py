@@ -84,8 +84,7 @@ def _in_threads(
     function: Stage, static: Hashable, shared: Any, rows: Any, size: int, threads: int
 ) -> Any:
     rows = jax.tree.map(np.asarray, rows)
-    if jax.device_count() > 1 or not platforms.on_cpu():  # it must not tie the work to its device
-        shared = jax.tree.map(lambda x: np.asarray(x) if getattr(x, "committed", 0) else x, shared)
+    shared = jax.tree.map(lambda x: np.asarray(x) if getattr(x, "committed", 0) else x, shared)
     x64, device, platform = jax.enable_x64.value, jax.default_device.value, platforms.chosen()
     count, lock = len(jax.tree.leaves(rows)[0]), threading.Lock()
     results: list[Any] = []

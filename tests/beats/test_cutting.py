@@ -19,7 +19,7 @@ def test_beats_go_back_without_seams_at_a_changing_heart_rate():
 
 
 @pytest.mark.parametrize("fs", [40, 128, 360, 500])
-def test_an_overlay_is_the_sum_of_the_rows_up_to_the_fastest_heart(fs):
+def test_an_overlay_is_the_sum_of_the_rows_from_pauses_to_260_beats_a_minute(fs):
     rng = np.random.default_rng(fs)
     times = np.cumsum(np.r_[0.01, rng.choice([0.23, 0.25, 0.4, 0.9, 2.5], 30)])
     length = round(times[-1] * fs) + 3
