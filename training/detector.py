@@ -27,7 +27,7 @@ LOOK_WEIGHTS = np.array([40, 100])  # in the loss: of the first look and of the 
 
 def start(rng: Rng) -> Networks:
     both = {
-        "first": networks.new_unet(rng, 18, 8, 3, [(32, 3, 0, 1), (32, 5, 1, 0)]),
+        "first": networks.new_unet(rng, 18, 8, 3, [(24, 3, 0, 1), (32, 5, 1, 0)]),
         "second": networks.new_unet(rng, 34, 8, 3, [(32, 3, 1, 1), (48, 3, 1, 2), (48, 3, 1, 1)]),
     }
     for weights in both.values():
