@@ -25,9 +25,9 @@ from training.waves import Rng, Wave, curve, pick, unit
 # Rate, seconds and clips. Each is a program to compile.
 SHAPES = ((360, 10, 24), (128, 30, 9), (500, 10, 20), (250, 30, 9), (250, 10, 24))
 # The batches take turns: a shape, and whether the templates' network learns from it too. That
-# network's gradient costs more than all the rest.
-TURNS = ((0, True), (2, False), (1, False), (3, False), (0, False), (2, False), (1, False))
-TURNS += ((4, False), (1, True), (2, False), (0, False), (3, False), (2, False), (0, False))
+# network's gradient costs more than all the rest, so its two turns run side by side.
+TURNS = ((0, True), (1, True), (2, False), (3, False), (0, False), (2, False), (1, False))
+TURNS += ((4, False), (2, False), (1, False), (0, False), (3, False), (2, False), (0, False))
 FEATURES = INPUTS // PATCH
 UNTOUCHED = 32  # dB; a larger error, if it is also more than the noise, costs four times as much
 WAVE_PRICES = {"atrial": 4, "p": 5, "ventricular": 8}  # dB, for the loss of a whole wave
@@ -58,7 +58,8 @@ class Kind(NamedTuple):
     hiss: float | None = None  # dB; how much noise of its own the heart may have
 
 
-EVERY_NOISE = noises.WIDER | {"white": 9, "pink": 7, "em": 24, "bw": 6, "shots": 17, "leftover": 24}
+EVERY_NOISE = noises.WIDER | {"white": 9, "pink": 7, "em": 24, "bw": 6, "shots": 12, "leftover": 24}
+EVERY_NOISE |= {"jolts": 15}
 KINDS = {
     "any noise": Kind(38, _any_of(**EVERY_NOISE)),
     "drowned": Kind(8, _any_of(em=4, ma=3, bw=2, leftover=1), (-12, 0)),
@@ -181,7 +182,7 @@ def validate(weights: Networks) -> str:
 
 
 def start(rng: Rng) -> Networks:
-    unet = networks.new_unet(rng, INPUTS, OUTPUTS, 1, [(64, 3, 1, 1), (64, 3, 1, 2), (80, 3, 1, 1)])
+    unet = networks.new_unet(rng, INPUTS, OUTPUTS, 1, [(48, 3, 1, 1), (64, 3, 1, 2), (96, 3, 1, 1)])
     unet |= networks.new_layer(rng, "direct", INPUTS, OUTPUTS, 0.02)
     unet["head.bias"] += np.tile([*[0] * (CORE_BANDS + 1), *[0.7] * CORE_BANDS, -0.7], PATCH)
     pairs = networks.new_layer(rng, "taker", 17, 8, 0.5)
@@ -191,4 +192,4 @@ def start(rng: Rng) -> Networks:
     return {"gains": unet, "pairs": pairs}
 
 
-COURSE = Course(start, draw, gradient, validate, 130_000, 2.5e-3, uses=3, ready=with_templates)
+COURSE = Course(start, draw, gradient, validate, 140_000, 2.5e-3, uses=3, ready=with_templates)

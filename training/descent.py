@@ -31,6 +31,7 @@ class Course(NamedTuple):
     validate: Callable[[Networks], str]
     steps: int
     rate: float
+    decay: float = 0.03  # of the weights
     uses: int = 1  # of each batch, since drawing one can cost as much as learning from it
     # What else is done once for each batch, with the weights of the last checkpoint.
     ready: Callable[[Networks, Any], Any] = lambda _, batch: batch
@@ -73,7 +74,7 @@ def train(course: Course, checkpoint: Path, recipe: dict[str, Any]) -> Progress:
     optimiser = optax.chain(
         optax.zero_nans(),
         optax.clip_by_global_norm(2.0),
-        optax.contrib.muon(schedule, weight_decay=0.03, consistent_rms=0.2),
+        optax.contrib.muon(schedule, weight_decay=course.decay, consistent_rms=0.2),
     )
 
     @partial(jax.jit, compiler_options=compiler_options())

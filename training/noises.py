@@ -80,6 +80,34 @@ def shots(rng: Rng, length: int, fs: float) -> Wave:
     return fft.irfft(fft.rfft(impulses) * response, length)
 
 
+def jolts(rng: Rng, length: int, fs: float) -> Wave:
+    """An electrode that slips once or twice in an otherwise quiet lead: a step, a plateau, a swing
+    or a crackle, as a high-pass with or without a lag leaves it."""
+    margin = round(1.5 * fs)  # so that a jolt may begin before the clip, or end after it
+    size = fft.next_fast_len(length + 2 * margin, True)
+    time, wave = (np.arange(size, dtype=np.float32) - margin) / fs, np.zeros(size, np.float32)
+    for _ in range(1 + rng.poisson(length / fs / 12)):
+        since = time - rng.uniform(-0.3, length / fs + 0.3)
+        rise, fall = log_uniform(rng, 0.002, 0.25), log_uniform(rng, 0.002, 0.6)
+        shape = np.clip(since / rise, 0, 1)
+        kind = pick(rng, {"step": 3, "plateau": 2, "swing": 3, "crackle": 2.5})
+        if kind != "step":
+            shape *= np.clip((log_uniform(rng, 0.15, 2.5) + fall - since) / fall, 0, 1)
+        if kind == "swing":
+            shape *= rng.normal() + unit(motion(rng, size, fs))
+        if kind == "crackle":  # the contact comes and goes, so its spikes point one way
+            rough = unit(power_law(rng, size, fs, rng.uniform(0.3, 2)))
+            shape *= np.maximum(rough - rng.uniform(-1, 0.7), 0) ** rng.uniform(1, 2.5)
+        wave += rng.choice([-1, 1]) * log_uniform(rng, 0.3, 1) * shape
+    wave -= np.linspace(0, wave[-1], size, dtype=np.float32)  # or its ends would meet in a step
+    s = 1j * fft.rfftfreq(size, 1 / fs).astype(np.float32) / log_uniform(rng, 0.2, 0.9)
+    highpass = (
+        s / (1 + s) if rng.random() < 0.25 else 1 - 1 / (1 + np.abs(s) ** rng.choice([2, 4, 8]))
+    )
+    wave = unit(fft.irfft(fft.rfft(wave) * highpass, size)[margin:][:length])
+    return wave + log_uniform(rng, 0.003, 0.2) * unit(shaped(rng, length, fs))
+
+
 def motion(rng: Rng, length: int, fs: float) -> Wave:
     """Noise where the P and T waves are, which is the hardest to tell from them."""
     low = log_uniform(rng, 0.4, 3)
@@ -158,7 +186,7 @@ FITTED: dict[str, Family] = {
     "pink": partial(power_law, exponent=1),
     **{kind: partial(nstdb, kind=kind) for kind in ("ma", "em", "bw")},
     **{f.__name__: f for f in (power_law, shaped, periodic, tones, shots, leftover)},
-    **{f.__name__: f for f in (motion, gliding, pulses, hiss)},
+    **{f.__name__: f for f in (motion, gliding, pulses, hiss, jolts)},
 }
 ODDS = {"white": 6, "pink": 5, "ma": 12, "em": 15, "bw": 4, "power_law": 3}
 ODDS |= {"shaped": 24, "periodic": 9, "tones": 5, "shots": 6, "leftover": 11}
