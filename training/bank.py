@@ -62,11 +62,11 @@ EVERY_NOISE = noises.WIDER | {"white": 9, "pink": 7, "em": 24, "bw": 6, "shots":
 EVERY_NOISE |= {"jolts": 15}
 KINDS = {
     "any noise": Kind(38, _any_of(**EVERY_NOISE)),
-    "drowned": Kind(8, _any_of(em=4, ma=3, bw=2, leftover=1), (-12, 0)),
+    "drowned": Kind(10, _any_of(em=4, ma=3, bw=2, leftover=1), (-12, 0)),
     "faint motion": Kind(11, _any_of(em=5, ma=3, leftover=2, shaped=1), (10, 22)),
     "faint twitches": Kind(9, _twitches, (14, 27)),
-    "nearly as recorded": Kind(10, _any_of(white=5, pink=4, tones=3), (16, 25), hiss=-14),
-    "a sign in hiss": Kind(17, noises.hiss, (3, 13), 1, 10),
+    "nearly as recorded": Kind(9, _any_of(white=5, pink=4, tones=3), (16, 25), hiss=-14),
+    "a sign in hiss": Kind(17, noises.hiss, (3, 13), 1, 11),
     "a sign in muscle noise": Kind(7, _recorded_muscle, (7, 17), 1, 12),
 }
 RHYTHMS = {None: 85, hearts.nearly_still: 3, hearts.flutter_beside: 3, hearts.racing: 9}
