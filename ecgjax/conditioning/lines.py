@@ -4,6 +4,8 @@ They are measured between the QRS complexes and carried through them, so nothing
 after a notch filter.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,7 +13,8 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid, segments
-from ecgjax.execution.vectors import highest, phasors, rfft, tables_of
+from ecgjax.execution.skipping import if_needed
+from ecgjax.execution.vectors import highest, phasors, rfft, short_sum, tables_of
 
 GRIDS, TOLERANCE = (50, 60), 2.0  # Hz
 MOST_HARMONICS, MOST_LONE = 3, 3
@@ -20,6 +23,7 @@ LOWEST_LONE = 12  # Hz; a slower line may be flutter
 CELL, NEAR, FAR, LONELY = 0.5, 1, 14, 3.5  # Hz; cells to each side; times the neighbours' power
 BLOCK_SECONDS = 0.125
 SMOOTHING_SECONDS = (0.2, 0.5, 1.2, 3.0)  # cross-validation picks one for each line
+DRIFT = 2.5  # Hz to each side of a tone, as far as the shortest of those follows it
 NEGLIGIBLE = 10**-2.7  # of the signal's power; hum below this is left alone
 
 
@@ -30,17 +34,35 @@ def hum(
 
     Without beats only the mains goes: the lines may be those of a heart too fast to detect.
     """
-    fs, samples = grid.true_fs, samples * quiet
-    tones, wanted = _tones(_power(rfft(samples, grid.size)), has_beats, grid)
+    samples = samples * quiet
+    cells = segments(_power(rfft(samples, grid.size)), round(CELL / grid.hertz[1]))
+    tones, wanted = _tones(cells, has_beats, grid)
+    wanted &= tones < grid.true_fs / 2 - 1
 
+    # Most recordings have too little power around the tones for any hum that matters.
+    apart = tones[:, None] / grid.tempo - grid.hertz[:: cells.shape[1]]
+    around = (wanted[:, None] & (jnp.abs(apart) < DRIFT)).any(0)
+    most = 2 * around @ short_sum(cells, -1) * grid.length / grid.size / nonzero(quiet.sum()) ** 2
+    wanted &= most > NEGLIGIBLE / 2
+    return if_needed(wanted, partial(_fitted, grid=grid), samples, quiet, tones, wanted)
+
+
+def _fitted(
+    samples: Float[Array, " n"],
+    quiet: Float[Array, " n"],
+    tones: Float[Array, " tones"],
+    wanted: Bool[Array, " tones"],
+    grid: Grid,
+) -> Float[Array, " n"]:
+    """The sum of the wanted tones, each with its own drift."""
     # A carrier is its phase at the start of a block times its turn within the block.
-    width = round(BLOCK_SECONDS * grid.fs)
+    fs, width = grid.true_fs, round(BLOCK_SECONDS * grid.fs)
     weight = segments(quiet, width).sum(-1)
     within = phasors(tones[:, None] / fs * np.arange(width))
     starts = phasors((tones[:, None] / fs * width % 1) * np.arange(weight.size))
     cosine, sine = jnp.stack([within.real, within.imag]) @ segments(samples, width).T
     amplitude = _track(2 * (cosine - 1j * sine) * starts.conj(), weight)
-    amplitude *= (wanted & (tones < fs / 2 - 1))[:, None]
+    amplitude *= wanted[:, None]
     power = _power(amplitude).sum(0) @ weight / nonzero(2 * weight.sum())
     amplitude *= jnp.maximum(1 - (NEGLIGIBLE / nonzero(power)) ** 2, 0)  # so it fades in
 
@@ -51,15 +73,15 @@ def hum(
     return (parts.T @ waves).ravel()[: grid.length]
 
 
-def _tones(power: Float[Array, " bins"], has_beats: Array, grid: Grid) -> tuple[Array, Array]:
+def _tones(cells: Float[Array, "cells bins"], has_beats: Array, grid: Grid) -> tuple[Array, Array]:
     """In Hz, and which of them to remove: the mains with its harmonics, and then the lone lines."""
-    cells = segments(power, round(CELL / grid.hertz[1]))
     height, hertz = cells.max(-1), grid.hertz[:: cells.shape[1]]
     middle = (hertz + CELL / 2) * grid.tempo
     near = (np.abs(middle[:, None] - GRIDS).min(-1) <= TOLERANCE) & (middle < grid.true_fs / 2 - 1)
     heights, lone = lax.top_k(height * _stands_alone(height) * (hertz >= LOWEST_LONE), MOST_LONE)
     cell = jnp.append(highest(height * near), lone)
-    found = _top(power, cell * cells.shape[1] + highest(cells[cell])) * grid.hertz[1] * grid.tempo
+    index = cell * cells.shape[1] + highest(cells[cell])
+    found = _top(cells.ravel()[: grid.hertz.size], index) * grid.hertz[1] * grid.tempo
 
     count = np.clip(int(grid.true_fs / 2 / (GRIDS[0] - TOLERANCE)), 1, MOST_HARMONICS)
     mains, is_lone = found[0] * np.arange(1, count + 1), (heights > 0) & has_beats
