@@ -45,10 +45,11 @@ MARK_WEIGHTS, WAVE_WEIGHTS, KIND_WEIGHT = (
 
 Pool = dict[str, list[labels.Labelled]]
 # How often a clip comes from each database, and whether it is remade from that record's cycles.
-LABELLER_ODDS = {"ludb": 62, "remade ludb": 23, "atrial": 8, "mitdb": 7}
-ODDS = {"ludb": 29, "atrial": 5, "ptbxl": 5, "chapman": 6, "mitdb": 10, "qtdb": 7, "cudb": 2}
-ODDS |= {"remade ludb": 26, "remade ptbxl": 3, "remade chapman": 3, "remade qtdb": 2}
-ODDS |= {"remade mitdb": 2}
+LABELLER_ODDS = {"ludb": 70, "remade ludb": 15, "atrial": 8, "mitdb": 7}
+ODDS = {"ludb": 32, "atrial": 6, "ptbxl": 8, "chapman": 9, "mitdb": 9, "qtdb": 5, "cudb": 2}
+ODDS |= {"remade ludb": 18, "remade ptbxl": 4, "remade chapman": 4, "remade qtdb": 2}
+ODDS |= {"remade mitdb": 1}
+DECAY = 0.1  # of the weights; more than elsewhere, since few hearts are marked
 DONORS = {"ludb": 5, "mitdb": 4, "qtdb": 1}  # of the ventricular beats in remade hearts
 
 
@@ -163,7 +164,7 @@ def start(rng: Rng) -> Networks:
 
 def labeller_course() -> Course:
     drawn = partial(draw, labels.pool(), LABELLER_ODDS)
-    return Course(start, drawn, gradient, validate, steps=3_000, rate=4e-3, uses=3)
+    return Course(start, drawn, gradient, validate, steps=3_000, rate=4e-3, decay=DECAY, uses=3)
 
 
 def marked_by(labeller: Networks, leads: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
@@ -182,7 +183,7 @@ def course(labeller: Networks) -> Course:
     marked = labels.pool(partial(marked_by, labeller))
     # A trial's labeller may find no beat in a whole database.
     drawn = partial(draw, {name: marked[name] or x for name, x in labels.pool().items()}, ODDS)
-    return Course(start, drawn, gradient, validate, steps=17_000, rate=4e-3, uses=3)
+    return Course(start, drawn, gradient, validate, steps=17_000, rate=4e-3, decay=DECAY, uses=3)
 
 
 def train(run: Callable[..., Networks]) -> Networks:

@@ -2,17 +2,21 @@
 
 import numpy as np
 
-from ecgjax.model.boundaries import WAVE_OF, WAVES
+from ecgjax.model.boundaries import MARKS, WAVE_OF, WAVES
 from training import cycles, noises, remade_hearts
 from training.labels import QRS, Clip, Labelled, P
 from training.waves import Rng, filtered, pick, stretch, unit
 
 SPARE = 1.3  # times a clip's length is made, since its start is cut off and its pace changed
 NOISES = {"none": 30, "any": 40, "real": 15, "hiss": 15}
+WARPED = 0.55  # the share of the recorded clips
+# How far the logarithm of a stretch's length then varies, by the mark that it starts at.
+SPREADS = {"p_on": 0.12, "p_off": 0.4, "qrs_on": 0.1, "qrs_off": 0.15, "t_off": 0.45}
 
 
 def recorded(rng: Rng, record: Labelled, seconds: int, fs: int) -> Clip:
     made = _lead(rng, record, round(SPARE * seconds * record.fs))
+    made = _warped(rng, made) if rng.random() < WARPED else made
     return _with_noise(rng, _resampled(rng, made, seconds * fs, record.fs / fs), fs)
 
 
@@ -44,6 +48,19 @@ def _lead(rng: Rng, record: Labelled, length: int) -> Clip:
     marks += np.nan_to_num(beside - marks) * share**2 / (1 + share**2)
     beats = record.beats[inside] - start
     return Clip(samples, beats, marks, record.present[own, inside], record.odd[inside])
+
+
+def _warped(rng: Rng, made: Clip) -> Clip:
+    """With other intervals and another pace, or the few marked hearts would be learnt by heart."""
+    knots, last = made.marks[:, [*map(MARKS.index, SPREADS)]], made.samples.size - 1
+    pace = np.exp(np.clip(rng.normal(size=len(SPREADS)), -2, 2) * [*SPREADS.values()])
+    known = (knots > 0) & (knots < last)
+    order = np.argsort(knots[known])
+    old = np.r_[0, knots[known][order], last]
+    new = np.r_[0, np.cumsum(np.diff(old) * np.r_[1, (pace * known)[known][order]])]
+    samples = np.interp(np.interp(np.arange(new[-1]), new, old), np.arange(last + 1), made.samples)
+    beats, marks = (np.interp(x, old, new, -1, new[-1] + 1) for x in (made.beats, made.marks))
+    return made._replace(samples=np.float32(samples), beats=beats, marks=marks)
 
 
 def _resampled(rng: Rng, made: Clip, length: int, step: float) -> Clip:

@@ -19,7 +19,7 @@ Change = Callable[[Cycle], Cycle]
 P_WAVES = {"as it is": 55, "absent": 20, "resized": 17, "inverted": 8}
 T_WAVES = {"as it is": 38, "absent": 8, "resized": 13, "inverted": 6}
 T_WAVES |= {"two humps": 15, "notched": 5, "with U": 15}
-PACES = {"adult": 62, "wide QRS": 17, "child": 21}
+PACES = {"adult": 52, "racing adult": 13, "wide QRS": 17, "child": 18}
 RHYTHMS = {"regular": 45, "breathing": 20, "irregular": 35}
 ECTOPY = {"none": 62, "single": 12, "every few": 14, "runs": 6, "atrial": 6}
 FAINTEST = 0.04  # of the QRS's height; a wave is not shrunk below this and still called present
@@ -30,7 +30,7 @@ def heart(rng: Rng, own: list[Cycle], foreign: list[Cycle], seconds: float) -> C
     pace = pick(rng, PACES)
     for change in (_p_wave(rng, own[0]), _t_wave(rng, own[0]), _pace(rng, pace)):
         own = [change(cycle) for cycle in own]
-    crowded = rng.random() < (0.75 if pace == "child" else 0.12)
+    crowded = rng.random() < (0.75 if pace in ("child", "racing adult") else 0.08)
     rest = rng.uniform(-0.05, 0.05) if crowded else log_uniform(rng, 0.06, 0.75)
     count = int(seconds / (min(cycle.marks[T_OFF] for cycle in own) / RATE - 0.05)) + 2
     rests, first = _rests(rng, rest, count), rng.integers(len(own))
@@ -85,6 +85,8 @@ def _pace(rng: Rng, kind: str) -> Change:
     factors = np.exp(np.clip(rng.normal(size=5), -2, 2) * spread)
     if kind == "child":
         factors *= rng.uniform(0.47, 0.8)
+    if kind == "racing adult":  # the QRS keeps its width, and the segments shorten most
+        factors *= rng.uniform(0.5, 0.85) ** np.array([0.3, 1, 0, 1.5, 0.8])
     if kind == "wide QRS":
         factors[2] = rng.uniform(1.2, 2.3)
 
