@@ -24,6 +24,7 @@ THRESHOLD = 0.35  # of the evidence, whose peak is near 0.8 for a certain beat
 POSSIBLE, CERTAIN = 0.1, 0.7  # between them, the first look leaves a beat in doubt
 LEAST_CERTAIN = 0.07  # the share of the time that is beside a beat, at about 25 a minute
 VOTERS = 4  # of the leads of one heart
+STILL, SWAMPED = 1e-3, 2  # typical amplitudes: from frame to frame, and as a second's mean
 STEEP_SECONDS = 0.1
 SNAP = 3  # core samples that a beat may move to line up with the others
 APEX_SECONDS = 0.07  # databases label a QRS anywhere from its onset on, and so do the networks
@@ -58,28 +59,45 @@ def detect(networks: Networks, leads: Conditioned, grid: Grid) -> Beats:
     voters = _clearest(leads, grid)
     first = for_each(lambda x: first_look(networks["first"], x.spectrum, x.valid, grid))(voters)
     live = jax.vmap(grid.at_frames)(voters.valid) & (voters.scale > 0)[:, None]
-    live = jnp.repeat(live, FRAME, -1)
+    sight = for_each(partial(_sight, grid=grid))(voters) if len(live) > 1 else live
+    says = [jnp.repeat(x, FRAME, -1) for x in (live, sight)]
 
-    def look_again(network: Weights, first: FirstLook, live: Array) -> tuple[Array, Array]:
-        return _voted(for_each(partial(second_look, network))(first), first.match, live)
+    def look_again(network: Weights, first: FirstLook, *says: Array) -> tuple[Array, Array]:
+        return _voted(for_each(partial(second_look, network))(first), first.match, *says)
 
-    glance = _voted(first.log_odds, first.match, live)
+    glance = _voted(first.log_odds, first.match, *says)
     unsure = _is_unsure(glance[0])
-    again = each_if_needed(unsure, look_again, networks["second"], first, live)
+    again = each_if_needed(unsure, look_again, networks["second"], first, *says)
     odds, match = jax.tree.map(partial(jnp.where, unsure), again, glance)
     core, used = pick(odds, THRESHOLD, CORE_RATE, slots(grid))
     return at_apex(leads, snap(core, match) * grid.stride, used, grid)
 
 
-def _voted(log_odds: Array, match: Array, live: Bool[Array, "leads core"]) -> tuple[Array, Array]:
-    """A lead that is sure of its beats outvotes one that is unsure, flat or missing."""
+def _voted(
+    log_odds: Array, match: Array, live: Bool[Array, "leads core"], sight: Array
+) -> tuple[Array, Array]:
+    """A lead that is sure of its beats outvotes one that is unsure, flat or missing.
+
+    It may vote for a beat anywhere, but against one only as far as it could have seen it.
+    """
     odds = live * jax.nn.sigmoid(log_odds)
     if len(odds) == 1:
         return odds[0], live[0] * match[0]
     sureness = (odds**2).sum(-1) / (odds.sum(-1) + 1)
-    votes = live * (sureness[:, None] ** 4 + 1e-6)
+    votes = live * (sureness[:, None] ** 4 + 1e-6) * jnp.clip(odds / THRESHOLD, sight, 1)
     votes /= nonzero(votes.sum(0))
     return (votes * odds).sum(0), (votes * match).sum(0)
+
+
+def _sight(lead: Conditioned, grid: Grid) -> Float[Array, " frames"]:
+    """Near one, but for the seconds in which the lead stands still or its amplifier is swamped."""
+    level = grid.at_frames(lead.samples)
+    recorded = level + grid.at_frames(lead.baseline) / nonzero(lead.scale)
+    moves = jnp.abs(recorded - jnp.roll(recorded, 1)) > STILL
+    second = CORE_RATE // FRAME
+    both = jnp.stack([moves, jnp.abs(level)]) / second
+    moving, excursion = lax.reduce_window(both, 0.0, lax.add, (1, second), (1, 1), "SAME")
+    return jnp.minimum(2 * moving, 1) ** 2 / (1 + (excursion / SWAMPED) ** 4)
 
 
 def _is_unsure(odds: Float[Array, " core"]) -> Bool[Array, ""]:

@@ -62,6 +62,17 @@ def test_one_good_lead_among_many_bad_ones_gives_the_beats():
     np.testing.assert_allclose(found[found >= 0], times * FS, atol=1.5)
 
 
+@pytest.mark.parametrize("fault", ["off", "swamped"])
+def test_leads_that_are_blind_for_some_seconds_do_not_outvote_one_that_sees(fault):
+    """Or the beats that it shows would be reported as a pause."""
+    times, time = signals.beat_times(), np.arange(signals.LENGTH) / FS
+    leads = signals.with_noise(signals.drawn() * np.c_[[1, -0.7, 0.5]], np.c_[[40, 40, 15]])
+    blind = (time > 12) & (time < 15.2)
+    leads[:2, blind] = 0.1 if fault == "off" else 2 * np.sin(2 * np.pi * (time[blind] - 12) / 1.6)
+    found = ecgjax.analyze(leads, FS, lead_axis=0).peaks
+    np.testing.assert_allclose(found[found >= 0], times * FS, atol=1.5)
+
+
 def test_the_second_look_is_taken_where_a_beat_is_in_doubt_or_there_are_few():
     odds = np.zeros(30 * FS)
     odds[50::100] = 0.8
