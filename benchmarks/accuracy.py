@@ -161,9 +161,11 @@ def gradient():
     noisy = with_noise(common.normal_clips(1), "ma", 10, 128)[:8]
     for name in ("auto", "eks"):
         denoise = partial(ecgjax.denoise, fs=128, method=name)
-        slope = jax.jit(lambda x, denoise=denoise: jax.jvp(denoise, (x,), (x,))[1])(noisy)
+        derivative = jax.jit(lambda x, denoise=denoise: jax.jvp(denoise, (x,), (x,))[1])(noisy)
         finite = np.asarray(denoise(1.01 * noisy) - denoise(0.99 * noisy)) / 0.02
-        off = np.median(np.linalg.norm(slope - finite, axis=-1) / np.linalg.norm(finite, axis=-1))
+        off = np.median(
+            np.linalg.norm(derivative - finite, axis=-1) / np.linalg.norm(finite, axis=-1)
+        )
         print(f"{name}: along the signal, the derivative is {100 * off:.1f}% off, in the median")
 
 

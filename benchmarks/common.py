@@ -2,10 +2,12 @@
 
 import os
 import platform
+import subprocess
+import sys
 import time
 import tracemalloc
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import jax
@@ -20,6 +22,15 @@ from ecgjax.execution.spreading import CORES
 
 KEY = jax.random.key(0)
 DOCS = Path(__file__).parents[1] / "docs"
+
+SIGNAL = "import numpy; x = numpy.sin(numpy.arange(5000) / 130) ** 200\n"
+FIRST_RESULT = SIGNAL + "import ecgjax; ecgjax.denoise(x, 500).block_until_ready()"
+GRADIENT = """
+import jax, ecgjax
+loss = lambda x: (ecgjax.denoise(x, 128) ** 2).sum()
+signals = jax.ShapeDtypeStruct((8, 3840), "float32")
+jax.jit(jax.grad(loss), compiler_options={!r}).lower(signals).compile()
+"""
 
 
 def normal_clips(per_subject: int) -> np.ndarray:
@@ -78,6 +89,13 @@ def seconds(function, repeats: int = 1) -> float:
         jax.block_until_ready(function())
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def fresh(script, cache="off", cwd=None):
+    """Seconds for a new process, which has only the compiled programs in `cache` at hand."""
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "ECGJAX_CACHE": cache}
+    run = partial(subprocess.run, env=environment, cwd=cwd, check=True, stdout=subprocess.DEVNULL)
+    return seconds(lambda: run([sys.executable, "-c", script]).returncode)
 
 
 def race(runners, rounds=5):

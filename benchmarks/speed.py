@@ -4,8 +4,6 @@ It runs on whichever device JAX finds. Without the recordings, synthetic ECG sta
 """
 
 import importlib.util
-import os
-import subprocess
 import sys
 import tempfile
 import warnings
@@ -18,7 +16,7 @@ from matplotlib.figure import Figure
 
 import ecgjax
 from benchmarks import bounds, common, kalman_peers, peers
-from benchmarks.common import KEY, race, seconds, show
+from benchmarks.common import KEY, fresh, race, seconds, show
 from ecgjax import evaluation, plotting
 from ecgjax.api import arguments, free, tuning
 from ecgjax.conditioning.grid import Grid
@@ -184,24 +182,15 @@ def pytorch():
     show("Denoise in PyTorch: 256 signals", pd.DataFrame({"time over denoise's": rows}), 2)
 
 
-def fresh(script, cache="off"):
-    """Seconds for a new process, which has only the compiled programs in `cache` at hand."""
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "ECGJAX_CACHE": cache}
-    run = partial(subprocess.run, env=environment, check=True, stdout=subprocess.DEVNULL)
-    return seconds(lambda: run([sys.executable, "-c", script]).returncode)
-
-
-SIGNAL = "import numpy; x = numpy.sin(numpy.arange(5000) / 130) ** 200\n"
-OURS = SIGNAL + "import ecgjax; ecgjax.denoise(x, 500).block_until_ready()"
-PEERS = SIGNAL + "import neurokit2; neurokit2.ecg_clean(x, sampling_rate=500)"
+PEERS = common.SIGNAL + "import neurokit2; neurokit2.ecg_clean(x, sampling_rate=500)"
 
 
 def start():
     def one_round():
         with tempfile.TemporaryDirectory() as cache:
             return {
-                "`denoise`, the first time on a machine": fresh(OURS, cache),
-                "`denoise`, the second time": fresh(OURS, cache),
+                "`denoise`, the first time on a machine": fresh(common.FIRST_RESULT, cache),
+                "`denoise`, the second time": fresh(common.FIRST_RESULT, cache),
                 "NeuroKit2": fresh(PEERS),
                 "`import jax` alone": fresh("import jax"),
                 "`ecgjax --help`": fresh("from ecgjax.cli import app; app(['--help'])"),
@@ -212,17 +201,9 @@ def start():
     show("A new process to its first result: 10 s at 500 Hz", table, 2)
 
 
-GRADIENT = """
-import jax, ecgjax
-loss = lambda x: (ecgjax.denoise(x, 128) ** 2).sum()
-signals = jax.ShapeDtypeStruct((8, 3840), "float32")
-jax.jit(jax.grad(loss), compiler_options={!r}).lower(signals).compile()
-"""
-
-
 def compiling():
     options = {"as it is": None, "with ecgjax's options": compiler_options()}
-    times = {title: fresh(GRADIENT.format(given)) for title, given in options.items()}
+    times = {title: fresh(common.GRADIENT.format(given)) for title, given in options.items()}
     show("A new process that compiles the gradient of `auto`", pd.DataFrame({"seconds": times}))
 
 

@@ -35,7 +35,7 @@ def found(leads, fs=FS):
     return jax.jit(derived.find, static_argnums=1)(leads, fs)
 
 
-def test_sums_are_found_in_any_order_gain_and_offset_and_through_rounding():
+def test_derived_leads_are_found_in_any_order_gain_and_offset_and_through_rounding():
     leads = np.round(twelve(signals.with_noise(EIGHT, 15)), 3)
     order, gains = RNG.permutation(12), 10 ** RNG.uniform(-3, 3, (12, 1))
     is_derived = found((gains * (leads + 5))[order]).is_derived
@@ -45,7 +45,7 @@ def test_sums_are_found_in_any_order_gain_and_offset_and_through_rounding():
     assert not found(leads).is_derived[11]
 
 
-def test_a_lead_with_a_brief_gap_of_its_own_is_a_sum_and_never_a_term():
+def test_a_lead_with_a_brief_gap_of_its_own_is_derived_and_never_one_of_the_pair():
     leads = twelve(signals.with_noise(EIGHT, 15))
     leads[7, -3:] = np.nan
     is_derived = found(leads).is_derived
@@ -53,7 +53,7 @@ def test_a_lead_with_a_brief_gap_of_its_own_is_a_sum_and_never_a_term():
 
 
 @pytest.mark.parametrize("method", ["auto", "eks", "lms"])
-def test_a_sum_is_still_that_sum_afterwards_and_is_denoised(method):
+def test_a_derived_lead_is_still_derived_afterwards_and_is_denoised(method):
     noisy = twelve(signals.with_noise(EIGHT, 5) + np.linspace(0, 2, 10 * FS))
     result = ecgjax.analyze(noisy, FS, method, lead_axis=0)
     for waves in map(np.asarray, (result.signal, result.baseline)):
@@ -65,7 +65,7 @@ def test_a_sum_is_still_that_sum_afterwards_and_is_denoised(method):
 
 
 @pytest.mark.parametrize("method", ["auto", "eks", "beat-kf"])
-def test_a_record_comes_out_alike_whether_its_neighbours_have_sums_or_not(method):
+def test_a_record_comes_out_alike_whether_its_neighbours_have_derived_leads_or_not(method):
     record = twelve(signals.with_noise(EIGHT, 5)) + RNG.normal(size=(12, 1))
     record[11, 900:920] = np.nan
     unrelated = signals.with_noise(twelve(EIGHT), 5)
@@ -79,7 +79,7 @@ def test_a_record_comes_out_alike_whether_its_neighbours_have_sums_or_not(method
     assert np.isnan(among.std[1]).sum() == np.isnan(among.signal[1]).sum() == 20
 
 
-def test_what_a_sum_alone_holds_is_not_erased():
+def test_what_a_derived_lead_alone_holds_is_not_erased():
     leads = twelve(signals.with_noise(EIGHT, 10))
     marked = leads.copy()
     marked[6:, 600] += 0.03 * np.array([1, 0, 0, 0, 0, 0])

@@ -12,7 +12,6 @@ from ecgjax.api.results import Model, Result, peaks_of, status_of
 from ecgjax.execution import tiles
 from ecgjax.execution.arrays import is_at_hand, is_traced, to_jax, to_numpy
 from ecgjax.execution.callers import public
-from ecgjax.filters.params import Params
 from ecgjax.methods.method import Method, algorithm_of
 from ecgjax.methods.status import SignalWarning, Status
 from ecgjax.pipeline import filtering, observing
@@ -125,11 +124,6 @@ def detect_peaks(
     rows = job.run(observing.find_peaks, load=job.plan.load._replace(signals=4))
     peaks = np.asarray(to_numpy(peaks_of(job.layout, rows)), dtype=np.int64)
     return peaks[peaks >= 0]
-
-
-def resolve_params(params: Params | None, method: str) -> Params:
-    """For the command line, whose methods are all built in."""
-    return arguments.resolve(method, params).params
 
 
 def denoise_job(job: arguments.Job, params: Any) -> tuple[Array, Array]:

@@ -49,7 +49,7 @@ def median_beat(
     job = waves.prepare(signal, fs, options | {"heart_rate": heart_rate})
     found, layout = waves.delineate_job(job), job.layout
     functions.warn(waves.status_of_marks(found), waves.WARNINGS)
-    rows = job.run(filtering.denoise, functions.resolve_params(None, "bank")).signal
+    rows = job.run(filtering.denoise, arguments.resolve("bank").params).signal
     clean = whole(layout.windows.join(layout.by_heart(rows).swapaxes(1, 2)))
     xp, rate = array_module(clean, found), layout.windows.fs
 

@@ -180,7 +180,7 @@ class Run:
         job = arguments.prepare(
             np.stack(part), marked.fs, "bank", self.settings.options | {"lead_axis": 0}
         )
-        clean = functions.denoise_job(job, functions.resolve_params(None, "bank"))[0]
+        clean = functions.denoise_job(job, arguments.resolve("bank").params)[0]
         shown = [dataclasses.replace(lead, samples=x) for lead, x in zip(leads, clean, strict=True)]
         table = rows.of_spans(marked, every := self.settings.every)
         row = next(islice(table, int(first / marked.fs // every) if every else 0, None))

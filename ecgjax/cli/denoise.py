@@ -50,7 +50,7 @@ def denoise(
     process_id: ProcessIdOption = None,
 ) -> None:
     """Denoise the ECG channels of recordings. Other channels pass through unchanged."""
-    from ecgjax.api.functions import resolve_params
+    from ecgjax.api.arguments import resolve
     from ecgjax.api.stored import load_params
     from ecgjax.bulk import runs, tasks
     from ecgjax.execution import cluster
@@ -58,7 +58,7 @@ def denoise(
 
     cluster.join(coordinator, processes, process_id)
     options = heart_rate_of(heart_rate)
-    chosen = resolve_params(load_params(params) if params else None, method)
+    chosen = resolve(method, load_params(params) if params else None).params
     extras = (tasks.FIGURE,) * plot + (tasks.SPANS,) * quality
     arrays = datasets.chosen(listed(axes), variable)
     settings = runs.Settings(chosen, options, fs, listed(leads), extras, arrays)
