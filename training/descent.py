@@ -4,9 +4,10 @@ import math
 import pickle
 import time
 from collections import deque
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import lru_cache, partial
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -82,16 +83,21 @@ def train(course: Course, checkpoint: Path, recipe: dict[str, Any]) -> Progress:
         updates, state = optimiser.update(gradient, state, networks)
         return optax.apply_updates(networks, updates), state
 
-    @lru_cache(ROUND // course.uses + 2 if course.uses > 1 else 0)
-    def batch(number: int) -> Any:
-        drawn = course.draw(np.random.default_rng([seed, number]), number)
-        return course.ready(done.networks, drawn)
+    def numbers(first: int) -> list[int]:
+        """Of the batch of each step, in the round that starts at this one."""
+        fresh, steps = math.ceil(ROUND / course.uses), min(ROUND, course.steps - first)
+        return [first // ROUND * fresh + step % fresh for step in range(steps)]
 
-    def gradient_at(networks: Networks, step: int) -> tuple[Any, Networks]:
-        fresh = math.ceil(ROUND / course.uses)
-        return jax.block_until_ready(
-            course.gradient(networks, batch(step // ROUND * fresh + step % ROUND % fresh))
-        )
+    @lru_cache(2 * math.ceil(ROUND / course.uses))
+    def drawn(number: int) -> Future:
+        return drawing.submit(course.draw, np.random.default_rng([seed, number]), number)
+
+    @cache
+    def batch(number: int) -> Any:
+        return course.ready(done.networks, drawn(number).result())
+
+    def gradient_at(networks: Networks, number: int) -> tuple[Any, Networks]:
+        return jax.block_until_ready(course.gradient(networks, batch(number)))
 
     networks = course.start(np.random.default_rng(seed))
     done = Progress(recipe, manifest.commit(), 0, 0.0, networks, optimiser.init(networks))
@@ -103,18 +109,21 @@ def train(course: Course, checkpoint: Path, recipe: dict[str, Any]) -> Progress:
                 f"{checkpoint} is of another recipe (it differs in: {', '.join(other)}); "
                 "delete it, or choose another --work"
             )
-    with ThreadPoolExecutor(2) as threads:
+    with _two_threads() as threads, _two_threads() as drawing:
         for first in range(done.steps, course.steps, ROUND):
             began, networks, state = time.time(), done.networks, done.state
+            batch.cache_clear()
+            for number in numbers(first) + numbers(first + ROUND):  # so no core waits for Python
+                drawn(number)
             # Two batches are always under way, so each gradient is exactly one step old.
             last, losses, pending = min(first + ROUND, course.steps), [], deque[Future]()
-            for step in range(first, last + 2):
-                if step >= first + 2:
+            for step, number in enumerate([*numbers(first), None, None]):
+                if step >= 2:
                     loss, gradient = pending.popleft().result()
                     networks, state = descend(networks, state, gradient)
                     losses.append(loss)
-                if step < last:
-                    pending.append(threads.submit(gradient_at, networks, step))
+                if number is not None:
+                    pending.append(threads.submit(gradient_at, networks, number))
             networks, state = jax.device_get((networks, state))
             seconds = done.seconds + time.time() - began
             done = done._replace(steps=last, seconds=seconds, networks=networks, state=state)
@@ -126,6 +135,15 @@ def train(course: Course, checkpoint: Path, recipe: dict[str, Any]) -> Progress:
                 report += f"\n  held out: {course.validate(networks)}"
             print(report, flush=True)
     return done
+
+
+@contextmanager
+def _two_threads() -> Iterator[Executor]:
+    threads = ThreadPoolExecutor(2)
+    try:
+        yield threads
+    finally:
+        threads.shutdown(cancel_futures=True)
 
 
 def save(networks: Networks, path: Path) -> None:
