@@ -109,7 +109,8 @@ def train(course: Course, checkpoint: Path, recipe: dict[str, Any]) -> Progress:
                 f"{checkpoint} is of another recipe (it differs in: {', '.join(other)}); "
                 "delete it, or choose another --work"
             )
-    with _two_threads() as threads, _two_threads() as drawing:
+    # Drawing is mostly Python, so a second thread for it would only fight for the interpreter.
+    with _threads(2) as threads, _threads(1) as drawing:
         for first in range(done.steps, course.steps, ROUND):
             began, networks, state = time.time(), done.networks, done.state
             batch.cache_clear()
@@ -138,8 +139,8 @@ def train(course: Course, checkpoint: Path, recipe: dict[str, Any]) -> Progress:
 
 
 @contextmanager
-def _two_threads() -> Iterator[Executor]:
-    threads = ThreadPoolExecutor(2)
+def _threads(count: int) -> Iterator[Executor]:
+    threads = ThreadPoolExecutor(count)
     try:
         yield threads
     finally:
