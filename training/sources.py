@@ -52,7 +52,9 @@ def source_of(rng: np.random.Generator, record: Record) -> Source | None:
     if not len(leads):
         return None
     clean, sure = without_wander(leads, fs).astype(np.float32), True
-    if not record.beats.size:
+    if record.beats.size:
+        record = _centred(record, clean)
+    else:
         beats, sure = _consensus(clean, fs)
         intervals = np.diff(beats, prepend=-np.inf)
         early = intervals < 0.8 * np.median(intervals) if beats.size else intervals > 0
@@ -77,6 +79,19 @@ def source_of(rng: np.random.Generator, record: Record) -> Source | None:
         fibrillating = ndimage.binary_opening(smooth & (waves.var(-1) > power[0] / 2), np.ones(3))
     record = record._replace(leads=leads)
     return Source(record, clean, sure, hiss, power, _faintness(clean, record), fibrillating)
+
+
+def _centred(record: Record, clean: np.ndarray) -> Record:
+    """Its labels moved together to the middle of the QRS, where the model-labelled beats are.
+
+    Many of the QT database's are at the onset, and a detector would learn to waver between the two.
+    """
+    offsets = np.arange(-(reach := round(0.1 * record.fs)), reach + 1)
+    energy = (band(clean, record.fs, 6, 28) ** 2).sum(0)
+    around = energy.take(record.beats[:, None] + offsets, mode="clip") + 1e-12
+    shift = round(np.median(around @ offsets / around.sum(-1)))
+    beats, ventricular = (x + shift for x in (record.beats, record.ventricular))
+    return record._replace(beats=beats.clip(0, energy.size - 1), ventricular=ventricular)
 
 
 def _consensus(clean: np.ndarray, fs: float) -> tuple[np.ndarray, bool]:
