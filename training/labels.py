@@ -97,6 +97,8 @@ def ludb(held_out: bool) -> list[Labelled]:
 
 def _odd_by_shape(leads: np.ndarray, beats: np.ndarray, fs: float) -> np.ndarray:
     """Model-labelled, where most beats are alike. It takes many leads to call one odd."""
+    if not beats.size:
+        return np.zeros(0)
     around = np.arange(round(-0.1 * fs), round(0.14 * fs))
     shapes = leads.take(beats.astype(int)[:, None] + around, -1, mode="clip")
     shapes = np.hstack(np.nan_to_num(shapes - shapes.mean(-1, keepdims=True)))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ecgjax.api import functions, intervals, waves
-from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
+from ecgjax.api.arguments import HUMAN_HEART_RATE, Options, resolve
 from ecgjax.execution.arrays import array_module, to_jax
 from ecgjax.execution.callers import public, whole
 from ecgjax.model.kinds import Beat
@@ -49,7 +49,7 @@ def median_beat(
     job = waves.prepare(signal, fs, options | {"heart_rate": heart_rate})
     found, layout = waves.delineate_job(job), job.layout
     functions.warn(waves.status_of_marks(found), waves.WARNINGS)
-    rows = job.run(filtering.denoise, arguments.resolve("bank").params).signal
+    rows = job.run(filtering.denoise, resolve("bank").params).signal
     clean = whole(layout.windows.join(layout.by_heart(rows).swapaxes(1, 2)))
     xp, rate = array_module(clean, found), layout.windows.fs
 
