@@ -9,7 +9,7 @@ import pytest
 import ecgjax
 from ecgjax import learned
 from ecgjax.api import adapting
-from ecgjax.learned.gains import NEUTRAL, ParamsWithWeights
+from ecgjax.learned.gains import INPUTS, NEUTRAL, OUTPUTS, ParamsWithWeights
 from tests import signals
 from tests.cli.helpers import run, write_record
 from tests.signals import FS
@@ -113,6 +113,17 @@ def test_weights_are_stored_whole_and_used_everywhere(tmp_path):
     np.testing.assert_allclose(layer(torch.tensor(noisy)), expected, atol=1e-5)
     layer.trust += 0.1
     assert layer.params.trust > 2 and layer.params.replace(trust=2.0) == params
+
+
+def test_stored_weights_need_not_have_the_shipped_widths(tmp_path):
+    """Releases differ in them. These open every gain, so the noise must pass."""
+    shapes = {"stem": (INPUTS, 5), "whole": (5, 5), "head": (5, OUTPUTS)}
+    weights = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
+    weights |= {f"{name}.bias": np.full(x[1], 10, np.float32) for name, x in shapes.items()}
+    ecgjax.save_params(ParamsWithWeights(**vars(NEUTRAL), weights=weights), tmp_path / "p.json")
+    noisy = signals.with_noise(CLEAN, 0).astype(np.float32)
+    passed = ecgjax.denoise(noisy, FS, params=ecgjax.load_params(tmp_path / "p.json"))
+    assert np.var(passed - noisy) < 0.05 * np.var(noisy - CLEAN)
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ VOTERS = 4  # of the leads of one heart
 STILL, SWAMPED = 1e-3, 2  # typical amplitudes: from frame to frame, and as a second's mean
 STEEP_SECONDS = 0.1
 SNAP = 3  # core samples that a beat may move to line up with the others
-APEX_SECONDS = 0.07  # databases label a QRS anywhere from its onset on, and so do the networks
+APEX_SECONDS = 0.07  # a first mark may lie anywhere in the QRS
 LOBES, LEAST_LOBE = 3, 0.2  # of the largest one's height
 
 
