@@ -28,9 +28,10 @@ from ecgjax.pipeline.single_leads import SplitLead, decibels
 
 SECONDS, LEAST_SECONDS = 10, 2  # of a clip, and of a row that is given
 HELD_OUT = 0.2
-CLIPS, SCORED, BATCH = 1600, 320, 24
+CLIPS, SCORED, BATCH = 2400, 320, 24
 SNRS, FAINT_SNRS, FAINT = (-3, 15), (15, 45), 0.15  # dB, and the share of clips with faint noise
-RATE = 5e-4
+RECOLOURING = 2.5  # dB: the deviation of a random gain on every second octave of a noise
+RATE = 1.5e-3
 LEAST_GAIN, MOST_LOST = 0.2, 0.1  # dB, and of a wave
 
 Rows = Float[np.ndarray, "rows n"]
@@ -64,7 +65,7 @@ def adapt(
     noise: Float[ArrayLike, "*rows m"],
     fs: float,
     *,
-    steps: int = 600,
+    steps: int = 1000,
     seed: int = 0,
 ) -> Adapted:
     """Fit the default to rows of a device's own noise, added to clean ECG from anywhere.
@@ -155,13 +156,17 @@ def _clips(
     count: int,
     varied: bool,
 ) -> Clips:
-    """If `varied`, some have two noises at once, and some next to none."""
+    """If `varied`, the noise is recoloured; some have two at once, and some next to none."""
+
+    def excerpt() -> Float[np.ndarray, " n"]:
+        noise = _excerpt(rng, noises)
+        return _recoloured(rng, noise) if varied else noise
 
     def clip(number: int) -> tuple[np.ndarray, ...]:
         which = rng.integers(len(hearts))
         heart = hearts[which] / hearts[which].std() * rng.choice([-1, 1])
         (wave,) = small_waves.planted(rng, number % (len(KINDS) + 1), heart[None], peaks[which], fs)
-        noise = _excerpt(rng, noises) + _excerpt(rng, noises) * max(rng.uniform(-1, 1), 0) * varied
+        noise = excerpt() + excerpt() * max(rng.uniform(-1, 1), 0) * varied
         snr = rng.uniform(*(FAINT_SNRS if varied and rng.random() < FAINT else SNRS))
         return heart + wave, wave, noise / (noise.std() + 1e-30) * 10 ** (-snr / 20)
 
@@ -177,6 +182,16 @@ def _excerpt(rng: np.random.Generator, noises: Rows) -> Float[np.ndarray, " n"]:
     times = np.arange(length) * rng.uniform(0.8, 1.2) + rng.uniform(0, 0.75 * length)
     noise = CubicSpline(np.arange(len(joined)), joined)(times)
     return (noise - noise.mean()) / (noise.std() + 1e-30) * rng.choice([-1, 1])
+
+
+def _recoloured(rng: np.random.Generator, noise: Float[np.ndarray, " n"]) -> np.ndarray:
+    """As another wearer or another day might give it."""
+    spectrum = np.fft.rfft(np.r_[noise, noise[::-1]])
+    octaves = np.log2(1 + np.arange(spectrum.size))
+    knots = np.arange(0, octaves[-1] + 2, 2)
+    gain = 10 ** (np.interp(octaves, knots, rng.normal(0, RECOLOURING, knots.size)) / 20)
+    noise = np.fft.irfft(gain * spectrum)[: noise.size]
+    return noise / (noise.std() + 1e-30)
 
 
 def _descend(
@@ -220,9 +235,8 @@ def _step(static: tuple[Grid, int], carry: tuple[Weights, Any], batch: Any) -> t
         return decibels(jnp.mean(errors.centred**2)) + errors.band + charge
 
     each = jax.vmap(partial(unfused, loss), (None, 0, 0, 0, 0))
-    updates, state = _optimiser(steps).update(
-        jax.grad(lambda x: each(x, *batch).mean())(weights), state
-    )
+    gradient = jax.grad(lambda x: each(x, *batch).mean())(weights)
+    updates, state = _optimiser(steps).update(gradient, state, weights)
     return optax.apply_updates(weights, updates), state
 
 
