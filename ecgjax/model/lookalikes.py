@@ -20,7 +20,7 @@ from ecgjax.conditioning.grid import CORE_RATE, lowpass
 from ecgjax.execution.vectors import dense, irfft, phasors, rfft
 from ecgjax.learned.unet import Weights, layer
 
-BEATS_A_SECOND = 2.66  # that get a template; above 160 a minute, a window's last beats go without
+BEATS_A_SECOND = 3.1  # that get a template; above 186 a minute, a window's last beats go without
 EDGES = ((1.5, 3.5), (6, 11), (17, 26))  # Hz; each band has its own weights
 QRS_SECONDS = 0.09
 MOST_SHIFT = 2.0  # core samples
