@@ -19,7 +19,7 @@ FIGURES = {
         "119e06",
         0,
         790,
-        "NSTDB 119e06: a ventricular beat all but erased at 795.4 s",
+        "NSTDB 119e06: a ventricular beat erased at 795.4 s",
     ),
 }
 

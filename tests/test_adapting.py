@@ -131,7 +131,7 @@ def test_stored_weights_need_not_have_the_shipped_widths(tmp_path):
     [
         (lambda x: x["weights"].pop("stem"), "damaged"),
         (lambda x: x["weights"]["head"].update(float32="AAAA"), "damaged"),
-        (lambda x: x["weights"]["head"]["shape"].reverse(), "damaged"),
+        (lambda x: x["weights"]["stem"]["shape"].reverse(), "damaged"),
         (lambda x: x["weights"]["head.bias"].update(shape=[1], float32="AADAfw=="), "not those of"),
         (lambda x: x.update(method="lms", params={}), "lms has no weights"),
         (lambda x: x.update(version=1), "version is 2"),
