@@ -46,8 +46,8 @@ MARK_WEIGHTS, WAVE_WEIGHTS, KIND_WEIGHT = (
 Pool = dict[str, list[labels.Labelled]]
 # How often a clip comes from each database, and whether it is remade from that record's cycles.
 LABELLER_ODDS = {"ludb": 70, "remade ludb": 15, "atrial": 8, "mitdb": 7}
-ODDS = {"ludb": 32, "atrial": 6, "ptbxl": 8, "chapman": 9, "mitdb": 9, "qtdb": 5, "cudb": 2}
-ODDS |= {"remade ludb": 18, "remade ptbxl": 4, "remade chapman": 4, "remade qtdb": 2}
+ODDS = {"ludb": 32, "atrial": 12, "ptbxl": 6, "chapman": 7, "mitdb": 9, "qtdb": 4, "cudb": 2}
+ODDS |= {"remade ludb": 19, "remade ptbxl": 3, "remade chapman": 3, "remade qtdb": 2}
 ODDS |= {"remade mitdb": 1}
 DECAY = 0.1  # of the weights; more than elsewhere, since few hearts are marked
 DONORS = {"ludb": 5, "mitdb": 4, "qtdb": 1}  # of the ventricular beats in remade hearts
@@ -183,7 +183,7 @@ def course(labeller: Networks) -> Course:
     marked = labels.pool(partial(marked_by, labeller))
     # A trial's labeller may find no beat in a whole database.
     drawn = partial(draw, {name: marked[name] or x for name, x in labels.pool().items()}, ODDS)
-    return Course(start, drawn, gradient, validate, steps=17_000, rate=4e-3, decay=DECAY, uses=3)
+    return Course(start, drawn, gradient, validate, steps=14_000, rate=4e-3, decay=DECAY, uses=3)
 
 
 def train(run: Callable[..., Networks]) -> Networks:

@@ -12,16 +12,17 @@ from ecgjax.model.boundaries import WAVE_OF
 from training import cycles
 from training.cycles import P_OFF, P_ON, QRS_OFF, QRS_ON, RATE, T_OFF, T_ON, Cycle
 from training.labels import Clip
-from training.waves import Rng, curve, log_uniform, pick
+from training.waves import Rng, curve, log_uniform, oscillation, pick, unit
 
 Change = Callable[[Cycle], Cycle]
 
-P_WAVES = {"as it is": 55, "absent": 20, "resized": 17, "inverted": 8}
+P_WAVES = {"as it is": 48, "absent": 27, "resized": 17, "inverted": 8}
 T_WAVES = {"as it is": 38, "absent": 8, "resized": 13, "inverted": 6}
 T_WAVES |= {"two humps": 15, "notched": 5, "with U": 15}
 PACES = {"adult": 52, "racing adult": 13, "wide QRS": 17, "child": 18}
 RHYTHMS = {"regular": 45, "breathing": 20, "irregular": 35}
 ECTOPY = {"none": 62, "single": 12, "every few": 14, "runs": 6, "atrial": 6}
+FIBRILLATING = 0.6  # of the hearts without P waves
 FAINTEST = 0.04  # of the QRS's height; a wave is not shrunk below this and still called present
 
 
@@ -38,7 +39,18 @@ def heart(rng: Rng, own: list[Cycle], foreign: list[Cycle], seconds: float) -> C
     if (ectopy := pick(rng, ECTOPY)) != "none":
         ectopic = _atrial(rng, own) if ectopy == "atrial" else _ventricular(rng, own[0], foreign)
         _interpose(rng, beats, rests, ectopic, _ectopic_places(rng, ectopy, count))
-    return _joined(rng, beats, rests, int(seconds * RATE))
+    made = _joined(rng, beats, rests, int(seconds * RATE))
+    if not any(cycle.present[0] for cycle in own) and rng.random() < FIBRILLATING:
+        waves = own[0].height * log_uniform(rng, 0.01, 0.08) * _atrial_waves(rng, made.samples.size)
+        return made._replace(samples=np.float32(made.samples + waves))
+    return made
+
+
+def _atrial_waves(rng: Rng, length: int) -> np.ndarray:
+    """Of flutter or fibrillation. One that happens to come before a QRS is no P wave."""
+    wobble = log_uniform(rng, 0.02, 0.3)
+    waves = oscillation(rng, length, RATE, rng.uniform(4, 8.5), wobble, rng.integers(1, 4))
+    return unit(waves * np.exp(2 * wobble * curve(rng, length, int(2 * length / RATE))))
 
 
 def _resized(rng: Rng, cycle: Cycle, start: int, end: int, sign: int) -> Change:
