@@ -17,13 +17,14 @@ WIDTHS = np.array([[0.012, 0.004, 0.005, 0.004, 0.025], [0.045, 0.020, 0.045, 0.
 FASTEST = 15.0  # radians a second; in a faster heart, the waves close up with the beat
 ORDER = np.array([2, 4, 0, 3, 1])  # in which they are placed: the usually larger first
 TRIED = np.stack(np.meshgrid(np.linspace(0, 1, 21), np.linspace(0, 1, 8))).reshape(2, -1)
-STEPS, DAMPING = 20, 0.03
+ROUNDS, STEPS, DAMPING = 2, 12, 0.03
 RIDGE = 0.03  # on the heights, or two kernels would grow to cancel each other
 
 
 def fit(mean: Float[Array, " bins"], weight: Float[Array, " bins"], pace: Array) -> Kernels:
     """Each is placed at the best of a grid, and then Levenberg-Marquardt moves them all.
 
+    That is done twice, since a first, coarse R can hide the Q or the S beside it.
     `pace` is in radians a second.
     """
     pace, phase = jnp.minimum(pace, FASTEST), jnp.asarray(BIN_PHASE, mean.dtype)
@@ -31,9 +32,10 @@ def fit(mean: Float[Array, " bins"], weight: Float[Array, " bins"], pace: Array)
         [jnp.maximum(pace * WIDTHS, np.pi / BINS), jnp.clip(pace * CENTRES, -3.1, 3.1)], 1
     )
 
-    def place(rest: Array, wave: Array) -> tuple[Array, Array]:
+    def place(kernels: Kernels, wave: Array) -> tuple[Kernels, None]:
+        rest = mean - kernels._replace(amplitude=kernels.amplitude.at[wave].set(0))(phase)
         width, centre = low[:, wave, None] + (high - low)[:, wave, None] * TRIED
-        bumps = Kernels(width, width, centre, offset).bumps(phase)[1]
+        bumps = Kernels(width, width, centre, kernels.offset).bumps(phase)[1]
         # P is measured from the level around it, or the trough beside it might pass for it.
         near = (
             (wave == 0)
@@ -46,8 +48,9 @@ def fit(mean: Float[Array, " bins"], weight: Float[Array, " bins"], pace: Array)
         )
         overlap, energy = shapes @ rest, (shapes * bumps).sum(-1) + RIDGE
         best = (overlap**2 / energy).argmax()
-        height = overlap[best] / energy[best]
-        return rest - height * bumps[best], jnp.stack([height, width[best], centre[best]])
+        found = overlap[best] / energy[best], width[best], centre[best]
+        placed = jnp.stack(kernels[:3]).at[:, wave].set(jnp.stack(found))
+        return Kernels(placed[0], placed[1], placed[2], kernels.offset), None
 
     def improve(kernels: Kernels, _: None) -> tuple[Kernels, None]:
         a, b, (distance, e) = kernels.amplitude, kernels.width, kernels.bumps(phase)
@@ -60,6 +63,9 @@ def fit(mean: Float[Array, " bins"], weight: Float[Array, " bins"], pace: Array)
         width, centre = jnp.clip(jnp.stack(shape), low, high)
         return Kernels(height, width, centre, kernels.offset + step[-1]), None
 
-    offset = isoelectric(mean, weight)
-    height, width, centre = lax.scan(place, mean - offset, jnp.asarray(ORDER))[1][ORDER.argsort()].T
-    return lax.scan(improve, Kernels(height, width, centre, offset), length=STEPS)[0]
+    def one_round(kernels: Kernels, _: None) -> tuple[Kernels, None]:
+        placed = lax.scan(place, kernels, jnp.asarray(ORDER))[0]
+        return lax.scan(improve, placed, length=STEPS)
+
+    flat = Kernels(0 * low[0], low[0], low[1], isoelectric(mean, weight))
+    return lax.scan(one_round, flat, length=ROUNDS)[0]
