@@ -12,7 +12,7 @@ from ecgjax.filters.params import Params
 from ecgjax.io.leads import Selection
 from ecgjax.io.recording import Recording, allocate, release, spans
 from ecgjax.methods.status import Status, over_windows
-from ecgjax.pipeline.quality import TRUSTED
+from ecgjax.pipeline.quality import STEP_RATE, TRUSTED
 from ecgjax.windows import Windows
 
 BLOCK_WINDOWS = 256  # over all leads
@@ -66,8 +66,15 @@ def untrusted_spans(
             changes = np.diff(row < TRUSTED, prepend=False, append=False)
             edges[index] ^= set(block.kept.start + np.flatnonzero(changes))
     return {
-        i: np.reshape(sorted(at), (-1, 2)) / recording.channels[i].fs for i, at in edges.items()
+        i: _joined(np.reshape(sorted(at), (-1, 2)) / recording.channels[i].fs)
+        for i, at in edges.items()
     }
+
+
+def _joined(found: Spans) -> Spans:
+    """Quality that hovers at one half would cut a span by slivers shorter than its own step."""
+    slivers = np.flatnonzero(found[1:, 0] - found[:-1, 1] < 1 / STEP_RATE)
+    return np.delete(found.ravel(), np.r_[2 * slivers + 1, 2 * slivers + 2]).reshape(-1, 2)
 
 
 def by_rate(recording: Recording, selection: Selection) -> dict[tuple[float, int], list[int]]:
