@@ -28,7 +28,7 @@ from ecgjax.pipeline.single_leads import SplitLead, decibels
 
 SECONDS, LEAST_SECONDS = 10, 2  # of a clip, and of a row that is given
 HELD_OUT = 0.2
-CLIPS, SCORED, BATCH = 2400, 320, 24
+CLIPS, SCORED, BATCH = 1600, 320, 24
 SNRS, FAINT_SNRS, FAINT = (-3, 15), (15, 45), 0.15  # dB, and the share of clips with faint noise
 RECOLOURING = 2.5  # dB: the deviation of a random gain on every second octave of a noise
 RATE = 1.5e-3
@@ -65,7 +65,7 @@ def adapt(
     noise: Float[ArrayLike, "*rows m"],
     fs: float,
     *,
-    steps: int = 1000,
+    steps: int = 600,
     seed: int = 0,
 ) -> Adapted:
     """Fit the default to rows of a device's own noise, added to clean ECG from anywhere.

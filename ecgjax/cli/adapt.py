@@ -19,7 +19,7 @@ def adapt(
     leads: LeadsOption = None,
     noise_fs: Annotated[float | None, typer.Option(help="As --fs, but of the noise.")] = None,
     noise_leads: Annotated[str | None, typer.Option(help="As --leads, but of the noise.")] = None,
-    steps: Annotated[int, typer.Option(min=1)] = 1000,
+    steps: Annotated[int, typer.Option(min=1)] = 600,
     seed: int = 0,
     overwrite: OverwriteOption = False,
 ) -> None:
