@@ -9,6 +9,7 @@ from training.sources import Source
 from training.waves import (
     Rng,
     Wave,
+    atrial_waves,
     bumps,
     curve,
     filtered,
@@ -174,10 +175,8 @@ def _fibrillate(rng: Rng, made: Heart, pool: Pool) -> None:
 
 
 def _add_atrial_waves(rng: Rng, made: Heart) -> None:
-    length, wobble = made.clean.size, log_uniform(rng, 0.01, 0.2)
-    waves = oscillation(rng, length, made.fs, rng.uniform(4, 8.5), wobble, rng.integers(1, 4))
-    swell = np.exp(2 * wobble * curve(rng, length, int(2 * length / made.fs)))
-    made.clean += made.clean.std() * log_uniform(rng, 0.05, 0.4) * unit(waves * swell) * made.where
+    waves = atrial_waves(rng, made.clean.size, made.fs, log_uniform(rng, 0.01, 0.2))
+    made.clean += made.clean.std() * log_uniform(rng, 0.05, 0.4) * waves * made.where
 
 
 def _drop_beats(rng: Rng, made: Heart) -> None:

@@ -12,7 +12,7 @@ from ecgjax.model.boundaries import WAVE_OF
 from training import cycles
 from training.cycles import P_OFF, P_ON, QRS_OFF, QRS_ON, RATE, T_OFF, T_ON, Cycle
 from training.labels import Clip
-from training.waves import Rng, curve, log_uniform, oscillation, pick, unit
+from training.waves import Rng, atrial_waves, curve, log_uniform, pick
 
 Change = Callable[[Cycle], Cycle]
 
@@ -41,16 +41,11 @@ def heart(rng: Rng, own: list[Cycle], foreign: list[Cycle], seconds: float) -> C
         _interpose(rng, beats, rests, ectopic, _ectopic_places(rng, ectopy, count))
     made = _joined(rng, beats, rests, int(seconds * RATE))
     if not any(cycle.present[0] for cycle in own) and rng.random() < FIBRILLATING:
-        waves = own[0].height * log_uniform(rng, 0.01, 0.08) * _atrial_waves(rng, made.samples.size)
+        # One that happens to come before a QRS is no P wave.
+        size, wobble = own[0].height * log_uniform(rng, 0.01, 0.08), log_uniform(rng, 0.02, 0.3)
+        waves = size * atrial_waves(rng, made.samples.size, RATE, wobble)
         return made._replace(samples=np.float32(made.samples + waves))
     return made
-
-
-def _atrial_waves(rng: Rng, length: int) -> np.ndarray:
-    """Of flutter or fibrillation. One that happens to come before a QRS is no P wave."""
-    wobble = log_uniform(rng, 0.02, 0.3)
-    waves = oscillation(rng, length, RATE, rng.uniform(4, 8.5), wobble, rng.integers(1, 4))
-    return unit(waves * np.exp(2 * wobble * curve(rng, length, int(2 * length / RATE))))
 
 
 def _resized(rng: Rng, cycle: Cycle, start: int, end: int, sign: int) -> Change:

@@ -73,3 +73,9 @@ def oscillation(rng: Rng, length: int, fs: float, hertz: float, wobble: float, c
     heights = rng.normal(size=(count, 2)) @ [1, 1j] * order ** -rng.uniform(0, 2)
     cycle = fft.irfft(np.r_[0, heights], 4096).astype(np.float32)
     return unit(cycle[(turns * 4096).astype(int) % 4096])
+
+
+def atrial_waves(rng: Rng, length: int, fs: float, wobble: float) -> Wave:
+    """From flutter to fibrillation, as `wobble` grows."""
+    waves = oscillation(rng, length, fs, rng.uniform(4, 8.5), wobble, rng.integers(1, 4))
+    return unit(waves * np.exp(2 * wobble * curve(rng, length, int(2 * length / fs))))
