@@ -156,17 +156,20 @@ def _clips(
     count: int,
     varied: bool,
 ) -> Clips:
-    """If `varied`, the noise is recoloured; some have two at once, and some next to none."""
+    """If `varied`, the noise is recoloured and may run backwards. Some clips then have two
+    noises at once, and some next to none."""
 
     def excerpt() -> Float[np.ndarray, " n"]:
         noise = _excerpt(rng, noises)
-        return _recoloured(rng, noise) if varied else noise
+        return _recoloured(rng, noise[:: rng.choice([-1, 1])]) if varied else noise
 
     def clip(number: int) -> tuple[np.ndarray, ...]:
         which = rng.integers(len(hearts))
         heart = hearts[which] / hearts[which].std() * rng.choice([-1, 1])
         (wave,) = small_waves.planted(rng, number % (len(KINDS) + 1), heart[None], peaks[which], fs)
-        noise = excerpt() + excerpt() * max(rng.uniform(-1, 1), 0) * varied
+        noise = excerpt()
+        if varied and rng.random() < 0.5:
+            noise += rng.random() * excerpt()
         snr = rng.uniform(*(FAINT_SNRS if varied and rng.random() < FAINT else SNRS))
         return heart + wave, wave, noise / (noise.std() + 1e-30) * 10 ** (-snr / 20)
 
@@ -236,7 +239,7 @@ def _step(static: tuple[Grid, int], carry: tuple[Weights, Any], batch: Any) -> t
 
     each = jax.vmap(partial(unfused, loss), (None, 0, 0, 0, 0))
     gradient = jax.grad(lambda x: each(x, *batch).mean())(weights)
-    updates, state = _optimiser(steps).update(gradient, state, weights)
+    updates, state = _optimiser(steps).update(gradient, state)
     return optax.apply_updates(weights, updates), state
 
 

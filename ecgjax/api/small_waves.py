@@ -10,7 +10,9 @@ from jaxtyping import Array, Float, Int
 
 KINDS = ("atrial waves", "lone P waves", "changes from beat to beat")
 PRICE = 38.0  # dB, for the loss of a whole wave
-MOST_EARNED = 0.3  # of a wave. Noise moves each share both ways, so keeping more counts too
+# Of a wave. Noise moves each share both ways, so keeping more counts too. With a higher limit the
+# fit keeps noise to earn it.
+MOST_EARNED = 0.2
 
 
 def planted(
