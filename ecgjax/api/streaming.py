@@ -80,7 +80,6 @@ class Stream:
         """Each signal's Status over the last 20 s."""
         return self._status
 
-    @own_settings()
     def push(self, chunk: Float[ArrayLike, "*signals n"]) -> Float[np.ndarray, "*signals m"]:
         """Take any number of samples, and return those that are ready."""
         samples = np.atleast_1d(
@@ -94,7 +93,6 @@ class Stream:
         self._owed += samples.shape[-1]
         return self._advance(samples) if samples.size else self._waiting[..., :0]
 
-    @own_settings()
     def flush(self) -> Float[np.ndarray, "*signals m"]:
         """Return the samples that are still held back, and start afresh."""
         shape = (*self._waiting.shape[:-1], self._lookahead + self._hop)
@@ -137,6 +135,7 @@ class Stream:
         self._draft = draft
         return output
 
+    @own_settings()
     def _outcome(self) -> live.Outcome:
         plan = self._whole.plan._replace(algorithm=algorithm_of(self._method))
         whole, shared = (
