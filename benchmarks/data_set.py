@@ -52,7 +52,7 @@ def main():
         ecgjax.denoise(batch, FS, axis=1, lead_axis=2).block_until_ready()
         return (time.perf_counter() - start) / len(batch)
 
-    in_memory()  # compiles, and keeps the programs
+    in_memory(), command_line(batch, 64, None)  # these compile, and keep the programs
     for count in map(int, sys.argv[1:] or (2_000, 20_000)):
         for name, compression in {"plain": None, "gzip": "gzip"}.items():
             before, row, after = in_memory(), command_line(batch, count, compression), in_memory()
