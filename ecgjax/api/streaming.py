@@ -8,11 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
+from ecgjax import learned
 from ecgjax.api import arguments
 from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution import forks, tiles
 from ecgjax.execution.callers import own_settings
+from ecgjax.execution.packing import pack
 from ecgjax.methods.method import Method, algorithm_of
 from ecgjax.methods.status import Status
 from ecgjax.pipeline import live
@@ -62,6 +64,7 @@ class Stream:
         plan = Plan(algorithm, grid, BASELINES[0], "learned", None, 1)
         self._whole = live.Hop(plan, stop - self._hop, stop, stop + fade)
         self._short = self._whole.within(recent)
+        self._detector = pack(learned.shipped("detector"))
         self._fade = np.linspace(1, 0, fade, endpoint=False, dtype=np.float32)
         self._reset(None)
 
@@ -147,7 +150,7 @@ class Stream:
             return afresh()
         _, status, carry, doubtful = self._last
         rows = carry, self._past[..., -self._short.plan.grid.length :]
-        carried = tiles.run(live.carried_on, self._short, shared, rows, plan.load)
+        carried = tiles.run(live.carried_on, self._short, self._detector, rows, plan.load)
         carried = carried._replace(status=status)
         # Each signal decides for itself, so that it comes out as it would alone.
         if not (renew := doubtful | carried.doubtful).any():

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ecgjax.execution.arrays import array_module
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -27,5 +29,5 @@ class Packed:
 
 def pack(arrays: Any) -> Packed:
     leaves, tree = jax.tree.flatten(arrays)
-    numbers = jnp.concatenate([jnp.ravel(x).astype(float) for x in leaves])
+    numbers = array_module(leaves).hstack([x.ravel() for x in leaves], dtype=jnp.result_type(float))
     return Packed(numbers, tree, tuple((x.shape, x.dtype.name) for x in leaves))

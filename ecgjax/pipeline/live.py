@@ -104,9 +104,9 @@ def _restart(hop: Hop, params: Params, row: tuple[Fit, Array]) -> Outcome:
 
 
 @stage
-def carried_on(hop: Hop, shared: Shared, row: tuple[Packed, Float[Array, "1 n"]]) -> Outcome:
+def carried_on(hop: Hop, detector: Packed, row: tuple[Packed, Float[Array, "1 n"]]) -> Outcome:
     carry, signals, grid = row[0].unpack(), row[1], hop.plan.grid
-    now = watch(hop.plan, shared, (signals[None], None))
+    now = watch(hop.plan, Shared(None, {"detector": detector.unpack()}), (signals[None], None))
     now = jax.tree.map(lambda x: x[0], now)
     known = carry.beats._replace(position=carry.beats.position - (hop.stop - hop.start))
     observed = now._replace(scale=carry.scale[None], beats=_lined_up(now.beats, known, grid))
