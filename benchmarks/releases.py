@@ -66,7 +66,7 @@ def calls(other: Path) -> dict[str, float]:
         np.savez(data := Path(folder, "data.npz"), common.twelve_leads(), common.half_an_hour())
         with worker(HERE, data) as ours, worker(other, data) as theirs:
             return {
-                title: median_ratio(partial(race, {0: partial(ours, x), 1: partial(theirs, x)}, 3))
+                title: median_ratio(partial(race, {0: partial(ours, x), 1: partial(theirs, x)}, 5))
                 for title, x in CALLS.items()
             }
 
