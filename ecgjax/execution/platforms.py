@@ -10,7 +10,7 @@ from typing import ParamSpec, TypeVar
 import jax
 
 # `execution.cpu` leans on JAX's internals, so it is used only where its tests have passed.
-TESTED_JAX = ("0.10.2", "0.12.1")
+TESTED_JAX = ("0.10.2", "0.12.1", "0.12.2")
 
 P = ParamSpec("P")
 T = TypeVar("T")
