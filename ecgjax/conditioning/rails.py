@@ -1,10 +1,13 @@
 """Where a lead shows the recorder and not the heart."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ecgjax.conditioning.grid import Grid, neighbours, segments
+from ecgjax.execution.skipping import if_needed
 from ecgjax.execution.vectors import count
 
 FLAT_SECONDS = 1.0
@@ -18,18 +21,24 @@ PULSE_SECONDS = 1.0  # to each side of its edges
 
 def stuck(signal: Float[Array, " n"], grid: Grid) -> Bool[Array, " n"]:
     """Where the lead is flat, rests at its highest or lowest value, or shows a test wave."""
-    time, finite = jnp.arange(signal.size), jnp.isfinite(signal)
-    moves = signal[1:] != signal[:-1]
-    first = lax.cummax(jnp.where(jnp.append(True, moves), time, 0))
-    last = lax.cummin(jnp.where(jnp.append(moves, True), time, signal.size), reverse=True)
+    finite = jnp.isfinite(signal)
     top = jnp.max(signal, where=finite, initial=-jnp.inf)
     bottom = jnp.min(signal, where=finite, initial=jnp.inf)
-    at_rail = ((signal == top) | (signal == bottom)) & (last - first >= RAIL_SECONDS * grid.fs)
-    at_rail &= at_rail.sum() >= LEAST_RAIL_SECONDS * grid.fs
-    flat = last - first + 1 >= FLAT_SECONDS * grid.fs
-    return (
-        flat | at_rail | _clipped(signal, top, bottom, grid) | _square(signal, top - bottom, grid)
-    )
+    moves, extreme = signal[1:] != signal[:-1], (signal == top) | (signal == bottom)
+    # Few leads can be either: a flat stretch would cover a whole segment of half its length.
+    may_rest = segments(~moves, int(FLAT_SECONDS * grid.fs / 2)).all(-1).any()
+    may_rest |= count(extreme) >= LEAST_RAIL_SECONDS * grid.fs
+    resting = if_needed(may_rest, partial(_resting, fs=grid.fs), moves, extreme)
+    return resting | _clipped(signal, top, bottom, grid) | _square(signal, top - bottom, grid)
+
+
+def _resting(moves: Bool[Array, " steps"], extreme: Bool[Array, " n"], fs: float) -> Array:
+    time = jnp.arange(extreme.size)
+    first = lax.cummax(jnp.where(jnp.append(True, moves), time, 0))
+    last = lax.cummin(jnp.where(jnp.append(moves, True), time, time.size), reverse=True)
+    at_rail = extreme & (last - first >= RAIL_SECONDS * fs)
+    at_rail &= at_rail.sum() >= LEAST_RAIL_SECONDS * fs
+    return at_rail | (last - first + 1 >= FLAT_SECONDS * fs)
 
 
 def _clipped(
@@ -41,8 +50,11 @@ def _clipped(
     steep = jnp.abs(signal - jnp.roll(signal, lag)) > STEEP * (top - bottom)
     stays = at_rail & jnp.roll(at_rail, 1, -1)
     is_rail = (count(at_rail & ~stays & steep) >= 3) & (count(stays) >= 3)
-    cut = (at_rail & is_rail[:, None]).any(0)
-    return lax.reduce_window(cut, False, lax.bitwise_or, (2 * reach + 1,), (1,), "SAME")
+
+    def widened(cut: Array) -> Array:
+        return lax.reduce_window(cut, False, lax.bitwise_or, (2 * reach + 1,), (1,), "SAME")
+
+    return if_needed(is_rail, widened, (at_rail & is_rail[:, None]).any(0))
 
 
 def _square(signal: Float[Array, " n"], swing: Array, grid: Grid) -> Bool[Array, " n"]:
