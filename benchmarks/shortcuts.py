@@ -10,7 +10,6 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -18,17 +17,13 @@ import ecgjax
 from benchmarks import common
 from ecgjax.execution import cpu
 
-AUTO, EKS, JIT = "12 leads, `auto`", "12 leads, `eks`", "12 leads, `auto`, under `jit`"
-PEAKS = "`detect_peaks`"
+AUTO, EKS = "12 leads, `auto`", "12 leads, `eks`"
 # Each one's functions in `execution.cpu`, and the work that it serves most.
 SHORTCUTS = {
     "loops": ("with_quick_scans", EKS),
     "fusing": ("unfused in_memory", EKS),
     "options": ("compiler_options", AUTO),
-    "memory": ("keep_memory_warm", AUTO),
     "vectors": ("dense highest in_pieces phasors running_sum short_sum", AUTO),
-    "row by row": ("each_if_needed", PEAKS),
-    "leads in thirds": ("map_needed", JIT),
 }
 ROUNDS = 15
 
@@ -36,13 +31,7 @@ ROUNDS = 15
 @cache
 def runner(work):
     records = common.twelve_leads()[:32]
-    denoise = partial(ecgjax.denoise, fs=500, lead_axis=1)
-    return {
-        AUTO: partial(denoise, records),
-        EKS: partial(denoise, records, method="eks"),
-        JIT: partial(jax.jit(denoise), records),
-        PEAKS: partial(ecgjax.detect_peaks, common.half_an_hour(), 360),
-    }[work]
+    return partial(ecgjax.denoise, records, 500, {AUTO: "auto", EKS: "eks"}[work], lead_axis=1)
 
 
 def timed(work):

@@ -14,7 +14,7 @@ from ecgjax.beats.evidence import FirstLook, first_look, match_own_beats, second
 from ecgjax.conditioning.baseline import Conditioned, nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, segments
 from ecgjax.execution.arrays import for_each
-from ecgjax.execution.skipping import each_if_needed
+from ecgjax.execution.skipping import if_needed
 from ecgjax.execution.vectors import count, slices
 from ecgjax.learned import Networks
 from ecgjax.learned.unet import Weights
@@ -67,7 +67,7 @@ def detect(networks: Networks, leads: Conditioned, grid: Grid) -> Beats:
 
     glance = _voted(first.log_odds, first.match, *says)
     unsure = _is_unsure(glance[0])
-    again = each_if_needed(unsure, look_again, networks["second"], first, *says)
+    again = if_needed(unsure, look_again, networks["second"], first, *says)
     odds, match = jax.tree.map(partial(jnp.where, unsure), again, glance)
     core, used = pick(odds, THRESHOLD, CORE_RATE, slots(grid))
     return at_apex(leads, snap(core, match) * grid.stride, used, grid)

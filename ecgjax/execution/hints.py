@@ -12,11 +12,6 @@ def compiler_options() -> dict[str, Any]:
 
 
 @with_cpu_shortcut
-def keep_memory_warm() -> None:
-    """Ask the allocator to hand the same pages to one tile after another."""
-
-
-@with_cpu_shortcut
 def in_memory(arrays: Any) -> Any:
     """The same values, to be worked out once, and not again by each reader."""
     return arrays

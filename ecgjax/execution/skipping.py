@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ecgjax.execution.arrays import for_each, is_traced
+from ecgjax.execution.arrays import is_traced
 from ecgjax.execution.callers import alike
-from ecgjax.execution.platforms import on_cpu, with_cpu_shortcut
+from ecgjax.execution.platforms import on_cpu
 
 # `jnp.any` over every batch as well, since under vmap a `cond` would run both its branches.
 _anywhere = jax.custom_batching.custom_vmap(lambda x: jnp.any(x))
@@ -35,12 +35,6 @@ def all_known_to_count(mask: Bool[Array, "rows k"], count: int) -> bool:
     return not is_traced(mask) and bool(np.all(np.asarray(mask).sum(-1) == count))
 
 
-@with_cpu_shortcut
-def each_if_needed(needed: Bool[Array, ""], function: Callable[..., Any], *arguments: Any) -> Any:
-    """`if_needed`, for heavy work that few rows need. It passes no gradient, and has no closure."""
-    return if_needed(needed, function, *arguments)
-
-
 def map_used(
     function: Callable[[Any], Any], slots: Any, used: Bool[Array, " slots"], group: int
 ) -> Any:
@@ -61,9 +55,3 @@ def map_used(
 
     results = lax.map(one, jax.tree.map(grouped, (slots, used)))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(used)], results)
-
-
-@with_cpu_shortcut
-def map_needed(function: Callable[..., Any], needed: Array | None, *leads: Any) -> Any:
-    """`jax.vmap(function)(*leads)`, or maybe zeros for the leads that are not needed."""
-    return for_each(function)(*leads)

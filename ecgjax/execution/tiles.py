@@ -22,7 +22,6 @@ from ecgjax.execution.arrays import array_module, is_traced
 from ecgjax.execution.budget import Load, budget
 from ecgjax.execution.callers import own_settings, whole
 from ecgjax.execution.compiling import MOST_PROGRAMS, Stage, compile_ahead, compiled, types
-from ecgjax.execution.hints import keep_memory_warm
 from ecgjax.execution.spreading import CORES, filled
 
 LIGHT = Load()
@@ -114,7 +113,6 @@ def _in_threads(
     if not (ready := _readiness(function, static, size, tile, platforms.settings())).is_set():
         compile_ahead(function, static, shared, tile_at(0))
         ready.set()
-        keep_memory_warm()
     if count <= size:
         return compute(0)
     list(_pool(threads).map(gather, range(0, count, size)))

@@ -14,7 +14,6 @@ from ecgjax.conditioning.baseline import nonzero, typical_change
 from ecgjax.conditioning.gaps import bridge
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from ecgjax.execution.arrays import for_each
-from ecgjax.execution.skipping import map_needed
 from ecgjax.execution.vectors import irfft, rfft
 from ecgjax.learned import Networks, gains
 from ecgjax.learned.unet import Weights
@@ -51,8 +50,7 @@ def fit(window: Window, grid: Grid, _: KernelChoice) -> Fitted:
         )
         return Fitted(hum, nonzero(size), gains.loudness(powers / nonzero(size) ** 2))
 
-    leads = window.samples, window.valid, window.baseline, window.usable
-    return map_needed(lead, window.needed, *leads)
+    return for_each(lead)(window.samples, window.valid, window.baseline, window.usable)
 
 
 def splitter(
@@ -101,7 +99,7 @@ def apart(
     leads = fitted, window.samples, window.valid, window.usable
     present = for_each(grid.at_frames)(window.valid)
     present &= True if window.needed is None else window.needed[:, None]
-    return *map_needed(lead, window.needed, *leads), present
+    return *for_each(lead)(*leads), present
 
 
 def apply(

@@ -4,6 +4,5 @@
 from ecgjax.execution.cpu.barriers import in_memory
 from ecgjax.execution.cpu.fusing import unfused
 from ecgjax.execution.cpu.loops import with_quick_scans
-from ecgjax.execution.cpu.options import compiler_options, keep_memory_warm
-from ecgjax.execution.cpu.skipping import each_if_needed, map_needed
+from ecgjax.execution.cpu.options import compiler_options
 from ecgjax.execution.cpu.vectors import dense, highest, in_pieces, phasors, running_sum, short_sum

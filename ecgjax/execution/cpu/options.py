@@ -1,11 +1,10 @@
-"""Settings: XLA's for the programs that ecgjax compiles itself, and the allocator's."""
+"""XLA's settings for the programs that ecgjax compiles itself."""
 
 from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import jax
-import numpy as np
 
 # The first two halve the time that XLA takes to compile for a CPU, and the programs run as fast.
 QUICK: dict[str, Any] = {
@@ -15,11 +14,6 @@ QUICK: dict[str, Any] = {
     # Tiles already fill the cores, and a short reduction needs no tree of loops.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
-
-
-def keep_memory_warm() -> None:
-    """Once glibc has freed a block this large, it maps no fresh pages for smaller ones."""
-    np.empty(31 * 2**20, np.uint8)
 
 
 def compiler_options() -> dict[str, Any]:
