@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from ecgjax.conditioning import bands
+from ecgjax.conditioning import bands, rails
 from ecgjax.conditioning.bands import between_frames
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.medians import median, running_median
@@ -47,3 +47,15 @@ def test_the_bands_sum_to_the_signal(fs):
         return below + bands.upper_band(spectrum, grid)
 
     np.testing.assert_allclose(again(x), x, atol=1e-4)
+
+
+@pytest.mark.parametrize(("level", "length"), [(0.1, 125), (1.1, 13)], ids=["flat", "at a rail"])
+def test_the_shortest_stuck_stretch_is_found_wherever_it_starts(level, length):
+    """A second, or a tenth of one at the highest value. One sample less is not stuck."""
+    time = np.arange(1250)
+    stuck = jax.jit(lambda x: rails.stuck(x, Grid(1250, 125)))
+    for start in range(70):
+        for samples in (length, length - 1):
+            held = (time >= start) & (time < start + samples)
+            found = stuck(np.where(held, level, np.cos(time)))
+            np.testing.assert_array_equal(found, held & (samples == length))
