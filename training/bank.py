@@ -30,7 +30,7 @@ TURNS = ((0, True), (1, True), (2, False), (3, False), (0, False), (2, False), (
 TURNS += ((4, False), (2, False), (1, False), (0, False), (3, False), (2, False), (0, False))
 FEATURES = INPUTS // PATCH
 UNTOUCHED = 32  # dB; a larger error, if it is also more than the noise, costs four times as much
-WAVE_PRICES = {"atrial": 4, "p": 5, "ventricular": 8}  # dB, for the loss of a whole wave
+WAVE_PRICES = {"atrial": 4, "p": 6, "ventricular": 8}  # dB, for the loss of a whole wave
 OVERSHOOT = 0.5  # of a sign, that still earns its price
 
 
@@ -41,6 +41,11 @@ def _recorded_muscle(rng: Rng, length: int, fs: float) -> Wave:
 def _twitches(rng: Rng, length: int, fs: float) -> Wave:
     noise = rng.choice([noises.hiss, _recorded_muscle])(rng, length, fs)
     return unit(noise * np.exp(rng.uniform(0, 1.2) * curve(rng, length, int(length / fs / 2))))
+
+
+def _broad(rng: Rng, length: int, fs: float) -> Wave:
+    """White, or somewhere from there to pink."""
+    return unit(noises.power_law(rng, length, fs, rng.choice([0, rng.uniform(-0.3, 1.2)])))
 
 
 def _any_of(**odds: int) -> noises.Family:
@@ -61,15 +66,18 @@ class Kind(NamedTuple):
 EVERY_NOISE = noises.WIDER | {"white": 9, "pink": 7, "em": 24, "bw": 6, "shots": 12, "leftover": 24}
 EVERY_NOISE |= {"jolts": 15}
 KINDS = {
-    "any noise": Kind(38, _any_of(**EVERY_NOISE)),
-    "drowned": Kind(10, _any_of(em=4, ma=3, bw=2, leftover=1), (-12, 0)),
-    "faint motion": Kind(11, _any_of(em=5, ma=3, leftover=2, shaped=1), (10, 22)),
+    "any noise": Kind(44, _any_of(**EVERY_NOISE)),
+    "drowned": Kind(13, _any_of(em=4, ma=3, bw=2, leftover=1), (-12, 3)),
+    "steps and sway": Kind(9, _any_of(periodic=5, motion=3, shaped=1, leftover=1), (0, 16)),
+    "faint motion": Kind(12, _any_of(em=5, ma=3, leftover=2, shaped=1), (10, 22)),
     "faint twitches": Kind(9, _twitches, (14, 27)),
-    "nearly as recorded": Kind(9, _any_of(white=5, pink=4, tones=3), (16, 25), hiss=-14),
-    "a sign in hiss": Kind(17, noises.hiss, (3, 13), 1, 11),
-    "a sign in muscle noise": Kind(7, _recorded_muscle, (7, 17), 1, 12),
+    "nearly as recorded": Kind(10, _any_of(white=5, pink=4, tones=3), (16, 25), hiss=-14),
+    # Or the network takes white noise for hiss, and its slow part for a sign to be kept.
+    "broad noise": Kind(6, _broad, (0, 15), sign_price=3),
+    "a sign in hiss": Kind(23, partial(noises.hiss, lowest=9), (3, 13), 1, 12),
+    "a sign in muscle noise": Kind(9, _recorded_muscle, (7, 17), 1, 12),
 }
-RHYTHMS = {None: 85, hearts.nearly_still: 3, hearts.flutter_beside: 3, hearts.racing: 9}
+RHYTHMS = {None: 84, hearts.nearly_still: 3, hearts.flutter_beside: 3, hearts.racing: 10}
 DROPOUTS = 0.12  # the share of clips with further gaps
 
 
@@ -192,4 +200,4 @@ def start(rng: Rng) -> Networks:
     return {"gains": unet, "pairs": pairs}
 
 
-COURSE = Course(start, draw, gradient, validate, 140_000, 2.5e-3, uses=3, ready=with_templates)
+COURSE = Course(start, draw, gradient, validate, 220_000, 2.5e-3, uses=3, ready=with_templates)

@@ -115,9 +115,9 @@ def motion(rng: Rng, length: int, fs: float) -> Wave:
     return filtered(white, fs, low, low + log_uniform(rng, 1, 12), rng.integers(1, 6))
 
 
-def hiss(rng: Rng, length: int, fs: float) -> Wave:
+def hiss(rng: Rng, length: int, fs: float, lowest: float = 5) -> Wave:
     """Tense muscles: a broad band above the P and T waves."""
-    low = log_uniform(rng, 5, min(35, fs / 6))
+    low = log_uniform(rng, lowest, min(35, fs / 6))
     white = rng.standard_normal(length, np.float32)
     return unit(filtered(white, fs, low, low + log_uniform(rng, 25, 200), rng.integers(2, 6)))
 
