@@ -1,6 +1,7 @@
 """Other implementations of ecgjax's extended Kalman smoother."""
 
 import dataclasses
+import os
 from functools import partial
 
 import jax
@@ -9,6 +10,9 @@ import numba
 import numpy as np
 
 from ecgjax.model import mean_beat
+
+# Or Numba's threads spin on after its turn, and slow whatever is timed next.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 
 def _kalman_inputs(model, signals, params):

@@ -1,8 +1,10 @@
+import jax
 import numpy as np
 import pytest
 
 import ecgjax
 from ecgjax.api import streaming
+from ecgjax.execution import arrays
 from ecgjax.pipeline import live
 from tests import signals
 from tests.signals import FS
@@ -78,3 +80,11 @@ def test_flutter_is_not_flattened_by_the_model_of_the_beats_before_it():
     late = slice(23 * FS, output.size)
     assert output[late] @ flutter[late] / (flutter[late] @ flutter[late]) > 0.9
     assert stream.status == ecgjax.Status.PARTLY_BEATLESS
+
+
+def test_a_stream_in_float64_leaves_the_shared_weights_fit_for_float32():
+    arrays._resident.cache_clear()
+    with jax.enable_x64():
+        double = streamed(ecgjax.Stream(FS), [NOISY[:1500]])
+    single = streamed(ecgjax.Stream(FS), [NOISY[:1500]])
+    np.testing.assert_allclose(single, double, atol=0.01)

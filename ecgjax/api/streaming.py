@@ -1,7 +1,6 @@
 """Denoising a signal as it arrives."""
 
 import math
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +13,6 @@ from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution import forks, tiles
 from ecgjax.execution.callers import own_settings
-from ecgjax.execution.packing import pack
 from ecgjax.methods.method import Method, algorithm_of
 from ecgjax.methods.status import Status
 from ecgjax.pipeline import live
@@ -64,7 +62,6 @@ class Stream:
         plan = Plan(algorithm, grid, BASELINES[0], "learned", None, 1)
         self._whole = live.Hop(plan, stop - self._hop, stop, stop + fade)
         self._short = self._whole.within(recent)
-        self._detector = pack(learned.shipped("detector"))
         self._fade = np.linspace(1, 0, fade, endpoint=False, dtype=np.float32)
         self._reset(None)
 
@@ -141,16 +138,18 @@ class Stream:
     @own_settings()
     def _outcome(self) -> live.Outcome:
         plan = self._whole.plan._replace(algorithm=algorithm_of(self._method))
-        whole, shared = (
-            self._whole._replace(plan=plan),
-            arguments.shared_by(plan, self._method.params),
-        )
-        afresh = partial(tiles.run, live.afresh, whole, shared, self._past, plan.load)
+
+        def afresh() -> live.Outcome:
+            whole = self._whole._replace(plan=plan)
+            shared = arguments.shared_by(plan, self._method.params)
+            return tiles.run(live.afresh, whole, shared, self._past, plan.load)
+
         if self._hops % HOPS_TO_A_FIT == 0 or self._last.carry is None or self._last.doubtful.all():
             return afresh()
         _, status, carry, doubtful = self._last
         rows = carry, self._past[..., -self._short.plan.grid.length :]
-        carried = tiles.run(live.carried_on, self._short, self._detector, rows, plan.load)
+        detector = learned.packed("detector")
+        carried = tiles.run(live.carried_on, self._short, detector, rows, plan.load)
         carried = carried._replace(status=status)
         # Each signal decides for itself, so that it comes out as it would alone.
         if not (renew := doubtful | carried.doubtful).any():

@@ -17,7 +17,6 @@ from ecgjax.execution.arrays import for_each
 from ecgjax.execution.skipping import if_needed
 from ecgjax.execution.vectors import count, slices
 from ecgjax.learned import Networks
-from ecgjax.learned.unet import Weights
 
 REFRACTORY_SECONDS = 0.19
 THRESHOLD = 0.35  # of the evidence, whose peak is near 0.8 for a certain beat
@@ -62,12 +61,12 @@ def detect(networks: Networks, leads: Conditioned, grid: Grid) -> Beats:
     sight = for_each(partial(_sight, grid=grid))(voters) if len(live) > 1 else live
     says = [jnp.repeat(x, FRAME, -1) for x in (live, sight)]
 
-    def look_again(network: Weights, first: FirstLook, *says: Array) -> tuple[Array, Array]:
-        return _voted(for_each(partial(second_look, network))(first), first.match, *says)
+    def look_again(first: FirstLook) -> tuple[Array, Array]:
+        return _voted(for_each(partial(second_look, networks["second"]))(first), first.match, *says)
 
     glance = _voted(first.log_odds, first.match, *says)
     unsure = _is_unsure(glance[0])
-    again = if_needed(unsure, look_again, networks["second"], first, *says)
+    again = if_needed(unsure, look_again, first)
     odds, match = jax.tree.map(partial(jnp.where, unsure), again, glance)
     core, used = pick(odds, THRESHOLD, CORE_RATE, slots(grid))
     return at_apex(leads, snap(core, match) * grid.stride, used, grid)

@@ -29,5 +29,6 @@ class Packed:
 
 def pack(arrays: Any) -> Packed:
     leaves, tree = jax.tree.flatten(arrays)
-    numbers = array_module(leaves).hstack([x.ravel() for x in leaves], dtype=jnp.result_type(float))
+    dtype = jnp.result_type(np.float32, *leaves)
+    numbers = array_module(leaves).hstack([x.ravel() for x in leaves], dtype=dtype)
     return Packed(numbers, tree, tuple((x.shape, x.dtype.name) for x in leaves))

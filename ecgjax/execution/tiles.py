@@ -50,9 +50,11 @@ def run(function: Stage, static: Hashable, shared: Any, rows: Any, load: Load = 
 def _on_devices(what: tuple[Stage, Hashable], shared: Any, tiles: Any) -> Any:
     """One tile on each local device."""
     mesh, rows = Mesh(jax.local_devices(), ("rows",)), PartitionSpec("rows")
-    specs: dict[str, Any] = {"in_specs": (PartitionSpec(), rows), "out_specs": rows}
-    spread = jax.shard_map(partial(what[0], what[1]), mesh=mesh, check_vma=False, **specs)
-    return spread(shared, tiles)
+    spread = jax.shard_map(
+        mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False
+    )
+    function, static = what
+    return spread(partial(function, static))(shared, tiles)
 
 
 @lru_cache(MOST_PROGRAMS // 8)  # each is a whole chain, and may have a gradient too

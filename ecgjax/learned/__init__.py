@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ecgjax.execution.arrays import resident
+from ecgjax.execution.packing import Packed, pack
 
 Networks = dict[str, dict[str, Any]]  # by network and layer
 
@@ -24,6 +25,15 @@ def shipped(name: str) -> Networks:
 def weights(*names: str) -> dict[str, Networks]:
     """The same, as arguments for a program."""
     return {name: substitutes.get(name) or resident(_packaged, name) for name in names}
+
+
+def packed(name: str) -> Packed:
+    """The same as one argument, for a program so short that each argument's cost shows."""
+    return pack(substitutes[name]) if name in substitutes else resident(_packed, name)
+
+
+def _packed(name: str) -> Packed:
+    return pack(_packaged(name))
 
 
 @cache

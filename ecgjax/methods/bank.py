@@ -96,10 +96,10 @@ def apart(
         estimate = gains.update(params, network, parts := split(*lead), grid)
         return estimate, parts.core - estimate.core
 
-    leads = fitted, window.samples, window.valid, window.usable
+    estimates, removed = for_each(lead)(fitted, window.samples, window.valid, window.usable)
     present = for_each(grid.at_frames)(window.valid)
     present &= True if window.needed is None else window.needed[:, None]
-    return *for_each(lead)(*leads), present
+    return estimates, removed, present
 
 
 def apply(
