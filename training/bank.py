@@ -61,6 +61,8 @@ class Kind(NamedTuple):
     signed: float = 0.3  # the share with a planted sign
     sign_price: float = 2  # dB
     hiss: float | None = None  # dB; how much noise of its own the heart may have
+    cut_short: float = 0.4  # of the clips with ectopic beats, the share that break off after one
+    database: str | None = None  # of its hearts; without one, any
 
 
 EVERY_NOISE = noises.WIDER | {"white": 9, "pink": 7, "em": 24, "bw": 6, "shots": 12, "leftover": 24}
@@ -74,11 +76,13 @@ KINDS = {
     "nearly as recorded": Kind(10, _any_of(white=5, pink=4, tones=3), (16, 25), hiss=-14),
     # Or the network takes white noise for hiss, and its slow part for a sign to be kept.
     "broad noise": Kind(6, _broad, (0, 15), sign_price=3),
+    # Or the network takes a wide beat that the detector misses for a jolt.
+    "a beat cut short": Kind(5, _any_of(white=2, ma=1), (18, 60), 0, cut_short=1, database="mitdb"),
     "a sign in hiss": Kind(23, partial(noises.hiss, lowest=9), (3, 13), 1, 12),
     "a sign in muscle noise": Kind(9, _recorded_muscle, (7, 17), 1, 12),
 }
 RHYTHMS = {None: 84, hearts.nearly_still: 3, hearts.flutter_beside: 3, hearts.racing: 10}
-DROPOUTS = 0.12  # the share of clips with further gaps
+DROPOUTS = 0.2  # the share of clips with further gaps
 
 
 @jax.tree_util.register_dataclass
@@ -109,9 +113,12 @@ def fitted(noisy: Float[np.ndarray, "clips n"], fs: float) -> tuple[Grid, filter
 
 def _clip(rng: Rng, seconds: int, fs: int) -> tuple[Wave, probes.Truth]:
     kind = KINDS[pick(rng, {name: kind.odds for name, kind in KINDS.items()})]
+    pool = sources(False)
+    if kind.database:
+        pool = dict.fromkeys(pool, pool[kind.database]) | {"cudb": pool["cudb"]}
     made = clips.clip(
         rng,
-        sources(False),
+        pool,
         seconds,
         fs,
         snr=kind.snrs and rng.uniform(*kind.snrs),
@@ -120,6 +127,7 @@ def _clip(rng: Rng, seconds: int, fs: int) -> tuple[Wave, probes.Truth]:
         signed=kind.signed,
         hiss=kind.hiss,
         dropouts=DROPOUTS,
+        cut_short=kind.cut_short,
     )
     return made.noisy, probes.truth(made, WAVE_PRICES | {"sign": kind.sign_price}, OVERSHOOT)
 

@@ -29,6 +29,7 @@ def clip(
     signed: float = 0,
     hiss: float | None = None,
     dropouts: float = 0,
+    cut_short: float = 0,
 ) -> Clip:
     if snr is None:
         lowest = -10 if labelled else -7
@@ -38,6 +39,8 @@ def clip(
     heart = hearts.heart(rng, pool, seconds, fs, most_hiss if hiss is None else hiss, labelled)
     if change:
         change(rng, heart)
+    if cut_short and heart.ectopic.any() and rng.random() < cut_short:
+        hearts.cut_short(rng, heart)
     length = heart.clean.size
     sign = signs.any_sign(rng, heart) if signed and rng.random() < signed else 0 * heart.clean
     heart.clean = heart.clean + sign

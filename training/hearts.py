@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy import ndimage
 
 from training.sources import Source
 from training.waves import (
@@ -262,6 +263,25 @@ def racing(rng: Rng, made: Heart) -> None:
         clean[near] += taper * np.interp(source + np.interp(near - place, new, old), time, level)
     made.clean, made.wander, made.wave = unit(filtered(clean, fs, 0.5, 1e4)), 0 * made.wander, ""
     made.beats, made.ectopic, made.cut_out = places, places < 0, places[:0]
+
+
+def cut_short(rng: Rng, made: Heart) -> None:
+    """A gap, or the clip's end, comes just after an ectopic beat, which then looks like a jolt."""
+    length, fs = made.clean.size, made.fs
+    beats = made.beats[made.ectopic].astype(int)
+    # The widest and tallest look most like one.
+    bulk = ndimage.uniform_filter1d(made.clean.astype(float), int(0.1 * fs))[beats] ** 2 + 1e-3
+    cut = min(rng.choice(beats, p=bulk / bulk.sum()) + int(rng.uniform(0, 0.25) * fs) + 1, length)
+    if rng.random() < 0.6:
+        # What follows the cut goes to the front, and the gap hides the seam.
+        shift = length - cut
+        made.clean, made.wander = np.roll(made.clean, shift), np.roll(made.wander, shift)
+        made.where = None if made.where is None else np.roll(made.where, shift)
+        made.beats, made.cut_out = (made.beats + shift) % length, (made.cut_out + shift) % length
+        order = np.argsort(made.beats)
+        made.beats, made.ectopic = made.beats[order], made.ectopic[order]
+        cut = max(shift - int(0.1 * fs), 0)
+    made.wander[cut : cut + int(fs * log_uniform(rng, 0.2, 3))] = np.nan
 
 
 def _dissociate(rng: Rng, made: Heart) -> None:
