@@ -28,10 +28,11 @@ from ecgjax.pipeline.single_leads import SplitLead, decibels
 
 SECONDS, LEAST_SECONDS = 10, 2  # of a clip, and of a row that is given
 HELD_OUT = 0.2
-CLIPS, SCORED, BATCH = 1600, 320, 24
+CLIPS, SCORED, BATCH = 2400, 320, 24
 SNRS, FAINT_SNRS, FAINT = (-3, 15), (15, 45), 0.15  # dB, and the share of clips with faint noise
 RECOLOURING = 2.5  # dB: the deviation of a random gain on every second octave of a noise
 RATE = 1.5e-3
+WAVE_PRICE = 14.0  # dB, for a whole one; about the least at which held-out rows lose none
 LEAST_GAIN, MOST_LOST = 0.2, 0.1  # dB, and of a wave
 
 Rows = Float[np.ndarray, "rows n"]
@@ -219,7 +220,8 @@ def _descend(
 
 def _optimiser(steps: int) -> optax.GradientTransformation:
     rate = optax.warmup_cosine_decay_schedule(RATE / 10, RATE, steps // 20, steps + 1, RATE / 20)
-    return optax.chain(optax.zero_nans(), optax.clip_by_global_norm(2.0), optax.adam(rate))
+    muon = optax.contrib.muon(rate, consistent_rms=0.2)  # as the network was trained
+    return optax.chain(optax.zero_nans(), optax.clip_by_global_norm(2.0), muon)
 
 
 @stage
@@ -234,12 +236,12 @@ def _step(static: tuple[Grid, int], carry: tuple[Weights, Any], batch: Any) -> t
 
     def loss(weights: Weights, lead: SplitLead, clean: Array, wave: Array, before: Array) -> Array:
         errors = lead.errors(weights, clean, grid)
-        charge = small_waves.charge(small_waves.share(wave, errors.centred), before)
+        charge = WAVE_PRICE * small_waves.lost(small_waves.share(wave, errors.centred), before)
         return decibels(jnp.mean(errors.centred**2)) + errors.band + charge
 
     each = jax.vmap(partial(unfused, loss), (None, 0, 0, 0, 0))
     gradient = jax.grad(lambda x: each(x, *batch).mean())(weights)
-    updates, state = _optimiser(steps).update(gradient, state)
+    updates, state = _optimiser(steps).update(gradient, state, weights)
     return optax.apply_updates(weights, updates), state
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 KINDS = ("atrial waves", "lone P waves", "changes from beat to beat")
-PRICE = 38.0  # dB, for the loss of a whole wave
 # Of a wave. Noise moves each share both ways, so keeping more counts too. With a higher limit the
 # fit keeps noise to earn it.
 MOST_EARNED = 0.2
@@ -56,6 +55,6 @@ def share(
     return (wave * jnp.where(wave != 0, change, 0)).sum(-1) / jnp.where(energy > 0, energy, 1)
 
 
-def charge(now: Float[Array, "*rows"], before: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
-    """In dB, from the `share` of two errors."""
-    return PRICE * jnp.maximum(before - now, -MOST_EARNED)
+def lost(now: Float[Array, "*rows"], before: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
+    """What is charged for, of a whole wave, from the `share` of two errors."""
+    return jnp.maximum(before - now, -MOST_EARNED)

@@ -29,6 +29,7 @@ from ecgjax.pipeline.plan import Plan, Shared
 # Adam's first steps: on a logit, and on a number whose scale is not known, such as a weight.
 LOGIT_RATE, PLAIN_RATE = 0.25, 0.05
 LEAST_PLANTED = 32  # windows
+WAVE_PRICE = 38.0  # dB, for the loss of a whole small wave
 
 
 class Tuned(NamedTuple):
@@ -194,7 +195,8 @@ def _loss(plan: Plan, given: tuple[Shared, Free], row: Any) -> Float[Array, ""]:
         by_lead = 10 * jnp.log10(mean((error - mean(error)) ** 2) + 1e-9)
     if planted is not None:
         wave, before = planted
-        by_lead += small_waves.charge(small_waves.share(wave, output - clean), before)[:, None]
+        lost = small_waves.lost(small_waves.share(wave, output - clean), before)
+        by_lead += WAVE_PRICE * lost[:, None]
     return jnp.mean(by_lead[:, 0], where=model.observed.status < int(Status.NO_BEATS))
 
 
