@@ -83,6 +83,27 @@ def harm():
     )
 
 
+def cut_short():
+    """Ventricular beats that come within 0.2 s before an end, or a gap, of a clip of 10 s."""
+    rng, length, rows, ectopic = np.random.default_rng(0), 3600, {}, []
+    for record in (record.part(540, 1320) for record in recordings.records("mitdb")):
+        lead, beats = without_wander(record.leads[0], 360), record.beats[record.symbols == "V"]
+        beats = beats[(beats > length) & (beats < lead.size - length)]
+        ectopic += [(lead, int(beat)) for beat in rng.permutation(beats)[:40]]
+    time, early = np.arange(length), rng.integers(4, 72, len(ectopic))
+    places = {"the end": (length, 0), "a gap": (length // 2, 360), "neither": (length // 2, 0)}
+    for title, (cut, missing) in places.items():
+        at = cut - early
+        clean = np.array([x[b - k :][:length] for (x, b), k in zip(ectopic, at, strict=True)])
+        gap = (time >= cut) & (time < cut + missing)
+        qrs = clean * (np.abs(time - at[:, None]) < 18) * ~gap
+        for noise, signals in (("clean", clean), ("ma 10", with_noise(clean, "ma", 10, 360))):
+            output = ecgjax.denoise(np.where(gap, np.nan, signals), 360)
+            kept = np.nansum(np.asarray(output) * qrs, -1) / np.sum(qrs**2, -1)
+            rows.setdefault(title, {})[noise] = int(np.sum(kept < 0.5))
+    show(f"Ventricular beats that lose more than half, of {early.size}", pd.DataFrame(rows), 0)
+
+
 @cache
 def populations():
     arrhythmia = np.array([clip.leads[0] for clip in common.arrhythmia_clips((660,))])
@@ -170,6 +191,6 @@ def gradient():
 
 
 if __name__ == "__main__":
-    for part in (gains, harm, coverage, leads, morphology, detection, gradient):
+    for part in (gains, harm, cut_short, coverage, leads, morphology, detection, gradient):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()
