@@ -76,14 +76,13 @@ def afresh(hop: Hop, shared: Shared, past: Float[Array, "rows 1 n"]) -> Outcome:
     model = filtering.fit(hop.plan, shared, (past, None))
     if hop.plan.algorithm in CARRIED:
         return _restart(hop, shared.params, (model, past))
-    return _cut(
-        hop, None, (filtering.apply(hop.plan, shared, (model, past)), model.observed.status)
-    )
+    return _filter_and_cut(hop, shared.of(hop.plan.algorithm), (model, past))
 
 
 @stage
-def _cut(hop: Hop, _: None, row: tuple[Array, Array]) -> Outcome:
-    return Outcome(row[0][0, hop.start : hop.end], row[1][0])
+def _filter_and_cut(hop: Hop, numbers: tuple[Any, Any], row: tuple[Fit, Array]) -> Outcome:
+    (signal,) = filtering.apply_row((hop.plan.algorithm, hop.plan.grid, "signal"), numbers, row)
+    return Outcome(signal[0, hop.start : hop.end], row[0].observed.status[0])
 
 
 @stage
