@@ -111,6 +111,11 @@ def _parser(column: list[str], number: Callable[[str], float]) -> Callable[[str]
     for parser in (number, cells.clock):
         if sum(_reads(parser, cell) for cell in given) > len(given) / 2:
             return parser
+    # Or the lead would pass for a column of text. Labels such as "(1)", "(2)" are text.
+    negative = [cell for cell in given if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell)]
+    plain = sum(_reads(number, cell) for cell in given)
+    if len(negative) + plain > len(given) / 2 and (plain or re.search("[.,]", negative[0])):
+        raise ValueError(f"{negative[0]!r} may be a negative number; save it with a minus in front")
     return None
 
 

@@ -164,3 +164,17 @@ def test_names_stay_text_in_a_spreadsheet_and_labels_pass_through(tmp_path):
     header, first = (tmp_path / "out.csv").read_text().splitlines()[:2]
     assert header == "time (s),'-aVR,'=1+1,note" and first.endswith(",rest")
     assert [c.name for c in io.read(tmp_path / "out.csv").channels] == ["-aVR", "=1+1"]
+
+
+@pytest.mark.parametrize("negative", ["({})", "{}-"])
+@pytest.mark.parametrize("sizes", [("0.25", "0.5"), ("25", "50")])
+def test_a_lead_of_accountants_negatives_does_not_pass_for_text(tmp_path, negative, sizes):
+    rows = [f"0.1,{sizes[0] if i % 5 == 0 else negative.format(sizes[1])}\n" for i in range(100)]
+    (path := tmp_path / "a.csv").write_text("I,II\n" + "".join(rows))
+    with pytest.raises(ValueError, match="may be a negative number"):
+        io.read(path, fs=250)
+
+
+def test_labels_in_brackets_are_text(tmp_path):
+    (path := tmp_path / "a.csv").write_text("II,mark\n" + "0.1,(1)\n0.2,(2)\n" * 50)
+    assert [channel.name for channel in io.read(path, fs=250).channels] == ["II"]
