@@ -19,7 +19,7 @@ from ecgjax.pipeline import filtering, single_leads
 from ecgjax.pipeline.single_leads import SplitLead, decibels
 from training import clips, hearts, networks, noises, probes
 from training.descent import Course, Networks, gradient_of
-from training.sources import sources
+from training.sources import only_from, sources
 from training.waves import Rng, Wave, curve, pick, unit
 
 # Rate, seconds and clips. Each is a program to compile.
@@ -113,12 +113,9 @@ def fitted(noisy: Float[np.ndarray, "clips n"], fs: float) -> tuple[Grid, filter
 
 def _clip(rng: Rng, seconds: int, fs: int) -> tuple[Wave, probes.Truth]:
     kind = KINDS[pick(rng, {name: kind.odds for name, kind in KINDS.items()})]
-    pool = sources(False)
-    if kind.database:
-        pool = dict.fromkeys(pool, pool[kind.database]) | {"cudb": pool["cudb"]}
     made = clips.clip(
         rng,
-        pool,
+        only_from(kind.database) if kind.database else sources(False),
         seconds,
         fs,
         snr=kind.snrs and rng.uniform(*kind.snrs),

@@ -18,7 +18,7 @@ from ecgjax.execution.compiling import stage
 from ecgjax.execution.hints import unfused
 from training import clips, hearts, networks, noises
 from training.descent import Course, Networks, gradient_of
-from training.sources import sources
+from training.sources import only_from, sources
 from training.waves import Rng, bumps, pick, unit
 
 SHAPES = ((250, 10, 32), (128, 30, 10), (360, 10, 32))  # rate, seconds, clips
@@ -72,8 +72,7 @@ def _made(snrs: tuple[float, float], rng: Rng, seconds: int, fs: int, **how: Any
 
 
 def _drowned_arrhythmia(rng: Rng, seconds: int, fs: int) -> clips.Clip:
-    pool = sources(False)
-    pool = dict.fromkeys(pool, pool["mitdb"]) | {"cudb": pool["cudb"]}
+    pool = only_from("mitdb")
     family = noises.FITTED[pick(rng, {"white": 3, "em": 4, "ma": 2, "leftover": 1, "shaped": 1})]
     return clips.clip(rng, pool, seconds, fs, True, rng.uniform(-8, 1), lambda *x: unit(family(*x)))
 

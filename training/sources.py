@@ -46,6 +46,12 @@ def sources(held_out: bool) -> dict[str, list[Source]]:
     return found
 
 
+def only_from(database: str) -> dict[str, list[Source]]:
+    """As `sources`, with one database in every place but that of ventricular fibrillation."""
+    pool = sources(False)
+    return dict.fromkeys(pool, pool[database]) | {"cudb": pool["cudb"]}
+
+
 def source_of(rng: np.random.Generator, record: Record) -> Source | None:
     leads, fs = np.nan_to_num(record.leads), record.fs
     leads = leads[leads.std(-1) > 0.01]
