@@ -15,11 +15,11 @@ import wfdb
 import ecgjax
 from benchmarks import recordings
 from benchmarks.common import show
+from benchmarks.recordings import UNFITTED
 from benchmarks.waves import FS, ludb
 from training import cycles, labels, records
 from training.cycles import P_ON, QRS_OFF, QRS_ON, T_OFF
 
-UNFITTED = 540, 1320  # the seconds of MIT-BIH that no weight was fitted to
 # The QT database's labelled excerpts of MIT-BIH subjects that training has not met at all.
 STRANGERS = [f"sel{n}" for n in (103, 117, 123, 213, 221, 231, 232)]
 SAME_BEAT_SECONDS = 0.15

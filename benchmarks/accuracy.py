@@ -86,7 +86,7 @@ def harm():
 def cut_short():
     """Ventricular beats that come within 0.2 s before an end, or a gap, of a clip of 10 s."""
     rng, length, rows, ectopic = np.random.default_rng(0), 3600, {}, []
-    for record in (record.part(540, 1320) for record in recordings.records("mitdb")):
+    for record in (record.part(*recordings.UNFITTED) for record in recordings.records("mitdb")):
         lead, beats = without_wander(record.leads[0], 360), record.beats[record.symbols == "V"]
         beats = beats[(beats > length) & (beats < lead.size - length)]
         ectopic += [(lead, int(beat)) for beat in rng.permutation(beats)[:40]]

@@ -9,6 +9,7 @@ import numpy as np
 import wfdb
 
 BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ")
+UNFITTED = 540, 1320  # the seconds of MIT-BIH that no weight was fitted to
 
 
 class Record(NamedTuple):

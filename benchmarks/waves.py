@@ -109,7 +109,7 @@ def absent():
     shares = {"atrial fibrillation": {"AFIB"}, "sinus rhythm": {"SR", "SB", "ST"}}
     shares = {title: 100 * share_with_p(wanted) for title, wanted in shares.items()}
     has_p = []
-    for record in (record.part(540, 1320) for record in recordings.records("mitdb")):
+    for record in (record.part(*recordings.UNFITTED) for record in recordings.records("mitdb")):
         waves = jax.device_get(ecgjax.delineate(record.leads[0], record.fs))
         apart = np.abs(waves.r[:, None] - record.beats[record.symbols == "V"])
         has_p += [*np.isfinite(waves.p_on[(apart < 0.15 * record.fs).any(-1)])]
