@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none"}
 BOMS = (
@@ -117,6 +118,22 @@ def number(cell: str, decimal: str) -> float:
     if decimal == "," and "." in whole:
         raise ValueError(cell)
     return float(f"{whole}.{fraction}" if mark else whole)
+
+
+def check_thousands(values: Float[np.ndarray, " n"]) -> None:
+    """Refuse a column of whole numbers that goes 990, 1.008: its marks were not decimal."""
+    marked, sizes = np.trunc(values) != values, np.abs(values)
+    edges = np.flatnonzero(marked[1:] != marked[:-1])
+    whole, grouped = values[edges + marked[edges]], values[edges + ~marked[edges]]
+    known = np.isfinite(whole + grouped)
+    if not known.any() or (sizes[marked] < 1).any() or (sizes >= 1000).any():
+        return
+    whole, grouped = whole[known], grouped[known]
+    if np.median(whole / grouped) > 20 and np.array_equal(grouped, grouped.round(3)):
+        raise ValueError(
+            f"{grouped[0]:.3f} stands beside {whole[0]:g}, so its mark may be for thousands; "
+            "save the numbers without such marks"
+        )
 
 
 def clock(cell: str) -> float:

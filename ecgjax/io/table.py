@@ -30,6 +30,8 @@ def read(path: Path, fs: float | None) -> Recording:
     numeric = [Series(c.name, c.unit, x, c.parse is cells.clock) for c, x in columns if c.parse]
     chosen, times, first_time = sampled(numeric, layout.fs, fs)
     signals = [numeric[index] for index in chosen]
+    for signal in signals:
+        cells.check_thousands(signal.values)
     text = []
     for column, values in (pair for pair in columns if not pair[0].parse and any(pair[1])):
         placed = np.full(times.places[-1] + 1, "", object)

@@ -57,7 +57,10 @@ class Text:
             values.extend([np.nan] * (width - len(row)))
         if not values:
             raise ValueError("it holds no samples")
-        return np.frombuffer(values).reshape(-1, width).T
+        columns = np.frombuffer(values).reshape(-1, width).T
+        for column in columns:
+            cells.check_thousands(column)
+        return columns
 
 
 def quantity(text: str) -> tuple[float, str]:

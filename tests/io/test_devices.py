@@ -190,3 +190,11 @@ def test_openbci_with_no_heading_and_no_counter_is_refused(tmp_path):
     exports.put(tmp_path / "a.txt", [*head, *([a] * 12 for a in A)], ", ")
     with pytest.raises(ValueError, match="first column is no sample index"):
         io.read(tmp_path / "a.txt")
+
+
+def test_counts_that_were_saved_with_points_for_thousands_are_refused(tmp_path):
+    exports.opensignals(path := tmp_path / "a.txt")
+    rows = [f"{i % 16}\t0\t1\t0\t0\t7\t{x}\n" for i, x in enumerate(["512", "990", "1.008"] * 99)]
+    path.write_text("".join([*path.read_text().splitlines(True)[:3], *rows]))
+    with pytest.raises(ValueError, match=r"1\.008 stands beside 990"):
+        io.read(path)

@@ -178,3 +178,19 @@ def test_a_lead_of_accountants_negatives_does_not_pass_for_text(tmp_path, negati
 def test_labels_in_brackets_are_text(tmp_path):
     (path := tmp_path / "a.csv").write_text("II,mark\n" + "0.1,(1)\n0.2,(2)\n" * 50)
     assert [channel.name for channel in io.read(path, fs=250).channels] == ["II"]
+
+
+@pytest.mark.parametrize("beat", [[512, 700, 990, 1008, 1023, 870], [-20, 310, 1500, -1400, -400]])
+def test_points_for_thousands_do_not_pass_for_decimals(tmp_path, beat):
+    rows = [f"{i};{x:,}\n".replace(",", ".") for i, x in enumerate(beat * 50)]
+    (path := tmp_path / "a.csv").write_text("sample;II\n" + "".join(rows))
+    with pytest.raises(ValueError, match="may be for thousands"):
+        io.read(path, fs=250)
+
+
+@pytest.mark.parametrize(
+    "beat", [[12, 12.333, 12.667, 13, 900, 40], [1.125, 2.375, -999, 1.125], [1.125, np.nan, 900]]
+)
+def test_fractions_among_whole_numbers_stay_fractions(tmp_path, beat):
+    (path := tmp_path / "a.csv").write_text("II\n" + "".join(f"{x:g}\n" for x in [*beat, 2] * 50))
+    np.testing.assert_array_equal(io.read(path, fs=250).channels[0].samples, [*beat, 2] * 50)
