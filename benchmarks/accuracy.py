@@ -83,9 +83,9 @@ def harm():
     )
 
 
-def cut_short():
-    """Ventricular beats that come within 0.2 s before an end, or a gap, of a clip of 10 s."""
-    rng, length, rows, ectopic = np.random.default_rng(0), 3600, {}, []
+def kept_when_cut_short():
+    """Of each ventricular beat that comes within 0.2 s before an end, or a gap, of a 10 s clip."""
+    rng, length, shares, ectopic = np.random.default_rng(0), 3600, {}, []
     for record in (record.part(*recordings.UNFITTED) for record in recordings.records("mitdb")):
         lead, beats = without_wander(record.leads[0], 360), record.beats[record.symbols == "V"]
         beats = beats[(beats > length) & (beats < lead.size - length)]
@@ -99,9 +99,14 @@ def cut_short():
         qrs = clean * (np.abs(time - at[:, None]) < 18) * ~gap
         for noise, signals in (("clean", clean), ("ma 10", with_noise(clean, "ma", 10, 360))):
             output = ecgjax.denoise(np.where(gap, np.nan, signals), 360)
-            kept = np.nansum(np.asarray(output) * qrs, -1) / np.sum(qrs**2, -1)
-            rows.setdefault(title, {})[noise] = int(np.sum(kept < 0.5))
-    show(f"Ventricular beats that lose more than half, of {early.size}", pd.DataFrame(rows), 0)
+            shares[title, noise] = np.nansum(np.asarray(output) * qrs, -1) / np.sum(qrs**2, -1)
+    return pd.DataFrame(shares)
+
+
+def cut_short():
+    kept = kept_when_cut_short()
+    erased = (kept < 0.5).sum().unstack(0)
+    show(f"Ventricular beats that lose more than half, of {len(kept)}", erased, 0)
 
 
 @cache
