@@ -24,7 +24,7 @@ from ecgjax.pipeline.observing import window_of
 from training import bank, clips, heartless, hearts, networks, noises
 from training.descent import Course, Networks, gradient_of
 from training.records import Record, records
-from training.sources import sources
+from training.sources import only_from, sources
 from training.waves import Rng, Wave, filtered, log_uniform, pick, stretch
 
 HALF_READABLE = 1.0  # dB; the SNR from 1 to 40 Hz that counts as 0.5
@@ -94,10 +94,9 @@ def _racing(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
 
 def _smooth_pool(held_out: bool, seconds: int) -> hearts.Pool:
     """LUDB's recorder has smoothed its hearts so much that they would pass for a machine."""
-    pool = sources(held_out)
     if seconds > 10:  # the length of its records
-        return pool
-    return dict.fromkeys(pool, pool["ludb"]) | {"cudb": pool["cudb"]}
+        return sources(held_out)
+    return only_from("ludb", held_out)
 
 
 def _smooth(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:

@@ -46,9 +46,9 @@ def sources(held_out: bool) -> dict[str, list[Source]]:
     return found
 
 
-def only_from(database: str) -> dict[str, list[Source]]:
+def only_from(database: str, held_out: bool = False) -> dict[str, list[Source]]:
     """As `sources`, with one database in every place but that of ventricular fibrillation."""
-    pool = sources(False)
+    pool = sources(held_out)
     return dict.fromkeys(pool, pool[database]) | {"cudb": pool["cudb"]}
 
 
