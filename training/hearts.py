@@ -86,7 +86,7 @@ def heart(
             0 * made.wander,
         )
     if rng.random() < 0.05:
-        _pace(rng, made)
+        pace(rng, made)
     size = (made.clean.std() + 1e-9) * rng.choice([-1, 1])
     made.clean, made.wander = (made.clean - made.clean.mean()) / size, made.wander / size
     return made
@@ -313,10 +313,11 @@ def _add_tall_waves(rng: Rng, made: Heart) -> None:
     made.clean += filtered(waves, made.fs, 0.5, 1e4)
 
 
-def _pace(rng: Rng, made: Heart) -> None:
+def pace(rng: Rng, made: Heart, heights: tuple[float, float] = (0.3, 5)) -> None:
+    """Add a pacemaker's spikes, of so many times the heart's height."""
     height = made.height
     for early in ([(0.13, 0.26)], [(0.02, 0.07)], [(0.16, 0.26), (0.02, 0.07)])[rng.integers(3)]:
         paced = made.beats[rng.random(made.beats.size) < rng.choice([1, 1, 0.6])]
         width = max(log_uniform(rng, 0.0006, 0.003) * made.fs, 0.45)
-        size = height * log_uniform(rng, 0.3, 5) * rng.choice([-1, 1])
+        size = height * log_uniform(rng, *heights) * rng.choice([-1, 1])
         made.clean += bumps(made.clean.size, paced - rng.uniform(*early) * made.fs, width, size)

@@ -92,6 +92,13 @@ def _racing(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
     return _rated(rng, made, fs)
 
 
+def _paced(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
+    """Spikes that tower as a machine's do, but each has its beat."""
+    change = partial(hearts.pace, heights=(1, 12))
+    made = clips.clip(rng, sources(held_out), seconds, fs, snr=rng.uniform(5, 40), change=change)
+    return _rated(rng, made, fs)
+
+
 def _smooth_pool(held_out: bool, seconds: int) -> hearts.Pool:
     """LUDB's recorder has smoothed its hearts so much that they would pass for a machine."""
     if seconds > 10:  # the length of its records
@@ -139,9 +146,10 @@ def _rated(rng: Rng, made: clips.Clip, fs: int) -> Example:
     return Example(noisy, heart / (1 + np.exp((HALF_READABLE - snr) / STEEPNESS)), heart)
 
 
-KINDS = {"any heart": _any_heart, "racing": _racing, "smooth": _smooth}
+KINDS = {"any heart": _any_heart, "racing": _racing, "paced": _paced, "smooth": _smooth}
 KINDS |= {"junctional": _junctional, "machine": _machine, "heartless": _heartless}
-ODDS = {"any heart": 50, "racing": 11, "smooth": 7, "junctional": 8, "machine": 6, "heartless": 18}
+ODDS = {"any heart": 48, "racing": 11, "paced": 5, "smooth": 7, "junctional": 8}
+ODDS |= {"machine": 6, "heartless": 18}
 
 
 @stage
@@ -200,4 +208,4 @@ def start(rng: Rng) -> Networks:
     }
 
 
-COURSE = Course(start, draw, gradient, validate, steps=12_000, rate=4e-3, uses=4)
+COURSE = Course(start, draw, gradient, validate, steps=24_000, rate=4e-3, uses=4)
