@@ -150,15 +150,23 @@ def _recorded(
 
 
 def _fibrillate(rng: Rng, made: Heart, pool: Pool) -> None:
-    """Ventricular flutter or fibrillation takes over, for some seconds or throughout."""
-    length, fs = made.clean.size, made.fs
+    made.clean, where = fibrillating(rng, made.clean, made.fs, pool)
+    made.wave, made.where = "ventricular", where
+    made.keep_beats(~where[made.beats.astype(int)])
+
+
+def fibrillating(
+    rng: Rng, clean: Wave, fs: float, pool: Pool
+) -> tuple[Wave, Bool[np.ndarray, " n"]]:
+    """Ventricular flutter or fibrillation takes over, for some seconds or throughout; and where."""
+    length = clean.size
     waves = oscillation(rng, length, fs, rng.uniform(4, 8), log_uniform(rng, 0.02, 0.25), 1)
     waves += rng.uniform(0, 0.5) * oscillation(rng, length, fs, rng.uniform(3, 8), 0.2, 3)
     waves *= np.exp(rng.uniform(0.05, 0.5) * curve(rng, length, int(length / fs)))
     source = pool["cudb"][rng.integers(len(pool["cudb"]))]
     if rng.random() < 0.6 and source.fibrillating.sum() > 20:
-        fibrillating = np.repeat(source.fibrillating, int(source.record.fs))
-        real = source.clean[0, : fibrillating.size][fibrillating]
+        during = np.repeat(source.fibrillating, int(source.record.fs))
+        real = source.clean[0, : during.size][during]
         real = stretch(
             real, rng.integers(real.size), length, source.record.fs / fs * rng.uniform(0.85, 1.3)
         )[0]
@@ -169,10 +177,8 @@ def _fibrillate(rng: Rng, made: Heart, pool: Pool) -> None:
     first = rng.uniform(-0.6, 0.8) * time[-1]
     inside = np.minimum(time - first, max(first, 0) + rng.uniform(3, 50) - time)
     share = np.clip(inside / 0.1 + 0.5, 0, 1).astype(np.float32)
-    size = made.height * log_uniform(rng, 0.04, 0.45)
-    made.clean = (1 - share) * made.clean + share * size * unit(waves)
-    made.wave, made.where = "ventricular", share > 0.5
-    made.keep_beats(~made.where[made.beats.astype(int)])
+    size = float(np.ptp(clean)) * log_uniform(rng, 0.04, 0.45)
+    return (1 - share) * clean + share * size * unit(waves), share > 0.5
 
 
 def _add_atrial_waves(rng: Rng, made: Heart) -> None:

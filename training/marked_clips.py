@@ -3,12 +3,14 @@
 import numpy as np
 
 from ecgjax.model.boundaries import MARKS, WAVE_OF, WAVES
-from training import cycles, noises, remade_hearts
+from training import cycles, hearts, noises, remade_hearts
 from training.labels import QRS, Clip, Labelled, P
+from training.sources import sources
 from training.waves import Rng, filtered, pick, stretch, unit
 
 SPARE = 1.3  # times a clip's length is made, since its start is cut off and its pace changed
 NOISES = {"none": 30, "any": 40, "real": 15, "hiss": 15}
+FIBRILLATING = 0.05  # the share of all clips
 WARPED = 0.55  # the share of the recorded clips
 # How far the logarithm of a stretch's length then varies, by the mark that it starts at.
 SPREADS = {"p_on": 0.12, "p_off": 0.4, "qrs_on": 0.1, "qrs_off": 0.15, "t_off": 0.45}
@@ -17,7 +19,7 @@ SPREADS = {"p_on": 0.12, "p_off": 0.4, "qrs_on": 0.1, "qrs_off": 0.15, "t_off": 
 def recorded(rng: Rng, record: Labelled, seconds: int, fs: int) -> Clip:
     made = _lead(rng, record, round(SPARE * seconds * record.fs))
     made = _warped(rng, made) if rng.random() < WARPED else made
-    return _with_noise(rng, _resampled(rng, made, seconds * fs, record.fs / fs), fs)
+    return _finished(rng, made, seconds, fs, record.fs)
 
 
 def remade(rng: Rng, record: Labelled, donor: Labelled, seconds: int, fs: int) -> Clip | None:
@@ -31,7 +33,13 @@ def remade(rng: Rng, record: Labelled, donor: Labelled, seconds: int, fs: int) -
         return None
     foreign = [cycle for cycle in foreign if cycle.odd == 1] or foreign
     made = remade_hearts.heart(rng, own, foreign, SPARE * seconds)
-    return _with_noise(rng, _resampled(rng, made, seconds * fs, cycles.RATE / fs), fs)
+    return _finished(rng, made, seconds, fs, cycles.RATE)
+
+
+def _finished(rng: Rng, made: Clip, seconds: int, fs: int, own_fs: float) -> Clip:
+    made = _resampled(rng, made, seconds * fs, own_fs / fs)
+    made = _with_fibrillation(rng, made, fs) if rng.random() < FIBRILLATING else made
+    return _with_noise(rng, made, fs)
 
 
 def _lead(rng: Rng, record: Labelled, length: int) -> Clip:
@@ -83,6 +91,26 @@ def _resampled(rng: Rng, made: Clip, length: int, step: float) -> Clip:
     at_an_end = np.minimum(beats, end - beats) < 0.01 * length
     present[at_an_end & np.isnan(made.marks).all(-1), QRS] = np.nan
     return Clip(samples, beats, marks, present, made.odd)
+
+
+def _with_fibrillation(rng: Rng, made: Clip, fs: int) -> Clip:
+    """From `cudb` alone, whose other beats have no marks, a network learns to pass those over."""
+    level = made.samples - np.nanmedian(made.samples)
+    samples, where = hearts.fibrillating(rng, np.nan_to_num(level), fs, sources(False))
+    places = np.flatnonzero(where)[:: fs // 5]  # whatever is detected here has no waves
+    apart = np.abs(made.beats[:, None] - places).min(-1, initial=np.inf) / fs
+    # Of a beat next to it, nothing tells which waves are left.
+    known = np.where(apart > 0.7, 1, np.nan)
+    beside = made.beats, made.marks * known[:, None], made.present * known[:, None], made.odd
+    inside = places, np.nan, 0, 1
+    beats, *labels = (
+        np.r_[x[apart > 0.1], np.broadcast_to(y, (places.size, *x.shape[1:]))]
+        for x, y in zip(beside, inside, strict=True)
+    )
+    order = np.argsort(beats)
+    return Clip(
+        np.where(np.isnan(level), np.nan, samples), beats[order], *(x[order] for x in labels)
+    )
 
 
 def _with_noise(rng: Rng, made: Clip, fs: int) -> Clip:
