@@ -18,6 +18,7 @@ TIME, TIMES = np.arange(LENGTH) / FS, signals.beat_times()
 CALM = signals.with_noise(signals.drawn(), 20)
 BIGEMINY, USUAL, ODD = signals.bigeminy()
 NOISE = np.random.default_rng(0).standard_normal(LENGTH)
+FIBRILLATION = np.sin(2 * np.pi * np.cumsum(5 + np.sin(3 * TIME)) / FS) * (2 + np.sin(TIME)) / 6
 
 
 def delineated(*rows):
@@ -87,9 +88,18 @@ def test_padding_is_no_part_of_the_time_that_beats_should_cover():
         assert ecgjax.intervals(waves).covered > 0.95
 
 
+@pytest.mark.parametrize("size", [0.3, 2])
+def test_the_beats_before_and_after_fibrillation_are_marked(size):
+    spans = (30, 25), (30, 10), (0, 22), (14, 6)  # its middle, and the seconds to each side
+    rows = [np.where(np.abs(TIME - at) < half, size * FIBRILLATION, CALM) for at, half in spans]
+    for (at, half), waves in zip(spans, delineated(*rows), strict=True):
+        clear = TIMES[np.abs(TIMES - at) > half + 0.7]
+        marked = waves.r[np.isfinite(waves.r)] / FS
+        assert np.abs(clear[:, None] - marked).min(-1, initial=np.inf).max() < 0.05
+
+
 def test_delineate_warns_of_each_signal_whose_marks_leave_much_out():
-    fibrillation = np.sin(2 * np.pi * np.cumsum(5 + np.sin(3 * TIME)) / FS) * (2 + np.sin(TIME)) / 6
-    rows = CALM, np.where(TIME < 10, CALM, fibrillation), TIME % 0.9, 0 * CALM
+    rows = CALM, np.where(TIME < 10, CALM, FIBRILLATION), TIME % 0.9, 0 * CALM
     with pytest.warns(ecgjax.SignalWarning) as told:
         found = ecgjax.intervals(ecgjax.delineate(np.array(rows), FS))
     expected = "[1] has marked beats for less than half", "[2] has fewer than four", "[3] is flat"

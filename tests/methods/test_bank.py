@@ -57,6 +57,17 @@ def test_a_tachycardia_keeps_every_beat(rate):
     assert np.min(output[at(times)] / clean[at(times)]) > 0.5 and gain_db(clean, noisy, output) > 5
 
 
+def test_a_ventricular_beat_that_is_cut_short_is_seldom_erased(data):
+    erased = (accuracy.kept_when_cut_short() < 0.5).mean()
+    assert erased.xs("clean", level=1).max() < 0.01
+
+
+def test_white_noise_on_a_steady_heart_is_not_kept_as_a_sign():
+    clean = np.stack([signals.drawn()] * 4)
+    noisy = signals.with_noise(clean, 5)
+    assert gain_db(clean, noisy, ecgjax.denoise(noisy, FS)).mean() > 12
+
+
 def test_flutter_waves_are_signal():
     flutter = 0.12 * np.sin(2 * np.pi * 4.63 * TIME) + 0.04 * np.sin(2 * np.pi * 9.26 * TIME)
     (output,) = denoised(signals.with_noise(signals.drawn() + flutter, 20))
