@@ -39,14 +39,14 @@ BLUR_SECONDS = 0.006  # of a label
 # In the loss: of each mark's place, of each wave's presence, and of a beat's kind.
 MARK_WEIGHTS, WAVE_WEIGHTS, KIND_WEIGHT = (
     np.array([1, 0.3, 1, 1, 1, 0.3, 0.5, 1]),
-    np.array([2, 1, 2]),
+    np.array([5, 1, 2]),
     2,
 )
 
 Pool = dict[str, list[labels.Labelled]]
 # How often a clip comes from each database, and whether it is remade from that record's cycles.
 LABELLER_ODDS = {"ludb": 70, "remade ludb": 15, "atrial": 8, "mitdb": 7}
-ODDS = {"ludb": 32, "atrial": 12, "ptbxl": 6, "chapman": 7, "mitdb": 9, "qtdb": 4, "cudb": 2}
+ODDS = {"ludb": 32, "atrial": 15, "ptbxl": 6, "chapman": 7, "mitdb": 9, "qtdb": 4, "cudb": 2}
 ODDS |= {"remade ludb": 19, "remade ptbxl": 3, "remade chapman": 3, "remade qtdb": 2}
 ODDS |= {"remade mitdb": 1}
 DECAY = 0.1  # of the weights; more than elsewhere, since few hearts are marked
@@ -183,7 +183,7 @@ def course(labeller: Networks) -> Course:
     marked = labels.pool(partial(marked_by, labeller))
     # A trial's labeller may find no beat in a whole database.
     drawn = partial(draw, {name: marked[name] or x for name, x in labels.pool().items()}, ODDS)
-    return Course(start, drawn, gradient, validate, steps=14_000, rate=4e-3, decay=DECAY, uses=3)
+    return Course(start, drawn, gradient, validate, steps=16_000, rate=4e-3, decay=DECAY, uses=3)
 
 
 def train(run: Callable[..., Networks]) -> Networks:
