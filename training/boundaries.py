@@ -46,9 +46,9 @@ MARK_WEIGHTS, WAVE_WEIGHTS, KIND_WEIGHT = (
 Pool = dict[str, list[labels.Labelled]]
 # How often a clip comes from each database, and whether it is remade from that record's cycles.
 LABELLER_ODDS = {"ludb": 70, "remade ludb": 15, "atrial": 8, "mitdb": 7}
-ODDS = {"ludb": 32, "atrial": 15, "ptbxl": 6, "chapman": 7, "mitdb": 9, "qtdb": 4, "cudb": 2}
+ODDS = {"ludb": 34, "atrial": 17, "ptbxl": 6, "chapman": 7, "mitdb": 9, "qtdb": 4, "cudb": 2}
 ODDS |= {"remade ludb": 19, "remade ptbxl": 3, "remade chapman": 3, "remade qtdb": 2}
-ODDS |= {"remade mitdb": 1}
+ODDS |= {"remade mitdb": 1, "remade atrial": 5}
 DECAY = 0.1  # of the weights; more than elsewhere, since few hearts are marked
 DONORS = {"ludb": 5, "mitdb": 4, "qtdb": 1}  # of the ventricular beats in remade hearts
 
@@ -74,7 +74,9 @@ def _clip(rng: Rng, pool: Pool, odds: dict[str, int], seconds: int, fs: int) -> 
     """And whether all its beats are labelled."""
 
     def any_of(database: str) -> labels.Labelled:
-        return pool[database][rng.integers(len(pool[database]))]
+        # Twelve leads teach more than one, though not as much as twelve hearts.
+        worth = np.sqrt([len(record.leads) for record in pool[database]])
+        return pool[database][rng.choice(worth.size, p=worth / worth.sum())]
 
     *remade, database = pick(rng, odds).split()
     for _ in range(MOST_TRIES if remade else 0):
