@@ -42,6 +42,7 @@ MARK_WEIGHTS, WAVE_WEIGHTS, KIND_WEIGHT = (
     np.array([5, 1, 2]),
     2,
 )
+INVENTED = np.array([2, 1, 1])  # times the weight, for a wave that is not there
 
 Pool = dict[str, list[labels.Labelled]]
 # How often a clip comes from each database, and whether it is remade from that record's cycles.
@@ -127,6 +128,7 @@ def _losses(networks: Networks, clip: Batch) -> Float[Array, " 3"]:
         optax.sigmoid_binary_cross_entropy(log_odds, jnp.nan_to_num(label)) * jnp.isfinite(label)
         for log_odds, label in ((odds.present, clip.present), (odds.odd, clip.odd))
     )
+    present *= jnp.where(clip.present == 0, INVENTED, 1)
     by_beat = jnp.stack([places @ MARK_WEIGHTS, present @ WAVE_WEIGHTS, KIND_WEIGHT * odd])
     return by_beat @ clip.used * CORE_RATE / (FRAME * len(clip.seen.features))  # for each second
 

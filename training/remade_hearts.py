@@ -12,7 +12,7 @@ from ecgjax.model.boundaries import WAVE_OF
 from training import cycles
 from training.cycles import P_OFF, P_ON, QRS_OFF, QRS_ON, RATE, T_OFF, T_ON, Cycle
 from training.labels import Clip
-from training.waves import Rng, atrial_waves, curve, log_uniform, pick
+from training.waves import Rng, Wave, atrial_waves, curve, log_uniform, pick, unit
 
 Change = Callable[[Cycle], Cycle]
 
@@ -23,6 +23,7 @@ PACES = {"adult": 52, "racing adult": 13, "wide QRS": 17, "child": 18}
 RHYTHMS = {"regular": 45, "breathing": 20, "irregular": 35}
 ECTOPY = {"none": 62, "single": 12, "every few": 14, "runs": 6, "atrial": 6}
 FIBRILLATING = 0.6  # of the hearts without P waves
+FLUTTERING = 0.35  # of those, in adults
 FAINTEST = 0.04  # of the QRS's height; a wave is not shrunk below this and still called present
 
 
@@ -43,9 +44,22 @@ def heart(rng: Rng, own: list[Cycle], foreign: list[Cycle], seconds: float) -> C
     if not any(cycle.present[0] for cycle in own) and rng.random() < FIBRILLATING:
         # One that happens to come before a QRS is no P wave.
         size, wobble = own[0].height * log_uniform(rng, 0.01, 0.08), log_uniform(rng, 0.02, 0.3)
-        waves = size * atrial_waves(rng, made.samples.size, RATE, wobble)
-        return made._replace(samples=np.float32(made.samples + waves))
+        waves = atrial_waves(rng, made.samples.size, RATE, wobble)
+        if pace != "child" and made.beats.size > 1 and rng.random() < FLUTTERING:
+            waves = 1.5 * _conducted_flutter(rng, made) + rng.uniform(0, 0.6) * waves
+        return made._replace(samples=np.float32(made.samples + size * waves))
     return made
+
+
+def _conducted_flutter(rng: Rng, made: Clip) -> Wave:
+    """A whole number of its waves fits between beats, so one comes before each QRS, as P would."""
+    beats = np.r_[2 * made.beats[0] - made.beats[1], made.beats]
+    beats = np.append(beats, 2 * beats[-1] - beats[-2])
+    counts = np.maximum(np.round(np.diff(beats) / (rng.uniform(0.17, 0.27) * RATE)), 2)
+    turns = np.interp(np.arange(made.samples.size), beats, np.r_[0, np.cumsum(counts)])
+    phase, sawtooth = 2 * np.pi * (turns + rng.random()), rng.uniform(-0.5, 0.5)
+    overtones = sawtooth * np.sin(2 * phase + rng.normal()) + sawtooth**2 * np.sin(3 * phase)
+    return unit(np.sin(phase) + overtones)
 
 
 def _resized(rng: Rng, cycle: Cycle, start: int, end: int, sign: int) -> Change:
