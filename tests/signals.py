@@ -66,6 +66,12 @@ def bigeminy():
     return drawn(usual) + drawn(odd, waves=VENTRICULAR), usual, odd
 
 
+def fibrillation():
+    """Ventricular: waves of 4 to 6 Hz that wax and wane."""
+    time = np.arange(LENGTH) / FS
+    return np.sin(2 * np.pi * np.cumsum(5 + np.sin(3 * time)) / FS) * (2 + np.sin(time)) / 6
+
+
 def with_noise(clean, snr_db, seed=0, correlation=0.0):
     white = np.random.default_rng(seed).standard_normal(clean.shape)
     added = signal.lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], white)

@@ -18,7 +18,7 @@ TIME, TIMES = np.arange(LENGTH) / FS, signals.beat_times()
 CALM = signals.with_noise(signals.drawn(), 20)
 BIGEMINY, USUAL, ODD = signals.bigeminy()
 NOISE = np.random.default_rng(0).standard_normal(LENGTH)
-FIBRILLATION = np.sin(2 * np.pi * np.cumsum(5 + np.sin(3 * TIME)) / FS) * (2 + np.sin(TIME)) / 6
+FIBRILLATION = signals.fibrillation()
 
 
 def delineated(*rows):

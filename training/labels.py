@@ -135,14 +135,20 @@ def _labelled(source: Source, marker: Marker | None) -> Labelled:
     return Labelled(record.fs, leads, beats.astype(float), marks, present, odd)
 
 
+def in_fibrillation(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`marks`, `present` and `odd` of so many places in ventricular flutter or fibrillation.
+
+    What the detector takes for a beat there has no waves.
+    """
+    return np.full((count, len(MARKS)), np.nan), np.zeros((count, len(WAVES))), np.ones(count)
+
+
 def _fibrillating(source: Source) -> Labelled:
-    """What the detector takes for a beat in ventricular flutter or fibrillation has no waves."""
     record = source.record
     seconds = np.flatnonzero(source.fibrillating)[:, None] + np.arange(0.1, 1, 0.2)
     places = record.fs * seconds.ravel()
-    marks = np.full((1, places.size, len(MARKS)), np.nan)
-    present = np.zeros((1, places.size, len(WAVES)))
-    return Labelled(record.fs, record.leads, places, marks, present, np.ones(places.size))
+    marks, present, odd = in_fibrillation(places.size)
+    return Labelled(record.fs, record.leads, places, marks[None], present[None], odd)
 
 
 def pool(marker: Marker | None = None, held_out: bool = False) -> dict[str, list[Labelled]]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ecgjax.model.boundaries import MARKS, WAVE_OF, WAVES
 from training import cycles, hearts, noises, remade_hearts
-from training.labels import QRS, Clip, Labelled, P
+from training.labels import QRS, Clip, Labelled, P, in_fibrillation
 from training.sources import sources
 from training.waves import Rng, filtered, pick, stretch, unit
 
@@ -97,20 +97,18 @@ def _with_fibrillation(rng: Rng, made: Clip, fs: int) -> Clip:
     """From `cudb` alone, whose other beats have no marks, a network learns to pass those over."""
     level = made.samples - np.nanmedian(made.samples)
     samples, where = hearts.fibrillating(rng, np.nan_to_num(level), fs, sources(False))
-    places = np.flatnonzero(where)[:: fs // 5]  # whatever is detected here has no waves
+    samples = np.where(np.isnan(level), np.nan, samples)
+    places = np.flatnonzero(where)[:: fs // 5]
     apart = np.abs(made.beats[:, None] - places).min(-1, initial=np.inf) / fs
     # Of a beat next to it, nothing tells which waves are left.
-    known = np.where(apart > 0.7, 1, np.nan)
-    beside = made.beats, made.marks * known[:, None], made.present * known[:, None], made.odd
-    inside = places, np.nan, 0, 1
-    beats, *labels = (
-        np.r_[x[apart > 0.1], np.broadcast_to(y, (places.size, *x.shape[1:]))]
-        for x, y in zip(beside, inside, strict=True)
+    known = np.where(apart > 0.7, 1, np.nan)[:, None]
+    beside = made.beats, made.marks * known, made.present * known, made.odd
+    inside = places, *in_fibrillation(places.size)
+    beats, marks, present, odd = (
+        np.r_[x[apart > 0.1], y] for x, y in zip(beside, inside, strict=True)
     )
     order = np.argsort(beats)
-    return Clip(
-        np.where(np.isnan(level), np.nan, samples), beats[order], *(x[order] for x in labels)
-    )
+    return Clip(samples, beats[order], marks[order], present[order], odd[order])
 
 
 def _with_noise(rng: Rng, made: Clip, fs: int) -> Clip:

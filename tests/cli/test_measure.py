@@ -70,11 +70,10 @@ def test_spans_and_annotations_of_a_recording_that_takes_several_blocks(tmp_path
 def test_a_row_says_what_it_leaves_out(tmp_path):
     time = np.arange(30 * FS) / FS
     noise = np.random.default_rng(0).standard_normal(time.size)
-    fibrillation = np.sin(2 * np.pi * np.cumsum(5 + np.sin(3 * time)) / FS) * (2 + np.sin(time)) / 6
     records = {
         "bigeminy": signals.with_noise(signals.bigeminy()[0], 20),
         "burst": np.where(np.abs(time - 15) < 4, noise, heart()),
-        "fibrillation": np.where(time < 10, heart(), fibrillation),
+        "fibrillation": np.where(time < 10, heart(), signals.fibrillation()),
         "padded": np.where(time < 20, heart(), 0),
         "racing": signals.with_noise(signals.racing(265)[0], 30),
     }
