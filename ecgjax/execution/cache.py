@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax.stages import Compiled
 
 VARIABLE, OFF = "ECGJAX_CACHE", ("off", "0", "false", "no", "none")
@@ -118,6 +119,8 @@ def _described(value: Any) -> Any:
         return [*map(_described, value)]
     if isinstance(value, partial):
         return _described((value.func, value.args, tuple(value.keywords.items())))
+    if isinstance(value, np.dtype):  # equal ones differ in their repr
+        return str(value)
     if not callable(value):
         return repr(value)
     name = f"{value.__module__}.{value.__qualname__}"

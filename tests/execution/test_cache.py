@@ -48,6 +48,14 @@ def test_a_program_is_kept_for_exactly_what_decided_it(place):
         assert traced()
 
 
+def test_a_type_is_one_however_it_is_spelt(place):
+    """h5py's types name their byte order, though it is the machine's."""
+    spelt_out = ROWS.view(ROWS.dtype.newbyteorder(sys.byteorder))
+    assert repr(spelt_out.dtype) != repr(ROWS.dtype)
+    assert traced() and not traced(rows=spelt_out)
+    assert traced(rows=ROWS.astype(np.int32))
+
+
 def test_what_jaxs_own_cache_holds_is_saved_whole(place):
     assert jax.config.jax_compilation_cache_dir and traced()
     shutil.rmtree(place)
