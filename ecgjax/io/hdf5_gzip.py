@@ -66,8 +66,8 @@ class Gzipped:
         if (stored := self._unpacked(corner)) is None:
             return self._dataset[part]
         planes = np.frombuffer(stored, np.uint8).reshape(self._planes, -1)
-        chunk = np.stack([*planes], -1).ravel().view(self.dtype).reshape(self.chunks)
-        return chunk[boxes.relative(part, corner)]
+        ordered = np.stack([*planes], -1) if self._planes > 1 else planes
+        return ordered.ravel().view(self.dtype).reshape(self.chunks)[boxes.relative(part, corner)]
 
     def _unpacked(self, corner: tuple[int, ...]) -> bytes | None:
         """None for a chunk that HDF5 must see to: absent, damaged or stored unpacked."""
