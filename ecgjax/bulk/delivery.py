@@ -1,8 +1,6 @@
 """Bringing one task's files into the output folder, whole, and in the place of nobody else's."""
 
-import glob
 import os
-import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,7 +11,7 @@ from ecgjax.bulk.locks import locked
 from ecgjax.bulk.notes import Note, digest
 from ecgjax.bulk.stamps import Stamps, check_unchanged
 from ecgjax.bulk.tasks import identity
-from ecgjax.io import atomic
+from ecgjax.io import atomic, permissions
 
 
 @dataclass
@@ -33,9 +31,7 @@ class Delivery:
         """A folder to write the outputs in, with all that goes with them. They then move in."""
         self._claim(outputs)  # before the work, as far as the files are known
         for path in (self.target, self.note.path):
-            pattern = f"{glob.escape(atomic.scratch_prefix(path))}{'?' * 8}"
-            for left_by_a_kill in path.parent.glob(pattern):
-                shutil.rmtree(left_by_a_kill)
+            atomic.Leftovers().remove(path)
         prefix, folder = atomic.scratch_prefix(self.target), self.target.parent
         with tempfile.TemporaryDirectory(prefix=prefix, dir=folder) as scratch:
             yield Path(scratch)
@@ -51,6 +47,8 @@ class Delivery:
         check_unchanged(self.stamps)
         paths = [self.target.with_name(name) for name in self.made]
         replaced = self._claim(paths)
+        for path in paths:
+            permissions.apply(scratch / path.name, path)
         self.note.expect(self.made)
         # A header goes out first and comes in last, so that it never describes other samples.
         for path in replaced.intersection(outputs) if len(paths) > 1 else ():

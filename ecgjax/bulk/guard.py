@@ -47,7 +47,7 @@ def of_recording(recording: Recording, selection: Selection) -> NoHeart:
 
 
 def of_data_set(dataset: DataSet) -> NoHeart | None:
-    if dataset.size("time") < LEAST_SECONDS * dataset.fs:
+    if not dataset.size("record") or dataset.size("time") < LEAST_SECONDS * dataset.fs:
         return None
     return NoHeart(
         f"no heart was found in any record of {dataset.name}, taken as {','.join(dataset.axes)} at "

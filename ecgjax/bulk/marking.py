@@ -1,15 +1,17 @@
-"""The marks of a recording of any length, in bounded memory."""
+"""The marks and amplitudes of a recording of any length, in bounded memory."""
 
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ecgjax.api import arguments, waves
+from ecgjax.api import arguments, measuring, waves
+from ecgjax.api.amplitudes import Readings
 from ecgjax.api.arguments import HUMAN_HEART_RATE, Job, Options
 from ecgjax.api.waves import Waves
 from ecgjax.bulk import guard
@@ -26,6 +28,7 @@ class Marked(NamedTuple):
     """The leads of one heart."""
 
     waves: Waves  # of NumPy arrays, with no unused slots
+    readings: Readings  # of the same beats, in each lead's own unit
     trust: Float[np.ndarray, " steps"]  # the leads' mean quality, in steps of `stride` samples
     legible: Bool[np.ndarray, " steps"]  # whether some lead can be read throughout the step
     recorded: tuple[int, int]  # the samples from and up to which it is no padding
@@ -45,11 +48,12 @@ class Marked(NamedTuple):
     def marks(self) -> Float[np.ndarray, "leads beats 9"]:
         return np.stack([getattr(self.waves, name) for name in PLACES], -1)
 
-    def between(self, start: float, stop: float) -> Waves:
+    def between(self, start: float, stop: float) -> tuple[Waves, Readings]:
         """The beats of these samples, as if nothing else had been recorded."""
         own = slice(*np.searchsorted(self.waves.beat, [start, stop]))
         length = np.ptp(np.clip([start, stop], *self.recorded), keepdims=True)
-        return dataclasses.replace(_some(self.waves, own), _recorded=length)
+        found, readings = _some(self.waves, self.readings, own)
+        return dataclasses.replace(found, _recorded=length), readings
 
     def unreadable(self) -> Float[np.ndarray, "spans 2"]:
         """In samples. Padding is not among them."""
@@ -85,13 +89,14 @@ def mark(
     tempo = arguments.tempo_of(options.get("heart_rate", HUMAN_HEART_RATE))
     near, stride = SAME_BEAT_SECONDS * lead.fs / tempo, _stride(lead.fs, tempo)
     for block in blocks_of(recording, Selection(indices, True, ""), "bank", options):
-        found, kept = waves.delineate_job(block.job), block.kept
+        (found, readings), kept = measuring.of_beats(block.job), block.kept
         start = kept.start - block.inner.start
         at = found.waves.beat.astype(float) + start
         # Two blocks may put a beat at their joint on either side of it.
         own = (at >= kept.start - near) & (at < kept.stop) & (at > last + near)
         last = at[own].max(initial=last)
-        parts.append(_moved(_some(found.waves, own), start))
+        marks, readings = _some(found.waves, readings, own)
+        parts.append((_moved(marks, start), readings))
         firsts = np.arange(block.inner.start + -kept.start % stride, block.inner.stop, stride)
         trust = block.job.layout.from_rows(found.trust)
         has_heart |= guard.has_heart(trust)
@@ -99,21 +104,22 @@ def mark(
         if length := int(found.waves._recorded[0]):
             ends += [start + int(found.start[0]), start + int(found.start[0]) + length]
         advance((kept.stop - kept.start) / len(lead.samples))
-    joined, (trust, legible) = (jax.tree.map(_concatenated, *x) for x in (parts, steps))
+    (marks, readings), (trust, legible) = (jax.tree.map(_concatenated, *x) for x in (parts, steps))
     recorded = min(ends, default=0), min(max(ends, default=0), len(lead.samples))
-    return Marked(joined, trust, legible, recorded, len(lead.samples), tempo, has_heart)
+    return Marked(marks, readings, trust, legible, recorded, len(lead.samples), tempo, has_heart)
 
 
 def mark_each(job: Job) -> Iterator[Marked]:
     """For signals of records by leads by time."""
-    found, length, tempo = waves.delineate_job(job), job.layout.windows.samples, job.plan.grid.tempo
+    found, readings = measuring.of_beats(job)
+    length, tempo = job.layout.windows.samples, job.plan.grid.tempo
     trust, stride = job.layout.from_rows(found.trust), _stride(job.fs, tempo)
     for index, start in enumerate(map(int, found.start)):
-        own = jax.tree.map(lambda x, index=index: x[index], found.waves)
+        own, read = jax.tree.map(itemgetter(index), (found.waves, readings))
         steps = _in_steps(trust[index], found.legible[index], np.arange(0, length, stride), stride)
         recorded = start, start + int(own._recorded[0])
         has_heart = guard.has_heart(trust[index])
-        yield Marked(_some(own, own.kind >= 0), *steps, recorded, length, tempo, has_heart)
+        yield Marked(*_some(own, read, own.kind >= 0), *steps, recorded, length, tempo, has_heart)
 
 
 def _in_steps(
@@ -124,9 +130,9 @@ def _in_steps(
     return np.asarray(trust).mean(0)[index].mean(-1), np.asarray(legible)[index].all(-1)
 
 
-def _some(found: Waves, beats: np.ndarray | slice) -> Waves:
+def _some(found: Waves, readings: Readings, beats: np.ndarray | slice) -> tuple[Waves, Readings]:
     chosen = {name: getattr(found, name)[..., beats] for name in (*PLACES, "beat", "kind", "_rr")}
-    return dataclasses.replace(found, **chosen)
+    return dataclasses.replace(found, **chosen), jax.tree.map(lambda x: x[..., beats], readings)
 
 
 def _moved(found: Waves, samples: int) -> Waves:

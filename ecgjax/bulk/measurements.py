@@ -1,11 +1,9 @@
 """Working through the inputs of `ecgjax measure`, into one table."""
 
-import csv
 import dataclasses
-import re
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, islice
@@ -15,15 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ecgjax.api import arguments, functions, waves
-from ecgjax.bulk import guard, marking, rows, sets, tasks
-from ecgjax.bulk.locks import locked
+from ecgjax.bulk import figures, guard, marking, rows, sets, tasks
+from ecgjax.bulk.locks import locked, temporary_folder
 from ecgjax.bulk.marking import Marked
 from ecgjax.bulk.stamps import unchanged
 from ecgjax.bulk.tasks import Task, Tell, files_of
-from ecgjax.io import datasets, identifiers, wfdb_marks
-from ecgjax.io.atomic import staged
+from ecgjax.io import datasets, identifiers
+from ecgjax.io.atomic import Leftovers, staged
+from ecgjax.io.names import printable
 from ecgjax.io.recording import Channel
-from ecgjax.io.table import as_text
+from ecgjax.io.tables.writer import as_text, write_rows
+from ecgjax.io.wfdb import marks as wfdb_marks
 
 FIGURE = ".waves.png"
 PLOTTED_SECONDS = 30
@@ -40,6 +40,19 @@ class Settings:
     plot: bool
     arrays: datasets.Choice
     id_variable: str | None
+    per_lead: bool
+    lead_names: list[str]  # of a data set's leads
+
+    @property
+    def headings(self) -> list[str]:
+        if self.per_beat:
+            return rows.BEAT_HEADINGS
+        return rows.LEAD_HEADINGS if self.per_lead else rows.SPAN_HEADINGS
+
+    def rows_of(self, marked: Marked, leads: Sequence[Channel]) -> Iterator[list[str]]:
+        if self.per_beat:
+            return rows.of_beats(marked)
+        return (rows.of_leads if self.per_lead else rows.of_spans)(marked, leads, self.every)
 
 
 class Heart(NamedTuple):
@@ -62,26 +75,22 @@ class Run:
 
     def __call__(self) -> int:
         """Write the table, and return how many inputs failed."""
-        with locked(self.table):
+        with locked(self.table), temporary_folder(self.table) as self._scratch:
             return self._write_table()
 
     def _write_table(self) -> int:
         self._inputs, self._written = tasks.identities(self.names), {self.table.resolve()}
         tasks.check_free(self.table, self._inputs, self.overwrite)
-        table = self._all_rows(failures := list[Exception]())
-        headings = rows.BEAT_HEADINGS if self.settings.per_beat else rows.SPAN_HEADINGS
-        # A recording without beats has no row for each beat, but has been measured all the same.
-        if (first := [*islice(table, 1)]) or len(failures) < len(self.names):
-            # Without the mark, a spreadsheet reads a name in its own code page.
-            encoding = "utf-8" if all(map(str.isascii, map(str, self.names))) else "utf-8-sig"
-            with (
-                staged(self.table, self.overwrite) as path,
-                path.open("w", -1, encoding, "replace", "") as file,
-            ):
-                csv.writer(file).writerows(chain([headings], first, table))
+        self._leftovers = Leftovers()
+        self._leftovers.remove(self.table)
+        with closing(self._all_rows(failures := list[Exception]())) as table:
+            # A recording without beats has no row for each beat, but has been measured even so.
+            if (first := [*islice(table, 1)]) or len(failures) < len(self.names):
+                with staged(self.table, self.overwrite) as path:
+                    write_rows(chain([self.settings.headings], first, table), path)
         return len(failures)
 
-    def _all_rows(self, failures: list[Exception]) -> Iterator[list[str]]:
+    def _all_rows(self, failures: list[Exception]) -> Generator[list[str], None, None]:
         planned = tasks.plan(self.names, Path(), "wfdb")  # for names that WFDB takes, each once
         for task, name in zip(planned, tasks.labels(self.names), strict=True):
             with tasks.told(task.source, self.tell) as failed, unchanged(files_of(task.source)):
@@ -94,6 +103,8 @@ class Run:
             raise ValueError(
                 "--id-variable is for data sets in .npz and HDF5 files, and it is none"
             )
+        if self.settings.lead_names and not is_set:
+            raise ValueError("--lead-names is for data sets, and it is none")
         for heart in (self._records if is_set else self._hearts)(task.source):
             stem = f"{task.target.with_suffix('')}{heart.ending}"
             own = name + heart.ending if heart.identifier is None else heart.identifier
@@ -116,29 +127,33 @@ class Run:
 
     def _records(self, source: Path) -> Iterator[Heart]:
         settings, has_heart = self.settings, False
-        with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
+        with tempfile.TemporaryDirectory(dir=self._scratch) as scratch, ExitStack() as stack:
             dataset = tasks.open_set(
                 source, settings.arrays, settings.fs, Path(scratch), self.tell, stack
             )
             waves.check_rate(dataset.fs, settings.options)
             chosen = sets.leads_of(dataset, settings.leads)
-            names = [f"lead{number}" for number in np.arange(dataset.size("lead"))[chosen]]
-            known = (
-                identifiers.read(dataset, settings.id_variable) if settings.id_variable else None
-            )
+            names = self._lead_names(dataset.size("lead"))[chosen].tolist()
+            known = identifiers.read(dataset, settings.id_variable) if settings.id_variable else []
+            endings = identifiers.for_files(known)
             for records in dataset.pieces():
                 piece = dataset.read(records)[:, chosen]
                 job = sets.job_of(piece, dataset.fs, "bank", settings.options)
                 for index, marked in enumerate(marking.mark_each(job)):
                     leads = [Channel(*x, dataset.fs) for x in zip(names, piece[index], strict=True)]
                     has_heart |= marked.has_heart
-                    own = known[records.start + index] if known else None
-                    # An identifier may hold anything, and WFDB takes only these in a file's name.
-                    ending = re.sub(r"[^A-Za-z0-9_-]", "_", own or f"record{records.start + index}")
+                    at = records.start + index
+                    own, ending = (known[at], endings[at]) if known else (None, f"record{at}")
                     yield Heart(f"_{ending}", marked, leads, own)
                 self.advance(len(piece) / dataset.size("record"))
             if not (has_heart or settings.leads) and (doubt := guard.of_data_set(dataset)):
                 raise doubt
+
+    def _lead_names(self, count: int) -> np.ndarray:
+        names = self.settings.lead_names or [f"lead{number}" for number in range(count)]
+        if len(names) != count:
+            raise ValueError(f"it has {count} leads, and --lead-names has {len(names)} names")
+        return np.array(names)
 
     def _advance_by(self, share: float, done: float) -> None:
         self.advance(share * done)
@@ -157,15 +172,14 @@ class Run:
                     wfdb_marks.write(own, marked.waves.kind, unreadable, marked.fs, new)
         if self.settings.plot:
             path = self._claimed(self.table.parent / f"{stem}{FIGURE}")
-            with staged(path, self.overwrite) as new:
-                self._draw(marked, leads, name, new)
-        per_beat, every = self.settings.per_beat, self.settings.every
-        table = rows.of_beats(marked) if per_beat else rows.of_spans(marked, every)
-        return ([as_text(name), *row] for row in table)
+            with staged(path, self.overwrite) as new, figures.literal_text():
+                self._draw(marked, leads, printable(name), new)
+        return ([as_text(name), *row] for row in self.settings.rows_of(marked, leads))
 
     def _claimed(self, path: Path) -> Path:
         if path.resolve() in self._written:
             raise ValueError(f"{path} is also another input's output; give them a run each")
+        self._leftovers.remove(path)
         tasks.check_free(path, self._inputs, self.overwrite)
         self._written.add(path.resolve())
         return path
@@ -178,15 +192,20 @@ class Run:
         start = max(int(first - marked.fs), 0) if marked.length > PLOTTED_SECONDS * marked.fs else 0
         part = [lead.samples[start : start + round(PLOTTED_SECONDS * marked.fs)] for lead in leads]
         job = arguments.prepare(
-            np.stack(part), marked.fs, "bank", self.settings.options | {"lead_axis": 0}
+            np.stack(part),
+            marked.fs,
+            "bank",
+            self.settings.options | {"lead_axis": 0},
         )
-        clean = functions.denoise_job(job, arguments.resolve("bank").params)[0]
+        clean = functions.denoise_job(job.on_host(), arguments.resolve("bank").params)[0]
         shown = [dataclasses.replace(lead, samples=x) for lead, x in zip(leads, clean, strict=True)]
-        table = rows.of_spans(marked, every := self.settings.every)
+        table = rows.of_spans(marked, leads, every := self.settings.every)
         row = next(islice(table, int(first / marked.fs // every) if every else 0, None))
         cells = dict(zip(rows.SPAN_HEADINGS[1:], row, strict=True))
-        title += "\n" + ",   ".join(f"{key}: {cells[key] or 'none'}" for key in [*cells][:-1])
+        texts = [f"{key}: {cell or 'none'}" for key, cell in cells.items()]
+        at = [*cells].index("note")  # the intervals come before it, and the axes after it
+        lines = title, ",   ".join(texts[:at]), ",   ".join(texts[at + 1 :]), cells["note"]
         strip = plotting.Strip(
             shown, start, marked.marks, marked.waves.beat, marked.waves.kind, marked.unreadable()
         )
-        plotting.save(plotting.marked(strip, f"{title}\n{cells['note']}".strip()), path)
+        plotting.save(plotting.marked(strip, "\n".join(lines).strip()), path)

@@ -51,9 +51,12 @@ class Note:
         self._files |= {name: [new] for name, new in made.items()}
         self._write({"done": self._state(recipe, inputs)})
 
+    @property
+    def outputs(self) -> list[Path]:
+        return [self.path.parents[1] / name for name in sorted(self._files)]
+
     def _state(self, recipe: object, inputs: Stamps) -> str:
-        outputs = (self.path.parents[1] / name for name in sorted(self._files))
-        return state_of(recipe, inputs | stamps_of(outputs))
+        return state_of(recipe, inputs | stamps_of(self.outputs))
 
     def _write(self, more: dict[str, str]) -> None:
         content = {"version": VERSION, "source": self._source, "files": self._files}

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ecgjax.api import arguments, functions, padding
+from ecgjax.api import arguments, functions, offsets, padding
 from ecgjax.filters.params import Params
 from ecgjax.io.leads import Selection
 from ecgjax.io.recording import Recording, allocate, release, spans
@@ -100,7 +100,7 @@ def blocks_of(
         recorded = np.array([_recorded(channels[index].samples) for index in indices])
         for whole, kept in windows.blocks(max(BLOCK_WINDOWS // len(indices), 8)):
             signals = np.stack([channels[index].samples[whole] for index in indices])
-            job = arguments.prepare(signals, fs, method, options)
+            job = arguments.prepare(signals, fs, method, options).on_host()
             if signals.shape[-1] < length:
                 zeros = padding.in_block(signals, whole.start, recorded, length, windows.fs)
                 job = _with_padding(job, signals, zeros)
@@ -127,5 +127,6 @@ def _with_padding(
     """Alone, a block would take any zeros at its own ends for padding."""
     if job.zeros is None and not zeros.any():
         return job
-    rows = job.layout.to_rows(arguments.as_signals(np.where(zeros, np.nan, signals)))
+    recorded: Any = np.where(zeros, np.nan, signals)
+    rows = job.layout.to_rows(offsets.converted(recorded, job.offsets, job.signals.dtype))
     return dataclasses.replace(job, signals=rows, zeros=zeros)  # type: ignore[arg-type]

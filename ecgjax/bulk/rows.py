@@ -2,22 +2,43 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecgjax.api import intervals
+from ecgjax.api import intervals, measuring
+from ecgjax.api.amplitudes import Amplitudes
 from ecgjax.api.arguments import HUMAN_HEART_RATE
-from ecgjax.api.waves import LEAST_COVERED, LONGEST_RR_SECONDS, Waves, is_marked
+from ecgjax.api.frontal_axes import lead_vectors
+from ecgjax.api.measuring import Measurements
+from ecgjax.api.waves import LEAST_COVERED, LONGEST_RR_SECONDS, Waves, is_marked, is_usual
 from ecgjax.bulk.marking import Marked, runs
+from ecgjax.io import units
+from ecgjax.io.recording import Channel
+from ecgjax.io.tables.writer import as_text
 from ecgjax.model.kinds import Beat
 
 SPAN_HEADINGS = ["name", "start (s)", "beats", "heart rate (bpm)", "PR (ms)", "QRS (ms)", "QT (ms)"]
-SPAN_HEADINGS += ["QTc (ms)", "quality", "duration (s)", "covered", "note"]
+SPAN_HEADINGS += [
+    "QTc (ms)",
+    "quality",
+    "duration (s)",
+    "covered",
+    "note",
+    "SDNN (ms)",
+    "RMSSD (ms)",
+]
+SPAN_HEADINGS += ["P axis (deg)", "QRS axis (deg)", "T axis (deg)"]
+LEAD_HEADINGS = ["name", "start (s)", "lead", "unit", "P", "Q", "R", "S", "T", "ST J", "ST J+60"]
+LEAD_HEADINGS += ["usual beats", "note"]
 BEAT_HEADINGS = ["name", "time (s)", "RR (ms)", "kind", "PR (ms)", "QRS (ms)", "QT (ms)"]
 # What the table of any release begins with, as a regular expression.
-FIRST_HEADINGS = "|".join(re.escape(",".join(x[:7])) for x in (SPAN_HEADINGS, BEAT_HEADINGS))
+FIRST_HEADINGS = "|".join(
+    re.escape(",".join(x[:7])) for x in (SPAN_HEADINGS, BEAT_HEADINGS, LEAD_HEADINGS)
+)
 MANY = (
     0.1  # of the beats; from this share on, the note tells of a kind that the intervals leave out
 )
@@ -29,6 +50,18 @@ LEFT_OUT = {
 }
 
 
+class Span(NamedTuple):
+    start: float  # in seconds, as the next is
+    duration: float
+    waves: Waves
+    found: Measurements  # with amplitudes in mV where the unit is known
+    quality: float
+    note: str
+
+    def cell(self, figure: Array, form: str = ".1f") -> str:
+        return _cell(figure, form) if self.found.covered >= LEAST_COVERED else ""
+
+
 def of_beats(marked: Marked) -> Iterator[list[str]]:
     """Under `BEAT_HEADINGS`, but for the name."""
     waves = marked.waves
@@ -38,36 +71,59 @@ def of_beats(marked: Marked) -> Iterator[list[str]]:
         yield [f"{place / marked.fs:.4f}", _cell(rr), Beat(kind).name.lower(), *map(_cell, others)]
 
 
-def of_spans(marked: Marked, every: float | None) -> Iterator[list[str]]:
+def of_spans(marked: Marked, leads: Sequence[Channel], every: float | None) -> Iterator[list[str]]:
     """Under `SPAN_HEADINGS`, but for the name."""
-    width = every * marked.fs if every else marked.length
-    unreadable, beatless = marked.unreadable(), _beatless(marked)
-    for start in (width * n for n in range(math.ceil(marked.length / width - 1e-9))):
-        span = np.clip([start, start + width], *marked.recorded)
-        waves = marked.between(start, start + width)
-        found = intervals.of_hearts(waves)
-        figures = found.heart_rate, found.pr, found.qrs, found.qt, found.qtc
-        cells = [_cell(x) if found.covered >= LEAST_COVERED else "" for x in figures]
-        first, last = int(span[0] // marked.stride), math.ceil(span[1] / marked.stride)
-        trust = marked.trust[first:last] if span[0] < span[1] else np.zeros(1)
-        seconds = (
-            np.diff(np.clip(x, *span)).sum() / marked.fs for x in (span, unreadable, beatless)
-        )
-        duration, *lost = seconds
-        note = "; ".join(_remarks(marked, waves, found, duration, *lost))
-        counts = [f"{start / marked.fs:.10g}", str(is_marked(waves.kind).sum())]
+    for span in _spans(marked, leads, every):
+        found = span.found
         yield [
-            *counts,
-            *cells,
-            f"{trust.mean():.3f}",
-            f"{duration:.7g}",
+            f"{span.start:.10g}",
+            str(is_marked(span.waves.kind).sum()),
+            *map(span.cell, (found.heart_rate, found.pr, found.qrs, found.qt, found.qtc)),
+            f"{span.quality:.3f}",
+            f"{span.duration:.7g}",
             f"{found.covered:.3f}",
-            note,
+            span.note,
+            *map(span.cell, (found.sdnn, found.rmssd, found.p_axis, found.qrs_axis, found.t_axis)),
         ]
 
 
-def _cell(figure: Array) -> str:
-    return "" if np.isnan(figure) else f"{figure:.1f}"
+def of_leads(marked: Marked, leads: Sequence[Channel], every: float | None) -> Iterator[list[str]]:
+    """Under `LEAD_HEADINGS`, but for the name."""
+    for span in _spans(marked, leads, every):
+        counts = (is_usual(span.waves) & np.isfinite(span.waves.r)).sum(-1)
+        for number, lead in enumerate(leads):
+            amplitudes = (getattr(span.found, name)[number] for name in Amplitudes._fields)
+            yield [
+                f"{span.start:.10g}",
+                as_text(lead.name or f"lead{number}"),
+                as_text(units.reported(lead.unit)),
+                *(span.cell(amplitude, ".4g") for amplitude in amplitudes),
+                str(counts[number]),
+                span.note,
+            ]
+
+
+def _spans(marked: Marked, leads: Sequence[Channel], every: float | None) -> Iterator[Span]:
+    width = every * marked.fs if every else marked.length
+    unreadable, beatless = marked.unreadable(), _beatless(marked)
+    factors = np.c_[[units.to_millivolts(lead.unit) for lead in leads]]
+    limb_units = {units.reported(lead.unit) for lead in leads if lead_vectors([lead.name]).any()}
+    names = [lead.name for lead in leads] if len(limb_units) == 1 else None
+    for start in (width * n for n in range(math.ceil(marked.length / width - 1e-9))):
+        span = np.clip([start, start + width], *marked.recorded)
+        waves, readings = marked.between(start, start + width)
+        found = measuring.of_records(waves, jax.tree.map(factors.__mul__, readings), names)
+        first, last = int(span[0] // marked.stride), math.ceil(span[1] / marked.stride)
+        trust = marked.trust[first:last] if span[0] < span[1] else np.zeros(1)
+        duration, *lost = (
+            np.diff(np.clip(x, *span)).sum() / marked.fs for x in (span, unreadable, beatless)
+        )
+        note = "; ".join(_remarks(marked, waves, found, duration, *lost))
+        yield Span(start / marked.fs, duration, waves, found, trust.mean(), note)
+
+
+def _cell(figure: Array, form: str = ".1f") -> str:
+    return "" if np.isnan(figure) else f"{figure:{form}}"
 
 
 def _beatless(marked: Marked) -> Float[np.ndarray, "spans 2"]:
@@ -83,7 +139,7 @@ def _beatless(marked: Marked) -> Float[np.ndarray, "spans 2"]:
 def _remarks(
     marked: Marked,
     waves: Waves,
-    found: intervals.Intervals,
+    found: Measurements,
     duration: float,
     unreadable: float,
     beatless: float,

@@ -1,6 +1,5 @@
 """Working through the tasks of `ecgjax denoise`. A bad file is reported, and the rest go on."""
 
-import csv
 import shutil
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -10,7 +9,7 @@ from pathlib import Path
 
 from ecgjax import io
 from ecgjax.api.arguments import Options
-from ecgjax.bulk import guard, sets
+from ecgjax.bulk import figures, guard, sets
 from ecgjax.bulk.delivery import Delivery
 from ecgjax.bulk.guard import NoHeart
 from ecgjax.bulk.locks import locked
@@ -23,6 +22,7 @@ from ecgjax.bulk.tasks import (
     Task,
     Tell,
     annotation_files,
+    doubts_told,
     files_of,
     identities,
     open_all,
@@ -31,11 +31,13 @@ from ecgjax.bulk.tasks import (
 )
 from ecgjax.execution import cluster
 from ecgjax.filters.params import Params
-from ecgjax.io import datasets
+from ecgjax.io import datasets, permissions
 from ecgjax.io.atomic import staged
-from ecgjax.io.formats import by_ending
+from ecgjax.io.formats import TABLES, by_ending
+from ecgjax.io.gzipped import with_addition
 from ecgjax.io.leads import Selection
-from ecgjax.io.table import as_text
+from ecgjax.io.names import printable
+from ecgjax.io.tables.writer import as_text, write_rows
 
 Outcome = tuple[list[Path], NoHeart | None]  # the outputs, and why they may not be trusted
 
@@ -65,13 +67,17 @@ class Run:
         failures = 0
         for task in cluster.share(self.tasks):
             with told(task.source, self.tell) as failed:
-                self._do(task)
+                permissions.make_folder(task.target.parent)  # it may get any input's output
+                with permissions.only_inputs(files_of(task.source)):
+                    self._do(task)
             failures += len(failed)
         return failures
 
     def _do(self, task: Task) -> None:
         recipe, stamps = (version("ecgjax"), self.settings), stamps_of(files_of(task.source))
-        if Note(*task).is_done(recipe, stamps):
+        if (note := Note(*task)).is_done(recipe, stamps):
+            for path in filter(Path.exists, (*note.outputs, note.path)):
+                permissions.apply(path, path)  # the input may have been made private since
             self.tell(f"{task.source}: already done")
             return self.advance(1)
         with locked(task.target):
@@ -92,7 +98,7 @@ class Run:
     def _do_recordings(self, task: Task, delivery: Delivery) -> Outcome:
         (source, target), settings = task, self.settings
         parts = open_all(source, settings.fs, settings.leads, self.tell)
-        outputs = [target.with_stem(f"{target.stem}_part{n + 1}") for n in range(len(parts))]
+        outputs = [with_addition(target, f"_part{n + 1}") for n in range(len(parts))]
         outputs = outputs if len(parts) > 1 else [target]
         with delivery.staged(outputs) as scratch:
             hearts = [
@@ -144,7 +150,8 @@ class Run:
         for index, status in statuses.items():
             if status:
                 self.tell(f"warning: {source}: {names[index]} {status.message}")
-        io.write(clean, target)
+        with doubts_told(source, self.tell):
+            io.write(clean, target)
         for lost in _carry_along(source, recording, target):
             self.tell(f"warning: {source}: a {target.suffix} file has no place for {lost}")
         beside = target.with_suffix("") if by_ending(target) == "wfdb" else target
@@ -161,8 +168,9 @@ class Run:
                 traces.append(
                     plotting.Trace(label, before.fs, before.samples, after.samples, spans[index])
                 )
-            title = f"{source.stem}, by {settings.params.method}"
-            plotting.save(plotting.before_and_after(traces, title), Path(f"{beside}{FIGURE}"))
+            title = f"{printable(source.stem)}, by {settings.params.method}"
+            with figures.literal_text():
+                plotting.save(plotting.before_and_after(traces, title), Path(f"{beside}{FIGURE}"))
         if settings.leads or not guard.applies(recording, selection):
             return True
         blocks = blocks_of(recording, selection, "bank", settings.options)
@@ -180,7 +188,7 @@ def _carry_along(source: Path, recording: io.Recording, target: Path) -> list[st
             lost.append(f"the annotations in {path.name}")
     if recording.annotations and kind not in ("wfdb", "edf"):
         lost.append(f"its {len(recording.annotations)} annotations")
-    if kind not in ("csv", "tsv"):
+    if kind not in TABLES:
         lost += [
             f"its text column {name!r}" for name, _ in recording.extras.get("text_columns", ())
         ]
@@ -188,8 +196,10 @@ def _carry_along(source: Path, recording: io.Recording, target: Path) -> list[st
 
 
 def _write_spans(spans: dict[int, Spans], names: dict[int, str], path: Path) -> None:
-    with staged(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        table = csv.writer(file)
-        table.writerow(["channel", "name", "start (s)", "end (s)"])
-        for index, rows in spans.items():
-            table.writerows([index, as_text(names[index]), *row] for row in rows.round(6).tolist())
+    rows = (
+        [index, as_text(names[index]), *span]
+        for index, found in spans.items()
+        for span in found.round(6).tolist()
+    )
+    with staged(path) as partial:
+        write_rows([["channel", "name", "start (s)", "end (s)"], *rows], partial)

@@ -16,7 +16,7 @@ from ecgjax.api import arguments, functions
 from ecgjax.bulk.stamps import InputChanged, Stamps, check_unchanged
 from ecgjax.bulk.tasks import Tell
 from ecgjax.filters.params import Params
-from ecgjax.io import atomic
+from ecgjax.io import atomic, permissions
 from ecgjax.io.datasets import DataSet, Records
 from ecgjax.io.npy_array import NpyArray
 from ecgjax.methods.status import Status
@@ -40,7 +40,7 @@ def leads_of(dataset: DataSet, wanted: Sequence[str] | None) -> list[int] | slic
 def job_of(signals: Records, fs: float, method: str, options: arguments.Options) -> arguments.Job:
     with np.errstate(over="ignore"):  # what float32 cannot hold is missing
         signals = np.ascontiguousarray(signals, np.result_type(np.float32, signals.dtype).type)
-        return arguments.prepare(signals, fs, method, options | {"lead_axis": 1})
+        return arguments.prepare(signals, fs, method, options | {"lead_axis": 1}).on_host()
 
 
 def few_at_a_time(dataset: DataSet, options: arguments.Options) -> Iterator[arguments.Job]:
@@ -54,7 +54,7 @@ def few_at_a_time(dataset: DataSet, options: arguments.Options) -> Iterator[argu
 def work_folder(target: Path) -> Iterator[Path]:
     """After a failure it stays, if it holds records that the next run can go on from."""
     work = target.with_name(f"{atomic.scratch_prefix(target)}work")
-    work.mkdir(exist_ok=True)
+    work.mkdir(permissions.OWNER, exist_ok=True)
     try:
         yield work
     except BaseException as error:
@@ -80,7 +80,7 @@ class Denoising:
         output, done = _resumed(dataset, work, state)
         if done.records:
             self.tell(f"going on from record {done.records}")
-        self.advance(done.records / dataset.size("record"))
+        self.advance(done.records / dataset.size("record") if dataset.size("record") else 1)
 
         def store(records: slice, clean: Records) -> None:
             dataset.put(output, records, clean)
@@ -103,11 +103,12 @@ class Denoising:
     def _denoised(self, records: slice) -> Records:
         dataset, leads = self.dataset, self.leads
         piece = dataset.stored(records)
-        signals = dataset.masked(piece[:, leads])
+        signals = dataset.unpacked(piece[:, leads])
         job = job_of(signals, dataset.fs, self.params.method, self.options)
         clean, status = map(np.asarray, functions.denoise_job(job, self.params))
         spoilt = (np.isfinite(signals) > np.isfinite(clean)).any((1, 2))
         passed = spoilt | (status >= Status.FLAT).all(-1)
+        clean = dataset.packed(clean)
         if not isinstance(leads, slice) or passed.any() or dataset.fills.size:
             whole = piece.astype(dataset.dtype)
             whole[:, leads] = clean

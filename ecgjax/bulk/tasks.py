@@ -11,12 +11,14 @@ from typing import NamedTuple
 
 from ecgjax.bulk import notes
 from ecgjax.bulk.rows import FIRST_HEADINGS
-from ecgjax.io import datasets, wfdb_record
+from ecgjax.io import datasets, permissions
 from ecgjax.io.datasets import Choice, DataSet
 from ecgjax.io.formats import FORMATS, WRITTEN, by_content, by_ending, format_of, locate, read_all
+from ecgjax.io.gzipped import plain_name, with_addition
 from ecgjax.io.leads import Selection, select_leads
 from ecgjax.io.peek import peek
 from ecgjax.io.recording import Recording
+from ecgjax.io.wfdb import record as wfdb_record
 
 FIGURE, SPANS = ".png", ".quality.csv"
 
@@ -37,7 +39,7 @@ def open_all(
     path: Path, fs: float | None, leads: list[str] | None, tell: Tell
 ) -> list[tuple[Recording, Selection]]:
     """Read a file's recordings and choose their leads, telling of anything that was in doubt."""
-    with _doubts_told(path, tell) as notices:
+    with doubts_told(path, tell) as notices:
         recordings = read_all(path, fs)
         selections = [select_leads(recording, leads) for recording in recordings]
         notices += [chosen.notice for chosen in selections]
@@ -47,12 +49,12 @@ def open_all(
 def open_set(
     path: Path, choice: Choice, fs: float | None, scratch: Path, tell: Tell, stack: ExitStack
 ) -> DataSet:
-    with _doubts_told(path, tell):
+    with doubts_told(path, tell):
         return stack.enter_context(datasets.opened(path, choice, fs, scratch))
 
 
 @contextmanager
-def _doubts_told(path: Path, tell: Tell) -> Iterator[list[str]]:
+def doubts_told(path: Path, tell: Tell) -> Iterator[list[str]]:
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", UserWarning)
         yield (more := list[str]())
@@ -119,7 +121,10 @@ def told(source: Path, tell: Tell) -> Iterator[list[Exception]]:
 
 
 def find(inputs: Iterable[Path], skip: Path | None = None, sets: bool = False) -> Found:
-    """In folders, it looks for data sets if `sets`, and else for recordings."""
+    """In folders, it looks for data sets if `sets`, and else for recordings.
+
+    From then on, nothing that the running command writes is more readable than what was found.
+    """
     is_wanted = datasets.kind_of if sets else _is_recording
     found: dict[Path, tuple[Path, Path]] = {}
     listed, searched = set(), set()
@@ -140,13 +145,15 @@ def find(inputs: Iterable[Path], skip: Path | None = None, sets: bool = False) -
             found.setdefault(source.resolve(), (source, name))
     names = dict(found.values())
     # What is a part of a recording, or was made from one of these, is none itself.
-    spoken_for = {part for source in names for part in files_of(source) if part != source}
+    files = {source: files_of(source) for source in names}
+    spoken_for = {part for source in names for part in files[source] if part != source}
     ids = {notes.source_id(source) for source in names}
     spoken_for |= {
         x for folder in {p.parent for p in listed} for x in notes.outputs_in(folder, ids)
     }
     others = listed - searched - spoken_for - set(names)
     names = {source: name for source, name in names.items() if source not in searched & spoken_for}
+    permissions.add_inputs(path for source in names for path in files[source])
     return Found(names, Counter(path.suffix.lower() or "no ending" for path in others))
 
 
@@ -169,7 +176,7 @@ def _is_recording(path: Path) -> bool:
         if by_ending(path) == "csv" and peek(path).has(FIRST_HEADINGS):
             return False  # what `measure` wrote
     # In a folder, a .txt of no device's layout is far more often a note than a table.
-    if by_ending(path) and path.suffix.lower() != ".txt":
+    if by_ending(path) and plain_name(path).suffix.lower() != ".txt":
         return True
     with suppress(OSError):
         return path.is_file() and bool(by_content(path))
@@ -187,16 +194,16 @@ def plan(sources: dict[Path, Path], folder: Path, format_name: str | None) -> li
             names[source] = source.resolve().parent.relative_to(root) / names[source].name
     for rivals in _clashes(names):
         for source in rivals:
-            names[source] = names[source].with_stem(f"{names[source].stem}_{source.suffix[1:]}")
+            names[source] = with_addition(names[source], f"_{source.suffix[1:]}")
     while clashes := _clashes(names):
         for number, source in enumerate(clashes[0], 1):
-            names[source] = names[source].with_stem(f"{names[source].stem}_{number}")
+            names[source] = with_addition(names[source], f"_{number}")
     return [Task(source, folder / name) for source, name in names.items()]
 
 
 def labels(sources: dict[Path, Path]) -> list[str]:
     """Each input's name without its ending, or its whole path where that would be ambiguous."""
-    names = {source: name.parent / name.stem for source, name in sources.items()}
+    names = {source: name.parent / plain_name(name).stem for source, name in sources.items()}
     rivals = {source for group in _clashes(names) for source in group}
     return [(source if source in rivals else name).as_posix() for source, name in names.items()]
 
@@ -209,9 +216,10 @@ def _output_name(source: Path, name: Path, format_name: str | None) -> Path:
             return name.with_suffix(f".{format_name}") if format_name else name
         return Path(name.name or "_")
     chosen = format_name or (own if FORMATS[own].write else "wfdb")
+    plain = plain_name(name)
     if chosen == "wfdb":
-        return name.with_name(re.sub(r"[^-\w]", "_", name.stem, flags=re.ASCII) + ".hea")
-    return name if chosen == by_ending(name) else name.with_suffix(FORMATS[chosen].suffixes[0])
+        return name.with_name(re.sub(r"[^-\w]", "_", plain.stem, flags=re.ASCII) + ".hea")
+    return name if chosen == by_ending(name) else plain.with_suffix(FORMATS[chosen].suffixes[0])
 
 
 def _clashes(names: dict[Path, Path]) -> list[list[Path]]:

@@ -1,9 +1,11 @@
 """The command line. A command imports JAX only when it runs, so that --help is quick."""
 
+import warnings
+
 import typer
 
-from ecgjax.cli import adapt, demo, denoise, evaluate, measure, tune
-from ecgjax.cli.common import command
+from ecgjax.cli import adapt, demo, denoise, evaluate, interrupts, measure, tune
+from ecgjax.cli.common import command, say
 
 app = typer.Typer(
     help="Remove noise from electrocardiograms. Research software, not a medical device.",
@@ -18,4 +20,6 @@ for function in COMMANDS:
 
 
 def main() -> None:
-    app()
+    warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+    with interrupts.handled():
+        app()

@@ -6,7 +6,15 @@ from typing import Annotated
 
 import typer
 
-from ecgjax.cli.common import FsOption, LeadsOption, OverwriteOption, leads_of, progress, say
+from ecgjax.cli.common import (
+    FsOption,
+    LeadsOption,
+    OverwriteOption,
+    leads_of,
+    progress,
+    say,
+)
+from ecgjax.io.names import printable
 
 
 def adapt(
@@ -47,6 +55,6 @@ def adapt(
     typer.echo(f"On the part that was held out:\n  gain: {before.gain:.1f} -> {after.gain:.1f} dB")
     for kind, share in before.kept.items():
         typer.echo(f"  kept of {kind}: {share:.0%} -> {after.kept[kind]:.0%}")
-    typer.echo(f"saved {output}")
+    typer.echo(printable(f"saved {output}"))
     for warning in told:
         say(f"warning: {warning.message}")

@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ecgjax.io import permissions
+from ecgjax.io.names import printable
+
 if TYPE_CHECKING:
     import numpy as np
     from rich.progress import Progress
@@ -44,12 +47,13 @@ ProcessIdOption = Annotated[int | None, typer.Option(envvar="ECGJAX_PROCESS_ID")
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Bad input ends in one line and status 2."""
+    """Bad input ends in one line and status 2. Outputs are no more readable than the inputs."""
 
     @functools.wraps(function)
     def run(*args: Any, **kwargs: Any) -> None:
         try:
-            function(*args, **kwargs)
+            with permissions.private_by_default():
+                function(*args, **kwargs)
         except (ValueError, OSError) as error:
             say(f"error: {error}")
             raise typer.Exit(2) from error
@@ -83,7 +87,8 @@ def leads_of(path: Path, fs: float | None, leads: str | None) -> list[tuple[floa
         recording, selection = open_ecg(path, fs, listed(leads), say)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
-    return [(recording.channels[i].fs, recording.channels[i].samples) for i in selection.indices]
+    chosen = (recording.channels[index] for index in selection.indices)
+    return [(lead.fs, lead.samples) for lead in chosen]
 
 
 def conclude(passed_over: Mapping[str, int], failures: int, inputs: int) -> None:
@@ -100,7 +105,7 @@ def cache_folder() -> Path:
 
 
 def say(message: str) -> None:
-    typer.echo(message, err=True)
+    typer.echo(printable(message), err=True)
 
 
 def progress() -> "Progress":

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from ecgjax.cli.common import MethodOption
+from ecgjax.io.names import printable
 
 FS, SECONDS, SIGNALS, SNR = 250, 30, 8, 0
 NOISES = ("white", "pink", "brown", "mains")
@@ -37,4 +38,4 @@ def demo(
         typer.echo(f"  {kind:5} noise: SNR up by {row.mean():4.1f} ± {row.std():.1f} dB")
     traces = [plotting.Trace(f"{NOISES[i]} (mV)", FS, noisy[i, i], denoised[i, i]) for i in (0, 1)]
     plotting.save(plotting.before_and_after(traces, f"Synthetic ECG at {SNR} dB", 10), output)
-    typer.echo(f"saved {output}")
+    typer.echo(printable(f"saved {output}"))

@@ -1,15 +1,15 @@
 """`ecgjax evaluate`"""
 
+from functools import partial
 from io import StringIO
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ecgjax.cli.common import (
     CoordinatorOption,
     FsOption,
-    LeadsOption,
     ProcessesOption,
     ProcessIdOption,
     cache_folder,
@@ -18,8 +18,15 @@ from ecgjax.cli.common import (
     progress,
     say,
 )
+from ecgjax.io.names import printable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ecgjax.evaluation.loading import Clips, Cutting
 
 SYNTHETIC_RATE, SYNTHETIC_RECORDS = 250, 16
+TABLE, FIGURE, COMPARISON = "evaluation.csv", "evaluation.png", "comparison.csv"
 
 
 def evaluate(
@@ -30,15 +37,29 @@ def evaluate(
         "results"
     ),
     database: Annotated[str | None, typer.Option(help="A PhysioNet database, by name.")] = None,
-    methods: Annotated[str, typer.Option(help="With commas.")] = "auto,eks,diff-eks",
+    methods: Annotated[
+        str, typer.Option(help="With commas. The baselines are highpass, bandpass and wavelet.")
+    ] = "auto,eks,diff-eks",
     params: Annotated[list[Path] | None, typer.Option(help="Tuned parameters to add.")] = None,
     noises: Annotated[str, typer.Option(help="Of white,pink,brown,mains,ma,em,bw.")] = "white,pink",
     snrs: Annotated[str, typer.Option(help="Input SNRs in dB.")] = "-5,0,5,10",
+    metrics: Annotated[
+        str | None,
+        typer.Option(
+            help="Of snr_improvement, prd, correlation, msewprd, r_error, st_error, t_error, "
+            "qt_error, beats_erased and beats_drawn, with commas. By default the first four."
+        ),
+    ] = None,
+    against: Annotated[
+        str | None, typer.Option(metavar="METHOD", help="Test the others against this one.")
+    ] = None,
     nstdb: Annotated[Path | None, typer.Option(help="Holds ma, em and bw; else PhysioNet.")] = None,
     seconds: Annotated[float, typer.Option(min=2, help="The length of a clip.")] = 30,
     clips: Annotated[int, typer.Option(min=1, help="Clips from each record.")] = 1,
     fs: FsOption = None,
-    leads: LeadsOption = None,
+    leads: Annotated[
+        str | None, typer.Option(help="A lead, several with commas, or 'all'; else the first.")
+    ] = None,
     seed: int = 0,
     coordinator: CoordinatorOption = None,
     processes: ProcessesOption = None,
@@ -48,67 +69,122 @@ def evaluate(
     import jax
     import pandas as pd
 
-    from ecgjax import evaluation, io, plotting
-    from ecgjax.api.stored import default_params, load_params
+    from ecgjax import evaluation
+    from ecgjax.api.stored import load_params
     from ecgjax.bulk import tasks
-    from ecgjax.evaluation import sources
+    from ecgjax.evaluation import loading, physionet, scoring, sources, sweeps
     from ecgjax.execution import cluster
-    from ecgjax.io.atomic import staged
 
     cluster.join(coordinator, processes, process_id)
-    chosen = {name: default_params(name) for name in listed(methods)}
+    chosen: dict[str, Any] = {name: name for name in listed(methods)}
+    for name in chosen:
+        sweeps.check_name(name)
     chosen |= {str(path): load_params(path) for path in params or ()}
-    levels, kinds = numbers(snrs, "--snrs"), listed(noises)
+    if against is not None and against not in chosen:
+        raise ValueError(f"--against takes one of the methods {', '.join(chosen)}, not {against!r}")
+    levels, kinds, named = numbers(snrs, "--snrs"), listed(noises), listed(leads)
+    columns = [*scoring.by_column(listed(metrics) or [*scoring.WAVEFORM])]
+    cache = cache_folder() / "physionet"
     paths = list(tasks.find(inputs or (), output).names)
-    paths += sources.physionet(database, cache_folder() / "physionet") if database else []
-    table_path, figure_path = output / "evaluation.csv", output / "evaluation.png"
-    tasks.spare(paths, table_path)
-    records = [kind for kind in kinds if kind in sources.RECORDED]
-    if records and not nstdb:
-        nstdb = sources.physionet("nstdb", cache_folder() / "physionet", records)[0].parent
-    noise_records = {kind: io.read(Path(nstdb or "", kind)) for kind in records}
+    paths += physionet.headers(database, cache) if database else []
+    for name in (TABLE, COMPARISON):
+        tasks.spare(paths, output / name)
+    if (records := [kind for kind in kinds if kind in sources.RECORDED]) and not nstdb:
+        nstdb = physionet.headers("nstdb", cache, records)[0].parent
 
-    heart_key, key = jax.random.split(jax.random.key(seed))
-    by_rate: dict[float, dict[str, object]] = {}
-    if not paths:
-        rate = fs or SYNTHETIC_RATE
-        hearts = evaluation.synthetic_ecg(heart_key, rate, seconds, count=SYNTHETIC_RECORDS * clips)
-        by_rate[rate] = {
-            f"synthetic {i}": hearts.signal[i] for i in cluster.share(range(len(hearts.signal)))
-        }
-    failures = 0
-    for path in cluster.share(paths):
-        try:
-            recording, selection = tasks.open_ecg(path, fs, listed(leads), say)
-            lead = selection.indices[0]
-            found = sources.reference_clips(recording, lead, seconds, clips)
-            if not len(found):
-                raise ValueError(f"it has no whole clip of {seconds:g} s; lower --seconds")
-        except (ValueError, OSError) as error:
-            say(f"error: {path}: {error}")
-            failures += 1
-            continue
-        named = {f"{path.with_suffix('')}#{i}": clip for i, clip in enumerate(found)}
-        by_rate.setdefault(recording.channels[lead].fs, {}).update(named)
-
+    signal_key, key = jax.random.split(jax.random.key(seed))
+    cutting = loading.Cutting(seconds, named[0] if len(named) == 1 else named or None, clips, fs)
+    batches, failures = _recorded(paths, cutting) if paths else (_synthetic(signal_key, cutting), 0)
     tables = []
     with progress() as bar:
-        for rate, kind in bar.track([(r, k) for r in by_rate for k in kinds], description="sweep"):
-            recorded = {
-                k: sources.recorded_noise(noise_records[k], rate) for k in {kind} & {*records}
-            }
-            names, clean = zip(*by_rate[rate].items(), strict=True)
-            cases = {"methods": chosen, "noises": [kind], "snrs": levels, "recorded": recorded}
-            tables.append(evaluation.sweep(key, clean, rate, names=names, **cases))  # type: ignore[arg-type]
+        for batch in batches:
+            recorded = evaluation.load_noise(nstdb, batch.fs) if nstdb and records else {}
+            options = {"methods": chosen, "snrs": levels, "metrics": columns, "recorded": recorded}
+            options |= {"names": batch.names} | _lead_options(batch)
+            for kind in bar.track(kinds, description="sweep"):
+                table = evaluation.sweep(key, batch.signal, batch.fs, noises=[kind], **options)  # type: ignore[arg-type]
+                tables.append(table)
     parts = cluster.gather(pd.concat(tables).to_csv(index=False) if tables else "")
     if not any(parts):
         raise ValueError("no recording could be used")
-    if not cluster.is_first():
-        raise typer.Exit(bool(failures))
-    table = pd.concat(pd.read_csv(StringIO(part)) for part in parts if part)
-    with staged(table_path) as partial:
-        table.to_csv(partial, index=False)
-    plotting.save(plotting.sweep_figure(table), figure_path)
-    means = table.pivot_table("snr_improvement", ["noise", "method"], "snr", sort=False)
-    typer.echo(f"Mean SNR improvement in dB\n{means.round(1)}\nsaved {table_path}, {figure_path}")
+    if cluster.is_first():
+        names = {"record": str, "method": str}
+        tables = [pd.read_csv(StringIO(part), converters=names) for part in parts if part]
+        table = pd.concat(tables, ignore_index=True)
+        _report(table, listed(metrics) or columns[:1], against, output)
     raise typer.Exit(bool(failures))
+
+
+def _recorded(paths: list[Path], cutting: "Cutting") -> tuple[list["Clips"], int]:
+    """A batch for each rate and set of leads, and how many recordings failed."""
+    from ecgjax.evaluation import loading
+    from ecgjax.execution import cluster
+
+    by_kind, failures = dict[Any, list[loading.Clips]](), 0
+    for path in cluster.share(paths):
+        try:
+            found = cutting.of(path, str(path.with_suffix("")), say)
+            if not found.names:
+                raise ValueError(f"it has no whole clip of {cutting.seconds:g} s; lower --seconds")
+            by_kind.setdefault(loading.kind_of(found), []).append(found)
+        except (ValueError, OSError) as error:
+            say(f"error: {path}: {error}")
+            failures += 1
+    return [*map(loading.joined, by_kind.values())], failures
+
+
+def _synthetic(key: Any, cutting: "Cutting") -> list["Clips"]:
+    import numpy as np
+
+    from ecgjax.evaluation import Clips, synthetic_ecg
+    from ecgjax.execution import cluster
+
+    if cutting.has_lead_axis:
+        raise ValueError("synthetic ECG has one lead; give recordings for several --leads")
+    fs, count = cutting.fs or SYNTHETIC_RATE, SYNTHETIC_RECORDS * (cutting.clips or 1)
+    signal = np.asarray(synthetic_ecg(key, fs, cutting.seconds, count=count).signal)
+    own = [*cluster.share(range(count))]
+    return [Clips(signal[own], fs, [f"synthetic {i}" for i in own], None)] if own else []
+
+
+def _lead_options(batch: "Clips") -> dict[str, Any]:
+    from ecgjax.evaluation.electrodes import lead_matrix
+
+    if batch.leads is None:
+        return {}
+    try:
+        lead_matrix(batch.leads)
+    except ValueError as error:
+        say(f"each lead gets noise of its own, since {error}")
+        return {"lead_axis": 1}
+    return {"lead_axis": 1, "leads": batch.leads}
+
+
+def _report(table: "pd.DataFrame", shown: list[str], against: str | None, folder: Path) -> None:
+    import pandas as pd
+
+    from ecgjax import evaluation, plotting
+
+    saved = [folder / TABLE, folder / FIGURE]
+    _write(table, folder / TABLE)
+    plotting.save(evaluation.plot(table, shown), folder / FIGURE)
+    for metric in shown:
+        means = table.groupby(["noise", table.method.map(printable), "snr"], sort=False)
+        means = means[metric].mean().unstack(sort=False)
+        typer.echo(f"Mean {metric}\n{means.to_string(float_format='%.3g')}")
+    if against is not None:
+        compare = partial(evaluation.compare, table, against, by=["noise", "snr"])
+        tests = {metric: compare(metric=metric, correction="holm") for metric in shown}
+        _write(pd.concat(tests, names=["metric"]).reset_index(), folder / COMPARISON)
+        saved.append(folder / COMPARISON)
+    typer.echo(printable(f"saved {', '.join(map(str, saved))}"))
+
+
+def _write(table: "pd.DataFrame", path: Path) -> None:
+    from ecgjax.io.atomic import staged
+    from ecgjax.io.tables.writer import as_text, write_rows
+
+    names = {name: table[name].map(as_text) for name in ("record", "method") if name in table}
+    cells = table.assign(**names).astype(object).where(table.notna(), "")
+    with staged(path) as new:
+        write_rows([table.columns, *cells.to_numpy()], new)

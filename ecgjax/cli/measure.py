@@ -30,6 +30,9 @@ def measure(
         float | None, typer.Option(metavar="SECONDS", help="A row for each span of this length.")
     ] = None,
     per_beat: Annotated[bool, typer.Option("--per-beat", help="A row for each beat.")] = False,
+    per_lead: Annotated[
+        bool, typer.Option("--per-lead", help="A row of amplitudes and ST levels for each lead.")
+    ] = False,
     annotations: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="Write each lead's marks there, for WFDB.")
     ] = None,
@@ -42,9 +45,12 @@ def measure(
     id_variable: Annotated[
         str | None, typer.Option(metavar="NAME", help="The array that names a data set's records.")
     ] = None,
+    lead_names: Annotated[
+        str | None, typer.Option(metavar="I,II,...", help="Of all a data set's leads, in order.")
+    ] = None,
     overwrite: OverwriteOption = False,
 ) -> None:
-    """Measure the heart rate, PR, QRS, QT and QTc of recordings."""
+    """Measure the heart rate, intervals, variability, axes and amplitudes of recordings."""
     from ecgjax.bulk import measurements, tasks
     from ecgjax.io import datasets
 
@@ -52,9 +58,21 @@ def measure(
         raise ValueError(f"--every takes one second or more, not {every:g}")
     if every and per_beat:
         raise ValueError("a row is either a span, by --every, or a beat, by --per-beat; choose one")
+    if per_lead and per_beat:
+        raise ValueError("a row is a lead, by --per-lead, or a beat, by --per-beat; choose one")
     options, arrays = heart_rate_of(heart_rate), datasets.chosen(listed(axes), variable)
     settings = measurements.Settings(
-        options, fs, listed(leads), every, per_beat, annotations, plot, arrays, id_variable
+        options,
+        fs,
+        listed(leads),
+        every,
+        per_beat,
+        annotations,
+        plot,
+        arrays,
+        id_variable,
+        per_lead,
+        listed(lead_names),
     )
     found = tasks.find(inputs, sets=any(arrays) or bool(id_variable))
     with progress() as bar:

@@ -17,6 +17,7 @@ from ecgjax.cli.common import (
     leads_of,
     listed,
 )
+from ecgjax.io.names import printable
 
 
 def tune(
@@ -80,4 +81,5 @@ def tune(
     tuned = tuning.tune_rows(jobs, start, descent, cluster.summed)
     if cluster.is_first():
         stored.save_params(tuned.params, output)
-        typer.echo(f"loss {tuned.losses[0]:.3f} -> {tuned.losses[-1]:.3f}; saved {output}")
+        first, last = tuned.losses[0], tuned.losses[-1]
+        typer.echo(printable(f"loss {first:.3f} -> {last:.3f}; saved {output}"))

@@ -1,24 +1,6 @@
-"""Recordings in files: one module per format."""
+"""Recordings in files."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+import lazy_loader
 
-if TYPE_CHECKING:
-    from ecgjax.io.formats import read, write
-    from ecgjax.io.leads import select_leads
-    from ecgjax.io.recording import Annotation, Channel, Recording
-
-__all__ = ["Annotation", "Channel", "Recording", "read", "select_leads", "write"]
-
-# Loaded on first use, so that saving parameters through `atomic` loads no file library.
-_HOMES = {"read": "formats", "write": "formats", "select_leads": "leads"}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module 'ecgjax.io' has no attribute {name!r}")
-    return getattr(import_module(f"ecgjax.io.{_HOMES.get(name, 'recording')}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+# The names in __init__.pyi load on first use, so that saving parameters loads no file library.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ecgjax.io import cells, leads, rates, timeline, units
+from ecgjax.io import leads, rates, timeline, units
+from ecgjax.io.tables import cells
 from ecgjax.io.timeline import Timeline
 
 TIME = re.compile(
@@ -77,7 +78,7 @@ def _seconds_in_unit(column: Series, stated: float | None) -> float | None:
         return 1.0
     if "interval" in column.name.lower() or (column.name and INDEX.match(column.name)):
         return None
-    if seconds := units.seconds_in(column.unit or re.split(r"[\s_/.-]+", column.name)[-1]):
+    if seconds := units.seconds_of_column(column.name, column.unit):
         return seconds
     if column.unit and not TIME.search(column.name):
         return None

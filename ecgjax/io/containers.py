@@ -11,8 +11,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Real
 
-from ecgjax.io import hdf5, hdf5_fills, hdf5_gzip, hdf5_writer, rates, room
+from ecgjax.io import rates, room
 from ecgjax.io.boxes import Stored
+from ecgjax.io.hdf5 import chunks as hdf5_gzip
+from ecgjax.io.hdf5 import files as hdf5
+from ecgjax.io.hdf5 import fills as hdf5_fills
+from ecgjax.io.hdf5 import writer as hdf5_writer
+from ecgjax.io.hdf5.fills import Packing
 from ecgjax.io.npy_array import NpyArray, read_header
 
 MOST_BYTES = 128 << 30  # of a file, of all that it unpacks to, and of the array
@@ -40,6 +45,9 @@ class Container(Protocol):
     def fills(self, name: str) -> Fills:
         """The values that mark a missing sample in this array, besides NaN."""
         return np.zeros(0)
+
+    def packing(self, name: str) -> Packing:
+        return Packing()
 
     def column(self, name: str, count: int) -> np.ndarray | None:
         """The array of this name, if it is a list of so many numbers or texts."""
@@ -176,6 +184,9 @@ class Hdf5(Container):
 
     def fills(self, name: str) -> Fills:
         return hdf5_fills.of(self._file[name])
+
+    def packing(self, name: str) -> Packing:
+        return hdf5_fills.packing_of(self._file[name])
 
     def column(self, name: str, count: int) -> np.ndarray | None:
         if (dataset := dict(hdf5.datasets(self._file, DEEPEST, texts=True)).get(name)) is None:

@@ -6,15 +6,19 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Real
 
-from ecgjax.io import boxes, containers, hdf5, matfile, npy, npy_array, rates, room
+from ecgjax.io import boxes, containers, npy, npy_array, rates, room
 from ecgjax.io.boxes import Box, Stored
 from ecgjax.io.containers import Container, Fills, Listed
+from ecgjax.io.hdf5 import files as hdf5
+from ecgjax.io.hdf5.fills import Packing
+from ecgjax.io.matlab import matfile
 from ecgjax.io.npy_array import Header, NpyArray
 from ecgjax.io.peek import peek
 from ecgjax.pipeline.plan import MOST_LEADS
@@ -23,6 +27,7 @@ from ecgjax.windows import Windows
 AXES = ("record", "lead", "time")
 PIECE = 1 << 23  # samples, with the padding and the overlaps of their windows
 LEAST_SAMPLES = 17
+EXACT = 1 << 24  # float32 holds every whole number up to this
 
 Records = Real[np.ndarray, "records leads n"]
 
@@ -72,14 +77,21 @@ class DataSet:
     array: Stored
     fs: float
     fills: Fills
+    packing: Packing
 
     def size(self, axis: str) -> int:
         return self.array.shape[self.axes.index(axis)] if axis in self.axes else 1
 
-    @property
+    @cached_property
     def dtype(self) -> np.dtype:
         """Of the output. Whole numbers would round what is filtered, and may not go below zero."""
-        return self.array.dtype if self.array.dtype.kind == "f" else np.dtype(np.float32)
+        if self.array.dtype.kind == "f":
+            return self.array.dtype
+        is_exact = abs(self.packing.zero) < EXACT / 256  # which leaves 8 bits for fractions
+        if is_exact and self.array.dtype.itemsize > 2:  # what passes through must not be rounded
+            pieces = (self.array[box] for box in boxes.covering(self.array.shape, self.chunk))
+            is_exact = all(self.is_fill(x[(x < -EXACT) | (x > EXACT)]).all() for x in pieces)
+        return np.dtype(np.float32 if is_exact else np.float64)
 
     @property
     def chunk(self) -> tuple[int, ...] | None:
@@ -88,7 +100,7 @@ class DataSet:
     @property
     def records_in_chunk(self) -> int:
         count = dict(zip(self.axes, self.chunk or (), strict=False)).get("record", 1)
-        return min(count, self.size("record"))
+        return min(count, self.size("record")) or 1
 
     @property
     def records_in_piece(self) -> int:
@@ -110,12 +122,23 @@ class DataSet:
     def is_fill(self, piece: Records) -> Bool[np.ndarray, "records leads n"]:
         return np.isin(piece, self.fills)
 
-    def masked(self, piece: Records) -> Records:
-        """With NaN for the fill values."""
-        return np.where(self.is_fill(piece), np.float32("nan"), piece) if self.fills.size else piece
+    def unpacked(self, piece: Records) -> Records:
+        """The samples that these stored values stand for, with NaN for the fill values."""
+        samples = piece
+        if self.packing != Packing():
+            exact = piece.astype(np.result_type(piece.dtype, np.float32), copy=False)
+            samples = self.packing.scale * (exact - self.packing.zero)
+        if self.fills.size:
+            samples = np.where(self.is_fill(piece), np.float32("nan"), samples)
+        return samples
+
+    def packed(self, samples: Records) -> Records:
+        """The values to store, so that the array's attributes hold for the output too."""
+        scale, zero = self.packing
+        return samples if self.packing == Packing() else samples.astype(self.dtype) / scale + zero
 
     def read(self, records: slice) -> Records:
-        return self.masked(self.stored(records))
+        return self.unpacked(self.stored(records))
 
     def blank(self, path: Path) -> NpyArray:
         """Room for the output's array."""
@@ -163,9 +186,8 @@ def opened(path: Path, choice: Choice, fs: float | None, scratch: Path) -> Itera
             raise ValueError(f"{rate:g} Hz is no sampling rate")
         rates.check_given(fs, [rate])
         array = container.open(name, scratch)
-        yield _in_short_chunks(
-            DataSet(container, name, axes, array, rate, container.fills(name)), scratch
-        )
+        meaning = container.fills(name), container.packing(name)
+        yield _in_short_chunks(DataSet(container, name, axes, array, rate, *meaning), scratch)
 
 
 def _in_short_chunks(dataset: DataSet, scratch: Path) -> DataSet:
@@ -207,6 +229,6 @@ def _axes(shape: tuple[int, ...], named: tuple[str, ...]) -> tuple[str, ...]:
     if len(named) != len(shape):
         raise ValueError(f"--axes names {len(named)} axes, and the array has the shape {shape}")
     sizes = dict(zip(named, shape, strict=True))
-    if not all(shape) or sizes["time"] < LEAST_SAMPLES or sizes.get("lead", 1) > MOST_LEADS:
+    if sizes["time"] < LEAST_SAMPLES or not 0 < sizes.get("lead", 1) <= MOST_LEADS:
         raise ValueError(f"by --axes the array has {sizes}, which no ECG has; is that their order?")
     return named

@@ -9,19 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecgjax.io import (
-    datasets,
-    edf,
-    edf_writer,
-    mat,
-    matfile,
-    npy,
-    rates,
-    room,
-    table,
-    wfdb_record,
-    wfdb_writer,
-)
+from ecgjax.io import datasets, gzipped, npy, permissions, rates, room
 from ecgjax.io.atomic import staged
 from ecgjax.io.devices import (
     aecg,
@@ -42,9 +30,18 @@ from ecgjax.io.devices import (
     shimmer,
     withings,
 )
+from ecgjax.io.edf import reader as edf_reader
+from ecgjax.io.edf import writer as edf_writer
+from ecgjax.io.matlab import matfile
+from ecgjax.io.matlab import reader as matlab_reader
 from ecgjax.io.peek import Peek, peek
 from ecgjax.io.recording import Recording
-from ecgjax.io.wfdb_header import sibling
+from ecgjax.io.tables import bids
+from ecgjax.io.tables import reader as table_reader
+from ecgjax.io.tables import writer as table_writer
+from ecgjax.io.wfdb import record as wfdb_record
+from ecgjax.io.wfdb import writer as wfdb_writer
+from ecgjax.io.wfdb.header import sibling
 
 MIB, GIB = 1 << 20, 1 << 30
 
@@ -66,8 +63,8 @@ FORMATS = {  # the first that claims a file has it
     "wfdb": Format(
         wfdb_record.read, suffixes=(".hea",), write=wfdb_writer.write, files=wfdb_record.files
     ),
-    "edf": Format(edf.read, edf.claims, suffixes=(".edf",), write=edf_writer.write),
-    "bdf": Format(edf.read, edf.claims_bdf, suffixes=(".bdf",)),
+    "edf": Format(edf_reader.read, edf_reader.claims, suffixes=(".edf",), write=edf_writer.write),
+    "bdf": Format(edf_reader.read, edf_reader.claims_bdf, suffixes=(".bdf",)),
     "npy": Format(npy.read, npy.claims, suffixes=(".npy",), write=npy.write),
     "ISHNE": _device(ishne, 64 * GIB),
     "DICOM": _device(dicom, 256 * MIB),
@@ -77,7 +74,9 @@ FORMATS = {  # the first that claims a file has it
     "SCP-ECG": Format(scp.read, scp.claims, 4 * MIB, (".scp",)),
     "BIOPAC .mat": _device(biopac_mat, 8 * GIB),
     "LabChart .mat": _device(labchart_mat, 8 * GIB),
-    "mat": Format(mat.read, matfile.is_matlab, 8 * GIB, (".mat",), files=mat.files),
+    "mat": Format(
+        matlab_reader.read, matfile.is_matlab, 8 * GIB, (".mat",), files=matlab_reader.files
+    ),
     "BIOPAC .acq": Format(biopac_acq.read, biopac_acq.claims, GIB, (".acq",)),
     "BIOPAC text": _device(biopac_text, 2 * GIB),
     "LabChart text": _device(labchart_text, 2 * GIB),
@@ -87,14 +86,25 @@ FORMATS = {  # the first that claims a file has it
     "OpenBCI": _device(openbci, 2 * GIB),
     "Withings": _device(withings, 256 * MIB),
     "serial log": _device(serial_log, 2 * GIB),
-    "csv": Format(table.read, most_bytes=8 * GIB, suffixes=(".csv",), write=table.write),
-    "tsv": Format(table.read, most_bytes=8 * GIB, suffixes=(".tsv", ".txt"), write=table.write),
+    "csv": Format(
+        table_reader.read, most_bytes=8 * GIB, suffixes=(".csv",), write=table_writer.write
+    ),
+    "tsv": Format(
+        table_reader.read,
+        most_bytes=8 * GIB,
+        suffixes=(".tsv", ".txt"),
+        write=table_writer.write,
+        files=bids.files,
+    ),
 }
+TABLES = "csv", "tsv"  # which may be gzipped
 WRITTEN = [name for name, known in FORMATS.items() if known.write]
 
 
 def by_ending(path: Path) -> str | None:
-    return next((n for n, known in FORMATS.items() if path.suffix.lower() in known.suffixes), None)
+    plain = gzipped.plain_name(path)
+    names = FORMATS if plain == path else TABLES
+    return next((name for name in names if plain.suffix.lower() in FORMATS[name].suffixes), None)
 
 
 def by_content(path: Path) -> str | None:
@@ -147,13 +157,14 @@ def read_all(path: str | os.PathLike[str], fs: float | None) -> list[Recording]:
     if fs is not None and not 0 < fs < math.inf:
         raise ValueError(f"fs must be a sampling rate in Hz, not {fs}")
     path = locate(path)
-    if not (size := path.stat().st_size):
+    if not path.stat().st_size:
         raise ValueError(f"{path.name} is empty")
-    if size > (known := FORMATS[name := format_of(path)]).most_bytes:
-        raise ValueError(
-            f"it is larger than the limit of {known.most_bytes / MIB:,.0f} MiB for {name}"
-        )
+    known = FORMATS[name := format_of(path)]
     try:
+        if known.most_bytes < math.inf and gzipped.is_larger(path, known.most_bytes):
+            subject = "what it unpacks to" if gzipped.is_gzipped(path) else "it"
+            limit = known.most_bytes / MIB
+            raise ValueError(f"{subject} is larger than the limit of {limit:,.0f} MiB")
         with np.errstate(all="ignore"):
             found = known.read(path, fs)
     except Exception as error:
@@ -170,16 +181,21 @@ def read_all(path: str | os.PathLike[str], fs: float | None) -> list[Recording]:
         raise ValueError(f"it is damaged, or no whole {name} file: {cause}") from error
     if not (recordings := [found] if isinstance(found, Recording) else found):
         raise ValueError("it holds no recording")
+    restrictions = permissions.restrictions_of(known.files(path))
     for recording in recordings:
         stated = sorted({channel.fs for channel in recording.channels})
         if not all(0 < rate < math.inf for rate in stated):
             raise ValueError(f"it states an impossible sampling rate: {stated}")
         rates.check_given(fs, stated)
+        recording.extras["restrictions"] = restrictions
     return recordings
 
 
 def write(recording: Recording, path: str | os.PathLike[str]) -> None:
-    """Write in the format that the ending names (.hea for WFDB), whole or not at all."""
+    """Write in the format that the ending names (.hea for WFDB), whole or not at all.
+
+    The file is no more readable than one that the recording was read from, or that it replaces.
+    """
     if (writer := FORMATS[by_ending(Path(path)) or "mat"].write) is None:
         endings = ", ".join(FORMATS[name].suffixes[0] for name in WRITTEN)
         raise ValueError(
@@ -187,5 +203,5 @@ def write(recording: Recording, path: str | os.PathLike[str]) -> None:
         )
     if not any(len(channel.samples) for channel in recording.channels):
         raise ValueError("the recording has no samples to write")
-    with staged(path) as partial:
+    with staged(path, restrictions=recording.extras.get("restrictions", frozenset())) as partial:
         writer(recording, partial)

@@ -1,6 +1,14 @@
 """The identifiers of a data set's records, from another array of its file."""
 
+import re
+from collections import Counter
+
+from anyascii import anyascii
+
 from ecgjax.io.datasets import DataSet
+from ecgjax.io.encoding import decoded
+
+LONGEST_NAME = 100  # characters; file systems allow 255 for the whole name
 
 
 def read(dataset: DataSet, name: str) -> list[str]:
@@ -15,8 +23,22 @@ def read(dataset: DataSet, name: str) -> list[str]:
     return [_as_text(value) for value in values.ravel().tolist()]
 
 
+def for_files(identifiers: list[str]) -> list[str]:
+    """A name for each record that WFDB takes and that no other has, whatever the case."""
+    names = [re.sub(r"[^A-Za-z0-9_-]", "_", anyascii(x))[:LONGEST_NAME] for x in identifiers]
+    counts = Counter(name.lower() for name in names)
+    taken = set(counts)
+    for index, name in enumerate(names):
+        if not name or counts[name.lower()] > 1:
+            while name.lower() in taken:
+                name = f"{name}_record{index}" if name else f"record{index}"
+            names[index] = name
+            taken.add(name.lower())
+    return names
+
+
 def _as_text(value: object) -> str:
     if isinstance(value, bytes):
-        return value.decode(errors="replace")
+        return decoded(value)
     # MATLAB stores whole numbers as floats.
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)

@@ -2,49 +2,62 @@
 
 import re
 from pathlib import Path
-from typing import Any
 from xml.etree.ElementTree import Element, TreeBuilder
-from xml.parsers import expat
+from xml.sax import ContentHandler, SAXParseException
+from xml.sax.xmlreader import AttributesImpl
 
-from ecgjax.io import cells
+from defusedxml import EntitiesForbidden
+from defusedxml.expatreader import create_parser
+
+from ecgjax.io import encoding
 
 DEEPEST, MOST_ELEMENTS = 64, 1 << 20
+CHUNK = 1 << 20  # characters
+
+
+class _Tree(ContentHandler):
+    """It builds a tree of limited size. Unlike ElementTree, SAX takes an undeclared prefix."""
+
+    def __init__(self) -> None:
+        self.builder, self._depth, self._count = TreeBuilder(), 0, 0
+
+    def startElement(self, name: str, attrs: AttributesImpl) -> None:
+        self._depth, self._count = self._depth + 1, self._count + 1
+        if self._depth > DEEPEST:
+            raise ValueError(f"its nesting is deeper than the limit of {DEEPEST}")
+        if self._count > MOST_ELEMENTS:
+            raise ValueError(f"it has more than the limit of {MOST_ELEMENTS:,} elements")
+        self.builder.start(name.rpartition(":")[2], dict(attrs.items()))
+
+    def endElement(self, name: str) -> None:
+        self._depth -= 1
+        self.builder.end(name.rpartition(":")[2])
+
+    def characters(self, content: str) -> None:
+        self.builder.data(content)
+
+    def skippedEntity(self, name: str) -> None:
+        raise EntitiesForbidden(name, None, None, None, None, None)
 
 
 def parse(path: Path) -> Element:
     """The tree, with no namespaces in its tags."""
-    builder, parser, depth, count = TreeBuilder(), expat.ParserCreate(), 0, 0
-
-    def start(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal depth, count
-        depth, count = depth + 1, count + 1
-        if depth > DEEPEST:
-            raise ValueError(f"its nesting is deeper than the limit of {DEEPEST}")
-        if count > MOST_ELEMENTS:
-            raise ValueError(f"it has more than the limit of {MOST_ELEMENTS:,} elements")
-        builder.start(tag.rpartition(":")[2], attributes)
-
-    def end(tag: str) -> None:
-        nonlocal depth
-        depth -= 1
-        builder.end(tag.rpartition(":")[2])
-
-    def refuse(name: str, *_: Any) -> None:
-        raise ValueError(f"it uses the entity {name!r}, and ecgjax expands none")
-
-    parser.StartElementHandler, parser.EndElementHandler = start, end
-    parser.CharacterDataHandler, parser.buffer_text = builder.data, True
-    parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse
+    # MUSE's files name an external DTD, which SAX then passes over without fetching it.
+    parser = create_parser(forbid_external=False)
+    parser.setContentHandler(tree := _Tree())
     try:
         # As text, since an editor changes the encoding and leaves its declaration.
-        with path.open(encoding=cells.encoding_of(path), errors="replace") as file:
-            parser.Parse(file.read(1 << 20).lstrip())
-            while chunk := file.read(1 << 20):
-                parser.Parse(chunk)
-        parser.Parse("", True)
-    except expat.ExpatError as error:
-        raise ValueError(f"it is not whole XML: {error}") from error
-    return builder.close()
+        with encoding.opened(path) as file:
+            parser.feed(file.read(CHUNK).lstrip())
+            while chunk := file.read(CHUNK):
+                parser.feed(chunk)
+        parser.close()
+    except EntitiesForbidden as error:
+        raise ValueError(f"it uses the entity {error.name!r}, and ecgjax expands none") from error
+    except SAXParseException as error:
+        place = f"line {error.getLineNumber()}"
+        raise ValueError(f"it is not whole XML: {error.getMessage()}, in {place}") from error
+    return tree.builder.close()
 
 
 def has_root(text: str, tag: str) -> bool:

@@ -5,7 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from ecgjax.io import cells
+from ecgjax.io import encoding, gzipped
+from ecgjax.io.tables import cells
 
 BYTES = 8192
 
@@ -13,7 +14,7 @@ BYTES = 8192
 class Peek(NamedTuple):
     path: Path
     start: bytes
-    text: str  # empty for a binary file; with "\n" for every line end, and without quotes
+    text: str  # unpacked; empty for a binary file; with "\n" for every line end, and without quotes
 
     def has(self, pattern: str) -> bool:
         """Whether some line begins so."""
@@ -23,6 +24,7 @@ class Peek(NamedTuple):
 def peek(path: Path) -> Peek:
     with path.open("rb") as file:
         start, text = file.read(BYTES), ""
-    with suppress(ValueError):
-        text = start.decode(cells.encoding_of(path), "replace").translate(cells.FULL_WIDTH)
+    with suppress(*gzipped.ERRORS), gzipped.opened(path) as unpacked:
+        if codec := encoding.encoding_of(head := unpacked.read(encoding.JUDGED)):
+            text = head[:BYTES].decode(codec, "replace").translate(cells.FULL_WIDTH)
     return Peek(path, start, re.sub(r"\r\n?", "\n", text).replace('"', ""))

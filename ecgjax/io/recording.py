@@ -55,13 +55,6 @@ def started(moment: Callable[[], datetime]) -> tuple[date | None, time | None]:
         return None, None
 
 
-def decoded(text: bytes) -> str:
-    try:
-        return text.decode()
-    except UnicodeDecodeError:
-        return text.decode("latin-1")
-
-
 def allocate(length: int, dtype: DTypeLike = float) -> Real[np.ndarray, " length"]:
     """Room for one channel: in memory, or in a nameless temporary file if it is long."""
     if length <= 4 * BLOCK:

@@ -98,13 +98,23 @@ def _fitted(seconds: Float[np.ndarray, " rows"], resolution: float) -> Timeline:
         raise ValueError(f"its times do not increase, so {UNKNOWN}")
     step, lost, scatter = _lost_rows(times, rows)
     try:
-        return _on_a_grid(seconds, resolution, lost, 2 * scatter)
+        fitted = _on_a_grid(seconds, resolution, lost, 2 * scatter)
     except ValueError:  # whole rows do not explain the times, and stalls may
-        if (stalled := _stalls(times, rows, resolution)) is None:
-            raise
-        with suppress(ValueError):
-            return _on_a_grid(seconds, resolution, stalled, step)
+        if stalled := _stalled(seconds, resolution) or _stalled(seconds, resolution, hidden=True):
+            return stalled
         raise
+    # Frequent stalls pass for jitter at a lower rate, which leaves rows far from their times.
+    if (error := _largest_error(fitted, seconds)) > 1.5:
+        stalled = _stalled(seconds, resolution)
+        if stalled and _largest_error(stalled, seconds) < min(error / 2, 1.5):
+            return stalled
+    return fitted
+
+
+def _largest_error(timeline: Timeline, seconds: Float[np.ndarray, " rows"]) -> float:
+    """In samples, between a row's place and its time."""
+    errors = np.asarray(timeline.places) - timeline.fs * seconds
+    return float(np.nanmax(np.abs(errors - np.nanmedian(errors))))
 
 
 def _on_a_grid(
@@ -159,18 +169,37 @@ def _lost_rows(times: np.ndarray, rows: np.ndarray) -> tuple[float, np.ndarray, 
     return step, np.round(np.where(stays, jump if regular else shift, 0) / step), scatter
 
 
-def _stalls(times: np.ndarray, rows: np.ndarray, resolution: float) -> np.ndarray | None:
-    """The samples lost before each time but the first, by a steady logger that now and then waits.
+def _stalled(
+    seconds: Float[np.ndarray, " rows"], resolution: float, hidden: bool = False
+) -> Timeline | None:
+    """That of a steady logger that now and then waits, if this explains the times.
 
     A wait may be any part of a sample. Each time that they add up to one, one counts as lost.
+    With `hidden`, waits may be shorter than the times' resolution, so that only their sum shows.
+    The period is then the usual step, or that of the next whole number of hertz.
     """
-    counts, passed = np.diff(rows), np.diff(times)
+    rows = np.flatnonzero(np.isfinite(seconds))
+    counts, passed = np.diff(rows), np.diff(seconds[rows])
     usual = np.median(passed / counts)
-    jitter = 5 * np.median(np.abs(passed - usual * counts))
-    steady = np.abs(passed - usual * counts) <= max(1.01 * resolution, jitter, 0.02 * usual)
+    jitter = max(5 * np.median(np.abs(passed - usual * counts)), 0.02 * usual)
+    steady = np.abs(passed - usual * counts) <= max(1.01 * resolution, jitter)
     if steady.mean() < 0.75 or passed.min() < 0 or not passed[steady].any():
         return None
     step = passed[steady].sum() / counts[steady].sum()
+    # Rounded times step by the two values beside the period, so a longer step holds a wait,
+    # unless there are shorter ones to make up for it.
+    excess = passed - step * counts
+    catches_up = np.mean((excess < -0.99 * resolution) | (passed == 0)) > 0.002
+    if resolution > jitter and not catches_up:
+        steady &= excess < 0.99 * resolution
+        step = passed[steady].sum() / counts[steady].sum()
+    if hidden:
+        is_usual = 0.9 * step < usual < step
+        if resolution <= jitter or (catches_up and not is_usual):
+            return None
+        step, steady[:] = usual if is_usual else 1 / math.ceil(1 / step - 1e-6), False
     delay = np.cumsum(np.where(steady, 0, passed - step * counts))
     lasting = np.minimum.accumulate(delay[::-1])[::-1].clip(0)  # and not caught up on later
-    return np.diff(np.round(lasting / step), prepend=0)
+    with suppress(ValueError):
+        return _on_a_grid(seconds, resolution, np.diff(np.round(lasting / step), prepend=0), step)
+    return None

@@ -17,6 +17,11 @@ def seconds_in(word: str) -> float | None:
     return next((size for name, size in SECONDS.items() if re.fullmatch(name, word, re.I)), None)
 
 
+def seconds_of_column(name: str, unit: str) -> float | None:
+    """By its unit, or else by the last word of its name, as in "time_ms"."""
+    return seconds_in(unit or re.split(r"[\s_/.-]+", name)[-1])
+
+
 def rate_of(period: float, unit: str) -> float:
     if not (seconds := seconds_in(unit.strip())) or not period > 0:
         raise ValueError(f"its sampling period, {period:g} {unit!r}, is no time")
@@ -36,3 +41,13 @@ def factor(old: str, new: str) -> float:
     if not {voltage(old), voltage(new)} <= set(VOLTS):
         raise ValueError(f"one signal has the unit {old!r} and also {new!r}")
     return VOLTS[voltage(old)] / VOLTS[voltage(new)]
+
+
+def reported(unit: str) -> str:
+    """mV for any voltage, and else the unit itself."""
+    return "mV" if voltage(unit) in VOLTS else unit
+
+
+def to_millivolts(unit: str) -> float:
+    """What turns a number in this unit into mV, or 1 if the unit is no voltage."""
+    return factor(unit, reported(unit))

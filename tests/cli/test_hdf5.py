@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 
 from ecgjax.bulk import sets
-from ecgjax.io import boxes, hdf5_filters, hdf5_gzip
+from ecgjax.io import boxes
+from ecgjax.io.hdf5 import chunks as hdf5_gzip
+from ecgjax.io.hdf5 import filters as hdf5_filters
 from tests.cli.helpers import run
 from tests.cli.test_data_sets import RECORDS, USUAL, denoise, expected
 from tests.signals import FS

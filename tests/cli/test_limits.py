@@ -14,7 +14,8 @@ import pytest
 
 from ecgjax import io
 from ecgjax.bulk import sets
-from ecgjax.io import hdf5_writer, recording, room
+from ecgjax.io import recording, room
+from ecgjax.io.hdf5 import writer as hdf5_writer
 from ecgjax.io.npy_array import Header, NpyArray
 from tests.cli.test_data_sets import RECORDS, USUAL, denoise, expected
 from tests.signals import FS

@@ -81,7 +81,7 @@ def test_a_row_says_what_it_leaves_out(tmp_path):
         write_record(tmp_path / "in" / name, {"II": samples})
     run("measure", "in", "-o", "t.csv")
     table = pd.read_csv("t.csv", index_col="name")
-    assert [*table][-4:] == ["quality", "duration (s)", "covered", "note"]
+    assert [*table][7:11] == ["quality", "duration (s)", "covered", "note"]
     assert table.note.bigeminy.startswith("18 of 37 beats are of another shape")
     assert re.match(r"[789]\.\d s cannot be read", table.note.burst)
     assert table.loc["burst", "heart rate (bpm)"] == pytest.approx(60 / 0.82, rel=0.02)

@@ -1,8 +1,10 @@
 """Bulk runs that meet another run, or files that change under them."""
 
+import errno
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -133,3 +135,50 @@ def test_measure_locks_its_table_spares_a_new_one_and_tells_of_a_changed_input(m
     assert Path("t.csv").read_text() == "mine"
     meanwhile(replace_the_input)
     assert "changed during the run" in run(*words, "--overwrite", code=1).output
+
+
+@pytest.fixture(params=[errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
+def without_flock(request, monkeypatch):
+    def refuse(*_):
+        raise OSError(request.param, "no locks")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+
+
+def test_without_flock_a_file_is_the_lock(without_flock):
+    with locked(Path("out/x.npy")):
+        said = run(*DENOISE, code=1).output
+        assert "another run" in said and Path(said.split("delete ")[1].split()[0]).is_file()
+    run(*DENOISE)
+    assert set(os.listdir("out")) == {".ecgjax", "x.npy"}
+
+
+def test_without_flock_the_lock_of_a_killed_run_is_free_too(without_flock):
+    script = (
+        "import filelock, os; x = filelock.SoftFileLock('out/.partial.x.npy.pid'); x.acquire(); "
+        "os._exit(0)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+    assert os.listdir("out")
+    run(*DENOISE)
+    assert set(os.listdir("out")) == {".ecgjax", "x.npy"}
+
+
+def test_measure_clears_what_a_killed_run_left(monkeypatch):
+    np.savez("s.npz", x=[NOISY] * 2)
+    os.mkdir("tmp")
+    monkeypatch.setattr(tempfile, "tempdir", "tmp")
+    words = f"measure s.npz --axes record,time --fs {FS} -o t.csv --annotations marks".split()
+    killed = (
+        "import os, wfdb, ecgjax.cli; write = wfdb.wrann\n"
+        "wfdb.wrann = lambda *x, **y: os._exit(9) if os.listdir('marks')[1:] else write(*x, **y)\n"
+        "ecgjax.cli.main()"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", killed, *words], env=os.environ | {"TMPDIR": "tmp"}
+    )
+    assert done.returncode == 9
+    assert {path.parent.name for path in Path().rglob(".partial.*")} >= {"", "marks", "tmp"}
+    Path(".partial.u.csv.12345678").mkdir()
+    run(*words, "--overwrite")
+    assert [*Path().rglob(".partial.*")] == [Path(".partial.u.csv.12345678")]

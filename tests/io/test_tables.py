@@ -139,8 +139,20 @@ def test_times_that_jitter_give_a_fitted_rate(tmp_path):
     np.testing.assert_array_equal(channel.samples, SAMPLES[:, 0])
 
 
+@pytest.mark.parametrize(("fs", "wait"), [(500, 0.5), (360, 0.7), (360, 1.5), (1000, 1.3)])
+def test_stalls_are_found_in_times_of_whole_milliseconds(tmp_path, fs, wait):
+    waits = wait * (np.random.default_rng(0).random(count := 8 * COUNT) < 0.02)
+    times = (np.arange(count) + waits.cumsum()) / fs
+    rows = (f"{1000 * t:.0f},{n % 7}\n" for n, t in enumerate(times))
+    with pytest.warns(UserWarning, match="samples are missing"):
+        (channel,) = read(tmp_path, "time (ms),II\n" + "".join(rows))
+    places = np.flatnonzero(np.isfinite(channel.samples))
+    np.testing.assert_allclose(places / channel.fs, times, atol=2 / fs)
+    assert channel.fs == pytest.approx(fs, 3e-3)
+
+
 @pytest.mark.parametrize("jitter", [0, 0.02])
-@pytest.mark.parametrize(("count", "longest"), [(6, 0.45), (60, 0.45), (40, 3.5)])
+@pytest.mark.parametrize(("count", "longest"), [(6, 0.45), (60, 0.45), (40, 3.5), (60, 2)])
 def test_stalls_of_parts_of_a_sample_keep_each_row_at_its_time(tmp_path, count, longest, jitter):
     rng, waits = np.random.default_rng(count), np.zeros(COUNT)
     waits[rng.choice(np.arange(100, 500), count, replace=False)] = rng.uniform(0.3, longest, count)
@@ -184,8 +196,8 @@ def test_labels_in_brackets_are_text(tmp_path):
 def test_points_for_thousands_do_not_pass_for_decimals(tmp_path, beat):
     rows = [f"{i};{x:,}\n".replace(",", ".") for i, x in enumerate(beat * 50)]
     (path := tmp_path / "a.csv").write_text("sample;II\n" + "".join(rows))
-    with pytest.raises(ValueError, match="may be for thousands"):
-        io.read(path, fs=250)
+    with pytest.warns(UserWarning, match="points in 'II' for thousands"):
+        assert io.read(path, fs=250).channels[0].samples.tolist() == beat * 50
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-from ecgjax.io.matfile import MOST_VALUES
+from ecgjax.io.matlab.matfile import MOST_VALUES
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Annotation, Channel, Recording
 

@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from ecgjax.io import matfile, units
+from ecgjax.io import units
+from ecgjax.io.matlab import matfile
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Channel, Recording
 

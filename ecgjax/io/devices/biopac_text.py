@@ -7,7 +7,7 @@ from pathlib import Path
 from ecgjax.io import units
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Channel, Recording
-from ecgjax.io.text import Text, quantity
+from ecgjax.io.tables.text import Text, quantity
 
 
 def claims(file: Peek) -> bool:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ecgjax.io import matfile
+from ecgjax.io.matlab import matfile
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Annotation, Channel, Recording, started
 

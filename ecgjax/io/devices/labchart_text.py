@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from ecgjax.io import timeline, units
-from ecgjax.io.cells import Row
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Annotation, Channel, Recording, started
-from ecgjax.io.text import Lines, Text, quantity
+from ecgjax.io.tables.cells import Row
+from ecgjax.io.tables.text import Lines, Text, quantity
 
 EXCEL_EPOCH = datetime(1899, 12, 30)
 

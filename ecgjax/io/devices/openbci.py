@@ -9,7 +9,7 @@ import numpy as np
 from ecgjax.io import timeline
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Channel, Recording
-from ecgjax.io.text import HEAD_LINES, Text, quantity
+from ecgjax.io.tables.text import HEAD_LINES, Text, quantity
 
 INPUTS = (16, 8, 4)  # of the boards
 

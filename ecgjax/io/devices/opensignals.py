@@ -10,7 +10,7 @@ import numpy as np
 from ecgjax.io import timeline
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Channel, Recording, started
-from ecgjax.io.text import Text, lines_of
+from ecgjax.io.tables.text import Text, lines_of
 
 
 def claims(file: Peek) -> bool:

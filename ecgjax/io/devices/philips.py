@@ -29,7 +29,7 @@ def read(path: Path, fs: float | None) -> Recording:
     # The library takes only a path. It gets what has passed ecgjax's limits, without the patient.
     root[:] = [markup.child(root, "documentinfo"), *root.findall("dataacquisition"), waveforms]
     with tempfile.TemporaryDirectory() as folder:
-        ElementTree(root).write(checked := Path(folder, path.name), "utf-8")
+        ElementTree(root).write(checked := Path(folder, "checked.xml"), "utf-8")
         record = datakit.parse(parser, checked)
     channels = [*map(datakit.channel, record.leads)]
     if is_packed and len(channels) > 2 and [lead.name for lead in channels[:6]] != LIMB_LEADS:

@@ -5,10 +5,13 @@ from datetime import datetime
 from pathlib import Path
 
 from ecgjax.io import timeline
-from ecgjax.io.cells import Row
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Channel, Recording, started
-from ecgjax.io.text import Text
+from ecgjax.io.tables import body
+from ecgjax.io.tables.cells import Row
+from ecgjax.io.tables.text import Text
+
+MILLISECONDS, NANOSECONDS = "timestamp [ms]", "sensor timestamp [ns]"
 
 
 def claims(file: Peek) -> bool:
@@ -18,23 +21,25 @@ def claims(file: Peek) -> bool:
 def read(path: Path, fs: float | None) -> Recording:
     text = Text(path)
     heading = text.find("Phone timestamp", "heading")
-    names = [name.lower() for name in text.head[heading - 1][1:]]
-    columns = text.numbers(map(_after_the_date, text.lines(heading)), len(names))
+    names = text.head[heading - 1]
+    columns, texts = text.numbers_and_texts(map(_timed, text.lines(heading)), names)
+    clocks = {names[index].lower(): column for index, column in columns.items()}
     # A spreadsheet rounds the nanoseconds away, and keeps the milliseconds.
-    clock, unit = ("timestamp [ms]", 1e-3) if "timestamp [ms]" in names else (names[0], 1e-9)
-    times = timeline.from_stamps(columns[names.index(clock)], unit, fs)
+    clock, unit = (MILLISECONDS, 1e-3) if MILLISECONDS in clocks else (NANOSECONDS, 1e-9)
+    times = timeline.from_stamps(clocks[clock], unit, fs)
     channels = [
         Channel(found[1], times.place(samples), times.fs, found[2] or "")
-        for name, samples in zip(text.head[heading - 1][1:], columns, strict=True)
-        if "timestamp" not in name.lower()
-        and (found := re.fullmatch(r"(.*?)(?: ?\[(.*)\])?", name, re.S))
+        for index, samples in columns.items()
+        if "timestamp" not in names[index].lower()
+        and (found := re.fullmatch(r"(.*?)(?: ?\[(.*)\])?", names[index], re.S))
     ]
-    start = started(lambda: datetime.fromisoformat(next(text.lines(heading))[1][0]))
-    return Recording(tuple(channels), (), *start)
+    added = [(names[i], body.placed(x, times)) for i, x in texts.items() if i and any(x)]
+    start = started(lambda: datetime.fromisoformat(texts[0][0]))
+    return Recording(tuple(channels), (), *start, extras={"text_columns": added})
 
 
-def _after_the_date(numbered: tuple[int, Row]) -> tuple[int, Row]:
-    line, (date, *values) = numbered
+def _timed(numbered: tuple[int, Row]) -> tuple[int, Row]:
+    line, (date, *_) = numbered
     if not re.search(r"\d", date):
         raise ValueError(f"line {line} does not begin with a time: {date[:80]!r}")
-    return line, values
+    return numbered

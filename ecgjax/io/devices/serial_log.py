@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ecgjax.io import cells, rates, timeline
+from ecgjax.io import rates, timeline
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Channel, Recording
-from ecgjax.io.text import lines_of
+from ecgjax.io.tables import cells
+from ecgjax.io.tables.text import lines_of
 
 LINE = re.compile(
     r"(?:(?P<time>\d+:\d\d:\d\d[.,]\d+) *-> *)?"

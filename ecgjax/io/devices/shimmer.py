@@ -7,7 +7,8 @@ from pathlib import Path
 from ecgjax.io import timeline
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Channel, Recording, started
-from ecgjax.io.text import Text
+from ecgjax.io.tables import body
+from ecgjax.io.tables.text import Text
 
 TIME = r".*Timestamp(Sync)?(_Unix|_Shimmer)?_CAL"
 CLOCK_HZ = 32768  # every rate is this over a whole number
@@ -23,17 +24,20 @@ def read(path: Path, fs: float | None) -> Recording:
     names, lines = text.head[heading - 1], text.lines(heading)
     line, units = next(lines, (heading + 1, []))
     clock = next(i for i, name in enumerate(names) if re.fullmatch(TIME, name, re.I))
+    units += [""] * (len(names) - len(units))  # a column that a user has added has none
     if len(units) != len(names) or units[clock] != "ms":
         raise ValueError(f"line {line} is not a unit for each column, with times in ms")
-    columns = text.numbers(lines, len(names))
+    columns, texts = text.numbers_and_texts(lines, names)
     stamps = columns[clock]
     times = timeline.from_stamps(stamps, 1e-3, fs)
     exact = CLOCK_HZ / max(round(CLOCK_HZ / times.fs), 1)
     rate = exact if abs(exact / times.fs - 1) < 1e-3 else times.fs
     channels = [
-        Channel(name, times.place(samples), rate, unit)
-        for name, unit, samples in zip(names, units, columns, strict=True)
-        if "timestamp" not in name.lower()
+        Channel(names[index], times.place(samples), rate, units[index])
+        for index, samples in columns.items()
+        if "timestamp" not in names[index].lower()
     ]
+    added = [(names[index], body.placed(x, times)) for index, x in texts.items() if any(x)]
     start = started(lambda: datetime.fromtimestamp(stamps[0] / 1e3, UTC))
-    return Recording(tuple(channels), (), *(start if "Unix" in names[clock] else (None, None)))
+    start = start if "Unix" in names[clock] else (None, None)
+    return Recording(tuple(channels), (), *start, extras={"text_columns": added})

@@ -9,7 +9,7 @@ import numpy as np
 
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Channel, Recording, started
-from ecgjax.io.text import lines_of, quantity
+from ecgjax.io.tables.text import lines_of, quantity
 
 
 def claims(file: Peek) -> bool:

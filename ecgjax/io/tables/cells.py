@@ -1,22 +1,13 @@
-"""From the bytes of a table to rows of text, and from a cell's text to a number."""
+"""From the lines of a table to rows of cells, and from a cell's text to a number."""
 
-import codecs
 import csv
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
-from jaxtyping import Float
 
 MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none"}
-BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 CLOCK = re.compile(
     r"\[?(?P<date>[\w ,./-]{6,24}?[ T])??(?:(?P<h>\d+):)?(?P<m>\d+):(?P<s>\d\d?(?:[.,]\d+)?)"
     r" ?(?P<half>[ap]\.?m\.?)? ?(?:Z|UTC|(?P<zone>[-+]\d\d):?(?P<more>\d\d)?)?"
@@ -28,33 +19,38 @@ DAY = 86_400
 FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type
 
 Row = list[str]
+Parser = Callable[[str], float]
 
 
-def encoding_of(path: Path) -> str:
-    with path.open("rb") as file:
-        head = file.read(1 << 16)
-    for mark, name in BOMS:
-        if head.startswith(mark):
-            return name
-    if head[1::2].count(0) > len(head) / 4:
-        return "utf-16-le"
-    if head[::2].count(0) > len(head) / 4:
-        return "utf-16-be"
-    if 0 in head:
-        raise ValueError("it is not a text table; export it from the spreadsheet as CSV")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"  # digits are the same in every legacy code page; only names can differ
-    return "utf-8-sig"
+def rows(lines: Iterable[str], delimiter: str, width: float = math.inf) -> Iterator[Row]:
+    return ([*map(tidied, row)] for row in verbatim_rows(lines, delimiter, width))
 
 
-def rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    lines = (line if line.isascii() else line.translate(FULL_WIDTH) for line in lines)
-    if delimiter == " ":
-        lines = (line.strip() for line in lines)
-    for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True):
-        yield [cell.strip().strip("'").strip() for cell in row]
+def first_rows(lines: Sequence[str], delimiter: str) -> list[Row]:
+    """Of a table whose width is not yet known."""
+    usual = sorted(line.count(delimiter) for line in lines)[len(lines) // 2] if lines else 0
+    return [*rows(lines, delimiter, usual + 1 if usual else math.inf)]
+
+
+def verbatim_rows(lines: Iterable[str], delimiter: str, width: float) -> Iterator[Row]:
+    """A line keeps its full-width signs, such as "，", if it has `width` cells without them."""
+
+    def prepared(line: str) -> str:
+        if not line.isascii() and line.count(delimiter) < width - 1:
+            line = line.translate(FULL_WIDTH)
+        return line.strip() if delimiter == " " or not line.strip(" \r\n") else line
+
+    return csv.reader(map(prepared, lines), delimiter=delimiter, skipinitialspace=True)
+
+
+def tidied(cell: str) -> str:
+    return (cell if cell.isascii() else cell.translate(FULL_WIDTH)).strip().strip("'").strip()
+
+
+def unquoted(cell: str) -> str:
+    """A cell of text, without the spaces and the single quotes that only enclose it."""
+    cell = cell.strip()
+    return cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == "'" else cell
 
 
 def is_comment(row: Row) -> bool:
@@ -93,10 +89,13 @@ def delimiter_of(lines: Sequence[str]) -> str:
     return "," if "," in heading and len(split) > 0.9 * len(body) else ";"
 
 
-def decimal_mark(cells: Iterable[str]) -> str:
+def decimal_mark(cells: Iterable[str], earlier: Iterable[str] = ()) -> str:
+    """`earlier` cells may be of a preamble, and count only if they settle a doubt."""
     marked = [cell for cell in cells if re.fullmatch(r"[-+−]?[\d.,]*[.,]\d+([eE].*)?", cell)]
     telling = [re.sub(r"[^.,]", "", cell)[-1] for cell in marked if not GROUPED.fullmatch(cell)]
     if not telling and (doubtful := next((cell for cell in marked if "," in cell), None)):
+        if any(re.fullmatch(r"[-+−]?0,\d{3}", cell) for cell in earlier):
+            return ","
         raise ValueError(
             f"the comma in {doubtful!r} may mark decimals or thousands; save it without"
         )
@@ -112,28 +111,14 @@ def number(cell: str, decimal: str) -> float:
             pass
     if cell.lower() in MISSING:
         return math.nan
-    whole, mark, fraction = re.sub(r"\s", "", cell).replace("−", "-").partition(decimal)
-    if GROUPED.fullmatch(whole) and (mark or decimal == "."):
+    cell = re.sub(r"\s", "", cell).replace("−", "-")
+    # A decimal mark stands once, so in 1.234.567 both are for thousands.
+    whole, mark, fraction = cell.partition(decimal) if cell.count(decimal) < 2 else (cell, "", "")
+    if GROUPED.fullmatch(whole):
         whole = re.sub("[.,]", "", whole)
     if decimal == "," and "." in whole:
         raise ValueError(cell)
     return float(f"{whole}.{fraction}" if mark else whole)
-
-
-def check_thousands(values: Float[np.ndarray, " n"]) -> None:
-    """Refuse a column of whole numbers that goes 990, 1.008: its marks were not decimal."""
-    marked, sizes = np.trunc(values) != values, np.abs(values)
-    edges = np.flatnonzero(marked[1:] != marked[:-1])
-    whole, grouped = values[edges + marked[edges]], values[edges + ~marked[edges]]
-    known = np.isfinite(whole + grouped)
-    if not known.any() or (sizes[marked] < 1).any() or (sizes >= 1000).any():
-        return
-    whole, grouped = whole[known], grouped[known]
-    if np.median(whole / grouped) > 20 and np.array_equal(grouped, grouped.round(3)):
-        raise ValueError(
-            f"{grouped[0]:.3f} stands beside {whole[0]:g}, so its mark may be for thousands; "
-            "save the numbers without such marks"
-        )
 
 
 def clock(cell: str) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ecgjax.io import hdf5_filters
+from ecgjax.io.hdf5 import filters
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
 LEAST_USER_BLOCK = 512  # bytes; a larger one is this times a power of two
@@ -66,4 +66,4 @@ def check_stored(dataset: Dataset) -> None:
         raise ValueError(f"its variable {name} is stored in another file, which is not read")
     if dataset.nbytes > MOST_PACKING * Path(dataset.file.filename).stat().st_size:
         raise ValueError(f"its variable {name} claims more values than the file can hold")
-    hdf5_filters.check_installed(dataset, name)
+    filters.check_installed(dataset, name)

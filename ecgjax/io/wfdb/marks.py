@@ -9,6 +9,7 @@ import wfdb
 from jaxtyping import Array, Float, Int
 
 from ecgjax.io.atomic import staged
+from ecgjax.io.wfdb.writer import ranks
 from ecgjax.model.kinds import Beat
 
 SYMBOLS, R = "(p)(N)(t)", 4  # of a beat's marks, and the one that stands for the beat
@@ -46,5 +47,6 @@ def write(
             return
         # It takes no digit in an ending, either.
         annotations = samples[order], [*symbols[order]], subtypes[order]
-        wfdb.wrann("marks", "new", *annotations, fs=fs, write_dir=str(partial.parent))
+        numbers = ranks(samples[order])
+        wfdb.wrann("marks", "new", *annotations, num=numbers, fs=fs, write_dir=str(partial.parent))
         partial.with_name("marks.new").replace(partial)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ecgjax.io import hdf5
+from ecgjax.io.hdf5 import files as hdf5
 from ecgjax.io.peek import Peek
 
 MOST_VALUES = 1 << 30  # the file is held in memory

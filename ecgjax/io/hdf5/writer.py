@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,8 +9,11 @@ from typing import NoReturn
 
 import numpy as np
 
-from ecgjax.io import boxes, hdf5, hdf5_filters, hdf5_gzip
+from ecgjax.io import boxes
+from ecgjax.io.hdf5 import chunks, files, filters
 from ecgjax.io.npy_array import NpyArray
+
+FAILED = 3  # the exit status of a process that has printed the cause
 
 
 def begin(source: Path, name: str, dtype: np.dtype, target: Path) -> None:
@@ -27,39 +29,39 @@ def _run(*words: str) -> None:
     # The process finds its modules where this one does, and -P keeps it from the current folder's.
     done = subprocess.run(
         [sys.executable, "-P", "-m", __name__],
-        input=json.dumps(words).encode(),
+        input=json.dumps(words),
+        encoding="utf-8",
+        errors="replace",
         capture_output=True,
         env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
     )
     if not done.returncode:
         return
-    lines = done.stderr.decode(errors="replace").strip().splitlines()
-    said = done.stdout.decode(errors="replace") or "".join(lines[-1:])
-    if (found := re.search(r"(?i)errno (?:= )?(\d+)", said)) and (code := int(found[1])):
-        raise OSError(code, f"its output could not be written: {os.strerror(code)}")
-    raise ValueError(
-        f"its output could not be written: {said or f'HDF5 ended with status {done.returncode}'}"
-    )
+    if done.returncode == FAILED:
+        raise OSError(f"its output could not be written: {done.stdout}")
+    cause = "".join(done.stderr.splitlines()[-1:]) or f"HDF5 ended with status {done.returncode}"
+    raise OSError(f"its output could not be written: {cause}")
 
 
 def _work(step: str, source: str, name: str, target: str, dtype: str = "") -> None:
     """No file is closed by `with`, which would also close it after an error."""
-    from ecgjax.io import hdf5_copy
+    from ecgjax.io.hdf5 import copying
 
-    hdf5_filters.load_plugins()
+    filters.load_plugins()
     if step == "begin":
-        return hdf5_copy.create(Path(source), name, np.dtype(dtype), Path(target))
-    file = hdf5.opened(Path(target), "r+", libver=hdf5_copy.VERSIONS)
+        return copying.create(Path(source), name, np.dtype(dtype), Path(target))
+    file = files.opened(Path(target), "r+", libver=copying.VERSIONS)
     dataset = file[name]
-    boxes.copy(NpyArray(Path(source)), hdf5_gzip.quickest(dataset), dataset.chunks)
+    boxes.copy(NpyArray(Path(source)), chunks.quickest(dataset), dataset.chunks)
     file.flush()
     file.close()
 
 
 def _fail(error: BaseException | None) -> NoReturn:
     """Tell the cause, and leave before HDF5 tries to close anything."""
-    os.write(sys.stdout.fileno(), str(error).encode(errors="replace"))
-    os._exit(1)
+    cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
+    os.write(sys.stdout.fileno(), cause.encode(errors="replace"))
+    os._exit(FAILED)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,8 @@ import h5py
 import numpy as np
 from h5py import h5a, h5d, h5g, h5l, h5o, h5p, h5r, h5s, h5t
 
-from ecgjax.io import boxes, hdf5, hdf5_fills, hdf5_filters
+from ecgjax.io import boxes
+from ecgjax.io.hdf5 import files, fills, filters
 
 VERSIONS = "v108", "latest"  # of the format; before 1.8 no attribute could be over 64 KiB
 
@@ -20,10 +21,10 @@ Item: TypeAlias = h5py.Group | h5py.Dataset | h5py.Datatype
 
 def create(source: Path, name: str, dtype: np.dtype, target: Path) -> None:
     """The empty dataset has the type `dtype`."""
-    old = hdf5.opened(source)
+    old = files.opened(source)
     is_ordered = bool(old["/"].id.get_create_plist().get_link_creation_order())
     options = {"userblock_size": old.userblock_size, "track_order": is_ordered}
-    new = hdf5.opened(target, "w", libver=VERSIONS, **options)
+    new = files.opened(target, "w", libver=VERSIONS, **options)
     _Copy(old, new, old[name], dtype).run()
     new.close()
     with source.open("rb") as before, target.open("rb+") as after:
@@ -89,10 +90,10 @@ class _Copy:
     def _copy_contents(self, old: Item, new: Item) -> None:
         is_retyped = old == self._emptied and old.dtype != self._dtype
         for key in old.attrs:
-            if is_retyped and key in hdf5_fills.ATTRIBUTES and hdf5_fills.stated(old, key):
+            if is_retyped and key in fills.ATTRIBUTES and fills.stated(old, key):
                 new.attrs[key] = np.asarray(old.attrs[key], self._dtype)  # as netCDF requires
             else:
-                self._copy_attribute(h5a.open(old.id, hdf5.encoded(key)), new)
+                self._copy_attribute(h5a.open(old.id, files.encoded(key)), new)
         if _is_copied_by_value(old) and old.id.get_storage_size():
             self._copy_values(old, new)
 
@@ -154,7 +155,7 @@ def _has_pointers(kind: h5t.TypeID) -> bool:
 
 def _is_copied_by_value(item: Item) -> bool:
     """HDF5's own copy would break references, and the fill value that netCDF gives to strings."""
-    if not isinstance(item, h5py.Dataset) or hdf5.is_elsewhere(item):
+    if not isinstance(item, h5py.Dataset) or files.is_elsewhere(item):
         return False
     kind, fill = item.id.get_type(), item.id.get_create_plist().fill_value_defined()
     has_fill = fill == h5d.FILL_VALUE_USER_DEFINED
@@ -169,6 +170,6 @@ def _stored_like(dataset: h5py.Dataset, dtype: np.dtype) -> h5p.PropDCID:
         properties.set_fill_value(np.array(dataset.fillvalue, dtype))
     if dataset.chunks:
         properties.set_chunk(dataset.chunks)
-    for code, flags, settings, _ in hdf5_filters.for_clean_copy(dataset):
+    for code, flags, settings, _ in filters.for_clean_copy(dataset):
         properties.set_filter(code, flags, settings)
     return properties

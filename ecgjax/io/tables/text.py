@@ -3,14 +3,17 @@
 import re
 from array import array
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
 
-from ecgjax.io import cells
-from ecgjax.io.cells import Row
+from ecgjax.io import encoding, leads
+from ecgjax.io.tables import cells, thousands
+from ecgjax.io.tables.cells import Row
+from ecgjax.io.tables.layout import parser_for
 
 HEAD_LINES = 2000
 
@@ -18,7 +21,7 @@ Lines = Iterable[tuple[int, Row]]
 
 
 def lines_of(path: Path) -> Iterator[str]:
-    with path.open(encoding=cells.encoding_of(path), errors="replace", newline="") as file:
+    with encoding.opened(path) as file:
         yield from file
 
 
@@ -46,7 +49,7 @@ class Text:
         self, lines: Lines, width: int, ragged: bool = False
     ) -> Float[np.ndarray, "width n"]:
         """Column by column. If `ragged`, the last cells of a row may be missing samples."""
-        values = array("d")
+        values, points = array("d"), [thousands.Points() for _ in range(width)]
         for line, row in lines:
             try:
                 if len(row) > width or (len(row) < width and not ragged):
@@ -55,12 +58,36 @@ class Text:
             except ValueError:
                 raise ValueError(f"line {line} is not {width} numbers: {str(row)[:200]}") from None
             values.extend([np.nan] * (width - len(row)))
+            for own, cell in zip(points, row + [""] * width, strict=False):
+                own.note(cell if self.decimal == "." else "")
         if not values:
             raise ValueError("it holds no samples")
         columns = np.frombuffer(values).reshape(-1, width).T
-        for column in columns:
-            cells.check_thousands(column)
+        columns[:] = thousands.corrected([*columns], points, None)
         return columns
+
+    def numbers_and_texts(
+        self, lines: Lines, names: Row
+    ) -> tuple[dict[int, Float[np.ndarray, " n"]], dict[int, np.ndarray]]:
+        """The columns of each kind by their index, where a user may have added some."""
+        first = list(islice(lines := iter(lines), HEAD_LINES))
+        number = partial(cells.number, decimal=self.decimal)
+        texts: dict[int, list[str]] = {
+            index: []
+            for index, name in enumerate(names)
+            if not leads.is_ecg_name(name)
+            and parser_for([row[index] for _, row in first if row[index:]], number) is not number
+        }
+
+        def without_texts() -> Lines:
+            for line, row in chain(first, lines):
+                for index, column in texts.items():
+                    column.append("".join(row[index : index + 1]))
+                yield line, trimmed([cell for i, cell in enumerate(row) if i not in texts])
+
+        numeric = [index for index in range(len(names)) if index not in texts]
+        columns = dict(zip(numeric, self.numbers(without_texts(), len(numeric)), strict=True))
+        return columns, {index: np.array(column, "T") for index, column in texts.items()}
 
 
 def quantity(text: str) -> tuple[float, str]:

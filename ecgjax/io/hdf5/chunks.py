@@ -11,10 +11,11 @@ import numpy as np
 from isal import isal_zlib
 from jaxtyping import Real
 
-from ecgjax.io import boxes, hdf5_filters
+from ecgjax.io import boxes
 from ecgjax.io.boxes import Box, Stored
-from ecgjax.io.hdf5 import Dataset
-from ecgjax.io.hdf5_filters import GZIP, SHUFFLE
+from ecgjax.io.hdf5 import filters
+from ecgjax.io.hdf5.files import Dataset
+from ecgjax.io.hdf5.filters import GZIP, SHUFFLE
 
 LEAST_VALUES = 1 << 11  # in a chunk; with fewer, Python's time for each outweighs the gain
 THREADS = 4
@@ -24,7 +25,7 @@ def quickest(dataset: Dataset) -> Stored:
     """The dataset itself, unless `Gzipped` can stand in for it."""
     from h5py import h5t
 
-    codes = [x.code for x in hdf5_filters.of(dataset)]
+    codes = [x.code for x in filters.of(dataset)]
     is_plain = dataset.id.get_type() == h5t.py_create(dataset.dtype)  # and not 12 bits in 16, say
     if (
         is_plain

@@ -2,14 +2,15 @@
 
 import math
 import re
-import unicodedata
+import warnings
 from pathlib import Path
 
 import edfio
 import numpy as np
+from anyascii import anyascii
 
 from ecgjax.io import rates
-from ecgjax.io.edf import GAP, WIDTHS, Header, Signal
+from ecgjax.io.edf.reader import GAP, WIDTHS, Header, Signal
 from ecgjax.io.recording import Channel, Recording, extent, spans
 
 LOWEST, HIGHEST = -(2**15), 2**15 - 1
@@ -63,6 +64,7 @@ def write(recording: Recording, path: Path) -> None:
         edf.local_recording_identification = _ascii(about, 80)
     _write_whole(edf, path)
     _state_ranges(path, fields)
+    _tell_of_changes(fields, source)
 
 
 def _write_whole(edf: edfio.Edf, path: Path) -> None:
@@ -136,5 +138,23 @@ def _state_ranges(path: Path, signals: list[Signal]) -> None:
 
 
 def _ascii(text: str, width: int) -> str:
-    plain = unicodedata.normalize("NFKD", re.sub("[µμ]", "u", text))
-    return re.sub(r"[^ -~]", "", plain)[:width]
+    """EDF's header holds printable ASCII only, so other letters are transliterated."""
+    return re.sub(r"[^ -~]", "", anyascii(_without_micro(text)))[:width]
+
+
+def _without_micro(text: str) -> str:
+    return re.sub("[µμ]", "u", text)
+
+
+def _tell_of_changes(signals: list[Signal], source: Header | None) -> None:
+    changes = [
+        f"{text!r} as {written!r}"
+        for signal in signals
+        for text, width in zip(signal[:8], WIDTHS, strict=False)
+        if (written := _ascii(text, width)) != _without_micro(text)
+    ]
+    if source and not (source.patient + source.recording).isascii():
+        changes.append("the fields of the patient and the recording in ASCII")
+    if changes:
+        listed = ", ".join(dict.fromkeys(changes))
+        warnings.warn(f"EDF's header has short fields of ASCII, so it holds {listed}", stacklevel=2)

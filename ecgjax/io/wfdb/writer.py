@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Int
 
 from ecgjax.io import rates
 from ecgjax.io.recording import BLOCK, Annotation, Channel, Recording, extent, spans
 
 NOTES = ".note"  # the ending of the annotation file that is made of a recording's annotations
-NOTE, SKIP, AUX = 22 << 10, 59 << 10, 63 << 10
+NOTE, SKIP, NUM, CHN, AUX = (code << 10 for code in (22, 59, 60, 62, 63))
+NUMBERS = 128  # that an annotation may have, from 0
 
 
 def write(recording: Recording, path: Path) -> None:
@@ -70,15 +72,27 @@ def _number(value: float) -> str:
     return np.format_float_positional(float(value), trim="-")
 
 
+def ranks(samples: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+    """For annotations in order of time, how many before each are at the same sample.
+
+    WFDB allows one annotation for each sample, number and channel, so this is its number.
+    """
+    return np.arange(len(samples)) - np.searchsorted(samples, samples)
+
+
 def _notes(annotations: tuple[Annotation, ...], frame_rate: float) -> bytes:
     """As comment annotations, which have no duration but in their text."""
-    words, last = [], 0
-    for onset, duration, text in sorted(annotations, key=lambda note: note.onset):
-        frame = max(
-            round(onset * frame_rate), 1
-        )  # at frame 0, readers take a note for a definition
+    notes, words, last = sorted(annotations, key=lambda note: note.onset), [], 0
+    # At frame 0, readers take a note for a definition.
+    frames = [max(round(note.onset * frame_rate), 1) for note in notes]
+    for (_, duration, text), frame, rank in zip(
+        notes, frames, ranks(np.array(frames)), strict=True
+    ):
         aux = (f"{text} (for {duration:g} s)" if duration else text).encode()[:254]
-        words.append(struct.pack("<5H", SKIP, *divmod(frame - last, 1 << 16), NOTE, AUX | len(aux)))
+        aux = aux.decode(errors="ignore").encode()  # without half a character at its end
+        channel, number = divmod(rank, NUMBERS)
+        fields = NOTE, NUM | number, CHN | channel, AUX | len(aux)
+        words.append(struct.pack("<7H", SKIP, *divmod(frame - last, 1 << 16), *fields))
         words.append(aux + b"\0" * (len(aux) % 2))
         last = frame
     return b"".join([*words, b"\0\0"])

@@ -13,6 +13,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from ecgjax.io import timeline
+from ecgjax.io.encoding import decoded
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import (
     BLOCK,
@@ -21,7 +22,6 @@ from ecgjax.io.recording import (
     Recording,
     allocate,
     check_size,
-    decoded,
     spans,
     started,
 )
@@ -78,10 +78,10 @@ def claims_bdf(file: Peek) -> bool:
 
 def read(path: Path, fs: float | None) -> Recording:
     with path.open("rb") as file:
-        head = file.read(256).decode("latin-1").replace("\0", " ")
+        head = (first_bytes := file.read(256)).decode("latin-1").replace("\0", " ")
         try:
             records, seconds, count = int(head[236:244]), float(head[244:252]), int(head[252:256])
-            fields = [[decoded(file.read(n)).strip(" \0") for _ in range(count)] for n in WIDTHS]
+            fields = [[_field(file.read(n)) for _ in range(count)] for n in WIDTHS]
             signals = [Signal(*row) for row in zip(*fields, strict=True)]
             width = 3 if head[0] == "\xff" else 2
             ends = np.cumsum([0, *(width * int(signal.count) for signal in signals)])
@@ -117,8 +117,8 @@ def read(path: Path, fs: float | None) -> Recording:
         else:
             annotations.append(note)
     header = Header(
-        head[8:88].strip(),
-        head[88:168].strip(),
+        _field(first_bytes[8:88]),
+        _field(first_bytes[88:168]),
         head[195] == "+",
         seconds,
         [signals[i] for i in wanted],
@@ -131,6 +131,10 @@ def read(path: Path, fs: float | None) -> Recording:
     )[1]
     extras = {"edf": header} if width == 2 else {}
     return Recording(tuple(channels), (), _date(head), time, tuple(annotations), extras)
+
+
+def _field(data: bytes) -> str:
+    return decoded(data.strip(b" \0").replace(b"\0", b" "))
 
 
 def _columns(

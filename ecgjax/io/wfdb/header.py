@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ecgjax.io.recording import decoded
+from ecgjax.io.encoding import decoded
 
 MOST_BYTES = 16 << 20
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -49,9 +49,7 @@ def parse(path: Path) -> Header:
         raise ValueError(
             f"{path.name} is larger than the limit of {MOST_BYTES >> 20} MiB for a header"
         )
-    lines = [
-        line.strip() for line in re.split(r"[\r\n]+", decoded(path.read_bytes()).lstrip("\ufeff"))
-    ]
+    lines = [line.strip() for line in re.split(r"[\r\n]+", decoded(path.read_bytes()))]
     comments = [line[1:].strip() for line in lines if line.startswith("#")]
     try:
         first, *rest = [line for line in lines if line and not line.startswith("#")]

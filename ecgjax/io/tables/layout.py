@@ -1,13 +1,16 @@
 """Working out, from its first rows, where a table's data begin and what its columns hold."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
-from ecgjax.io import cells
-from ecgjax.io.cells import Row
+from ecgjax.io import leads
+from ecgjax.io.axes import TIME
+from ecgjax.io.tables import cells
+from ecgjax.io.tables.cells import Parser, Row
 
 UNIT = re.compile(
     r"[(\[]?([mµμun]?v|[mµμun]?s|sec(onds?)?|min|[hms:.]{5,}.*|mmhg|nu|adu|a\.?u\.?|%|ohms?|bpm|g"
@@ -24,7 +27,8 @@ RATE = re.compile(
 class Column(NamedTuple):
     name: str
     unit: str
-    parse: Callable[[str], float] | None  # None for text
+    parse: Parser | None  # None for text
+    is_blank: bool = False  # in the first rows, so that it may hold either numbers or text
 
 
 class Layout(NamedTuple):
@@ -32,17 +36,19 @@ class Layout(NamedTuple):
     columns: list[Column]
     fs: float | None  # if the preamble states it
     preamble: list[str]
+    decimal: str
 
 
 def layout_of(rows: Sequence[Row]) -> Layout:
-    filled = [row for row in rows if any(row) and not cells.is_comment(row)]
+    filled = _without_comments([row for row in rows if any(row)])
     body = filled[len(filled) // 2 :]
-    parse = partial(cells.number, decimal=cells.decimal_mark(cell for row in body for cell in row))
+    decimal = cells.decimal_mark(chain(*body), chain(*filled))
+    parse = partial(cells.number, decimal=decimal)
     width = sorted(map(len, body))[len(body) * 3 // 4] if body else 0
     given = [[row[i] for row in body if len(row) > i and row[i]] for i in range(width)]
     own_units = [_unit_in_cells(column) for column in given]
     parsers = [
-        _parser(column, partial(_without, unit, parse) if unit else parse)
+        parser_for(column, partial(_without, unit, parse) if unit else parse)
         for column, unit in zip(given, own_units, strict=True)
     ]
     if not any(parsers):
@@ -54,39 +60,88 @@ def layout_of(rows: Sequence[Row]) -> Layout:
         return (
             len(row) > max(i for i, parser in enumerate(parsers) if parser) / 2
             and any(cell.strip("-") for cell, _ in pairs)
-            and all(_reads(parser, cell) for cell, parser in pairs)
+            and all(reads(parser, cell) for cell, parser in pairs)
             and not (counting and len(row) > 1 and row is filled[0])  # pandas' default header
         )
 
-    start = next((i for i, row in enumerate(rows) if is_data(row)), None)
+    start = next((i for i, row in enumerate(rows) if is_data(row) and not _is_key(rows, i)), None)
     if start is None:
         raise ValueError("it holds no row of numbers")
     # A damaged first row of data must not pass for a heading.
-    if start and len(last := rows[start - 1]) == width > 1 and not RATE.search(" ".join(last)):
+    if start and len(last := rows[start - 1]) == width > 1 and not _states_something(last):
         under_heading = any(any(row) for row in rows[: start - 1])
         start -= any(
             re.fullmatch(r"[-+(]?\d*[.,]\d+\)?", cell)
-            or (under_heading and parser and re.search(r"\d", cell) and _reads(parser, cell))
+            or (under_heading and parser and re.search(r"\d", cell) and reads(parser, cell))
             for cell, parser in zip(last, parsers, strict=True)
         )
-    elif (
-        start > 1 and width == 1 and len(last := rows[start - 1]) == 1 and not RATE.search(last[0])
-    ):
-        start -= bool(re.fullmatch(r"#[A-Z/0]+[!?]|\D{0,8}\d*[.,]\d+\D{0,3}", last[0]))
+    elif start > 1 and len(last := rows[start - 1]) == width == 1 and not _states_something(last):
+        under_name = leads.is_ecg_name("".join(rows[start - 2])) and not leads.is_known(last[0])
+        number = r"\d*[.,]\d+|\b\d\d+" if under_name else r"\d*[.,]\d+"
+        start -= bool(re.fullmatch(rf"#[A-Z/0]+[!?]|\D{{0,8}}({number})\D{{0,3}}", last[0]))
     above = [[row[0].lstrip("# "), *row[1:]] for row in rows[:start] if any(row)]
-    if width == 1:  # a smartwatch parts keys from values by commas, even beside decimal commas
-        above = [row if len(row) > 1 else next(cells.rows(row, ",")) for row in above]
+    if width == 1:
+        above = [row if len(row) > 1 else _key_and_value(row[0]) for row in above]
     names, units = _take_headings(above, parsers)
-    preamble = [" ".join(filter(None, row)) for row in above]
+    preamble = [" ".join(" ".join(row).split()) for row in above]
     stated = {row[0].lower().rstrip(":"): row[1] for row in above if len(row) > 1}
     if width == 1:
         names, units = [names[0] or stated.get("lead", "")], [units[0] or stated.get("unit", "")]
-    for i, name in enumerate(names):  # a lead that was never connected is still a lead
-        if name and not any(row[i] for row in rows[start:] if len(row) > i):
-            parsers[i] = parse
     units = [own or unit for own, unit in zip(own_units, units, strict=True)]
     columns = [_column(*parts) for parts in zip(names, units, parsers, strict=True)]
-    return Layout(start, columns, _stated_rate(preamble), preamble)
+    for i, column in enumerate(columns):
+        if column.name and not any(row[i] for row in rows[start:] if len(row) > i):
+            is_lead = leads.is_ecg_name(column.name)  # one that was never connected
+            columns[i] = column._replace(parse=parse if is_lead else None, is_blank=not is_lead)
+    return Layout(start, columns, _stated_rate(preamble), preamble, decimal)
+
+
+def has_columns(row: Row, parsers: Sequence[Parser | None]) -> bool:
+    """Whether a row that starts like a comment goes on with the table's numbers."""
+    pairs = [(cell, parse) for cell, parse in zip(row[1:], parsers[1:], strict=False) if parse]
+    return (
+        not (parsers[0] and row[0] == "#")
+        and not any(row[len(parsers) :])
+        and len(pairs) == sum(map(bool, parsers[1:]))
+        and any(cell for cell, _ in pairs)
+        and all(reads(parse, cell) for cell, parse in pairs)
+    )
+
+
+def _without_comments(rows: list[Row]) -> list[Row]:
+    """Where most of the later rows start with # and go on with a number, # begins their labels."""
+
+    def has_number(row: Row) -> bool:
+        return any(re.match(r"[-+−]?[.,]?\d", cell) for cell in row[1:])
+
+    later = rows[len(rows) // 2 :]
+    are_data = sum(cells.is_comment(row) and has_number(row) for row in later) > len(later) / 2
+    return [row for row in rows if not cells.is_comment(row) or (are_data and has_number(row))]
+
+
+def _is_key(rows: Sequence[Row], index: int) -> bool:
+    """Whether a row such as "# age,45" is of the preamble, though it has the table's columns."""
+    if not cells.is_comment(row := rows[index]):
+        return False
+    above, below = rows[index - 1] if index else [], rows[index + 1 : index + 2]
+    if below and below[0][:1] == row[:1]:  # a label goes on for many rows
+        return False
+    is_headed = len(above) == len(row) and not cells.is_comment(above)
+    return _states_something(row) or not (is_headed or re.match(r"#\d", row[0]))
+
+
+def _states_something(row: Row) -> bool:
+    """Whether it is a line of a preamble, such as "Fs 360" or "Species: dog", and no heading."""
+    line = " ".join(" ".join(row).split())
+    is_key = re.fullmatch(r"[^:]+: [^:]+", line) and row[0].endswith(":")
+    return bool(RATE.search(line) or (is_key and not TIME.search(row[0])))
+
+
+def _key_and_value(line: str) -> Row:
+    """Aligned with spaces, or parted by a comma as a smartwatch does, even with decimal commas."""
+    if found := re.fullmatch(r"([^,]+?) ?(?:[:=] {2,}| {3,}[:=]? *)([^(\[ ].*)", line):
+        return [f"{found[1]}:", found[2]]
+    return next(cells.rows([line], ","))
 
 
 def _unit_in_cells(column: list[str]) -> str:
@@ -95,25 +150,25 @@ def _unit_in_cells(column: list[str]) -> str:
     return found[0] if len(found) > len(column) / 2 and UNIT.fullmatch(found[0]) else ""
 
 
-def _without(unit: str, number: Callable[[str], float], cell: str) -> float:
+def _without(unit: str, number: Parser, cell: str) -> float:
     return number(cell.removesuffix(unit).strip())
 
 
-def _reads(parser: Callable[[str], float], cell: str) -> bool:
+def reads(parser: Parser, cell: str) -> bool:
     with suppress(ValueError):
         parser(cell)
         return True
     return False
 
 
-def _parser(column: list[str], number: Callable[[str], float]) -> Callable[[str], float] | None:
+def parser_for(column: list[str], number: Parser) -> Parser | None:
     given = [cell for cell in column if cell]
     for parser in (number, cells.clock):
-        if sum(_reads(parser, cell) for cell in given) > len(given) / 2:
+        if sum(reads(parser, cell) for cell in given) > len(given) / 2:
             return parser
     # Or the lead would pass for a column of text. Labels such as "(1)", "(2)" are text.
     negative = [cell for cell in given if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell)]
-    plain = sum(_reads(number, cell) for cell in given)
+    plain = sum(reads(number, cell) for cell in given)
     if len(negative) + plain > len(given) / 2 and (plain or re.search("[.,]", negative[0])):
         raise ValueError(f"{negative[0]!r} may be a negative number; save it with a minus in front")
     return None
@@ -136,12 +191,12 @@ def _take_headings(above: list[Row], parsers: Sequence[object]) -> tuple[Row, Ro
     is_units = sum(known) > len(known) / 2 or (sum(known) >= 2 and all(above[-2][:width]))
     if is_units and fits(above[-2]):
         units = [unit.strip("()[]-") for unit in take()]
-    if above and fits(above[-1]) and not RATE.search(" ".join(above[-1])):
+    if above and fits(above[-1]) and not _states_something(above[-1]):
         names = take()
     return [""] * width if all(name.isdecimal() or not name for name in names) else names, units
 
 
-def _column(name: str, unit: str, parse: Callable[[str], float] | None) -> Column:
+def _column(name: str, unit: str, parse: Parser | None) -> Column:
     name = " ".join(name.split())
     if not unit and (found := re.fullmatch(r"(.*?) ?[(\[]([^()\[\]]+)[)\]]", name)):
         name, unit = found.groups()
@@ -151,5 +206,6 @@ def _column(name: str, unit: str, parse: Callable[[str], float] | None) -> Colum
 def _stated_rate(preamble: list[str]) -> float | None:
     for found in filter(None, map(RATE.search, preamble)):
         kilo = 1000 if (found[2] or "").lower() == "khz" else 1
-        return kilo * float((found[1] or found[3]).replace(",", "."))
+        rate = kilo * float((number := found[1] or found[3]).replace(",", "."))
+        return round(1000 * rate) if rate < 10 and cells.GROUPED.fullmatch(number) else rate
     return None

@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ecgjax.io import axes, leads, matfile, rates
+from ecgjax.io import axes, leads, rates
+from ecgjax.io.encoding import decoded
+from ecgjax.io.matlab import matfile
 from ecgjax.io.npy import as_rows
 from ecgjax.io.recording import Channel, Recording
 
@@ -25,7 +27,7 @@ def read(path: Path, fs: float | None) -> Recording | list[Recording]:
     numbers = {name: x for name, x in found.items() if isinstance(x, np.ndarray)}
     info = path.with_suffix(".info")
     if "val" in numbers and info.is_file():
-        return _physiobank(as_rows(numbers["val"]), info.read_text("latin-1"))
+        return _physiobank(as_rows(numbers["val"]), decoded(info.read_bytes()).replace("\r", ""))
     return [_recording(x, _rate(numbers, holder, fs), fs) for holder, x in _chosen(numbers).items()]
 
 

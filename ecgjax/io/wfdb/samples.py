@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ecgjax.io.recording import BLOCK, Channel, allocate, check_size, spans
-from ecgjax.io.wfdb_header import Header, Signal, sibling
+from ecgjax.io.wfdb.header import Header, Signal, sibling
 
 # The bits of a value, and how many values share how many bytes.
 PACKING = {

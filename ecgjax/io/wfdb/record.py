@@ -9,9 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ecgjax.io import units, wfdb_header, wfdb_samples
+from ecgjax.io import units
 from ecgjax.io.recording import Channel, Recording, check_size, spans, started
-from ecgjax.io.wfdb_header import Header, Signal, sibling
+from ecgjax.io.wfdb import header as wfdb_header
+from ecgjax.io.wfdb import samples as wfdb_samples
+from ecgjax.io.wfdb.header import Header, Signal, sibling
 
 MOST_GAPS = 1 << 27  # samples, beyond a hundred times those that the segments hold
 MOST_ANNOTATION_BYTES = 256 << 20

@@ -1,0 +1,95 @@
+"""The sidecars of BIDS physiology files: tables with no header, whose JSON names their columns."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from ecgjax.io import gzipped
+from ecgjax.io.encoding import decoded
+
+NAME = re.compile(r"(?:.*_)?physio\.tsv(?:\.gz)?")
+ROOT = "dataset_description.json"  # marks the top folder of a data set
+MISSING = "n/a"
+MOST_BYTES = 16 << 20
+
+Sidecar = dict[str, Any]
+
+
+def is_physio(path: Path) -> bool:
+    return bool(NAME.fullmatch(path.name))
+
+
+def own_sidecar(path: Path) -> Path:
+    return gzipped.plain_name(path).with_suffix(".json")
+
+
+def files(path: Path) -> list[Path]:
+    """A table, and the sidecars that apply to it by the inheritance principle, from the top down.
+
+    One applies if it lies in the table's folder or above, and has no entity that the table lacks.
+    """
+    if not is_physio(path):
+        return [path]
+    folders = [path.parent, *path.absolute().parents[1:]]
+    depth = next((n for n, folder in enumerate(folders) if (folder / ROOT).is_file()), 0)
+    entities = set(own_sidecar(path).stem.split("_"))
+    return [path] + [
+        sidecar
+        for folder in folders[depth::-1]
+        for sidecar in sorted(folder.glob("*physio.json"), key=lambda x: len(x.name))
+        if set(sidecar.stem.split("_")) <= entities
+    ]
+
+
+def sidecar_of(path: Path) -> Sidecar:
+    """The fields that apply to a table; none if it is no BIDS file."""
+    fields: Sidecar = {}
+    for sidecar in files(path)[1:]:
+        if sidecar.stat().st_size > MOST_BYTES:
+            raise ValueError(f"{sidecar.name} is larger than the limit of {MOST_BYTES >> 20} MiB")
+        try:
+            fields |= json.loads(decoded(sidecar.read_bytes()))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"its sidecar {sidecar.name} is no JSON object: {error}") from error
+    return fields
+
+
+def columns_of(sidecar: Sidecar) -> list[tuple[str, str]]:
+    """The name and the unit of each."""
+    names = sidecar.get("Columns")
+    if not (isinstance(names, list) and names and all(isinstance(x, str) for x in names)):
+        raise ValueError('its sidecar must list the names of its columns under "Columns"')
+    units = (str(_about(sidecar, name).get("Units", "")) for name in names)
+    return [(name, "" if x == MISSING else x) for name, x in zip(names, units, strict=True)]
+
+
+def rate_of(sidecar: Sidecar) -> float | None:
+    if (rate := sidecar.get("SamplingFrequency")) is None:
+        return None
+    try:
+        return float(rate)
+    except (TypeError, ValueError):
+        raise ValueError(f'the "SamplingFrequency" of its sidecar is no number: {rate!r}') from None
+
+
+def pulse_columns(sidecar: Sidecar) -> list[str]:
+    """Those that it describes as an oximeter's. BIDS calls both that and an ECG "cardiac"."""
+    told = {name: str(_about(sidecar, name)).lower() for name, _ in columns_of(sidecar)}
+    return [
+        name
+        for name, text in told.items()
+        if re.search("ppg|pleth|oxim", text) and not re.search("ecg|electrocardio", text)
+    ]
+
+
+def write_sidecar(path: Path, before: Sidecar, columns: list[tuple[str, str]], fs: float) -> None:
+    """For the table at `path`, with the other fields of the sidecar that it was read with."""
+    fields = {"StartTime": 0} | before
+    fields |= {"SamplingFrequency": fs, "Columns": [name for name, _ in columns]}
+    fields |= {name: _about(before, name) | {"Units": unit} for name, unit in columns if unit}
+    own_sidecar(path).write_text(json.dumps(fields, indent=2, ensure_ascii=False) + "\n", "utf-8")
+
+
+def _about(sidecar: Sidecar, column: str) -> Sidecar:
+    return about if isinstance(about := sidecar.get(column), dict) else {}
