@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Sequence
+from io import BytesIO
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -11,12 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ecgjax.io import units, wfdb_marks
+from ecgjax.io import units
 from ecgjax.io.atomic import staged
 from ecgjax.io.recording import Channel
-
-if TYPE_CHECKING:
-    import pandas as pd
+from ecgjax.io.wfdb import marks as wfdb_marks
 
 SECONDS, MOST_LEADS = 10, 3
 GREY, BLUE, AMBER = "#8a8f98", "#0b5cad", "#fbe3b8"
@@ -44,6 +43,14 @@ class Strip(NamedTuple):
     beats: Float[Array, " beats"]
     kinds: Int[Array, " beats"]
     unreadable: Float[np.ndarray, "spans 2"]
+
+
+class NotebookFigure(Figure):
+    """A figure that a notebook shows as a cell's value, even if pyplot was never used."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := BytesIO(), format="png")
+        return image.getvalue()
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -108,9 +115,8 @@ def marked(strip: Strip, title: str) -> Figure:
 
 def _in_millivolts(lead: Channel, length: int) -> Channel:
     """Its first samples; as they are, if the unit is no voltage."""
-    unit = "mV" if units.voltage(lead.unit) in units.VOLTS else lead.unit
-    samples = np.asarray(lead.samples[:length]) * units.factor(lead.unit, unit)
-    return dataclasses.replace(lead, samples=samples, unit=unit)
+    samples = np.asarray(lead.samples[:length]) * units.to_millivolts(lead.unit)
+    return dataclasses.replace(lead, samples=samples, unit=units.reported(lead.unit))
 
 
 def _levels(lead: Channel) -> Float[np.ndarray, " lines"]:
@@ -135,24 +141,6 @@ def _paper(ax: Axes, start: float, levels: Float[np.ndarray, " lines"]) -> None:
         draw(box * boxes, 0, 1, colors=PINK, linewidths=widths, transform=transform, zorder=1)
     if levels.size:
         ax.set_ylim(*BOX_MILLIVOLTS * levels[[0, -1]])
-
-
-def sweep_figure(table: "pd.DataFrame", metric: str = "snr_improvement") -> Figure:
-    """A panel for each noise and a line for each method: the mean, and one deviation around it."""
-    panels = table.groupby("noise", sort=False)
-    figure = Figure(figsize=(1.5 + 3.4 * len(panels), 3.6), layout="constrained")
-    axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
-    for ax, (noise, panel) in zip(axes, panels, strict=True):
-        for method, rows in panel.groupby("method", sort=False):
-            line = rows.groupby("snr")[metric].agg(["mean", "std"]).fillna(0)
-            ax.plot(line["mean"], marker="o", markersize=3, label=method)
-            low, high = line["mean"] - line["std"], line["mean"] + line["std"]
-            ax.fill_between(line.index, low, high, alpha=0.12)
-        ax.set(title=noise, xlabel="input SNR (dB)")
-        ax.spines[["top", "right"]].set_visible(False)
-    axes[0].set_ylabel("SNR improvement (dB)" if metric == "snr_improvement" else metric)
-    axes[-1].legend(frameon=False)
-    return figure
 
 
 def _noisy_stretch(trace: Trace) -> float:

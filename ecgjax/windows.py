@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ecgjax.execution.arrays import array_module
+from ecgjax.execution.arrays import array_module, merged_axes
 
 WINDOW_SECONDS = 30
 BUCKET_SECONDS = 10  # a shorter signal is padded to a multiple of this
@@ -65,7 +65,7 @@ class Windows:
             return _pad(signals, self.length, np.nan)[..., None, :]
         xp = array_module(signals)
         hops = _pad(signals, (self.count + 1) * self.hop, np.nan)
-        hops = hops.reshape(*signals.shape[:-1], -1, self.hop)
+        hops = hops.reshape(*signals.shape[:-1], self.count + 1, self.hop)
         regular = xp.concatenate([hops[..., :-2, :], hops[..., 1:-1, : self.overlap]], -1)
         return xp.concatenate([regular, signals[..., None, -self.length :]], -2)
 
@@ -84,7 +84,7 @@ class Windows:
         ]
         heads = xp.concatenate([windows[..., :1, : self.overlap], shared], -2)
         body = xp.concatenate([heads, windows[..., self.overlap : self.hop]], -1)
-        parts = [body.reshape(*body.shape[:-2], -1), windows[..., -1, self.hop :]]
+        parts = [merged_axes(body, -2), windows[..., -1, self.hop :]]
         return xp.concatenate(parts, -1)[..., : self.samples]
 
     def cut_peaks(
@@ -93,8 +93,8 @@ class Windows:
         xp = array_module(peaks)
         peaks = _pad(xp.where(peaks < 0, NO_PEAK, peaks), peaks.shape[-1] + slots, NO_PEAK)
         first = (peaks[:, None, :] < self.starts[:, None]).sum(-1)
-        chosen = (first[..., None] + np.arange(slots)).reshape(len(peaks), -1)
-        local = xp.take_along_axis(peaks, chosen, -1).reshape(len(peaks), -1, slots)
+        chosen = merged_axes(first[..., None] + np.arange(slots), 1)
+        local = xp.take_along_axis(peaks, chosen, -1).reshape(len(peaks), self.count, slots)
         local = local - self.starts[:, None]
         return xp.where(local < min(self.length, self.samples), local, -1).astype(np.int32)
 
@@ -113,7 +113,7 @@ class Windows:
         low, high = np.r_[0, joints - near // 2], np.r_[joints + near // 2, self.samples]
         index = peaks + self.starts[:, None].astype(np.int32)
         owned = (peaks >= 0) & (index >= low[:, None]) & (index < high[:, None])
-        index = xp.where(owned, index, NO_PEAK).reshape(len(peaks), -1)
+        index = merged_axes(xp.where(owned, index, NO_PEAK), 1)
         source = xp.argsort(index)
         index = xp.take_along_axis(index, source, -1)
         repeated = xp.concatenate([index[:, :1] < 0, xp.diff(index) < near], -1)

@@ -1,5 +1,7 @@
 import gc
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -7,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from benchmarks import launches
 from ecgjax.execution import budget
 from tests import signals
 
@@ -45,6 +48,29 @@ def data():
         reason = "needs the PhysioNet recordings: set ECGJAX_DATA (docs/development.md)"
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
     return Path(os.environ["ECGJAX_DATA"])
+
+
+@pytest.fixture
+def gpu_compiler():
+    """Runs a module with XLA's GPU compiler, in a process of its own: it may stall or abort."""
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    if folder := os.environ.get("ECGJAX_GPU_COMPILER"):
+        plain["PYTHONPATH"] = folder
+    elif missing := launches.what_is_missing():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(missing)
+
+    def run(command, **variables):
+        done = subprocess.run(
+            [sys.executable, "-m", *command.split()],
+            env=plain | {"JAX_PLATFORMS": "cpu"} | variables,
+            capture_output=True,
+            text=True,
+            timeout=600,
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run
 
 
 @pytest.fixture(scope="session")

@@ -8,7 +8,7 @@ import ecgjax
 
 # A module imports only from its own part, and from those before it.
 ORDER = "execution windows conditioning filters learned beats model methods pipeline io api"
-ORDER = [*ORDER.split(), "plotting", "evaluation", "bulk", "torch", "cli", "__main__"]
+ORDER = [*ORDER.split(), "plotting", "bulk", "evaluation", "torch", "cli", "__main__"]
 ROOT = Path(ecgjax.__file__).parent
 
 
@@ -36,7 +36,8 @@ def test_only_execution_names_xla_a_backend_or_a_device():
 
 
 def test_the_public_surface_is_deliberate():
-    names = """Filtered Lead Method adapt Beat MedianBeat median_beat
+    names = """cardiac_phase fit_kernels posterior Kernels Posterior
+    Filtered Lead Method adapt Beat MedianBeat median_beat Measurements measure
     Intervals Model Result SignalWarning Status Stream Waves analyze apply default_params
     delineate denoise detect_peaks fit intervals load_params quality save_params tune"""
     assert {name: getattr(ecgjax, name).__name__ for name in ecgjax.__all__} == {

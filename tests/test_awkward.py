@@ -1,5 +1,6 @@
 """Signals that trouble ECG tools. Each gives a sound result, or a status that names the cause."""
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,6 +10,7 @@ import ecgjax
 from ecgjax import Status
 from ecgjax.methods import METHODS
 from tests import signals
+from tests.once import jit
 from tests.signals import FS, LENGTH, gain_db
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecgjax.SignalWarning")
@@ -103,3 +105,32 @@ def test_any_input_is_finite_outside_its_gaps_and_alone_in_its_batch(
     np.testing.assert_array_equal(
         ecgjax.denoise(spoilt, fs, method)[..., 1:, :], output[..., 1:, :]
     )
+
+
+@pytest.mark.parametrize(("dtype", "offset"), [("i4", -(2**30)), ("u4", 2**31), ("f8", 2.0**40)])
+def test_a_converters_offset_costs_no_digits(noisy, dtype, offset):
+    counts = np.round(200 * noisy.astype(float))
+    shifted, ordinary = (counts + offset).astype(dtype), np.float32(counts + 5000)
+    shifted[1, -300:] = ordinary[1, -300:] = 0
+    found, expected = (ecgjax.analyze(x, FS, "lms") for x in (shifted, ordinary))
+    np.testing.assert_allclose(found.signal, expected.signal, atol=0.1)
+    np.testing.assert_allclose(found.baseline[0], offset, rtol=1e-6)
+    model = ecgjax.fit(shifted, FS, "lms")
+    np.testing.assert_allclose(model.baseline[0], offset, rtol=1e-6)
+    if dtype != "f8":  # which JAX itself would round
+        traced = jit(lambda x: ecgjax.apply(model, x))(shifted)
+        np.testing.assert_allclose(traced, expected.signal, atol=0.1)
+    streamed = (ecgjax.Stream(FS, "lms").push(x[0, : 5 * FS]) for x in (shifted, ordinary))
+    np.testing.assert_allclose(*streamed, atol=0.1)
+
+
+@pytest.mark.parametrize("length", [LENGTH, 2 * LENGTH])
+def test_an_empty_batch_gives_empty_results(length):
+    empty = np.zeros((0, 2, length))
+    assert ecgjax.denoise(empty, FS).shape == ecgjax.quality(empty, FS).shape == empty.shape
+    assert jax.eval_shape(lambda x: ecgjax.denoise(x, FS), empty).shape == empty.shape
+    result = ecgjax.analyze(empty, FS, lead_axis=1)
+    assert result.status.shape == (0, 2) and len(result.peaks) == 0
+    assert ecgjax.measure(empty, FS, lead_axis=1).r.shape == (0, 2)
+    with pytest.raises(ValueError, match="no samples along time"):
+        ecgjax.denoise(np.zeros((2, 0)), FS)

@@ -45,6 +45,16 @@ def test_derived_leads_are_found_in_any_order_gain_and_offset_and_through_roundi
     assert not found(leads).is_derived[11]
 
 
+@pytest.mark.parametrize("start", [0, 9 * FS])
+def test_a_calibration_pulse_hides_no_derived_lead(start):
+    leads, pulse = twelve(signals.with_noise(EIGHT, 15)), np.repeat([0.0, 1, 0], FS // 5)
+    leads[:, start : start + pulse.size] = pulse
+    gains = 10 ** np.linspace(-1, 1, 12)[:, None]
+    assert found(gains * leads).is_derived.sum() == 4
+    leads[:, start : start + pulse.size] = np.convolve(pulse, np.ones(5) / 5, "same")
+    assert found(leads).is_derived.sum() == 4
+
+
 def test_a_lead_with_a_brief_gap_of_its_own_is_derived_and_never_one_of_the_pair():
     leads = twelve(signals.with_noise(EIGHT, 15))
     leads[7, -3:] = np.nan

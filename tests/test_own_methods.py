@@ -1,8 +1,9 @@
 """A user's function of one lead gets all that the built-in methods have."""
 
+import argparse
+import dataclasses
 import gc
 import pickle
-import types
 import weakref
 from functools import partial
 
@@ -14,8 +15,9 @@ from scipy.signal import lfilter
 
 import ecgjax
 from ecgjax import Filtered, Method
+from ecgjax.execution import compiling, tiles
+from ecgjax.execution.fingerprints import fingerprint
 from ecgjax.filters import ekf
-from ecgjax.methods.editions import Watched
 from tests import signals
 from tests.once import jit
 from tests.signals import FS
@@ -110,65 +112,86 @@ def test_built_in_methods_are_values_of_the_same_kind():
 
 
 def test_an_edited_helper_or_constant_takes_effect_and_nothing_else_compiles_anew():
-    notebook = {"jax": jax, "traces": []}
-    run = "def run(_, lead):\n traces.append(1)\n return jax.lax.scan(step, 0, lead.template)[1]"
+    notebook = {"jax": jax}
+    run = "def run(_, lead): return jax.lax.scan(step, 0, lead.template)[1]"
     exec(f"FACTOR = 1\ndef step(_, x): return 0, FACTOR * x\n{run}", notebook)
     method = Method("mine", notebook["run"])
     model = ecgjax.fit(NOISY, FS, method)
     for edit, factor in (("", 1), ("FACTOR = 2", 2), ("def step(_, x): return 0, 3 * x", 3)):
         exec(edit, notebook)
         np.testing.assert_allclose(ecgjax.apply(model, NOISY), factor * model.template, atol=1e-5)
-        notebook["traces"].clear()
+        compiled = compiling._program.cache_info().misses
         np.testing.assert_allclose(
             ecgjax.denoise(NOISY, FS, method), factor * model.template, atol=1e-5
         )
-        assert not notebook["traces"]
+        assert compiling._program.cache_info().misses == compiled
 
 
-class Smoother:
-    taps = np.ones(3)
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    gain: float = 1.0
 
-    def __init__(self):
-        self.order = 1
-
-    def __call__(self):
-        return self.taps, self.order
+    @property
+    def double(self):
+        return 2 * self.gain
 
 
 def test_edits_are_seen_wherever_the_function_reads():
-    table, options, helpers = np.zeros(9), {"cutoff": [1.0]}, types.ModuleType("helpers")
-    helpers.__file__, helpers.rate, smoother = "helpers.py", 1, type("Own", (Smoother,), {})()
+    table, slotted = np.zeros(9, np.float32), Slotted()
+    namespace = argparse.Namespace(gain=1.0, slope=1.0)
+    options = {"cutoff": [1.0], "function": jnp.sin, "callback": np.sin, "key": jax.random.key(0)}
 
-    def inner():
-        return table, options, helpers.rate, smoother()
+    @jax.custom_vjp
+    def passing(x):
+        return x
 
-    watched = Watched(partial(lambda helper: helper(), jax.jit(inner)))
-    editions = [watched.edition(), watched.edition()]
+    passing.defvjp(lambda x: (x, None), lambda _, cotangent: (namespace.slope * cotangent,))
+
+    @jax.jit
+    def helper(x):
+        x = jax.pure_callback(options["callback"], jax.ShapeDtypeStruct((), x.dtype), x)
+        return options["function"](x * table) + sum(options["cutoff"]) * slotted.double
+
+    def step(state, x):
+        return passing(state) * namespace.gain, helper(x) + jax.random.normal(options["key"])
+
+    def now():
+        return fingerprint(lambda x: jax.lax.scan(step, 0.0, x), np.ones(3, np.float32))
+
+    found = [now(), now()]
     for edit in (
         lambda: table.fill(1),
         lambda: options["cutoff"].append(2),
-        lambda: setattr(helpers, "rate", 2),
-        lambda: setattr(smoother, "order", 2),
-        lambda: setattr(type(smoother), "taps", np.ones(4)),
-        lambda: setattr(inner, "__code__", inner.__code__.replace(co_name="reloaded")),
+        lambda: options.update(function=jnp.cos),
+        lambda: options.update(callback=np.cos),
+        lambda: options.update(key=jax.random.key(1)),
+        lambda: setattr(slotted, "gain", 1 + 2e-7),
+        lambda: setattr(namespace, "gain", 2.0),
+        lambda: setattr(namespace, "slope", 2.0),
     ):
         edit()
-        editions += [watched.edition(), watched.edition()]
-    assert editions[::2] == editions[1::2] and len(set(editions)) == 7
+        found += [now(), now()]
+    assert [found.index(x) for x in found] == [2 * (at // 2) for at in range(18)]
+
+
+def test_writing_into_an_array_that_it_reads_takes_effect():
+    gains = np.ones(signals.LENGTH)
+    method = Method("mine", lambda _, lead: gains * lead.template)
+    before = ecgjax.denoise(NOISY, FS, method)
+    gains *= 2
+    np.testing.assert_allclose(ecgjax.denoise(NOISY, FS, method), 2 * before, atol=1e-5)
 
 
 def test_programs_and_their_functions_are_released(monkeypatch):
-    from ecgjax.execution import compiling, tiles
-
     def run(_, lead):
         return lead.template
 
     ecgjax.denoise(NOISY, FS, Method("passing", run))
-    alive, scale = weakref.ref(run), compiling.stage(lambda static, _, row: static * row)
+    alive, scale = weakref.ref(run), compiling.stage(lambda row, *, factor: factor * row)
     del run
     monkeypatch.setenv("ECGJAX_CACHE", "off")
     for number in range(compiling.MOST_PROGRAMS):
-        tiles.run(scale, number, None, NOISY[:1, :1])
+        tiles.tiled(scale)(NOISY[:1, :1], factor=number)
     gc.collect()
     assert alive() is None
 

@@ -107,7 +107,9 @@ class Losses(NamedTuple):
 
 def fitted(noisy: Float[np.ndarray, "clips n"], fs: float) -> tuple[Grid, filtering.Fit, Array]:
     job = arguments.prepare(noisy, fs, "bank", {})
-    model = filtering.fit(job.plan, arguments.shared_by(job.plan, None), (job.signals, None))
+    model = filtering.fit(
+        job.signals, None, plan=job.plan, shared=arguments.shared_by(job.plan, None)
+    )
     return job.plan.grid, model, job.signals
 
 
@@ -142,12 +144,13 @@ def with_templates(weights: Networks, batch: Batch) -> Batch:
     """Made once for all the uses of a batch, unless their network is to learn from it."""
     if batch.moves_templates:
         return batch
-    return replace(batch, leads=single_leads.split_all(batch.grid, weights["pairs"], batch.leads))
+    leads = single_leads.split_all(*batch.leads, pairs=weights["pairs"], grid=batch.grid)
+    return replace(batch, leads=leads)
 
 
 def _losses(grid: Grid, weights: Networks, lead: Any, truth: probes.Truth) -> Losses:
     if not isinstance(lead, SplitLead):
-        lead = single_leads.split(grid, weights["pairs"], lead)
+        lead = single_leads.split(*lead, pairs=weights["pairs"], grid=grid)
     error, band = unfused(partial(SplitLead.errors, grid=grid), lead, weights["gains"], truth.clean)
 
     # What a clip loses of its own baseline wander is no harm.
@@ -174,9 +177,11 @@ def gradient(weights: Networks, batch: Batch) -> Array:
 
 
 @stage
-def _errors(grid: Grid, weights: Networks, row: Any) -> Array:
-    lead = single_leads.split(grid, weights["pairs"], row[0])
-    return lead.errors(weights["gains"], row[1], grid).centred.var()
+def _errors(
+    model: filtering.Fit, noisy: Array, clean: Array, *, weights: Networks, grid: Grid
+) -> Array:
+    lead = single_leads.split(model, noisy, pairs=weights["pairs"], grid=grid)
+    return lead.errors(weights["gains"], clean, grid).centred.var()
 
 
 def validate(weights: Networks) -> str:
@@ -189,7 +194,7 @@ def validate(weights: Networks) -> str:
         for clean in np.reshape([heart.clean for heart in hearts], (-1, count, fs * seconds)):
             noise = np.array([unit(family(rng, fs * seconds, fs)) for _ in clean]) * 10 ** (-5 / 20)
             grid, *given = fitted(clean + noise, fs)
-            errors += [_errors(grid, weights, ((*given,), clean))]
+            errors += [_errors(*given, clean, weights=weights, grid=grid)]
         report += [f"{name} {-5 - 10 * np.log10(errors).mean():.1f}"]
     return ", ".join(report)
 

@@ -18,8 +18,8 @@ from jaxtyping import Array, Bool, Float
 from ecgjax import learned
 from ecgjax.api import arguments, waves
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
-from ecgjax.execution import tiles
 from ecgjax.execution.compiling import stage
+from ecgjax.execution.tiles import tiled
 from ecgjax.methods.bank import CLUES, lead_by_lead
 from ecgjax.model import boundaries
 from ecgjax.model.boundaries import MARKS
@@ -64,8 +64,9 @@ class Batch(NamedTuple):
 
 
 @stage
-def _seen(grid: Grid, denoiser: Networks, row: tuple[Fit, Array, Array]) -> boundaries.Seen:
-    model, noisy, position = row
+def _seen(
+    model: Fit, noisy: Array, position: Array, *, denoiser: Networks, grid: Grid
+) -> boundaries.Seen:
     leads = lead_by_lead(denoiser, model.fitted, window_of(model.observed, noisy), grid)
     rows = boundaries.rows_of(position, model.observed.beats.used)
     return jax.tree.map(lambda x: x[0], delineation.seen(leads, rows, grid))
@@ -113,7 +114,7 @@ def draw(pool: Pool, odds: dict[str, int], rng: Rng, index: int) -> Batch:
     # Leads that share their beats have them anywhere in the QRS.
     moved = rng.normal(0, 0.015 * fs, (count, 1)) * (rng.random((count, 1)) < 0.4)
     position = np.float32((position + moved) / grid.stride)
-    seen = _seen(grid, learned.shipped("bank"), (model, rows, position))
+    seen = _seen(model, rows, position, denoiser=learned.shipped("bank"), grid=grid)
     return Batch(seen, position, used, marks / grid.stride, present, odd)
 
 
@@ -176,8 +177,9 @@ def marked_by(labeller: Networks, leads: np.ndarray, fs: float) -> tuple[np.ndar
     job = waves.prepare(leads, fs, {"lead_axis": 0})
     shared = arguments.shared_by(job.plan, None, *quality.NETWORKS)
     shared = shared._replace(weights=shared.weights | {"boundaries": labeller})
-    outputs = tiles.run(delineation.delineate, job.plan, shared, (job.signals, None), job.plan.load)
-    found = waves.joined(job, *outputs).waves
+    delineate = tiled(delineation.delineate, job.plan.load)
+    outputs = delineate(job.signals, None, plan=job.plan, shared=shared)
+    found = waves.joined(job, *jax.device_get(outputs)).waves
     marked = waves.is_marked(found.kind)
     marks = np.stack([getattr(found, name)[:, marked] for name in MARKS], -1)
     return np.int64(found.beat[marked]), marks

@@ -58,7 +58,7 @@ def gradient(weights: Networks, batch: Batch) -> Array:
 
 
 @stage
-def _conditioned(grid: Grid, _: None, noisy: Float[Array, " n"]) -> tuple[Array, Array]:
+def _conditioned(noisy: Float[Array, " n"], *, grid: Grid) -> tuple[Array, Array]:
     lead = condition(noisy, grid)
     return lead.spectrum, lead.valid
 
@@ -96,7 +96,7 @@ def draw(odds: dict[Callable[..., clips.Clip], int], rng: Rng, index: int) -> Ba
     batch, grid = [pick(rng, odds)(rng, seconds, fs) for _ in range(count)], Grid(fs * seconds, fs)
     # Wide enough to forgive a label that was placed on another lead.
     targets = [bumps(grid.core, one.heart.beats * CORE_RATE / fs, 2.5) for one in batch]
-    leads = _conditioned(grid, None, np.array([one.noisy for one in batch]))
+    leads = _conditioned(np.array([one.noisy for one in batch]), grid=grid)
     return Batch(grid, *leads, jnp.minimum(np.array(targets), 1))
 
 

@@ -95,8 +95,9 @@ def _noise(rng: Rng, length: int, fs: int) -> Float[np.ndarray, "leads n"]:
 
 
 @stage
-def _moments(grid: Grid, weights: Networks, row: tuple[filtering.Fit, Array, Array]) -> Batch:
-    model, noisy, truth = row
+def _moments(
+    model: filtering.Fit, noisy: Array, truth: Array, *, weights: Networks, grid: Grid
+) -> Batch:
     window = window_of(model.observed, noisy)
     leads, removed, present = bank.apart(bank.gains.NEUTRAL, weights, model.fitted, window, grid)
     together, size = across_leads.where_together(present), model.observed.scale * model.fitted.size
@@ -115,8 +116,10 @@ def draw(rng: Rng, index: int, held_out: bool = False) -> Batch:
     clips = np.array([_clip(rng, fs, held_out) for _ in range(CLIPS)])
     job = arguments.prepare(clips[:, 0], fs, "bank", {"lead_axis": 1})
     shared = arguments.shared_by(job.plan, None)
-    model = filtering.fit(job.plan, shared, (job.signals, None))
-    return _moments(job.plan.grid, shared.weights["bank"], (model, job.signals, clips[:, 1:]))
+    model = filtering.fit(job.signals, None, plan=job.plan, shared=shared)
+    return _moments(
+        model, job.signals, clips[:, 1:], weights=shared.weights["bank"], grid=job.plan.grid
+    )
 
 
 def _losses(network: Networks, clip: Batch) -> Float[Array, " 2"]:

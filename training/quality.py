@@ -153,8 +153,7 @@ ODDS |= {"machine": 6, "heartless": 18}
 
 
 @stage
-def _features(grid: Grid, denoiser: Networks, row: tuple[Fit, Array]) -> tuple[Array, Array]:
-    model, noisy = row
+def _features(model: Fit, noisy: Array, *, denoiser: Networks, grid: Grid) -> tuple[Array, Array]:
     window = window_of(model.observed, noisy)
     present = grid.at_frames(window.valid[0])[:: quality.PATCH]
     leads = lead_by_lead(denoiser, model.fitted, window, grid)
@@ -175,7 +174,7 @@ def draw(rng: Rng, index: int, held_out: bool = False) -> Batch:
         lambda x: np.asarray(x)[source], (model.observed.beats, model.observed.status)
     )
     model = model._replace(observed=model.observed._replace(beats=beats, status=status))
-    features, present = _features(grid, learned.shipped("bank"), (model, rows))
+    features, present = _features(model, rows, denoiser=learned.shipped("bank"), grid=grid)
     steps = (np.arange(present.shape[1]) + 0.5) * fs / quality.STEP_RATE
     targets = (x.take(steps.astype(int), -1, mode="clip") for x in (readable, heart))
     return Batch(features, present, *targets, labelled)

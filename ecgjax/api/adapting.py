@@ -1,5 +1,6 @@
 """Fitting the default's network to the noise of one device."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,11 +16,11 @@ from jaxtyping import Array, ArrayLike, Float
 from ecgjax.api import arguments, functions, small_waves
 from ecgjax.api.small_waves import KINDS
 from ecgjax.conditioning.grid import Grid, lowpass
-from ecgjax.execution import tiles
 from ecgjax.execution.arrays import is_traced, to_numpy
 from ecgjax.execution.callers import own_settings
 from ecgjax.execution.compiling import compiled, stage
 from ecgjax.execution.hints import unfused
+from ecgjax.execution.tiles import tiled
 from ecgjax.learned import gains, shipped
 from ecgjax.learned.unet import Weights
 from ecgjax.methods.status import Status
@@ -111,8 +112,8 @@ def adapt_rows(
 def _as_rows(signals: ArrayLike) -> Rows:
     if is_traced(signals):
         raise TypeError("adapt runs its own loop, and cannot be traced")
-    signals = to_numpy(arguments.as_signals(signals))
-    return signals.reshape(-1, signals.shape[-1])
+    signals = to_numpy(arguments.as_numbers(signals))
+    return signals.reshape(math.prod(signals.shape[:-1]), signals.shape[-1])
 
 
 def _pieces(name: str, rows: list[np.ndarray], fs: float) -> Rows:
@@ -206,14 +207,15 @@ def _descend(
     clean, wave = (
         np.nan_to_num(job.layout.to_rows(arguments.as_signals(x))[:, 0]) for x in clips[:2]
     )
-    grid, weights = job.plan.grid, shipped("bank")["gains"]
+    grid = job.plan.grid
+    weights: Weights = shipped("bank")["gains"]
     rows: Any = to_numpy(job.run(single_leads.prepare)), clean, wave
-    rows += (to_numpy(tiles.run(_shares, grid, weights, rows, job.plan.load)),)
+    rows += (to_numpy(tiled(_shares, job.plan.load)(*rows, weights=weights, grid=grid)),)
     state = _optimiser(steps).init(weights)
     for _ in range(steps):
         chosen = rng.choice(len(clean), BATCH)
         batch = jax.tree.map(lambda x, chosen=chosen: x[chosen], rows)
-        weights, state = _step((grid, steps), (weights, state), batch)
+        weights, state = _step(*batch, weights=weights, state=state, grid=grid, steps=steps)
         advance(1 / steps)
     return to_numpy(weights)
 
@@ -225,22 +227,36 @@ def _optimiser(steps: int) -> optax.GradientTransformation:
 
 
 @stage
-def _shares(grid: Grid, weights: Weights, row: Any) -> Float[Array, ""]:
-    lead, clean, wave = row
+def _shares(
+    lead: SplitLead,
+    clean: Float[Array, " n"],
+    wave: Float[Array, " n"],
+    *,
+    weights: Weights,
+    grid: Grid,
+) -> Float[Array, ""]:
     return small_waves.share(wave, lead.errors(weights, clean, grid).centred)
 
 
 @compiled
-def _step(static: tuple[Grid, int], carry: tuple[Weights, Any], batch: Any) -> tuple[Weights, Any]:
-    (grid, steps), (weights, state) = static, carry
-
+def _step(
+    leads: SplitLead,
+    clean: Float[Array, "clips n"],
+    waves: Float[Array, "clips n"],
+    before: Float[Array, " clips"],
+    *,
+    weights: Weights,
+    state: optax.OptState,
+    grid: Grid,
+    steps: int,
+) -> tuple[Weights, optax.OptState]:
     def loss(weights: Weights, lead: SplitLead, clean: Array, wave: Array, before: Array) -> Array:
         errors = lead.errors(weights, clean, grid)
         charge = WAVE_PRICE * small_waves.lost(small_waves.share(wave, errors.centred), before)
         return decibels(jnp.mean(errors.centred**2)) + errors.band + charge
 
     each = jax.vmap(partial(unfused, loss), (None, 0, 0, 0, 0))
-    gradient = jax.grad(lambda x: each(x, *batch).mean())(weights)
+    gradient = jax.grad(lambda x: each(x, leads, clean, waves, before).mean())(weights)
     updates, state = _optimiser(steps).update(gradient, state, weights)
     return optax.apply_updates(weights, updates), state
 
@@ -249,7 +265,9 @@ def _score(clips: Clips, fs: float, params: Any) -> Score:
     """Each clip is denoised with its wave and without it."""
     noisy, plain = clips.clean + clips.noise, clips.clean - clips.wave
     job = arguments.prepare(np.stack([noisy, noisy - clips.wave]), fs, "bank", {})
-    marked, output = functions.denoise_job(job, arguments.resolve("bank", params).params)[0]
+    marked, output = to_numpy(
+        functions.denoise_job(job, arguments.resolve("bank", params).params)[0]
+    )
     gain = 10 * np.log10(clips.noise.var(-1).clip(1e-12) / (output - plain).var(-1))
     shares = np.asarray(small_waves.share(clips.wave, marked - output)).reshape(-1, len(KINDS) + 1)
     return Score(float(gain.mean()), dict(zip(KINDS, np.median(shares, 0).tolist(), strict=False)))

@@ -2,10 +2,10 @@
 
 import math
 import numbers
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any, TypedDict
+from typing import Any, TypedDict, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +13,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ecgjax import learned
-from ecgjax.api import padding
+from ecgjax.api import offsets, padding
 from ecgjax.api.layout import Layout
+from ecgjax.api.offsets import Offsets
 from ecgjax.beats.peaks import REFRACTORY_SECONDS, slots
 from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import Grid, shared_rate
-from ecgjax.execution import tiles
 from ecgjax.execution.arrays import array_module, is_at_hand, to_numpy
 from ecgjax.execution.budget import Load
 from ecgjax.execution.callers import whole
-from ecgjax.execution.compiling import Stage
+from ecgjax.execution.tiles import tiled
 from ecgjax.filters.params import Params, check_ranges
-from ecgjax.methods import METHODS, leads
 from ecgjax.methods.base import KernelChoice
 from ecgjax.methods.method import Method, algorithm_of, is_built_in
+from ecgjax.pipeline import derived_leads
+from ecgjax.pipeline.derived_leads import Output
 from ecgjax.pipeline.observing import DETECTORS
 from ecgjax.pipeline.plan import MOST_LEADS, Plan, Shared
 from ecgjax.windows import WINDOW_SECONDS, Windows
@@ -34,6 +35,8 @@ from ecgjax.windows import WINDOW_SECONDS, Windows
 HUMAN_HEART_RATE = (30.0, 270.0)
 LOWEST_RATE, HIGHEST_RATE = 40, 50_000  # Hz
 MOST_KERNELS = 64
+
+T = TypeVar("T")
 
 
 class Options(TypedDict, total=False):
@@ -57,39 +60,50 @@ class Job:
     signals: Float[Array, "rows leads length"]
     peaks: Int[Array, "rows slots"] | None
     zeros: padding.Padding = None
+    offsets: Offsets = None  # what was subtracted before the signals were rounded
+    fetches: bool = False  # whether `run` brings an accelerator's results to the host
+
+    def on_host(self) -> "Job":
+        """For results that go on to NumPy code or to a file."""
+        return replace(self, fetches=True)
 
     def run(
         self,
-        chain: Stage,
+        chain: Callable[..., T],
         params: Any = None,
         networks: Sequence[str] = (),
         load: Load | None = None,
-    ) -> Any:
+    ) -> T:
         """`networks` are those that the chain needs besides the detector's and the method's."""
         shared = shared_by(self.plan, params, *networks)
-        return tiles.run(
-            chain, self.plan, shared, (self.signals, self.peaks), load or self.plan.load
-        )
+        run = tiled(chain, load or self.plan.load)
+        results = run(self.signals, self.peaks, plan=self.plan, shared=shared)
+        return to_numpy(results) if self.fetches else results
 
-    def restored(self, rows: Float[Array, "rows leads length"]) -> Float[Array, "..."]:
+    def filter(self, chain: Callable[..., Output], params: Any) -> Output:
+        """`run`, for a chain that applies the method and skips derived leads."""
+        plan = self.plan.for_params(params)
+        return replace(self, plan=plan).run(chain, params, load=derived_leads.load(plan))
+
+    def restored(
+        self, rows: Float[Array, "rows leads length"], with_offsets: bool = False
+    ) -> Float[Array, "..."]:
         """In the signal's shape, with its padding."""
-        return padding.filled(self.layout.from_rows(rows), self.zeros, 0, is_ours=True)
+        values = offsets.restored(
+            self.layout.from_rows(rows), self.offsets if with_offsets else None
+        )
+        return padding.filled(values, self.zeros, 0, is_ours=True)
 
 
 def prepare(signals: ArrayLike, fs: float, method: str | Method, options: Options) -> Job:
     method = as_method(method)
     check_options(fs, method, options)
-    signals, fs = as_signals(signals), float(fs)
-    tempo = tempo_of(options.get("heart_rate", HUMAN_HEART_RATE))
-    rate = rate_for(method, fs)
-    axis, lead_axis = _axes(signals.shape, options.get("axis", -1), options.get("lead_axis"))
-    windows = Windows(
-        signals.shape[axis], rate / tempo, float(options.get("window", WINDOW_SECONDS))
-    )
-    layout, kernels = Layout(signals.shape, axis, lead_axis, windows), options.get("kernels")
+    signals, fs = as_numbers(signals), float(fs)
+    layout, grid = layout_of(signals.shape, rate_for(method, fs), options)
+    kernels = options.get("kernels")
     plan = Plan(
         algorithm_of(method),
-        Grid(windows.length, rate, tempo),
+        grid,
         options.get("baseline", BASELINES[0]),
         options.get("detector", "learned"),
         int(kernels) if isinstance(kernels, numbers.Integral) else kernels,
@@ -97,17 +111,40 @@ def prepare(signals: ArrayLike, fs: float, method: str | Method, options: Option
     )
     peaks = options.get("peaks")
     rows = None if peaks is None else _peak_rows(peaks, layout, slots(plan.grid))
-    return job_of(plan, layout, fs, signals, rows)
+    return job_of(plan, layout, fs, signals, offsets_of(signals, layout), rows)
+
+
+def layout_of(shape: tuple[int, ...], rate: float, options: Options) -> tuple[Layout, Grid]:
+    tempo = tempo_of(options.get("heart_rate", HUMAN_HEART_RATE))
+    axis, lead_axis = _axes(shape, options.get("axis", -1), options.get("lead_axis"))
+    windows = Windows(shape[axis], rate / tempo, float(options.get("window", WINDOW_SECONDS)))
+    return Layout(shape, axis, lead_axis, windows), Grid(windows.length, rate, tempo)
+
+
+def offsets_of(signals: Array, layout: Layout) -> Offsets:
+    return offsets.find(whole(signals, layout.has_batch_first), layout.axis, jnp.result_type(float))
 
 
 def job_of(
-    plan: Plan, layout: Layout, fs: float, signals: Array, peaks: Array | None = None
+    plan: Plan,
+    layout: Layout,
+    fs: float,
+    signals: Array,
+    levels: Offsets,
+    peaks: Array | None = None,
 ) -> Job:
-    signals = whole(signals, but_first=0 not in (layout.axis, layout.lead_axis))
+    rows, zeros = rows_of(signals, layout, levels)
+    return Job(plan, layout, fs, rows, peaks, zeros, levels)
+
+
+def rows_of(
+    signals: Array, layout: Layout, levels: Offsets
+) -> tuple[Float[Array, "rows leads n"], padding.Padding]:
+    """The windows, with NaN where the signals were padded with zeros; and where that was."""
+    signals = whole(signals, layout.has_batch_first)
     zeros = padding.find(signals, layout.axis, layout.windows.fs)
-    return Job(
-        plan, layout, fs, layout.to_rows(padding.filled(signals, zeros, np.nan)), peaks, zeros
-    )
+    signals = offsets.converted(signals, levels, jnp.result_type(float))
+    return layout.to_rows(padding.filled(signals, zeros, np.nan)), zeros
 
 
 def shared_by(plan: Plan, params: Any, *networks: str) -> Shared:
@@ -120,10 +157,10 @@ def as_method(method: str | Method) -> Method:
 
 def rate_for(method: str | Method, fs: float) -> float:
     """That the programs are compiled for. A user's filter may count on the exact one."""
-    return shared_rate(fs) if is_built_in(as_method(method)) else fs
+    return fs if algorithm_of(as_method(method)).needs_exact_rate else shared_rate(fs)
 
 
-def check_options(fs: Any, method: str | Method, options: Options) -> None:
+def check_options(fs: Any, method: str | Method | None, options: Options) -> None:
     """All that can be told without the signal."""
     check_keywords(options)
     check_rate(fs, tempo_of(options.get("heart_rate", HUMAN_HEART_RATE)))
@@ -132,7 +169,8 @@ def check_options(fs: Any, method: str | Method, options: Options) -> None:
         raise ValueError(f"window must be from 10 to 600 seconds, not {seconds!r}")
     _check_choice("baseline", options.get("baseline", BASELINES[0]), BASELINES)
     _check_choice("detector", options.get("detector", "learned"), tuple(DETECTORS))
-    _check_kernels(options.get("kernels"), as_method(method))
+    if method is not None:
+        _check_kernels(options.get("kernels"), as_method(method))
     axis, lead_axis = options.get("axis", -1), options.get("lead_axis")
     for name, value in (("axis", axis), ("lead_axis", 0 if lead_axis is None else lead_axis)):
         if not isinstance(value, numbers.Integral):
@@ -149,6 +187,11 @@ def check_keywords(options: Options) -> None:
 
 def as_signals(signals: Any) -> Array:
     """In JAX's working precision: float32, unless the caller has enabled float64."""
+    return as_numbers(signals).astype(jnp.result_type(float), copy=False)
+
+
+def as_numbers(signals: Any) -> Array:
+    """One array of real numbers, in the type that it has."""
     if isinstance(signals, np.ma.MaskedArray):
         signals = np.ma.filled(signals.astype(float), np.nan)
     xp = array_module(signals)
@@ -160,9 +203,9 @@ def as_signals(signals: Any) -> Array:
         ) from error
     if not any(jnp.issubdtype(signals.dtype, kind) for kind in (jnp.floating, jnp.integer)):
         raise TypeError(f"the signal must hold real numbers, not {signals.dtype}")
-    if signals.ndim == 0 or signals.size == 0:
+    if signals.ndim == 0:
         raise ValueError(f"the signal has no samples along time: its shape is {signals.shape}")
-    return signals.astype(jnp.result_type(float), copy=False)
+    return signals
 
 
 def check_rate(fs: Any, tempo: float = 1.0) -> float:
@@ -190,9 +233,9 @@ def resolve(method: str | Method, params: Any = None) -> Method:
     """With its params as arrays of one type, so that new values never compile anything anew."""
     if method == "auto" and isinstance(params, Params):
         method = params.method
-    method = as_method(method)
-    if params is None and method in METHODS.values():
+    if params is None and isinstance(method, str):
         return _with_defaults(method, jax.dtypes.canonicalize_dtype(float))
+    method = as_method(method)
     params = method.params if params is None else params
     if is_built_in(method):
         if not isinstance(params, Params):
@@ -206,8 +249,8 @@ def resolve(method: str | Method, params: Any = None) -> Method:
 
 
 @cache
-def _with_defaults(method: Method, _: np.dtype) -> Method:
-    return jax.tree.map(partial(np.asarray, dtype=jnp.result_type(float)), method)
+def _with_defaults(name: str, _: np.dtype) -> Method:
+    return jax.tree.map(partial(np.asarray, dtype=jnp.result_type(float)), Method.named(name))
 
 
 def _as_arrays(params: Any) -> Any:
@@ -236,6 +279,8 @@ def _axes(shape: tuple[int, ...], axis: Any, lead_axis: Any) -> tuple[int, int |
         return int(value) % len(shape)
 
     axis = checked("axis", axis)
+    if not shape[axis]:
+        raise ValueError(f"the signal has no samples along time: its shape is {shape}")
     if shape[axis] <= 16 and max(shape) >= 1000:
         raise ValueError(
             f"the time axis has {shape[axis]} samples in a signal of shape {shape}; "
@@ -246,8 +291,8 @@ def _axes(shape: tuple[int, ...], axis: Any, lead_axis: Any) -> tuple[int, int |
     lead_axis = checked("lead_axis", lead_axis)
     if lead_axis == axis:
         raise ValueError(f"axis and lead_axis are both {axis}; time and leads need one each")
-    if shape[lead_axis] > MOST_LEADS:
-        raise ValueError(f"lead_axis has {shape[lead_axis]} leads; the most is {MOST_LEADS}")
+    if not 0 < shape[lead_axis] <= MOST_LEADS:
+        raise ValueError(f"lead_axis has {shape[lead_axis]} leads; it may have 1 to {MOST_LEADS}")
     return axis, lead_axis
 
 
@@ -263,7 +308,7 @@ def _check_kernels(choice: Any, method: Method) -> None:
     if not algorithm.has_kernels:
         raise ValueError(f"{name} has no kernels; leave kernels out, or choose another method")
     if isinstance(choice, str) and choice == "PQRST":
-        if algorithm.fit is not leads.fit:
+        if not algorithm.has_five_waves:
             raise ValueError(f'{name} places its own kernels; "PQRST" is for the Kalman filters')
     elif not isinstance(choice, numbers.Integral) or not 1 <= int(choice) <= MOST_KERNELS:
         raise ValueError(

@@ -6,13 +6,15 @@ from typing import Any, Unpack
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ecgjax import learned
 from ecgjax.api import arguments
 from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
 from ecgjax.api.results import Model, Result, peaks_of, status_of
-from ecgjax.execution import tiles
+from ecgjax.conditioning.grid import shared_rate
 from ecgjax.execution.arrays import is_at_hand, is_traced, to_jax, to_numpy
 from ecgjax.execution.callers import public
-from ecgjax.methods.method import Method, algorithm_of
+from ecgjax.execution.tiles import tiled
+from ecgjax.methods.method import Method
 from ecgjax.methods.status import SignalWarning, Status
 from ecgjax.pipeline import filtering, observing
 from ecgjax.pipeline import quality as judging
@@ -51,9 +53,11 @@ def analyze(
     """`denoise`, with the uncertainty, the baseline, the R peaks and a status for each signal."""
     method = arguments.resolve(method, params)
     job = arguments.prepare(signal, fs, method, options)
-    output, layout = job.run(filtering.analyze, method.params), job.layout
+    output, layout = job.filter(filtering.analyze, method.params), job.layout
+    assert output.std is not None and output.baseline is not None and output.beats is not None
     warn(status := status_of(layout, output.status))
-    signal, std, baseline = map(job.restored, (output.signal, output.std, output.baseline))
+    signal, std = map(job.restored, (output.signal, output.std))
+    baseline = job.restored(output.baseline, with_offsets=True)
     return to_jax(Result(signal, std, baseline, peaks_of(layout, output.beats), status))
 
 
@@ -73,17 +77,18 @@ def apply(model: Model, signals: ArrayLike, params: Any = None) -> Float[Array, 
     """Filter the signals that `model` was fitted to. Differentiable in `signals` and `params`."""
     if not isinstance(model, Model):
         raise TypeError("the first argument must be the model that ecgjax.fit returned")
-    signals, layout = arguments.as_signals(signals), model._layout
+    signals, layout = arguments.as_numbers(signals), model._layout
     if signals.shape != layout.shape:
         raise ValueError(
             f"the model was fitted to signals of shape {layout.shape}, not {signals.shape}; "
             "a model belongs to its signals, so fit one to these"
         )
     method = arguments.resolve(model._method(), params)
-    plan = model._plan._replace(algorithm=algorithm_of(method))
-    job = arguments.job_of(plan, layout, model._fs, signals)
-    shared, rows = arguments.shared_by(plan, method.params), (model._rows, job.signals)
-    return to_jax(job.restored(tiles.run(filtering.apply, plan, shared, rows, plan.load)))
+    plan = model._plan.for_params(method.params)
+    job = arguments.job_of(plan, layout, model._fs, signals, model._offsets)
+    shared = arguments.shared_by(plan, method.params)
+    rows = tiled(filtering.apply, plan.load)(model._rows, job.signals, plan=plan, shared=shared)
+    return to_jax(job.restored(rows))
 
 
 @public
@@ -120,14 +125,22 @@ def detect_peaks(
         raise ValueError(
             f"detect_peaks takes one lead, not shape {np.shape(signal)}; use analyze(...).peaks"
         )
-    job = arguments.prepare(signal, fs, "eks", {"detector": detector, "heart_rate": heart_rate})
-    rows = job.run(observing.find_peaks, load=job.plan.load._replace(signals=4))
-    peaks = np.asarray(to_numpy(peaks_of(job.layout, rows)), dtype=np.int64)
+    options: Options = {"detector": detector, "heart_rate": heart_rate}
+    arguments.check_options(fs, None, options)
+    signal = arguments.as_numbers(signal)
+    layout, grid = arguments.layout_of(signal.shape, shared_rate(float(fs)), options)
+    beats = tiled(observing.find_peaks, observing.load(grid))(
+        arguments.rows_of(signal, layout, arguments.offsets_of(signal, layout))[0],
+        networks=learned.weights("detector")["detector"],
+        grid=grid,
+        detector=detector,
+    )
+    peaks = np.asarray(to_numpy(peaks_of(layout, beats)), dtype=np.int64)
     return peaks[peaks >= 0]
 
 
 def denoise_job(job: arguments.Job, params: Any) -> tuple[Array, Array]:
-    output = job.run(filtering.denoise, params)
+    output = job.filter(filtering.denoise, params)
     return job.restored(output.signal), status_of(job.layout, output.status)
 
 

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecgjax.api.waves import Places, Waves, coverage
+from ecgjax.api.waves import Places, Waves, coverage, is_usual
 from ecgjax.execution.arrays import array_module, to_jax
 from ecgjax.execution.callers import own_settings, whole
-from ecgjax.model.kinds import Beat
 
 LEAST_BEATS = 3  # for an interval
+LEAST_NN = 3  # intervals, for their variability
 
 
 @jax.tree_util.register_dataclass
@@ -38,6 +38,13 @@ class OfBeats(NamedTuple):
     qt: Float[Array, "*hearts beats"]
 
 
+class Variability(NamedTuple):
+    """In milliseconds."""
+
+    sdnn: Float[Array, "*hearts"]
+    rmssd: Float[Array, "*hearts"]
+
+
 def intervals(waves: Waves) -> Intervals:
     """The rate, RR, PR, QRS, QT and QTc of each heart, and how much of its time they stand for."""
     if not isinstance(waves, Waves):
@@ -47,8 +54,7 @@ def intervals(waves: Waves) -> Intervals:
 
 
 def of_hearts(waves: Waves) -> Intervals:
-    xp, beats = array_module(waves), of_beats(waves)
-    usual = whole(xp.asarray(waves.kind)) == int(Beat.USUAL)
+    xp, beats, usual = array_module(waves), of_beats(waves), is_usual(waves)
     # If most of the usual beats lack a wave, it is more likely noise in the others.
     least = xp.maximum(usual.sum(-1) / 2, LEAST_BEATS)
     pr, qrs, qt = (median(xp, xp.where(usual, x, np.nan), least) for x in beats[1:])
@@ -60,24 +66,42 @@ def of_hearts(waves: Waves) -> Intervals:
 
 def of_beats(waves: Waves) -> OfBeats:
     """From the leads' earliest start to their latest end."""
+    onset = earliest(waves, waves.qrs_on)
+    qrs, qt = (latest(waves, end) - onset for end in (waves.qrs_off, waves.t_off))
+    rr = whole(array_module(waves).asarray(waves._rr))
+    samples = rr, onset - earliest(waves, waves.p_on), qrs, qt
+    return OfBeats(*(x * (1000 / waves._fs) for x in samples))
+
+
+def variability(waves: Waves) -> Variability:
+    """Of the NN intervals, which lie between two consecutive usual beats."""
+    xp, usual = array_module(waves), is_usual(waves)
+    rr = whole(xp.asarray(waves._rr))[..., 1:] * (1000 / waves._fs)
+    nn = xp.where(usual[..., 1:] & usual[..., :-1], rr, np.nan)
+
+    def mean(x: Array, least: int, ddof: int = 0) -> Array:
+        count = xp.isfinite(x).sum(-1).astype(x.dtype)
+        return xp.nansum(x, -1) / xp.where(count >= least, count - ddof, np.nan)
+
+    variance = mean((nn - mean(nn, 1)[..., None]) ** 2, LEAST_NN, ddof=1)
+    successive = mean((nn[..., 1:] - nn[..., :-1]) ** 2, LEAST_NN - 1)
+    return Variability(xp.sqrt(variance), xp.sqrt(successive))
+
+
+def earliest(waves: Waves, marks: Places) -> Float[Array, "*hearts beats"]:
+    """Of three or more leads the second, since one may be wrong. Half must have the wave."""
     xp, axis = array_module(waves), waves._lead_axis
 
     def by_lead(x: Places) -> Float[Array, "*hearts beats leads"]:
         x = whole(xp.asarray(x))
         return x[..., None] if axis is None else xp.moveaxis(x, axis, -1)
 
-    marked = xp.isfinite(by_lead(waves.r)).sum(-1)
+    count, marked = (xp.isfinite(by_lead(x)).sum(-1) for x in (marks, waves.r))
+    return xp.where(2 * count >= marked, _ranked(xp, by_lead(marks), count > 2), np.nan)
 
-    def earliest(x: Places) -> Array:
-        """Of three or more leads the second, since one may be wrong. Half must have the wave."""
-        x = by_lead(x)
-        count = xp.isfinite(x).sum(-1)
-        return xp.where(2 * count >= marked, _ranked(xp, x, count > 2), np.nan)
 
-    onset = earliest(waves.qrs_on)
-    qrs, qt = (-earliest(-end) - onset for end in (waves.qrs_off, waves.t_off))
-    samples = whole(xp.asarray(waves._rr)), onset - earliest(waves.p_on), qrs, qt
-    return OfBeats(*(x * (1000 / waves._fs) for x in samples))
+def latest(waves: Waves, marks: Places) -> Float[Array, "*hearts beats"]:
+    return -earliest(waves, -marks)
 
 
 def median(xp: Any, x: Float[Array, "*rows n"], least: Any) -> Float[Array, "*rows"]:

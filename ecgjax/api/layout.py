@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from jaxtyping import Array, Float, Int, Shaped
 
-from ecgjax.execution.arrays import array_module
+from ecgjax.execution.arrays import array_module, merged_axes
 from ecgjax.execution.callers import regrouped, whole
 from ecgjax.windows import Windows
 
@@ -25,6 +25,10 @@ class Layout:
     @property
     def leads(self) -> int:
         return 1 if self.lead_axis is None else self.shape[self.lead_axis]
+
+    @property
+    def has_batch_first(self) -> bool:
+        return 0 not in self._inner
 
     @property
     def _inner(self) -> tuple[int, ...]:
@@ -59,7 +63,7 @@ class Layout:
     ) -> Shaped[Array, "hearts leads beats k"]:
         """The slots of all a heart's windows as its beats, by what `join_peaks` gave."""
         slots = self.by_heart(rows).swapaxes(1, 2)
-        slots = slots.reshape(len(source), self.leads, -1, rows.shape[-1])
+        slots = merged_axes(slots, 2)
         return array_module(slots).take_along_axis(slots, source[:, None, :, None], 2)
 
     def _restore(self, values: Shaped[Array, "hearts leads n"]) -> Shaped[Array, "..."]:

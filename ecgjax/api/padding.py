@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ecgjax.execution.arrays import array_module
+from ecgjax.execution.arrays import array_module, extremes
 
 LEAST_SECONDS, LEAST_SAMPLES = 0.05, 4  # a signal may pass through zero for less
 
@@ -19,8 +19,8 @@ def find(signals: Array, axis: int, fs: float) -> Padding:
     if array_module(signals) is not np:
         return _at_ends(signals, axis, least)
     by_time = signals.swapaxes(axis, -1)
-    suspect = ~((np.abs(by_time[..., :least]) > 0).any(-1))
-    suspect |= ~((np.abs(by_time[..., -least:]) > 0).any(-1))
+    suspect = ~((_is_recorded(by_time[..., :least])).any(-1))
+    suspect |= ~((_is_recorded(by_time[..., -least:])).any(-1))
     if not suspect.any():
         return None
     padding = np.zeros(signals.shape, bool)
@@ -28,12 +28,16 @@ def find(signals: Array, axis: int, fs: float) -> Padding:
     return padding  # type: ignore[return-value]
 
 
+def _is_recorded(x: Array) -> Bool[Array, "..."]:
+    """Neither zero nor NaN."""
+    return (x > 0) | (x < 0)
+
+
 def _at_ends(signals: Array, axis: int, least: int) -> Bool[Array, "..."]:
     xp, length = array_module(signals), signals.shape[axis]
     time = xp.arange(length, dtype=np.int32).reshape(-1, *[1] * (signals.ndim - 1 - axis))
-    recorded = xp.abs(signals) > 0
-    first = xp.where(recorded, time, length).min(axis, keepdims=True)
-    last = xp.where(recorded, time, -1).max(axis, keepdims=True)
+    recorded = _is_recorded(signals)
+    first, last = extremes(xp.where(recorded, time, length), xp.where(recorded, time, -1), axis)
     return _outside(time, first, last, length, least) & (signals == 0)
 
 

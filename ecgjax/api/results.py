@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ecgjax.api import marks
+from ecgjax.api import marks, offsets
 from ecgjax.api.arguments import Job
 from ecgjax.api.layout import Layout
+from ecgjax.api.offsets import Offsets
 from ecgjax.beats.peaks import Beats
 from ecgjax.conditioning.grid import CORE_RATE
 from ecgjax.execution.arrays import array_module, to_jax
@@ -17,6 +18,7 @@ from ecgjax.execution.callers import own_settings
 from ecgjax.methods import METHODS, leads
 from ecgjax.methods.method import Method, is_built_in
 from ecgjax.methods.status import over_windows
+from ecgjax.model import single_beat
 from ecgjax.model.kernels import Kernels
 from ecgjax.pipeline.filtering import Fit
 from ecgjax.pipeline.plan import Plan
@@ -48,25 +50,12 @@ class Features(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class FittedKernels:
-    """The Gaussians of each window's mean beat, in order of phase. An index picks among them."""
-
-    amplitude: Float[Array, "*signals windows kernels"]  # in the signal's units
-    width: Float[Array, "*signals windows kernels"]  # σ, in radians
-    centre: Float[Array, "*signals windows kernels"]  # radians from the R peak
-    offset: Float[Array, "*signals windows"]
-
-    def __getitem__(self, index: Any) -> "FittedKernels":
-        return jax.tree.map(lambda x: x[index], self)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
 class Model:
     """What `fit` learnt of some signals. A pytree, whose inside is private."""
 
     _rows: Fit
     _params: Any  # None for a method's defaults, so that every leaf then has a row for each window
+    _offsets: Offsets
     _structure: Any = field(metadata={"static": True})  # of the method
     _plan: Plan = field(metadata={"static": True})
     _layout: Layout = field(metadata={"static": True})
@@ -74,9 +63,10 @@ class Model:
 
     @classmethod
     def _of(cls, rows: Fit, method: Method, job: Job) -> "Model":
-        params = None if method in METHODS.values() else method.params
+        has_defaults = is_built_in(method) and method.params is METHODS[method.name].params
+        params = None if has_defaults else method.params
         structure = jax.tree.structure(method.with_params(None))
-        return cls(rows, params, structure, job.plan, job.layout, job.fs)
+        return cls(rows, params, job.offsets, structure, job.plan, job.layout, job.fs)
 
     def _method(self) -> Method:
         method = self._structure.unflatten([]).with_params(self._params)
@@ -89,7 +79,8 @@ class Model:
     @property
     @own_settings()
     def baseline(self) -> Float[Array, "..."]:
-        return to_jax(self._layout.from_rows(self._rows.observed.baseline))
+        wander = self._layout.from_rows(self._rows.observed.baseline)
+        return to_jax(offsets.restored(wander, self._offsets))
 
     @property
     @own_settings()
@@ -118,20 +109,21 @@ class Model:
 
     @property
     @own_settings()
-    def kernels(self) -> FittedKernels:
-        """The signals' axes come first, with the leads last of them."""
+    def kernels(self) -> Kernels:
+        """Of each window's mean beat, in order of phase.
+
+        The signals' axes come first, with the leads last of them, and then that of the windows.
+        """
         xp, scale = array_module(self._rows), self._rows.observed.scale
-        amplitude, width, centre, offset = self._mean_beat().kernels
-        order = xp.argsort(centre, -1)
+        kernels = self._mean_beat().kernels.scaled(scale)
+        order = xp.argsort(kernels.centre, -1)
 
         def by_signal(rows: Float[Array, "rows leads ..."]) -> Array:
             windows = self._layout.by_heart(rows).swapaxes(1, 2)
             return windows.reshape(*self._signals, *windows.shape[2:])
 
-        parts = (
-            xp.take_along_axis(x, order, -1) for x in (amplitude * scale[..., None], width, centre)
-        )
-        return to_jax(FittedKernels(*map(by_signal, (*parts, offset * scale))))
+        parts = (xp.take_along_axis(x, order, -1) for x in kernels.rows)
+        return to_jax(Kernels(*map(by_signal, (*parts, kernels.offset))))
 
     @property
     def _signals(self) -> tuple[int, ...]:
@@ -147,9 +139,10 @@ class Model:
     @own_settings()
     def features(self) -> Features:
         """For the method "gaussians". The signals' axes come first, with the leads last of them."""
-        layout, grid, (observed, kernels) = self._layout, self._plan.grid, self._rows
-        if not isinstance(kernels, Kernels):
+        layout, grid, (observed, fitted) = self._layout, self._plan.grid, self._rows
+        if not isinstance(fitted, single_beat.Fitted):
             raise AttributeError(f'{self.method} fits no single beats; use method="gaussians"')
+        kernels = fitted.kernels
         xp, scale = array_module(kernels), observed.scale[..., None, None]
         marked = marks.steady(layout, observed.beats)
         peaks, source = layout.windows.join_peaks(marked)
@@ -170,7 +163,8 @@ class Model:
 
 
 def peaks_of(layout: Layout, beats: Beats) -> Int[Array, "*hearts k"]:
-    return layout.windows.join_peaks(marks.steady(layout, beats))[0].reshape(*layout.hearts, -1)
+    peaks = layout.windows.join_peaks(marks.steady(layout, beats))[0]
+    return peaks.reshape(*layout.hearts, peaks.shape[-1])
 
 
 def status_of(layout: Layout, rows: Int[Array, "rows leads"]) -> Int[Array, "..."]:

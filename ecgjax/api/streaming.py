@@ -4,15 +4,18 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from ecgjax import learned
-from ecgjax.api import arguments
+from ecgjax.api import arguments, offsets
 from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import Grid
-from ecgjax.execution import forks, tiles
+from ecgjax.execution import forks
+from ecgjax.execution.arrays import to_numpy
 from ecgjax.execution.callers import own_settings
+from ecgjax.execution.tiles import tiled
 from ecgjax.methods.method import Method, algorithm_of
 from ecgjax.methods.status import Status
 from ecgjax.pipeline import live
@@ -52,7 +55,7 @@ class Stream:
         self._tempo = arguments.tempo_of(heart_rate)
         self._fs = arguments.check_rate(fs, self._tempo)
         algorithm, rate = algorithm_of(self._method), arguments.rate_for(self._method, self._fs)
-        memory = MEMORY_SECONDS - CARRIED_SECONDS * (algorithm in live.CARRIED)
+        memory = MEMORY_SECONDS - CARRIED_SECONDS * bool(algorithm.causal_filter)
         seconds = memory, RECENT_SECONDS, HALF_HOP_SECONDS, LOOKAHEAD_SECONDS, FADE_SECONDS
         self._memory, recent, half, self._lookahead, fade = (
             round(x * rate / self._tempo) for x in seconds
@@ -83,7 +86,7 @@ class Stream:
     def push(self, chunk: Float[ArrayLike, "*signals n"]) -> Float[np.ndarray, "*signals m"]:
         """Take any number of samples, and return those that are ready."""
         samples = np.atleast_1d(
-            arguments.as_signals(np.atleast_1d(chunk)) if np.size(chunk) else chunk
+            arguments.as_numbers(np.atleast_1d(chunk)) if np.size(chunk) else chunk
         )
         if self._shape is None and samples.size:
             self._reset(samples.shape[:-1])
@@ -103,7 +106,7 @@ class Stream:
 
     def _reset(self, shape: tuple[int, ...] | None) -> None:
         self._shape, shape = shape, shape or ()
-        self._past = np.full((math.prod(shape), 1, self._memory), np.nan, np.float32)
+        self._past: Any = np.full((math.prod(shape), 1, self._memory), np.nan)
         self._waiting = np.empty((*shape, 0), np.float32)
         self._draft = np.full((*shape, self._fade.size), np.nan, np.float32)
         self._status = np.full(shape, Status.MISSING)
@@ -137,20 +140,22 @@ class Stream:
 
     @own_settings()
     def _outcome(self) -> live.Outcome:
-        plan = self._whole.plan._replace(algorithm=algorithm_of(self._method))
+        plan = self._whole.plan.for_params(self._method.params)
+
+        past = offsets.removed(self._past, 2, jnp.result_type(float))
 
         def afresh() -> live.Outcome:
             whole = self._whole._replace(plan=plan)
             shared = arguments.shared_by(plan, self._method.params)
-            return tiles.run(live.afresh, whole, shared, self._past, plan.load)
+            return to_numpy(tiled(live.afresh, plan.load)(past, hop=whole, shared=shared))
 
         if self._hops % HOPS_TO_A_FIT == 0 or self._last.carry is None or self._last.doubtful.all():
             return afresh()
         _, status, carry, doubtful = self._last
-        rows = carry, self._past[..., -self._short.plan.grid.length :]
+        rows = carry, past[..., -self._short.plan.grid.length :]
         detector = learned.packed("detector")
-        carried = tiles.run(live.carried_on, self._short, detector, rows, plan.load)
-        carried = carried._replace(status=status)
+        carried = tiled(live.carried_on, plan.load)(*rows, detector=detector, hop=self._short)
+        carried = to_numpy(carried)._replace(status=status)
         # Each signal decides for itself, so that it comes out as it would alone.
         if not (renew := doubtful | carried.doubtful).any():
             return carried

@@ -11,17 +11,16 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from ecgjax.api import arguments, free, small_waves
+from ecgjax.api import arguments, free, offsets, small_waves
 from ecgjax.api.free import Free
 from ecgjax.conditioning.baseline import nonzero
-from ecgjax.execution import tiles
-from ecgjax.execution.arrays import is_traced, to_numpy
+from ecgjax.execution.arrays import is_traced, kept_on_device, to_numpy
 from ecgjax.execution.callers import own_settings
 from ecgjax.execution.compiling import stage
+from ecgjax.execution.tiles import tiled
 from ecgjax.filters.params import Params, with_floats
-from ecgjax.methods import AUTO, METHODS
-from ecgjax.methods.base import Wanted
-from ecgjax.methods.method import Method, algorithm_of, is_built_in
+from ecgjax.methods import METHODS
+from ecgjax.methods.method import Method, algorithm_of
 from ecgjax.methods.status import Status
 from ecgjax.pipeline import filtering
 from ecgjax.pipeline.plan import Plan, Shared
@@ -62,12 +61,22 @@ def tune(
     job = arguments.prepare(noisy, fs, start, options)
     targets = None
     if clean is not None:
-        clean = arguments.as_signals(clean)
+        clean = arguments.as_numbers(clean)
         if clean.shape != job.layout.shape:
             raise ValueError(f"clean has shape {clean.shape}, and noisy {job.layout.shape}")
-        targets = job.layout.to_rows(clean)
+        targets = job.layout.to_rows(offsets.removed(clean, job.layout.axis, job.signals.dtype))
     descent = Descent(only, optimizer, steps, batch_size, seed)
     return tune_rows([(job, targets)], start, descent)
+
+
+class Examples(NamedTuple):
+    """The windows to tune on."""
+
+    model: filtering.Fit
+    noisy: Float[Array, "*rows leads n"]
+    clean: Float[Array, "*rows leads n"] | None
+    waves: Float[Array, "*rows leads n"] | None = None  # small ones, added to `noisy` and `clean`
+    shares: Float[Array, "*rows leads"] | None = None  # of those in the error, before tuning
 
 
 class Descent(NamedTuple):
@@ -92,36 +101,46 @@ def tune_rows(
     default = optax.chain(optax.clip_by_global_norm(0.3), optax.adam(rate, b1=0.8, b2=0.95))
     optimizer = optax.with_extra_args_support(descent.optimizer or default)
     rng = np.random.default_rng(descent.seed)
-    pools = [(job.plan, _usable_rows(job, targets, start, rng)) for job, targets in jobs]
-    sizes = np.array([len(rows[1]) for _, rows in pools])
+    plans = [job.plan.for_params(start.params) for job, _ in jobs]
+    pools = kept_on_device([_usable_rows(job, targets, start, rng) for job, targets in jobs])
+    sizes = np.array([len(pool.noisy) for pool in pools])
     if summed(int(sizes.sum() == 0)):
         raise ValueError("a process has no signal with usable beats, so nothing to tune on")
-    shared = arguments.shared_by(pools[0][0], start.params)
+    shared = arguments.shared_by(plans[0], start.params)
 
     @partial(jax.jit, static_argnums=0)
-    def update(plan: Plan, numbers: Free, state: Any, batch: Any, value: Any, grad: Free) -> Any:
+    def update(
+        plan: Plan, numbers: Free, state: optax.OptState, batch: Examples, sums: Any, count: int
+    ) -> tuple[Free, optax.OptState, Float[Array, ""]]:
+        """The loss comes back as NaN if it or its gradient is not finite."""
+        value, grad = jax.tree.map(lambda x: (x / count).astype(x.dtype), sums)
+
         def value_fn(numbers: Free) -> Array:  # for optimisers with a line search
-            return tiles.run(_losses, plan, (shared, numbers), batch, plan.load).mean()
+            return tiled(_losses, plan.load)(
+                batch, numbers=numbers, plan=plan, shared=shared
+            ).mean()
 
         updates, state = optimizer.update(
             grad, state, numbers, value=value, grad=grad, value_fn=value_fn
         )
-        return optax.apply_updates(numbers, updates), state
+        is_finite = jnp.stack([jnp.isfinite(x).all() for x in (value, *grad.values())]).all()
+        return optax.apply_updates(numbers, updates), state, jnp.where(is_finite, value, jnp.nan)
 
+    # No step reads a result, so an accelerator never waits for the host.
     state, losses = optimizer.init(numbers), []
     for _ in range(descent.steps):
         which = rng.choice(len(pools), p=sizes / sizes.sum())
-        (plan, rows), chosen = pools[which], rng.permutation(sizes[which])[: descent.batch_size]
-        batch = jax.tree.map(lambda x, chosen=chosen: x[chosen], rows)
-        load = plan.load.with_gradient()
-        each = tiles.run(losses_and_gradients, plan, (shared, numbers), batch, load)
+        plan, chosen = plans[which], rng.permutation(sizes[which])[: descent.batch_size]
+        batch = jax.tree.map(lambda x, chosen=chosen: x[chosen], pools[which])
+        of_rows = tiled(losses_and_gradients, plan.load.with_gradient())
+        each = of_rows(batch, numbers=numbers, plan=plan, shared=shared)
         sums, count = summed((jax.tree.map(lambda x: x.sum(0), each), len(chosen)))
-        loss, gradient = jax.tree.map(lambda x, n=count: np.asarray(x / n, x.dtype), sums)
-        if not all(np.isfinite(x).all() for x in (loss, *gradient.values())):
-            raise ValueError("the loss or its gradient is not finite; lower the learning rate")
-        numbers, state = update(plan, numbers, state, batch, loss, gradient)
-        losses.append(float(loss))
-    return Tuned(_for_the_user(free.bounded(start.params, numbers)), np.array(losses))
+        numbers, state, loss = update(plan, numbers, state, batch, sums, count)
+        losses.append(loss)
+    history = np.array(to_numpy(losses), float)
+    if np.isnan(history).any():
+        raise ValueError("the loss or its gradient is not finite; lower the learning rate")
+    return Tuned(_for_the_user(free.bounded(start.params, numbers)), history)
 
 
 def _for_the_user(params: Any) -> Any:
@@ -145,20 +164,22 @@ def _check(start: Method, descent: Descent, supervised: bool) -> None:
 
 def _usable_rows(
     job: arguments.Job, targets: Array | None, start: Method, rng: np.random.Generator
-) -> Any:
-    """The model, the noisy windows, the clean ones, and the waves that were planted in both."""
+) -> Examples:
     if is_traced(job.signals):
         raise TypeError("tune runs its own loop; under jit, take the gradient of apply")
     job, targets = replace(job, signals=to_numpy(job.signals)), to_numpy(targets)
-    model, planted = to_numpy(job.run(filtering.fit)), None
-    if is_built_in(start) and start.name == AUTO:
-        job, targets, waves = _with_small_waves(job, targets, model.observed.beats.peak, rng)
-        model = to_numpy(job.run(filtering.fit))
-        shared = arguments.shared_by(job.plan, start.params)
-        output = tiles.run(filtering.apply, job.plan, shared, (model, job.signals), job.plan.load)
-        planted = waves, to_numpy(small_waves.share(waves, output - targets))
-    rows, usable = (model, job.signals, targets, planted), model.observed.status < Status.NO_BEATS
-    return rows if usable.all() else jax.tree.map(lambda x: x[usable.any(-1)], rows)
+    rows = Examples(job.run(filtering.fit), job.signals, targets)
+    if job.plan.algorithm.may_lose_small_waves:
+        peaks = to_numpy(rows.model.observed.beats.peak)
+        job, targets, waves = _with_small_waves(job, targets, peaks, rng)
+        model, shared = job.run(filtering.fit), arguments.shared_by(job.plan, start.params)
+        apply = tiled(filtering.apply, job.plan.load)
+        output = apply(model, job.signals, plan=job.plan, shared=shared)
+        rows = Examples(
+            model, job.signals, targets, waves, small_waves.share(waves, output - targets)
+        )
+    usable = (to_numpy(rows.model.observed.status) < Status.NO_BEATS).any(-1)
+    return rows if usable.all() else jax.tree.map(lambda x: x[usable], rows)
 
 
 def _with_small_waves(
@@ -178,11 +199,16 @@ def _with_small_waves(
     )
 
 
-def _loss(plan: Plan, given: tuple[Shared, Free], row: Any) -> Float[Array, ""]:
-    (start, weights), (model, noisy, clean, planted) = given[0].of(plan.algorithm), row
-    wanted: Wanted = "likelihood" if clean is None else "signal"
-    numbers = free.bounded(start, given[1]), weights
-    (output,) = filtering.apply_row((plan.algorithm, plan.grid, wanted), numbers, row[:2])
+def _loss(example: Examples, *, numbers: Free, plan: Plan, shared: Shared) -> Float[Array, ""]:
+    model, noisy, clean, wave, before = example
+    (output,) = filtering.apply_row(
+        model,
+        noisy,
+        params=free.bounded(shared.params, numbers),
+        networks=shared.networks_of(plan.algorithm),
+        plan=plan,
+        wanted="likelihood" if clean is None else "signal",
+    )
     valid = jnp.isfinite(noisy if clean is None else noisy + clean)
 
     def mean(x: Array) -> Array:
@@ -193,8 +219,7 @@ def _loss(plan: Plan, given: tuple[Shared, Free], row: Any) -> Float[Array, ""]:
     else:
         error = jnp.where(valid, output - clean, 0) / nonzero(model.observed.scale[:, None])
         by_lead = 10 * jnp.log10(mean((error - mean(error)) ** 2) + 1e-9)
-    if planted is not None:
-        wave, before = planted
+    if clean is not None and wave is not None and before is not None:
         lost = small_waves.lost(small_waves.share(wave, output - clean), before)
         by_lead += WAVE_PRICE * lost[:, None]
     return jnp.mean(by_lead[:, 0], where=model.observed.status < int(Status.NO_BEATS))
@@ -204,7 +229,9 @@ _losses = stage(_loss)
 
 
 @stage
-def losses_and_gradients(plan: Plan, given: tuple[Shared, Free], row: Any) -> Any:
-    """Row by row, so that the loops sum nothing across their vector lanes."""
-    shared, numbers = given
-    return jax.value_and_grad(lambda numbers: _loss(plan, (shared, numbers), row))(numbers)
+def losses_and_gradients(
+    example: Examples, *, numbers: Free, plan: Plan, shared: Shared
+) -> tuple[Float[Array, ""], Free]:
+    return jax.value_and_grad(lambda x: _loss(example, numbers=x, plan=plan, shared=shared))(
+        numbers
+    )

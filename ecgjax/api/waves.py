@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from ecgjax.api import arguments, functions, marks
 from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
 from ecgjax.api.layout import Layout
 from ecgjax.api.results import status_of
 from ecgjax.beats.peaks import Beats
-from ecgjax.execution.arrays import array_module, to_jax
+from ecgjax.execution.arrays import array_module, merged_axes, to_jax
 from ecgjax.execution.callers import public, whole
 from ecgjax.methods.status import Status
 from ecgjax.model.boundaries import MARKS
@@ -60,6 +60,7 @@ class Waves:
 class Delineated(NamedTuple):
     waves: Waves
     trust: Float[Array, "rows leads length"]
+    denoised: Float[Array, "rows leads length"]
     legible: Bool[Array, "hearts n"]  # where some lead would show a beat if there were one
     start: Int[Array, " hearts"]  # the first sample after any padding
     status: Int[Array, "*signals"]  # of the beats that were detected
@@ -117,7 +118,7 @@ def joined(
         xp, beat[:, None], **dict(zip(MARKS, xp.moveaxis(found, -1, 0), strict=True))
     )
 
-    kind = xp.take_along_axis(layout.by_heart(marked.kind).reshape(len(peaks), -1), source, -1)
+    kind = xp.take_along_axis(merged_axes(layout.by_heart(marked.kind), 1), source, -1)
     kind = xp.where(peaks >= 0, kind, -1)
     legible = whole(layout.windows.join(layout.by_heart(marked.legible.astype(dtype)))) > 0.5
     rr = _unbroken(xp, peaks, kind, legible, LONGEST_RR_SECONDS * layout.windows.fs)
@@ -129,9 +130,13 @@ def joined(
         lead_axis -= len(layout.shape) + (lead_axis > layout.axis)
     shaped = {name: layout.per_beat(x) for name, x in places.items()}
     names = "beat", "kind", "_rr", "_recorded"
-    shaped |= {name: x.reshape(*layout.hearts, -1) for name, x in zip(names, of_heart, strict=True)}
+    shaped |= {
+        name: x.reshape(*layout.hearts, x.shape[-1])
+        for name, x in zip(names, of_heart, strict=True)
+    }
     waves = Waves(**shaped, _fs=job.fs, _lead_axis=lead_axis)
-    return Delineated(waves, marked.trust, legible, start, status_of(layout, status))
+    status = status_of(layout, status)
+    return Delineated(waves, marked.trust, marked.denoised, legible, start, status)
 
 
 def _unbroken(
@@ -159,6 +164,25 @@ def _extent(xp: Any, layout: Layout, extents: Int[Array, "rows 2"]) -> tuple[Arr
 
 def is_marked(kind: Int[Array, "*hearts beats"]) -> Bool[Array, "*hearts beats"]:
     return (kind >= 0) & (kind != int(Beat.UNREADABLE))
+
+
+def is_usual(waves: Waves) -> Bool[Array, "*hearts beats"]:
+    return whole(array_module(waves).asarray(waves.kind)) == int(Beat.USUAL)
+
+
+def in_each_lead(waves: Waves, values: Shaped[Array, "*hearts beats"]) -> Shaped[Array, "..."]:
+    """A record's values for each beat, in a shape that broadcasts against its marks."""
+    axis = waves._lead_axis
+    return values if axis is None else array_module(values).expand_dims(values, axis)
+
+
+def compacted(waves: Waves) -> Waves:
+    """Ready to be read from: not split among devices, and in the host's memory without the slots
+    that no record uses, which are most of them."""
+    if array_module(waves) is not np:
+        return jax.tree.map(whole, waves)
+    used = (np.asarray(waves.kind) >= 0).sum(-1).max(initial=1)
+    return jax.tree.map(lambda x: np.asarray(x)[..., :used], waves)
 
 
 def coverage(waves: Waves) -> tuple[Float[Array, "*hearts"], Float[Array, "*hearts"]]:

@@ -34,8 +34,10 @@ def tame(signal: Float[Array, " n"], valid: Bool[Array, " n"], grid: Grid) -> Ta
     width = max(round(LEVEL_SECONDS * grid.fs), 1)
     smooth = without_spikes(signal, valid, grid)
     rows, seen = segments(smooth, width), segments(valid, width)
-    top = lax.stop_gradient(jnp.max(rows, -1, where=seen, initial=-jnp.inf))
-    bottom = lax.stop_gradient(jnp.min(rows, -1, where=seen, initial=jnp.inf))
+    # The level and the swing cancel wherever there is no artefact, so they get no derivative.
+    constant = lax.stop_gradient(rows)
+    top = jnp.max(constant, -1, where=seen, initial=-jnp.inf)
+    bottom = jnp.min(constant, -1, where=seen, initial=jnp.inf)
     present = seen.any(-1)
     top, bottom = (jnp.where(present, x, 0) for x in (top, bottom))
     middle = top / 2 + bottom / 2

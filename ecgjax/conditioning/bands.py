@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ecgjax.conditioning.grid import FRAME, Grid
-from ecgjax.execution.vectors import irfft, rfft, short_sum
+from ecgjax.execution.vectors import irfft, rfft
 
 # Each band hands over to the next between these frequencies, in Hz. The slow bands are held at
 # the rate of the frames, the fast ones at the core rate, and what is above at the signal's own.
@@ -85,7 +85,9 @@ def frame_means(x: Float[Array, "*rows n"], grid: Grid) -> Float[Array, "*rows f
     """The mean over each frame, for a signal at the core rate or at its own."""
     frames = grid.core // FRAME
     if x.shape[-1] == grid.core:
-        return short_sum(x.reshape(*x.shape[:-1], frames, FRAME), -1) / FRAME
+        return (
+            reduce(jnp.add, jnp.unstack(x.reshape(*x.shape[:-1], frames, FRAME), axis=-1)) / FRAME
+        )
     width = max(round(FRAME * grid.stride), 1)
     first = np.minimum(np.round(np.arange(frames) * FRAME * grid.stride), grid.size - width)
     spans = jax.vmap(lambda at: jax.lax.dynamic_slice_in_dim(x, at, width, -1), out_axes=-2)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ecgjax.conditioning.artefacts import tame
 from ecgjax.conditioning.gaps import bridge
@@ -13,6 +13,7 @@ from ecgjax.execution.medians import running_median
 from ecgjax.execution.vectors import count, irfft, rfft
 
 BASELINES = ("highpass", "median")
+HIGHPASS = 0.5  # Hz
 
 
 class Conditioned(NamedTuple):
@@ -26,7 +27,7 @@ class Conditioned(NamedTuple):
 
 
 def condition(
-    signal: Float[Array, " n"], grid: Grid, baseline: str = "highpass", cutoff: float = 0.5
+    signal: Float[Array, " n"], grid: Grid, baseline: str = "highpass", cutoff: ArrayLike = HIGHPASS
 ) -> Conditioned:
     valid = jnp.isfinite(signal)
     signal = jnp.where(valid, signal, 0)
@@ -40,10 +41,10 @@ def condition(
         slow = spectrum * lowpass(grid.hertz, cutoff, order=4)
     wander = irfft(slow, grid.size)[: grid.length]
     samples = jnp.where(valid, bridged[: grid.length] - wander, 0)
-    scale = lax.stop_gradient(typical_amplitude(samples, valid, round(grid.fs)))
+    scale = typical_amplitude(samples, valid, round(grid.fs))
     taken_off = tamed.level + tamed.swing * wander
     # A signal of nothing but steps and spikes is not flat.
-    left = lax.stop_gradient(jnp.max(jnp.abs(signal - taken_off), where=valid, initial=0))
+    left = jnp.max(jnp.abs(lax.stop_gradient(signal - taken_off)), where=valid, initial=0)
     return Conditioned(
         samples / nonzero(scale),
         valid,
@@ -62,8 +63,9 @@ def typical_amplitude(samples: Float[Array, " n"], valid: Bool[Array, " n"], wid
     """An RMS that neither a burst of noise nor a flat stretch moves far."""
     counts = count(segments(valid, width))
     powers = segments(jnp.where(valid, samples, 0) ** 2, width).sum(-1) / nonzero(counts)
-    counts *= powers > 1e-4 * powers.mean()  # a lead that is off says nothing of its size
-    return (counts @ jnp.sqrt(jnp.sqrt(powers)) / nonzero(counts.sum())) ** 2
+    is_on = powers > 1e-4 * powers.mean()  # a lead that is off says nothing of its size
+    counts *= is_on
+    return (counts @ jnp.sqrt(jnp.sqrt(jnp.where(is_on, powers, 1))) / nonzero(counts.sum())) ** 2
 
 
 def typical_change(samples: Float[Array, " n"], valid: Bool[Array, " n"], fs: float) -> Array:

@@ -75,13 +75,15 @@ def find(signals: Leads, fs: float) -> Derived:
     # At uneven steps, or hum that divides the rate would be met in one phase, and go unseen.
     starts = np.arange(signals.shape[1] // step) * step
     signals = signals[:, starts + np.random.default_rng(0).integers(step, size=starts.size)]
-    valid = jnp.isfinite(signals)
+    valid = jnp.isfinite(signals) & ~_in_calibration_pulse(signals)
     present, signals = valid.astype(float), jnp.where(valid, signals, 0)
     means = signals.sum(-1, keepdims=True) / nonzero(present.sum(-1, keepdims=True))
-    centred = lax.stop_gradient(present * (signals - means))
-    unit = nonzero(jnp.abs(centred).max(-1))  # so that no unit costs float32 its digits
+    centred = present * (signals - means)
+    # So that no unit costs float32 its digits. The weights do not depend on these two factors.
+    unit = nonzero(jnp.abs(lax.stop_gradient(centred)).max(-1))
     centred /= unit[:, None]
-    scale = nonzero(jax.vmap(partial(typical_change, fs=fs / step))(centred, valid))
+    change = jax.vmap(partial(typical_change, fs=fs / step))
+    scale = nonzero(change(lax.stop_gradient(centred), valid))
     centred /= scale[:, None]
     share = (present / nonzero(present.sum(-1, keepdims=True))).T
     level, moments = centred @ share, (centred[:, None] * centred) @ share
@@ -90,6 +92,15 @@ def find(signals: Leads, fs: float) -> Derived:
     steps = jnp.abs(jnp.diff(lax.stop_gradient(signals))) / (unit * scale)[:, None]
     resolution = jnp.min(steps, -1, where=(steps > 0) & valid[:, 1:] & valid[:, :-1], initial=1)
     return Derived(*_best_pair(covariance, resolution**2 / 12, serves, unit * scale), means)
+
+
+def _in_calibration_pulse(signals: Leads) -> Bool[Array, " n"]:
+    """Where all leads are level with a neighbouring sample, or all have one value.
+
+    A recorder writes the same pulse into every lead, so there a derived lead is no sum of others.
+    """
+    is_level = ~(jnp.abs(jnp.diff(signals)) > 0).any(0)
+    return jnp.pad(is_level, (0, 1)) | jnp.pad(is_level, (1, 0)) | (signals == signals[0]).all(0)
 
 
 def _best_pair(

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,6 +63,11 @@ class Grid:
         return self.seconds * CORE_RATE
 
     @property
+    def samples_held(self) -> int:
+        """What estimates of memory go by. Much of the work is at the core rate."""
+        return max(self.size, 3 * self.core)
+
+    @property
     def stride(self) -> float:
         """Samples in one core sample."""
         return self.size / self.core
@@ -100,7 +105,7 @@ def _resize(spectrum: Complex[Array, " old"], bins: int) -> Complex[Array, " bin
     return jnp.pad(spectrum[:bins], (0, max(bins - spectrum.size, 0)))
 
 
-def lowpass(hertz: Hertz, cutoff: float, order: int) -> Hertz:
+def lowpass(hertz: Hertz, cutoff: Any, order: int) -> Hertz:
     """The response of a Butterworth filter that is run forward and backward."""
     return 1 / (1 + (hertz / cutoff) ** (2 * order))
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid, segments
 from ecgjax.execution.skipping import if_needed
-from ecgjax.execution.vectors import highest, phasors, rfft, short_sum, tables_of
+from ecgjax.execution.vectors import phasors, rfft, tables_of
 
 GRIDS, TOLERANCE = (50, 60), 2.0  # Hz
 MOST_HARMONICS, MOST_LONE = 3, 3
@@ -36,13 +36,15 @@ def hum(
     """
     samples = samples * quiet
     cells = segments(_power(rfft(samples, grid.size)), round(CELL / grid.hertz[1]))
+    # The amplitudes follow any small change of frequency, so the tones need no derivative.
+    cells = lax.stop_gradient(cells)
     tones, wanted = _tones(cells, has_beats, grid)
     wanted &= tones < grid.true_fs / 2 - 1
 
     # Most recordings have too little power around the tones for any hum that matters.
     apart = tones[:, None] / grid.tempo - grid.hertz[:: cells.shape[1]]
     around = (wanted[:, None] & (jnp.abs(apart) < DRIFT)).any(0)
-    most = 2 * around @ short_sum(cells, -1) * grid.length / grid.size / nonzero(quiet.sum()) ** 2
+    most = 2 * around @ cells.sum(-1) * grid.length / grid.size / nonzero(quiet.sum()) ** 2
     wanted &= most > NEGLIGIBLE / 2
     return if_needed(wanted, partial(_fitted, grid=grid), samples, quiet, tones, wanted)
 
@@ -64,7 +66,7 @@ def _fitted(
     amplitude = _track(2 * (cosine - 1j * sine) * starts.conj(), weight)
     amplitude *= wanted[:, None]
     power = _power(amplitude).sum(0) @ weight / nonzero(2 * weight.sum())
-    amplitude *= jnp.maximum(1 - (NEGLIGIBLE / nonzero(power)) ** 2, 0)  # so it fades in
+    amplitude *= 1 - (NEGLIGIBLE / jnp.maximum(power, NEGLIGIBLE)) ** 2  # so it fades in
 
     ramp = (np.arange(width) + 0.5) / width - 0.5
     level, slope = amplitude * starts, jnp.asarray(jnp.gradient(amplitude, axis=-1)) * starts
@@ -79,8 +81,8 @@ def _tones(cells: Float[Array, "cells bins"], has_beats: Array, grid: Grid) -> t
     middle = (hertz + CELL / 2) * grid.tempo
     near = (np.abs(middle[:, None] - GRIDS).min(-1) <= TOLERANCE) & (middle < grid.true_fs / 2 - 1)
     heights, lone = lax.top_k(height * _stands_alone(height) * (hertz >= LOWEST_LONE), MOST_LONE)
-    cell = jnp.append(highest(height * near), lone)
-    index = cell * cells.shape[1] + highest(cells[cell])
+    cell = jnp.append((height * near).argmax(), lone)
+    index = cell * cells.shape[1] + cells[cell].argmax(-1)
     found = _top(cells.ravel()[: grid.hertz.size], index) * grid.hertz[1] * grid.tempo
 
     count = np.clip(int(grid.true_fs / 2 / (GRIDS[0] - TOLERANCE)), 1, MOST_HARMONICS)

@@ -12,7 +12,7 @@ from ecgjax.conditioning.baseline import Conditioned
 from ecgjax.conditioning.grid import Grid, lowpass, segments
 from ecgjax.conditioning.lines import LOWEST_LONE, MOST_HARMONICS
 from ecgjax.execution.skipping import if_needed
-from ecgjax.execution.vectors import irfft, rfft, short_sum
+from ecgjax.execution.vectors import irfft, rfft
 
 CELL, NOTCH = 0.25, 1.5  # Hz, and Hz to each side
 EDGE = 0.6  # where it has heard less, 30 ms from an end, it leaves a step like a QRS
@@ -21,7 +21,7 @@ LOUD = 0.5  # the strongest line's share of all the power
 
 def without_loud_hum(lead: Conditioned, grid: Grid) -> Conditioned:
     cells = segments(lead.spectrum.real**2 + lead.spectrum.imag**2, round(CELL / grid.hertz[1]))
-    hertz, power = grid.hertz[:: cells.shape[1]] + CELL / 2, short_sum(cells, -1)
+    hertz, power = grid.hertz[:: cells.shape[1]] + CELL / 2, cells.sum(-1)
     lines = lax.reduce_window(power, 0.0, lax.add, (3,), (1,), "SAME") * (hertz >= LOWEST_LONE)
     is_loud = lines.max() > LOUD * power.sum()
 

@@ -1,5 +1,6 @@
 """Where arrays live: in the host's memory, on a device, or in a caller's trace."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 from types import ModuleType
@@ -11,6 +12,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
+from ecgjax.execution.budget import budget
 from ecgjax.execution.platforms import on_cpu
 
 T = TypeVar("T")
@@ -36,7 +38,7 @@ def is_placed(x: Any) -> bool:
     if device.platform != "cpu":
         return True
     # NumPy reads a CPU's array where it is, so that only a caller's choice of a device counts.
-    return x.committed and (jax.device_count() > 1 or not on_cpu())
+    return (x.committed and jax.device_count() > 1) or not on_cpu()
 
 
 def is_at_hand(x: Any) -> bool:
@@ -47,6 +49,30 @@ def is_at_hand(x: Any) -> bool:
 def array_module(*trees: Any) -> ModuleType:
     """NumPy for data in the host's memory, since JAX would compile anew for every shape."""
     return jnp if is_traced(*trees) or any(map(is_placed, jax.tree.leaves(trees))) else np
+
+
+def merged_axes(x: Any, first: int, count: int = 2) -> Any:
+    """So many axes as one. Unlike a size of -1 in `reshape`, this works for an empty batch."""
+    first %= x.ndim
+    merged = math.prod(x.shape[first : first + count])
+    return x.reshape(*x.shape[:first], merged, *x.shape[first + count :])
+
+
+def extremes(low: Any, high: Any, axis: int) -> tuple[Any, Any]:
+    """The minimum of one array of integers and the maximum of another, keeping the axis.
+
+    As one reduction, since for a single one XLA writes the whole operand to memory on a CPU.
+    """
+    if array_module(low) is np:
+        return low.min(axis, keepdims=True), high.max(axis, keepdims=True)
+    limits = np.iinfo(low.dtype)
+    least, most = lax.reduce(
+        (low, high),
+        (low.dtype.type(limits.max), low.dtype.type(limits.min)),
+        lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])),
+        (axis,),
+    )
+    return jnp.expand_dims(least, axis), jnp.expand_dims(most, axis)
 
 
 def for_each(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -69,6 +95,12 @@ def resident(load: Callable[[str], T], name: str) -> T:
 @cache
 def _resident(load: Callable[[str], T], name: str, _device: Any) -> T:
     return jax.device_put(load(name))
+
+
+def kept_on_device(rows: T) -> T:
+    """For a loop that reads them often: on the accelerator, if they fit in its budget of memory."""
+    fits = not on_cpu() and sum(x.nbytes for x in jax.tree.leaves(rows)) <= budget()
+    return jax.device_put(rows) if fits else to_numpy(rows)
 
 
 def to_jax(arrays: T) -> T:

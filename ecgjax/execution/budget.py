@@ -18,8 +18,14 @@ GRADIENT = 4.5  # times the memory of the forward pass
 class Load(NamedTuple):
     """What the work on one row takes."""
 
-    signals: int = 1  # a row counts as so many on a CPU, where a tile past 32 MB gets fresh pages
+    signals: float = 1  # a row counts as so many on a CPU, where a tile past 32 MB gets fresh pages
     numbers: float = 2**20  # that are held at once
+    # Replaces `signals` under `jit`, for a chain that loops over groups of leads there.
+    grouped_signals: int | None = None
+
+    def in_one_program(self) -> "Load":
+        """Under `jit` a CPU shares one tile among its cores, so that tile is twice as large."""
+        return self._replace(signals=(self.grouped_signals or self.signals) / 2)
 
     def times(self, factor: float) -> "Load":
         return self._replace(numbers=factor * self.numbers)

@@ -1,10 +1,11 @@
 """Compiled programs on disk, so that the next process neither traces nor compiles them.
 
 A program is machine code, so only a file that this user alone could have written is loaded.
-Whatever else is wrong with the cache costs the time of compiling, and nothing more.
+Whatever else is wrong with the cache costs the time of compiling, and is logged.
 """
 
 import hashlib
+import logging
 import os
 import pickle
 import platform
@@ -12,7 +13,8 @@ import re
 import stat
 import sys
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from importlib import import_module, metadata
 from pathlib import Path
@@ -28,10 +30,24 @@ PACKAGE = Path(__file__).parents[1]
 OWN_FILE = re.compile(r"[0-9a-f]{64}(\.\w+\.partial)?")
 DIGEST_BYTES = 32
 
+_log = logging.getLogger(__name__)
+
+
+class _NotOursError(Exception):
+    """A function from outside the package, whose code the key would not cover."""
+
+
+@contextmanager
+def _logging_failure(action: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception:
+        _log.info("Could not %s the cache of programs", action, exc_info=True)
+
 
 def path_of(*what: Any) -> Path | None:
     """Where the program that `what` describes belongs, or None if it is not to be kept."""
-    with suppress(Exception):
+    with _logging_failure("open"), suppress(_NotOursError):
         # Once the package's files change, they no longer say what this process runs.
         if (folder := _folder()) and _stamps() == _STAMPS_AT_IMPORT:
             settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
@@ -41,12 +57,12 @@ def path_of(*what: Any) -> Path | None:
 
 
 def load(path: Path) -> Compiled | None:
-    with suppress(Exception), path.open("rb") as file:
+    with _logging_failure("read from"), suppress(FileNotFoundError), path.open("rb") as file:
         if not _is_private(os.fstat(file.fileno())):
-            return None
+            raise PermissionError(f"another user could have written {path}")
         digest, content = file.read(DIGEST_BYTES), file.read(MOST_BYTES)
         if digest != _digest(path, content):
-            return None
+            raise ValueError(f"{path} is damaged")
         with suppress(OSError):
             os.utime(path)  # the least recently used go first
         return _program(content)
@@ -54,9 +70,10 @@ def load(path: Path) -> Compiled | None:
 
 
 def save(path: Path, program: Compiled) -> None:
-    with suppress(Exception):
-        devices = [device.id for device in program.runtime_executable().local_devices()]  # type: ignore[union-attr]
-        content = pickle.dumps((_serialising().serialize(program), devices))
+    with _logging_failure("write to"):
+        devices = program.runtime_executable().local_devices()  # type: ignore[union-attr]
+        place = devices[0].platform, [device.id for device in devices]
+        content = pickle.dumps((_serialising().serialize(program), *place))
         handle, draft = tempfile.mkstemp(".partial", f"{path.name}.", path.parent)
         try:
             with open(handle, "wb") as file:
@@ -68,10 +85,11 @@ def save(path: Path, program: Compiled) -> None:
 
 
 def _program(content: bytes) -> Compiled:
-    (code, inputs, outputs), ids = pickle.loads(content)
-    devices = {device.id: device for device in jax.local_devices()}
+    (code, inputs, outputs), platform, ids = pickle.loads(content)
+    # A process with a GPU may also run programs on its CPU, and the two number their devices alike.
+    devices = {device.id: device for device in jax.local_devices(backend=platform)}
     used = [devices[number] for number in ids]
-    return _serialising().deserialize_and_load(code, inputs, outputs, None, used)
+    return _serialising().deserialize_and_load(code, inputs, outputs, used[0].client, used)
 
 
 def _serialising() -> Any:
@@ -95,7 +113,9 @@ def _folder() -> Path | None:
     if not hasattr(os, "getuid") and not folder.resolve().is_relative_to(Path.home().resolve()):
         return None
     folder.mkdir(0o700, parents=True, exist_ok=True)
-    return folder if _is_private(folder.stat()) else None
+    if not _is_private(folder.stat()):
+        raise PermissionError(f"another user could write to {folder}")
+    return folder
 
 
 def _is_private(status: os.stat_result) -> bool:
@@ -123,9 +143,9 @@ def _described(value: Any) -> Any:
         return str(value)
     if not callable(value):
         return repr(value)
-    name = f"{value.__module__}.{value.__qualname__}"
+    name = f"{getattr(value, '__module__', '')}.{getattr(value, '__qualname__', '<object>')}"
     if not name.startswith("ecgjax.") or "<" in name:
-        raise ValueError(f"{name} does not say what the function does")
+        raise _NotOursError(name)
     return name
 
 

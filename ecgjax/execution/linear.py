@@ -3,17 +3,31 @@
 JAX's batched LAPACK calls wait on XLA's thread pool, which can hang when tiles run side by side.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ecgjax.execution.callers import alike
 from ecgjax.execution.platforms import on_cpu
 
 UNROLLED = 16  # rows to a loop's body on an accelerator, which then fuses their steps
 
 
 def solve(matrix: Float[Array, "n n"], right: Float[Array, "n m"]) -> Float[Array, "n m"]:
-    """Gauss-Jordan elimination. `matrix` must be positive definite, so it needs no pivoting."""
+    """For a symmetric positive definite matrix. Its derivative is one more such system."""
+    eliminated = partial(_gauss_jordan, lax.stop_gradient(matrix))
+    return lax.custom_linear_solve(
+        partial(jnp.matmul, matrix, precision="highest"),
+        alike((right, matrix))[0],
+        lambda _, right: eliminated(right),
+        symmetric=True,
+    )
+
+
+def _gauss_jordan(matrix: Float[Array, "n n"], right: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """A positive definite matrix needs no pivoting."""
     rows = jnp.arange(len(matrix))
 
     def eliminate(system: Array, row: Array) -> tuple[Array, None]:

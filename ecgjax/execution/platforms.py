@@ -1,21 +1,15 @@
-"""Which kind of device a program is being traced for, and whether it takes a CPU's shortcuts."""
+"""Which kind of device a program is being traced for."""
 
 import os
-from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
-from functools import wraps
-from importlib import import_module
-from typing import ParamSpec, TypeVar
+from typing import Any
 
 import jax
 
-# `execution.cpu` leans on JAX's internals, so it is used only where its tests have passed.
-TESTED_JAX = ("0.10.2", "0.12.1", "0.12.2")
+# Code that depends on JAX's internals is used only on the versions where its tests have passed.
+TESTED_JAX = ("0.10.2", "0.11.2", "0.12.1", "0.12.2")
 
-P = ParamSpec("P")
-T = TypeVar("T")
-
-# JAX keeps a trace for each value of this, so one process can serve both kinds.
+# JAX keeps a trace for each value of this, so one process can serve every kind.
 _chosen = jax.make_user_context(None)
 
 
@@ -29,10 +23,12 @@ def tracing_for(platform: str | None) -> AbstractContextManager:
 
 
 def current() -> str:
-    """The platform that was chosen, or else that of JAX's default device."""
+    """The platform that was chosen, or else that of JAX's default device.
+
+    It is "cpu", "gpu", or the name of another accelerator.
+    """
     default = jax.default_device.value
-    name = chosen() or getattr(default, "platform", default) or jax.default_backend()
-    return "cpu" if name == "cpu" else "gpu"  # every accelerator takes the same forms
+    return chosen() or getattr(default, "platform", default) or jax.default_backend()
 
 
 def on_cpu() -> bool:
@@ -43,17 +39,22 @@ def has_shortcuts() -> bool:
     return jax.__version__ in TESTED_JAX and os.environ.get("ECGJAX_PLAIN", "") in ("", "0")
 
 
-def settings() -> Hashable:
-    """What decides a program, besides its function and its arguments."""
-    return current(), has_shortcuts(), jax.enable_x64.value, jax.default_device.value
+def lowered_for(context: Any) -> str:
+    """The platform of a lowering. An exported program may later run on any GPU, so it is not
+    given the forms that suit this machine's."""
+    module = context.module_context
+    if tuple(module.platforms) == ("cpu",):
+        return "cpu"
+    is_cuda = tuple(module.platforms) == ("cuda",)
+    return "gpu" if is_cuda and not module.lowering_parameters.for_export else "accelerator"
 
 
-def with_cpu_shortcut(plain: Callable[P, T]) -> Callable[P, T]:
-    """`plain`, or the function of that name in `execution.cpu`, which gives the same results."""
-
-    @wraps(plain)
-    def either(*args: P.args, **kwargs: P.kwargs) -> T:
-        shortcuts = import_module("ecgjax.execution.cpu") if on_cpu() and has_shortcuts() else None
-        return getattr(shortcuts, plain.__name__, plain)(*args, **kwargs)
-
-    return either
+def is_final(context: Any) -> bool:
+    """Whether what is lowered here runs as it stands: neither partitioned by XLA nor exported."""
+    module = context.module_context
+    mesh = getattr(module.axis_context, "mesh", None)
+    if mesh is None:
+        undivided = getattr(module.axis_context, "num_devices", 1) == 1
+    else:
+        undivided = set(mesh.axis_names) == set(module.axis_context.manual_axes)
+    return undivided and not module.lowering_parameters.for_export

@@ -23,8 +23,7 @@ from ecgjax.execution.arrays import for_each
 from ecgjax.execution.budget import Load
 from ecgjax.execution.callers import alike, own_settings, regrouped, whole
 from ecgjax.execution.compiling import types
-
-Flags = tuple[bool, ...]
+from ecgjax.execution.flags import Flags, merged, of_some, others
 
 _by_rows = Primitive("ecgjax_by_rows")
 _by_rows.multiple_results = True
@@ -39,7 +38,7 @@ class Work:
     platform: str | None
 
     def on_rows(self, *arguments: Any) -> list[Any]:
-        of_rows = _of_some(self.function, self.mapped, _others(arguments, self.mapped))
+        of_rows = of_some(self.function, self.mapped, others(arguments, self.mapped))
         return for_each(of_rows)(*compress(arguments, self.mapped))
 
     def count(self, arguments: Sequence[Any]) -> int:
@@ -77,26 +76,13 @@ def _results(*arguments: Any, work: Work) -> list[Any]:
     ]
 
 
-def _merged(flags: Flags, chosen: Sequence[Any], others: Sequence[Any]) -> list[Any]:
-    sources = iter(others), iter(chosen)
-    return [next(sources[flag]) for flag in flags]
-
-
-def _others(values: Sequence[Any], flags: Flags) -> list[Any]:
-    return [value for value, flag in zip(values, flags, strict=True) if not flag]
-
-
-def _of_some(function: Callable[..., Any], flags: Flags, others: Sequence[Any]) -> Any:
-    return lambda *chosen: function(*_merged(flags, chosen, others))
-
-
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, work: Work) -> Any:
     moving = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
     tangents, load = [*compress(tangents, moving)], work.load.with_gradient()
 
     def pushed(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
         at, changes = arguments[: len(moving)], arguments[len(moving) :]
-        of_moving = _of_some(function, moving, _others(at, moving))
+        of_moving = of_some(function, moving, others(at, moving))
         return jax.jvp(of_moving, [*compress(at, moving)], [*changes])
 
     derivative = replace(work, mapped=(*work.mapped, *compress(work.mapped, moving)), load=load)
@@ -119,8 +105,8 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, work: Work) -> Any:
             )
             results = _by_rows.bind(*primals, work=work)
             changes = _by_rows.bind(*both, work=derivative)
-    still = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in _others(results, moved)]
-    return results, _merged(moved, changes, still)
+    still = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in others(results, moved)]
+    return results, merged(moved, changes, still)
 
 
 def _notes_of_motion() -> tuple[Callable[..., Any], list[bool]]:
@@ -145,24 +131,24 @@ def _transpose(cotangents: Sequence[Any], *arguments: Any, work: Work) -> list[A
     given = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
     if not any(given):
         return [None] * len(arguments)
-    fixed, unknown = _others(arguments, linear), [x.aval for x in compress(arguments, linear)]
+    fixed, unknown = others(arguments, linear), [x.aval for x in compress(arguments, linear)]
     has_rows = tuple(compress(work.mapped, linear))
     of_unknown = types(replace(work, mapped=has_rows).one_row(unknown))
 
     def pull(*row: Any) -> list[Any]:
-        function = _of_some(work.function, linear, row[: len(fixed)])
+        function = of_some(work.function, linear, row[: len(fixed)])
         like = alike(([jnp.zeros(*type_) for type_ in of_unknown], row))[0]
         transposed = jax.linear_transpose(lambda *x: [*compress(function(*x), given)], *like)
         return [*transposed([*row[len(fixed) :]])]
 
-    mapped = *_others(work.mapped, linear), *[True] * sum(given)
+    mapped = *others(work.mapped, linear), *[True] * sum(given)
     backward = replace(work, function=pull, mapped=mapped, results=of_unknown)
     gradients = _by_rows.bind(*fixed, *compress(cotangents, given), work=backward)
     gradients = [
         spreading.typed_like(x if has else x.sum(0), aval)
         for x, has, aval in zip(gradients, has_rows, unknown, strict=True)
     ]
-    return _merged(linear, gradients, [None] * len(fixed))
+    return merged(linear, gradients, [None] * len(fixed))
 
 
 def _batch(batch: Any, arguments: Sequence[Any], axes: Sequence[Any], *, work: Work) -> Any:
@@ -199,10 +185,8 @@ def _run(*arguments: Any, work: Work) -> list[Any]:
 
 
 def _lower(context: Any, *arguments: Any, work: Work) -> Any:
-    own = "cpu" if tuple(context.module_context.platforms) == ("cpu",) else "gpu"
-
     def run(*arguments: Any) -> list[Any]:
-        with platforms.tracing_for(work.platform or own):
+        with platforms.tracing_for(work.platform or platforms.lowered_for(context)):
             return _run(*arguments, work=work)
 
     return spreading.lower_on_each_device(run, work.mapped, context, arguments)

@@ -37,13 +37,9 @@ def in_tiles(function: OfRows, mapped: Sequence[bool], most: int, arguments: Any
     count = len(rows[0])
     if count <= most:
         return function(*arguments)
-    # XLA runs independent loops at the same time, but compiles each: worth it for many tiles.
-    loops = min(CORES, 2) if on_cpu() and count >= 8 * most else 1
-    trips = math.ceil(count / most / loops)
+    trips = math.ceil(count / most)
     size = most if on_cpu() else math.ceil(count / trips)
-    tiles = [
-        filled(jnp, x, loops * trips * size).reshape(loops, trips, size, *x.shape[1:]) for x in rows
-    ]
+    tiles = [filled(jnp, x, trips * size).reshape(trips, size, *x.shape[1:]) for x in rows]
 
     def on_tile(tile: list[Any]) -> list[Any]:
         own = iter(tile)
@@ -51,9 +47,7 @@ def in_tiles(function: OfRows, mapped: Sequence[bool], most: int, arguments: Any
             *(next(own) if has else x for x, has in zip(arguments, mapped, strict=True))
         )
 
-    parts = [lax.map(on_tile, [x[loop] for x in tiles]) for loop in range(loops)]
-    joined = map(jnp.concatenate, zip(*parts, strict=True))
-    return [x.reshape(loops * trips * size, *x.shape[2:])[:count] for x in joined]
+    return [x.reshape(trips * size, *x.shape[2:])[:count] for x in lax.map(on_tile, tiles)]
 
 
 def lower_on_each_device(

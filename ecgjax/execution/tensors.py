@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import torch
 
+ALIGNMENT = 16  # bytes, of a program's arguments on a GPU
+
 # Unless told otherwise, JAX takes three quarters of a GPU at its first operation.
 if not any(name.startswith(("XLA_PYTHON_CLIENT_", "XLA_CLIENT_MEM")) for name in os.environ):
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
@@ -34,8 +36,11 @@ def from_tensor(tensor: torch.Tensor) -> jax.Array:
     is_real = not tensor.is_complex()
     if is_real and not (tensor.dtype == torch.float64 == getattr(torch, _working_type())):
         tensor = tensor.float()
-    # DLPack calls pinned memory CUDA's, and JAX would look for it on a GPU. A copy is not pinned.
-    return jax.dlpack.from_dlpack((tensor.clone() if tensor.is_pinned() else tensor).contiguous())
+    tensor = tensor.contiguous()
+    # DLPack calls pinned memory CUDA's, and JAX would look for it on a GPU. XLA refuses a slice
+    # that starts between two boundaries of its alignment. A copy has neither fault.
+    needs_copy = tensor.is_pinned() or tensor.data_ptr() % ALIGNMENT
+    return jax.dlpack.from_dlpack(tensor.clone() if needs_copy else tensor)
 
 
 def to_tensor(array: jax.Array, like: torch.Tensor) -> torch.Tensor:

@@ -7,63 +7,65 @@ On an accelerator it is as many as a budget of memory holds.
 
 import math
 import threading
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache, partial
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ecgjax.execution import platforms
+from ecgjax.execution import compiling, platforms
 from ecgjax.execution.arrays import array_module, is_traced
 from ecgjax.execution.budget import Load, budget
 from ecgjax.execution.callers import own_settings, whole
-from ecgjax.execution.compiling import MOST_PROGRAMS, Stage, compile_ahead, compiled, types
+from ecgjax.execution.compiling import MOST_PROGRAMS, Static, compile_ahead, compiled, types
 from ecgjax.execution.spreading import CORES, filled
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 LIGHT = Load()
 
-
-def run(function: Stage, static: Hashable, shared: Any, rows: Any, load: Load = LIGHT) -> Any:
-    """`function(static, shared, tile)`, made of stages, over the first axis of all of `rows`."""
-    if is_traced(shared) or array_module(rows) is jnp:
-        rows = jax.tree.map(partial(whole, but_first=True), rows)
-        kind = types(jax.tree.leaves(rows)), budget(), platforms.has_shortcuts()
-        return _in_graph(function, static, load, kind)(jax.tree.map(whole, shared), rows)
-    count, devices = len(jax.tree.leaves(rows)[0]), jax.local_device_count()
-    if count <= 2:
-        return _in_threads(function, static, shared, rows, 1, CORES)
-    # One more than there are cores, so that none waits while a tile is copied out.
-    size, threads = load.tile(), CORES + 1
-    if not platforms.on_cpu():  # few sizes, so few programs; one thread, so one budget
-        size, threads = min(size, 2 ** math.ceil(math.log2(max(count / devices, 1)))), 1
-    if devices == 1 or jax.default_device.value:
-        return _in_threads(function, static, shared, rows, size, threads)
-    # One thread, since programs that span devices must be launched in one order.
-    return _in_threads(_on_devices, (function, static), shared, rows, size * devices, 1)
+Rows = tuple[Any, ...]  # pytrees whose arrays all have the same first axis
 
 
-@compiled
-def _on_devices(what: tuple[Stage, Hashable], shared: Any, tiles: Any) -> Any:
-    """One tile on each local device."""
-    mesh, rows = Mesh(jax.local_devices(), ("rows",)), PartitionSpec("rows")
-    spread = jax.shard_map(
-        mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False
-    )
-    function, static = what
-    return spread(partial(function, static))(shared, tiles)
+def tiled(chain: Callable[P, T], load: Load = LIGHT) -> Callable[P, T]:
+    """A chain of stages, for any number of rows. It takes its arguments as a stage does.
+
+    Rows in the host's memory give NumPy arrays on a CPU, and arrays on the default device on an
+    accelerator. Rows that are traced, or already on a device, run as one program.
+    """
+
+    def run(*rows: P.args, **shared: P.kwargs) -> T:
+        if not len(jax.tree.leaves(rows)[0]):
+            return _without_rows(run, rows, shared)
+        static, arrays = compiling.split_static(chain, shared)
+        if not is_traced(arrays) and array_module(rows) is np:
+            return _from_host(static, arrays, rows, load)
+        parts = jax.tree.map(partial(whole, but_first=True), rows)
+        kind = types(jax.tree.leaves(parts)), budget(), compiling.environment()
+        return _in_graph(static, load.in_one_program(), kind)([*map(whole, arrays)], parts)
+
+    return run
+
+
+def _without_rows(run: Callable[..., T], rows: Rows, shared: dict[str, Any]) -> T:
+    """Empty results, in the shapes that one row's would have."""
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:]), x.dtype), rows)
+    results = jax.eval_shape(partial(run, **shared), *one)
+    return jax.tree.map(lambda x: np.zeros((0, *x.shape[1:]), x.dtype), results)
 
 
 @lru_cache(MOST_PROGRAMS // 8)  # each is a whole chain, and may have a gradient too
-def _in_graph(function: Stage, static: Hashable, load: Load, _kind: Hashable) -> Any:
+def _in_graph(chain: Static, load: Load, _kind: Hashable) -> Any:
     """A jit for each kind of batch, whose programs are released with it."""
 
-    def of_row(shared: Any, row: Any) -> Any:
+    def of_row(arrays: list[Any], row: Rows) -> Any:
         tile = jax.tree.map(lambda x: x[None], row)
-        return jax.tree.map(lambda x: x[0], function(static, shared, tile))
+        return jax.tree.map(lambda x: x[0], chain.call(arrays, tile))
 
     try:
         from ecgjax.execution.rowwise import by_rows
@@ -71,7 +73,37 @@ def _in_graph(function: Stage, static: Hashable, load: Load, _kind: Hashable) ->
         return jax.jit(
             lambda x, rows: jax.lax.map(partial(of_row, x), rows, batch_size=load.tile())
         )
-    return jax.jit(lambda shared, rows: by_rows(of_row, shared, rows, load))
+    return jax.jit(lambda arrays, rows: by_rows(of_row, arrays, rows, load))
+
+
+def _from_host(chain: Static, arrays: list[Any], rows: Rows, load: Load) -> Any:
+    rows = jax.tree.map(np.asarray, rows)
+    arrays = [np.asarray(x) if getattr(x, "committed", False) else x for x in arrays]
+    count = len(jax.tree.leaves(rows)[0])
+    devices = 1 if count <= 2 or jax.default_device.value else jax.local_device_count()
+    size = 1 if count <= 2 else load.tile()
+    if not platforms.on_cpu():  # few sizes, so few programs
+        size = min(size, 2 ** math.ceil(math.log2(max(count / devices, 1))))
+    size *= devices
+    run = (
+        partial(chain.call, arrays)
+        if devices == 1
+        else partial(_on_devices, chain=chain, arrays=arrays)
+    )
+
+    def tile_at(start: int) -> Rows:
+        return jax.tree.map(lambda x: filled(np, x[start : start + size], size), rows)
+
+    shapes = tuple(x.shape[1:] for x in jax.tree.leaves(rows))
+    if not (ready := _readiness(chain, size, shapes, compiling.settings())).is_set():
+        compile_ahead(lambda: run(tile_at(0)))
+        ready.set()
+    if not platforms.on_cpu():
+        return _on_accelerator(run, tile_at, count, size, devices)
+    # One more than there are cores, so that none waits while a tile is copied out. Programs
+    # that span devices must be launched in one order, and so from one thread.
+    threads = CORES + 1 if devices == 1 else 1
+    return _in_threads(lambda start: run(tile_at(start)), count, size, threads)
 
 
 @lru_cache(MOST_PROGRAMS // 4)
@@ -79,21 +111,48 @@ def _readiness(*_chain: Hashable) -> threading.Event:
     return threading.Event()
 
 
-def _in_threads(
-    function: Stage, static: Hashable, shared: Any, rows: Any, size: int, threads: int
-) -> Any:
-    rows = jax.tree.map(np.asarray, rows)
-    shared = jax.tree.map(lambda x: np.asarray(x) if getattr(x, "committed", 0) else x, shared)
-    x64, device, platform = jax.enable_x64.value, jax.default_device.value, platforms.chosen()
-    count, lock = len(jax.tree.leaves(rows)[0]), threading.Lock()
-    results: list[Any] = []
+def _over_local_devices() -> NamedSharding:
+    return NamedSharding(Mesh(jax.local_devices(), ("rows",)), PartitionSpec("rows"))
 
-    def tile_at(start: int) -> Any:
-        return jax.tree.map(lambda x: filled(np, x[start : start + size], size), rows)
+
+@compiled
+def _on_devices(tiles: Rows, *, chain: Static, arrays: list[Any]) -> Any:
+    """One tile on each local device."""
+    split = _over_local_devices()
+    spread = jax.shard_map(
+        mesh=split.mesh,
+        in_specs=(PartitionSpec(), split.spec),
+        out_specs=split.spec,
+        check_vma=False,
+    )
+    return spread(chain.call)(arrays, tiles)
+
+
+def _on_accelerator(
+    run: Callable[[Rows], Any], tile_at: Callable[[int], Rows], count: int, size: int, devices: int
+) -> Any:
+    """Each tile is copied to its device once, and its results stay there."""
+    parts: list[Any] = []
+    for start in range(0, count, size):
+        tile = jax.device_put(tile_at(start), _over_local_devices() if devices > 1 else None)
+        jax.block_until_ready(parts[-1:])  # one tile works at a time, within one budget
+        parts.append(run(tile))
+    if devices > 1:
+        parts = jax.device_put(parts, jax.local_devices()[0])
+    return parts[0] if count == size else _joined(parts, count)
+
+
+@partial(jax.jit, static_argnums=1)
+def _joined(parts: list[Any], count: int) -> Any:
+    return jax.tree.map(lambda *x: jnp.concatenate(x)[:count], *parts)
+
+
+def _in_threads(run_from: Callable[[int], Any], count: int, size: int, threads: int) -> Any:
+    x64, device, platform = jax.enable_x64.value, jax.default_device.value, platforms.chosen()
+    lock, results = threading.Lock(), list[Any]()
 
     def compute(start: int) -> Any:
-        tile = function(static, shared, tile_at(start))
-        return jax.tree.map(lambda x: np.asarray(x)[: count - start], tile)
+        return jax.tree.map(lambda x: np.asarray(x)[: count - start], run_from(start))
 
     def gather(start: int) -> None:
         with (  # a caller's `with` does not reach other threads
@@ -111,10 +170,6 @@ def _in_threads(
         for result, part in zip(jax.tree.leaves(results), jax.tree.leaves(tile), strict=True):
             result[start : start + size] = part
 
-    tile = tuple(x.shape[1:] for x in jax.tree.leaves(rows))
-    if not (ready := _readiness(function, static, size, tile, platforms.settings())).is_set():
-        compile_ahead(function, static, shared, tile_at(0))
-        ready.set()
     if count <= size:
         return compute(0)
     list(_pool(threads).map(gather, range(0, count, size)))

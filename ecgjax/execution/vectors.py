@@ -1,8 +1,8 @@
 """Array operations that have a name, because some device does them better in another form."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from collections.abc import Mapping, Sequence
+from functools import partial, reduce
 from types import ModuleType
 from typing import Any
 
@@ -10,48 +10,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ecgjax.execution.hints import in_memory
-from ecgjax.execution.platforms import on_cpu, with_cpu_shortcut
+from ecgjax.execution.platforms import on_cpu
 
 MOST_TABLE_ENTRIES = 250_000
 
 
-@with_cpu_shortcut
-def short_sum(x: Array, axis: int = 0) -> Array:
-    return x.sum(axis)
-
-
-@with_cpu_shortcut
-def dense(
-    weights: Float[ArrayLike, "inputs outputs"], planes: Float[Array, "inputs *shape"]
-) -> Array:
-    return jnp.einsum("io,i...->o...", weights, planes)
-
-
-@with_cpu_shortcut
-def in_pieces(function: Callable[[Array], Any], x: Float[Array, " n"]) -> Any:
-    """`function(x)`, for a function of each sample on its own."""
-    return function(x)
-
-
-@with_cpu_shortcut
 def highest(x: Float[Array, "*rows n"]) -> Int[Array, "*rows"]:
-    """For numbers that are not NaN."""
-    return x.argmax(-1)
+    """`argmax` of numbers that are not NaN. On a CPU two reductions of floats are quicker."""
+    if not on_cpu():
+        return x.argmax(-1)
+    x, places = in_memory(x), np.arange(x.shape[-1], dtype=x.dtype)
+    return jnp.where(x >= x.max(-1, keepdims=True), places, places[-1]).min(-1).astype(int)
 
 
-@with_cpu_shortcut
-def running_sum(x: Float[Array, " n"]) -> Float[Array, " n"]:
-    return jnp.cumsum(x)
-
-
-@with_cpu_shortcut
 def phasors(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """exp(2πi·turns)"""
     angle = 2 * np.pi * (turns - jnp.round(turns))
-    return lax.complex(jnp.cos(angle), jnp.sin(angle))
+    return lax.complex(*in_memory((jnp.cos(angle), jnp.sin(angle))))
 
 
 def rfft(
@@ -69,8 +47,45 @@ def _with_real_ends(spectrum: Complex[Array, "*rows bins"], size: int) -> Array:
     """cuFFT reads the imaginary parts at 0 Hz and at half the rate, which a CPU ignores."""
     if on_cpu():
         return spectrum
-    is_inside = 2 * jnp.arange(spectrum.shape[-1]) % size > 0
+    is_inside = 2 * np.arange(spectrum.shape[-1]) % size > 0
     return lax.complex(spectrum.real, jnp.where(is_inside, spectrum.imag, 0))
+
+
+def counts_up_to(
+    index: Int[Array, " k"], counted: Bool[Array, " k"], length: int
+) -> Int[Array, " length"]:
+    """For each place, how many of the counted indices are at or before it. None is negative."""
+    if on_cpu():
+        return jnp.cumsum(jnp.zeros(length).at[index].add(counted, mode="drop")).astype(int)
+    return (counted & (index <= jnp.arange(length)[:, None])).sum(-1)
+
+
+def sums_by_index(
+    values: Float[Array, "n k"], index: Int[Array, " n"], size: int
+) -> Float[Array, "size k"]:
+    """The sum of the rows that have each index, the same to the last bit in every run."""
+    return (_scattered if on_cpu() else _scattered_in_fixed_point)(values, index, size)
+
+
+def _scattered(values: Array, index: Array, size: int) -> Array:
+    return jnp.zeros((size, values.shape[1]), values.dtype).at[index].add(values)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _scattered_in_fixed_point(values: Array, index: Array, size: int) -> Array:
+    """A GPU adds in any order, which changes a sum of floats and not a sum of integers."""
+    integer = jnp.iinfo(jnp.result_type(int))
+    exponent = jnp.frexp(jnp.abs(values).sum(0) + 1)[1] + 2 - integer.bits
+    unit = jnp.ldexp(jnp.ones((), values.dtype), exponent)
+    return unit * _scattered(jnp.round(values / unit).astype(integer.dtype), index, size)
+
+
+_scattered_in_fixed_point.defjvp(
+    lambda size, at, change: (
+        _scattered_in_fixed_point(*at, size),
+        _scattered(change[0], at[1], size),
+    )
+)
 
 
 def correlate(x: Float[Array, " n"], taps: Mapping[int, float], part: slice) -> Array:

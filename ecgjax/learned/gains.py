@@ -19,7 +19,7 @@ from jaxtyping import Array, Complex, Float
 from ecgjax.conditioning import bands
 from ecgjax.conditioning.bands import CORE_BANDS, SLOW_BANDS, Bands
 from ecgjax.conditioning.grid import FRAME, Grid
-from ecgjax.execution.vectors import irfft, short_sum
+from ecgjax.execution.vectors import irfft
 from ecgjax.filters import params
 from ecgjax.filters.params import tunable
 from ecgjax.learned.unet import Weights, unet
@@ -115,9 +115,9 @@ def update(params: Params, network: Weights, parts: Parts, grid: Grid) -> Estima
     # measured = expected + rest
     factors = jnp.stack([K[:CORE_BANDS], K[:CORE_BANDS] + (1 - K[:CORE_BANDS]) * trust])
     of_rest, of_expected = factors[:, :SLOW_BANDS]
-    slow = short_sum(of_rest * rest.slow + of_expected * expected.slow)
+    slow = (of_rest * rest.slow + of_expected * expected.slow).sum(0)
     of_rest, of_expected = bands.between_frames(factors[:, SLOW_BANDS:], grid.core)
-    fast = short_sum(of_rest * rest.fast + of_expected * expected.fast)
+    fast = (of_rest * rest.fast + of_expected * expected.fast).sum(0)
     of_upper = bands.between_frames(K[CORE_BANDS], grid.size)[: grid.length]
     # The detail has had a Wiener gain of its own, so it is trusted in full: 1.25 · 4/5.
     prior = MOST_TRUST * jax.nn.sigmoid(jnp.log(4 * params.trust)) * parts.detail
@@ -138,8 +138,8 @@ def _features(
 ) -> list[Float[Array, "features frames"]]:
     pairs = (rest, rest), (expected, expected), (rest, expected)
     left, held, shared = (bands.products(a, b, grid) for a, b in pairs)
-    sharp = [short_sum(x.fast).reshape(-1, FRAME).T for x in (rest, expected)]
-    slow = [short_sum(x.slow[first:]) for x in (rest, expected) for first in (1, 3)]
+    sharp = [x.fast.sum(0).reshape(-1, FRAME).T for x in (rest, expected)]
+    slow = [x.slow[first:].sum(0) for x in (rest, expected) for first in (1, 3)]
     waves = jnp.vstack([*sharp, *slow])
     return [
         *map(loudness, (left, held, bands.frame_means(upper**2, grid))),

@@ -50,7 +50,7 @@ def fit(window: Window, grid: Grid, _: KernelChoice) -> Fitted:
         )
         return Fitted(hum, nonzero(size), gains.loudness(powers / nonzero(size) ** 2))
 
-    return for_each(lead)(window.samples, window.valid, window.baseline, window.usable)
+    return window.each_lead(lead)(window.samples, window.valid, window.baseline, window.usable)
 
 
 def splitter(
@@ -96,7 +96,7 @@ def apart(
         estimate = gains.update(params, network, parts := split(*lead), grid)
         return estimate, parts.core - estimate.core
 
-    estimates, removed = for_each(lead)(fitted, window.samples, window.valid, window.usable)
+    estimates, removed = window.each_lead(lead)(fitted, window.samples, window.valid, window.usable)
     present = for_each(grid.at_frames)(window.valid)
     present &= True if window.needed is None else window.needed[:, None]
     return estimates, removed, present
@@ -109,11 +109,20 @@ def apply(
     if len(present) > 1:
         given = leads.core, removed, leads.variance, present
         leads = leads._replace(core=across_leads.combine(networks["leads"], *given, grid))
-    signal, variance = for_each(lambda x: (x.signal(grid), x.variance_by_sample(grid)))(leads)
+    signal, variance = window.each_lead(lambda x: (x.signal(grid), x.variance_by_sample(grid)))(
+        leads
+    )
     size = fitted.size[:, None]
     return Filtered(size * signal, (MARGIN * size) ** 2 * variance)
 
 
 ALGORITHM = Algorithm(
-    fit, apply, ("bank", "leads"), highpass=HIGHPASS, heaviness=2, room=18, pair_room=8
+    fit,
+    apply,
+    ("bank", "leads"),
+    highpass=HIGHPASS,
+    heaviness=2,
+    room=18,
+    pair_room=8,
+    may_lose_small_waves=True,
 )

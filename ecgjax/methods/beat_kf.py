@@ -12,7 +12,6 @@ from jaxtyping import Array, Complex, Float
 from ecgjax.beats.cutting import Rows
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid, lowpass
-from ecgjax.execution.arrays import for_each
 from ecgjax.filters import beat_kf
 from ecgjax.methods import beat_free
 from ecgjax.methods.base import Algorithm, Filtered, KernelChoice, Wanted, Window, log_normal
@@ -70,7 +69,9 @@ def apply(
         signal = rows.paste(output.beat, plain)
         return Filtered(jnp.where(usable, signal, plain), jnp.where(usable, variance, 1))
 
-    return for_each(lead)(fitted, beats, weight, beat_free.smoothed(spectra, grid), window.usable)
+    return window.each_lead(lead)(
+        fitted, beats, weight, beat_free.smoothed(spectra, grid), window.usable
+    )
 
 
 ALGORITHM = Algorithm(fit, apply, room=30, has_one_beat=True, has_likelihood=True)

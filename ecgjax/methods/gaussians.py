@@ -20,7 +20,7 @@ from ecgjax.filters.params import tunable
 from ecgjax.methods import beat_free
 from ecgjax.methods.base import Algorithm, Filtered, Wanted, Window
 from ecgjax.model import single_beat
-from ecgjax.model.kernels import Kernels
+from ecgjax.model.single_beat import Fitted
 
 MOST_KERNELS = 14
 GROUP = 8  # beats of each signal that are fitted or rebuilt together
@@ -53,43 +53,43 @@ def _swapped(tree: Any) -> Any:
     return jax.tree.map(lambda x: x.swapaxes(0, 1), tree)
 
 
-def fit(window: Window, grid: Grid, count: Any) -> Kernels:
+def fit(window: Window, grid: Grid, count: Any) -> Fitted:
     core = Core.of(window, grid)
     rows, seconds = core.rows, core.rows.seconds
 
-    def fit_beat(position: Array, intervals: tuple[Array, Array], sliced: Array) -> Kernels:
+    def fit_beat(position: Array, intervals: tuple[Array, Array], sliced: Array) -> Fitted:
         row = Rows(position[None], np.ones(1, bool), CORE_RATE)  # type: ignore[arg-type]
         beat, smooth = row.aligned(sliced[:2])
         weight = row.weights(sliced[2], jax.tree.map(jnp.atleast_1d, intervals))[0]
         return single_beat.fit(seconds, beat, smooth, weight, count or MOST_KERNELS, count is None)
 
-    def lead(*signals: Array) -> Kernels:
+    def lead(*signals: Array) -> Fitted:
         sliced = jax.vmap(rows.slice, out_axes=1)(jnp.stack(signals))
         slots = rows.position, rows.intervals(), sliced
         return map_used(lambda group: jax.vmap(fit_beat)(*group), slots, rows.used, GROUP)
 
-    return for_each(lead)(core.samples, core.smooth, core.valid)
+    return window.each_lead(lead)(core.samples, core.smooth, core.valid)
 
 
 def apply(
-    params: Params, _: object, fitted: Kernels, window: Window, grid: Grid, __: Wanted
+    params: Params, _: object, fitted: Fitted, window: Window, grid: Grid, __: Wanted
 ) -> Filtered:
     core = Core.of(window, grid)
     time = jnp.asarray(core.rows.seconds)
 
-    def rebuild(kernels: Kernels, beat: Array, weight: Array) -> tuple[Array, Array]:
-        kernels = kernels._replace(width=nonzero(kernels.width))
+    def rebuild(fitted: Fitted, beat: Array, weight: Array) -> tuple[Array, Array]:
+        kernels = fitted.kernels.replace(width=nonzero(fitted.kernels.width))
         rebuilt = single_beat.with_best_amplitudes(kernels, time, beat, weight, params.ridge)[1]
         # Least squares keeps the noise in as many dimensions as it has parameters.
         misfit = weight @ (beat - rebuilt) ** 2 / nonzero(weight.sum()) ** 2
-        return rebuilt, misfit * (3 * (kernels.amplitude != 0).sum() + 1)
+        return rebuilt + fitted.replaced, misfit * (3 * (kernels.amplitude != 0).sum() + 1)
 
     def rebuild_group(slots: tuple[Any, ...]) -> tuple[Array, Array]:
-        position, used, intervals, kernels = slots
+        position, used, intervals, fits = slots
         rows = Rows(position, used, CORE_RATE)
         weight = rows.weights(jax.vmap(rows.slice)(core.valid), intervals)
         beats = jax.vmap(rows.cut)(core.samples)
-        beats, variance = jax.vmap(jax.vmap(rebuild))(_swapped(kernels), beats, weight)
+        beats, variance = jax.vmap(jax.vmap(rebuild))(_swapped(fits), beats, weight)
         return _swapped((jax.vmap(rows.unaligned)(beats), variance))
 
     slots = *core.rows[:2], core.rows.intervals(), _swapped(fitted)

@@ -5,26 +5,25 @@ from types import ModuleType
 from typing import Any
 
 import jax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ecgjax.conditioning.grid import Grid
-from ecgjax.execution.hints import with_quick_scans
-from ecgjax.execution.parallel_scan import Step, summable_scan
+from ecgjax.execution.scans.blocks import Step, summable_scan
+from ecgjax.execution.scans.forms import with_quick_scans
 from ecgjax.filters import smoother, stretches
-from ecgjax.filters.dynamics import Backward, Gaussian, Input, Params, look_back
+from ecgjax.filters.dynamics import Backward, Gaussian, Input, Levels, Params, look_back
 from ecgjax.methods import leads
-from ecgjax.methods.base import Algorithm, Filtered, Wanted, Window, log_normal
+from ecgjax.methods.base import Algorithm, Filtered, Kalman, Wanted, Window, log_normal
 from ecgjax.methods.leads import Fitted, Lead
 
 
 def algorithm(module: ModuleType, smooth: bool) -> Algorithm:
-    apply = partial(_apply, module, smooth)
-    return Algorithm(leads.fit, apply, has_one_beat=True, has_kernels=True, has_likelihood=True)
+    kalman = Kalman(module, smooth)
+    return leads.algorithm(partial(_apply, kalman))._replace(kalman=kalman)
 
 
 def _apply(
-    module: ModuleType,
-    smooth: bool,
+    kalman: Kalman,
     params: Params,
     _: object,
     fitted: Fitted,
@@ -32,8 +31,41 @@ def _apply(
     grid: Grid,
     wanted: Wanted,
 ) -> Filtered:
-    run = partial(_filter, module, smooth, wanted, params.per_sample(grid.fs))
+    params = params.per_sample(grid.fs)
+
+    def run(lead: Lead) -> Filtered:
+        given = params, lead.levels, lead.inputs
+        if wanted == "likelihood":
+            return Filtered(log_likelihood=estimates(kalman._replace(smooth=False), *given)[1])
+        mean, covariance = estimates(kalman, *given, with_covariance=wanted == "variance")[0]
+        return Filtered(
+            lead.template + mean.amplitude, covariance.d if wanted == "variance" else None
+        )
+
     return leads.each(run, fitted, window, grid)
+
+
+def estimates(
+    kalman: Kalman, params: Params, levels: Levels, inputs: Input, with_covariance: bool = True
+) -> tuple[Gaussian, Float[Array, " n"]]:
+    """The state at each sample, and each sample's log-likelihood. JAX drops what is not used."""
+
+    def needed(moments: Any) -> Any:
+        return moments if with_covariance else moments._replace(covariance=None)
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def forward(state: Any, now: Input) -> tuple[Any, Any]:
+        # The levels never change. Read from the state, a gradient would keep them for each sample.
+        state, output = kalman.module.step(params, state._replace(levels=levels), now)
+        kept = needed(output.backward if kalman.smooth else output.filtered)
+        return state, (kept, output.innovation, output.innovation_variance)
+
+    start = kalman.module.init(params, levels)
+    last, (states, *innovations) = _scan_forward(kalman.module, params, forward, start, inputs)
+    if kalman.smooth:
+        end = smoother.init(params, needed(last.estimate))
+        states = _scan_backward(partial(smoother.step, params), end, states)[1]
+    return states, log_normal(*innovations)
 
 
 def resume(module: ModuleType, params: Params, state: Any, inputs: Input) -> tuple[Any, Array]:
@@ -47,38 +79,6 @@ def resume(module: ModuleType, params: Params, state: Any, inputs: Input) -> tup
         return _scan_forward(module, params, step, state, inputs)
 
     return with_quick_scans(loops, params, state, inputs)
-
-
-def _filter(
-    module: ModuleType, smooth: bool, wanted: Wanted, params: Params, lead: Lead
-) -> Filtered:
-    # Writing results to memory costs more than computing them, so each pass keeps the least it can.
-    def read(state: Gaussian) -> tuple[Array, Array | None]:
-        return state.mean.amplitude, None if wanted == "signal" else state.covariance.d
-
-    def needed(moments: Any) -> Any:
-        return moments._replace(covariance=None) if wanted == "signal" else moments
-
-    @partial(jax.checkpoint, prevent_cse=False)
-    def forward(state: Any, now: Input) -> tuple[Any, Any]:
-        # The levels never change. Read from the state, a gradient would keep them for each sample.
-        state, output = module.step(params, state._replace(levels=lead.levels), now)
-        if wanted == "likelihood":
-            return state, (output.innovation, output.innovation_variance)
-        return state, needed(output.backward) if smooth else read(output.filtered)
-
-    def backward(state: Gaussian, kernel: Any) -> tuple[Gaussian, Any]:
-        state, smoothed = smoother.step(params, state, kernel)
-        return state, read(smoothed)
-
-    start = module.init(params, lead.levels)
-    last, outputs = _scan_forward(module, params, forward, start, lead.inputs)
-    if wanted == "likelihood":
-        return Filtered(log_likelihood=log_normal(*outputs))
-    if smooth:
-        outputs = _scan_backward(backward, smoother.init(params, needed(last.estimate)), outputs)[1]
-    departure, variance = outputs
-    return Filtered(lead.template + departure, variance)
 
 
 def _scan_forward(module: ModuleType, params: Params, step: Step, start: Any, inputs: Input) -> Any:

@@ -11,12 +11,11 @@ from jaxtyping import Array, Bool, Float
 
 from ecgjax.beats import phase as phases
 from ecgjax.conditioning.grid import Grid
-from ecgjax.execution.arrays import for_each
-from ecgjax.execution.hints import with_quick_scans
+from ecgjax.execution.scans.forms import with_quick_scans
 from ecgjax.execution.skipping import if_needed
 from ecgjax.execution.vectors import count
 from ecgjax.filters.dynamics import Input, Levels
-from ecgjax.methods.base import Filtered, KernelChoice, Window
+from ecgjax.methods.base import Algorithm, Filtered, KernelChoice, Window
 from ecgjax.model import five_waves, mean_beat
 from ecgjax.model.kernels import Kernels
 
@@ -46,6 +45,13 @@ class Fitted(NamedTuple):
     shape_variance: Float[Array, "leads n"]
 
 
+def algorithm(apply: Callable[..., Filtered]) -> Algorithm:
+    """One that filters each lead around its mean beat."""
+    return Algorithm(
+        fit, apply, has_one_beat=True, has_kernels=True, has_five_waves=True, has_likelihood=True
+    )
+
+
 def fit(window: Window, grid: Grid, choice: KernelChoice) -> Fitted:
     interval, spread = phases.rhythm(window.beats, grid)
     phase, pace = phases.assign(window.beats, interval, grid), 2 * jnp.pi / interval
@@ -60,13 +66,18 @@ def fit(window: Window, grid: Grid, choice: KernelChoice) -> Fitted:
         noise = jax.tree.map(
             partial(jnp.where, usable),
             mean_beat.noise_around_beats(samples - template, valid, phase),
-            if_needed(~usable, mean_beat.noise_without_beats, samples, valid),
+            if_needed(~usable, jax.checkpoint(mean_beat.noise_without_beats), samples, valid),
         )
         power = jnp.sum(template**2, where=valid) / (count(valid) + 1)
-        levels = Levels(pace**2 / 12, (pace * (spread + LEAST_SPREAD)) ** 2, power, *noise)
+        levels = levels_of(pace, spread, power, noise)
         return Fitted(kernels, levels, phase, template, slope, shape_variance)
 
-    return for_each(lead)(window.samples, window.valid, window.usable)
+    return window.each_lead(lead)(window.samples, window.valid, window.usable)
+
+
+def levels_of(pace: Array, spread: Array, power: Array, noise: mean_beat.Noise) -> Levels:
+    """From the phase's step in radians, its relative deviation, and the mean beat's power."""
+    return Levels(pace**2 / 12, (pace * (spread + LEAST_SPREAD)) ** 2, power, *noise)
 
 
 def lead_of(
@@ -78,5 +89,7 @@ def lead_of(
 
 
 def each(run: Callable[[Lead], Filtered], fitted: Fitted, window: Window, grid: Grid) -> Filtered:
-    leads = lead_of(fitted, window.samples, window.valid, grid.fs)
-    return jax.vmap(partial(with_quick_scans, run))(leads)
+    def lead(fitted: Fitted, samples: Array, valid: Array) -> Filtered:
+        return with_quick_scans(run, lead_of(fitted, samples, valid, grid.fs))
+
+    return window.each_lead(lead)(fitted, window.samples, window.valid)

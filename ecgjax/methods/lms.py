@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from ecgjax.beats.phase import beats_so_far, rhythm
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid, segments
-from ecgjax.execution.arrays import for_each
+from ecgjax.execution.vectors import sums_by_index
 from ecgjax.filters.lms import Input
 from ecgjax.methods import beat_free
 from ecgjax.methods.base import Algorithm, Filtered, KernelChoice, Wanted, Window
@@ -49,7 +49,7 @@ def fit(window: Window, grid: Grid, _: KernelChoice) -> Fitted:
 
     def lead(samples: Array, valid: Array, usable: Array) -> Fitted:
         def mean_by_tap(where: Array) -> Array:
-            sums = jnp.zeros((taps + 1, 2)).at[tap].add(jnp.stack([samples * where, where], -1))
+            sums = sums_by_index(jnp.stack([samples * where, where], -1), tap, taps + 1)
             return sums[:, 0] / nonzero(sums[:, 1])
 
         # The paper starts from zero, which would erase the first beats of every window.
@@ -57,7 +57,7 @@ def fit(window: Window, grid: Grid, _: KernelChoice) -> Fitted:
         noise = jnp.sum((samples - mean_by_tap(valid)[tap]) ** 2, where=valid) / (valid.sum() + 1)
         return Fitted(jnp.where(usable, tap, taps), mean_by_tap(first)[:taps], noise + NOISE_FLOOR)
 
-    return for_each(lead)(window.samples, window.valid, window.usable)
+    return window.each_lead(lead)(window.samples, window.valid, window.usable)
 
 
 def algorithm(module: ModuleType) -> Algorithm:
@@ -80,7 +80,7 @@ def _apply(
         runs = Input(*(segments(x, _run_length(grid)) for x in (samples, fitted.tap)))
         return lax.scan(partial(module.step, params), state, runs)[1].ravel()[: grid.length]
 
-    output = for_each(lead)(fitted, jnp.where(window.valid, window.samples, jnp.nan))
+    output = window.each_lead(lead)(fitted, jnp.where(window.valid, window.samples, jnp.nan))
     plain = beat_free.smoothed(beat_free.spectra(window, grid), grid)
     mu = params.mu if hasattr(params, "mu") else params.mu_min
     misadjustment = jnp.where(active, mu / (1 - mu), 1)

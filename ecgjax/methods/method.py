@@ -8,7 +8,6 @@ from jaxtyping import ArrayLike
 
 from ecgjax.methods import own
 from ecgjax.methods.base import Algorithm, Filtered
-from ecgjax.methods.editions import Watched
 from ecgjax.methods.leads import Lead
 
 
@@ -26,8 +25,7 @@ class Method:
         if not isinstance(name, str) or not name or not callable(run):
             raise TypeError("Method takes a name, a function run(params, lead), and the params")
         self._name, self._params = name, params
-        self._run: Watched | None = Watched(run)
-        self._algorithm = own.algorithm(name, self._run)
+        self._algorithm = own.algorithm(own.Function(name, run))
 
     @staticmethod
     def named(name: str) -> "Method":
@@ -53,26 +51,26 @@ class Method:
         """The same filter with other numbers, for which nothing is compiled anew."""
         return self.tree_unflatten(self.tree_flatten()[1], [params])
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[str, Algorithm, Watched | None]]:
-        return [self._params], (self._name, self._algorithm, self._run)
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, Algorithm]]:
+        return [self._params], (self._name, self._algorithm)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[str, Algorithm, Watched | None], children: Any) -> Self:
+    def tree_unflatten(cls, static: tuple[str, Algorithm], children: Any) -> Self:
         method = object.__new__(cls)
-        (method._name, method._algorithm, method._run), (method._params,) = static, children
+        (method._name, method._algorithm), (method._params,) = static, children
         return method
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self._run is None:
-            return _built_in_again, (self._name, self._params)
-        return Method, (self._name, self._run.function, self._params)
+        if isinstance(apply := self._algorithm.apply, own.Apply):
+            return Method, (self._name, apply.function.run, self._params)
+        return _built_in_again, (self._name, self._params)
 
     def __repr__(self) -> str:
         return f"Method({self._name!r}, params={self._params!r})"
 
 
 def built_in(algorithm: Algorithm, params: Any) -> Method:
-    return Method.tree_unflatten((params.method, algorithm, None), [params])
+    return Method.tree_unflatten((params.method, algorithm), [params])
 
 
 def _built_in_again(name: str, params: Any) -> Method:
@@ -81,11 +79,8 @@ def _built_in_again(name: str, params: Any) -> Method:
 
 
 def is_built_in(method: Method) -> bool:
-    return method._run is None
+    return not isinstance(method._algorithm.apply, own.Apply)
 
 
 def algorithm_of(method: Method) -> Algorithm:
-    """As it is now."""
-    if method._run is None:
-        return method._algorithm
-    return method._algorithm._replace(edition=method._run.edition())
+    return method._algorithm

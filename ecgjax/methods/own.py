@@ -1,31 +1,83 @@
-"""A user's function of one lead, as an algorithm."""
+"""A user's function of one lead, as an algorithm.
 
+In a notebook the function often stays the same object, while a helper or a setting that it reads
+is edited. So it is traced before each call, and its programs are kept under what that trace holds.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from ecgjax.conditioning.grid import Grid
+from ecgjax.execution.fingerprints import TracedConstantError, call_afresh, fingerprint
+from ecgjax.filters.dynamics import Input, Levels
 from ecgjax.methods import leads
 from ecgjax.methods.base import Algorithm, Filtered, Wanted, Window
-from ecgjax.methods.editions import Watched
 from ecgjax.methods.leads import Lead
 
-ROOM = 30  # a guess: the built-in smoothers take 20
+ROOM = 24  # enough for the manual's filter; the built-in smoothers take 20
 
 
-def algorithm(name: str, run: Watched) -> Algorithm:
-    def apply(
-        params: Any, _: object, fitted: leads.Fitted, window: Window, grid: Grid, wanted: Wanted
+@dataclass(frozen=True, eq=False)  # so the function need not be hashable
+class Function:
+    name: str
+    run: Callable[[Any, Lead], ArrayLike | Filtered]
+
+
+@dataclass(frozen=True)
+class Apply:
+    """The `apply` of a user's algorithm."""
+
+    function: Function
+    fingerprint: Hashable = None
+
+    def __call__(
+        self,
+        params: Any,
+        _: object,
+        fitted: leads.Fitted,
+        window: Window,
+        grid: Grid,
+        wanted: Wanted,
     ) -> Filtered:
         def checked(lead: Lead) -> Filtered:
-            return _wanted_of(name, run(params, lead), lead, wanted)
+            given = call_afresh(self.function.run, params, lead)
+            return _wanted_of(self.function.name, given, lead, wanted)
 
         return leads.each(checked, fitted, window, grid)
 
-    abilities = {"has_one_beat": True, "has_kernels": True, "has_likelihood": True}
-    return Algorithm(leads.fit, apply, room=ROOM, **abilities)  # type: ignore[arg-type]
+
+def algorithm(function: Function) -> Algorithm:
+    return leads.algorithm(Apply(function))._replace(room=ROOM, needs_exact_rate=True)
+
+
+def as_it_is_now(algorithm: Algorithm, params: Any, grid: Grid) -> Algorithm:
+    """For a user's algorithm, one that compares equal only until its function is edited."""
+    if not isinstance(apply := algorithm.apply, Apply):
+        return algorithm
+
+    def arrays(params: Any, lead: Lead) -> list[Array]:
+        # `_wanted_of` names whatever else it may return.
+        return [x for x in jax.tree.leaves(apply.function.run(params, lead)) if hasattr(x, "dtype")]
+
+    samples: Any = jax.ShapeDtypeStruct((grid.length,), jnp.result_type(float))
+    number: Any = jax.ShapeDtypeStruct((), samples.dtype)
+    inputs, levels = Input(*[samples] * len(Input._fields)), Levels(*[number] * len(Levels._fields))
+    lead = Lead(samples, samples, samples, inputs, levels, grid.fs)
+    types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), params)
+    try:
+        return algorithm._replace(
+            apply=replace(apply, fingerprint=fingerprint(arrays, types, lead))
+        )
+    except TracedConstantError:
+        raise TypeError(
+            "a method's function closes over a traced value; pass that in its params"
+        ) from None
 
 
 def _wanted_of(name: str, given: ArrayLike | Filtered, lead: Lead, wanted: Wanted) -> Filtered:

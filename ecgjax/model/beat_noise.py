@@ -21,7 +21,7 @@ def estimate(
 ) -> Float[Array, "leads slots"]:
     noise = jax.vmap(from_neighbours)(beats, weight)
     if len(beats) > LEAST_REGRESSORS:
-        others = regressors(samples)
+        others = regressors(lax.stop_gradient(samples))
         enough = others.sum(-1, keepdims=True) >= LEAST_REGRESSORS
         noise = jnp.where(enough, from_other_leads(beats, weight, others), noise)
     return noise + NOISE_FLOOR

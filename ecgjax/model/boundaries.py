@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ecgjax.beats.cutting import Rows
 from ecgjax.conditioning import bands
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, segments
-from ecgjax.execution.vectors import irfft, short_sum
+from ecgjax.execution.vectors import irfft
 from ecgjax.learned import gains
 from ecgjax.learned.unet import Weights, unet
 from ecgjax.model import kinds
@@ -32,7 +32,7 @@ REACH = {
     "t_off": (0.1, 0.87),
 }
 MARKS, WAVES = tuple(REACH), ("p", "qrs", "t")
-WAVE_OF = np.array([WAVES.index(mark.split("_")[0]) for mark in MARKS])
+WAVE_OF = np.array([WAVES.index(mark.split("_")[0]) for mark in MARKS], np.int32)
 SPAN = (0.5, 0.875)
 CLEAR_SECONDS = 0.05  # of the beats before and after
 NOWHERE = -1e4
@@ -65,7 +65,7 @@ def seen(
     grid: Grid,
 ) -> Seen:
     """The clean signal and its derivative, its template, what was removed, and the beats."""
-    rest, template = (bands.join(short_sum(x.slow), short_sum(x.fast)) for x in parts[:2])
+    rest, template = (bands.join(x.slow.sum(0), x.fast.sum(0)) for x in parts[:2])
     clean, template, removed = irfft(
         jnp.stack([estimate.core, template, template + rest - estimate.core])
     )

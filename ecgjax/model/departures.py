@@ -9,7 +9,6 @@ from ecgjax.beats.peaks import Beats, around
 from ecgjax.beats.phase import beats_so_far, rhythm
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
-from ecgjax.execution.vectors import running_sum
 
 CELLS, CELL_SECONDS = 12, 0.02  # a QRS is compared as means over a cycle of the mains
 LEAST_MATCH = 0.4  # of the mean QRS
@@ -36,7 +35,7 @@ def astray(
 
     pause = jnp.maximum(PAUSE_SECONDS, PAUSE_INTERVALS * rhythm(beats, grid).interval / grid.fs)
     others = between(beats_so_far(place, beats.used & ~usual, time.size))
-    left = (between(running_sum(present.astype(float))) > pause * rate) | (others >= RUN)
+    left = (between(jnp.cumsum(present, dtype=float)) > pause * rate) | (others >= RUN)
     clear = jnp.minimum(
         jnp.where(last < 0, jnp.inf, (time - last) / rate - AFTER_SECONDS),
         jnp.where(following == time.size, jnp.inf, (following - time) / rate - BEFORE_SECONDS),

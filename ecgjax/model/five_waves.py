@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution.linear import solve
 from ecgjax.model.kernels import Kernels, isoelectric
+from ecgjax.model.least_squares import with_implicit_derivative
 from ecgjax.model.mean_beat import BIN_PHASE, BINS
 
 # The least and the most of each, in seconds. Centres count from the R peak.
@@ -28,12 +29,13 @@ def fit(mean: Float[Array, " bins"], weight: Float[Array, " bins"], pace: Array)
     `pace` is in radians a second.
     """
     pace, phase = jnp.minimum(pace, FASTEST), jnp.asarray(BIN_PHASE, mean.dtype)
+    moving, mean = mean, lax.stop_gradient(mean)
     low, high = jnp.stack(
         [jnp.maximum(pace * WIDTHS, np.pi / BINS), jnp.clip(pace * CENTRES, -3.1, 3.1)], 1
     )
 
     def place(kernels: Kernels, wave: Array) -> tuple[Kernels, None]:
-        rest = mean - kernels._replace(amplitude=kernels.amplitude.at[wave].set(0))(phase)
+        rest = mean - kernels.replace(amplitude=kernels.amplitude.at[wave].set(0)).sum(phase)
         width, centre = low[:, wave, None] + (high - low)[:, wave, None] * TRIED
         bumps = Kernels(width, width, centre, kernels.offset).bumps(phase)[1]
         # P is measured from the level around it, or the trough beside it might pass for it.
@@ -49,17 +51,15 @@ def fit(mean: Float[Array, " bins"], weight: Float[Array, " bins"], pace: Array)
         overlap, energy = shapes @ rest, (shapes * bumps).sum(-1) + RIDGE
         best = (overlap**2 / energy).argmax()
         found = overlap[best] / energy[best], width[best], centre[best]
-        placed = jnp.stack(kernels[:3]).at[:, wave].set(jnp.stack(found))
+        placed = jnp.stack(kernels.rows).at[:, wave].set(jnp.stack(found))
         return Kernels(placed[0], placed[1], placed[2], kernels.offset), None
 
     def improve(kernels: Kernels, _: None) -> tuple[Kernels, None]:
-        a, b, (distance, e) = kernels.amplitude, kernels.width, kernels.bumps(phase)
-        by_centre = (a / b)[:, None] * distance * e
-        J = jnp.vstack([e, distance * by_centre, by_centre, jnp.ones_like(phase)])
+        a, J = kernels.amplitude, kernels.jacobian(phase)
         gram, pull = J * weight @ J.T, jnp.pad(RIDGE * a, (0, len(J) - a.size))
         gram += jnp.diag(DAMPING * gram.diagonal() + RIDGE)
-        step = solve(gram, (J @ (weight * (mean - kernels(phase))) - pull)[:, None])[:, 0]
-        height, *shape = jnp.stack(kernels[:3]) + step[:-1].reshape(3, -1)
+        step = solve(gram, (J @ (weight * (mean - kernels.sum(phase))) - pull)[:, None])[:, 0]
+        height, *shape = jnp.stack(kernels.rows) + step[:-1].reshape(3, -1)
         width, centre = jnp.clip(jnp.stack(shape), low, high)
         return Kernels(height, width, centre, kernels.offset + step[-1]), None
 
@@ -68,4 +68,7 @@ def fit(mean: Float[Array, " bins"], weight: Float[Array, " bins"], pace: Array)
         return lax.scan(improve, placed, length=STEPS)
 
     flat = Kernels(0 * low[0], low[0], low[1], isoelectric(mean, weight))
-    return lax.scan(one_round, flat, length=ROUNDS)[0]
+    found = lax.scan(one_round, flat, length=ROUNDS)[0]
+    shapes = jnp.stack([found.width, found.centre])
+    free = jnp.pad((low < shapes) & (shapes < high), ((1, 0), (0, 0)), constant_values=True)
+    return with_implicit_derivative(found, phase, moving, weight, free)

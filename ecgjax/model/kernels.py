@@ -1,34 +1,112 @@
 """A beat as a sum of Gaussians, g(φ) = offset + Σⱼ aⱼ exp(−Δⱼ² / 2bⱼ²), and its fit with optax."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ecgjax.beats.phase import wrap
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import segments
-from ecgjax.execution.vectors import bell, highest, in_pieces, phasors
+from ecgjax.execution.callers import own_settings
+from ecgjax.execution.vectors import bell, highest, phasors
 
 WIDTHS = (0.025, 0.04, 0.065, 0.1, 0.16, 0.26, 0.42)  # radians; where the pursuit looks
 COARSE = 4  # samples, over which it takes the weights to be even
 
 
-class Kernels(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Kernels:
+    """A beat as a sum of Gaussians of the phase (Sameni et al. 2007). It is a pytree.
+
+    Calling it with a phase gives that sum. An index picks among the leading axes of a batch.
+
+    Attributes:
+        amplitude: Each kernel's height, in the signal's unit.
+        width: Its standard deviation, in radians.
+        centre: Its phase, in radians from the R peak.
+        offset: A constant that is added to their sum, in the signal's unit.
+
+    Examples:
+        >>> import ecgjax
+        >>> r_and_t = ecgjax.Kernels([1.0, 0.3], [0.08, 0.35], [0.0, 1.7])
+        >>> [round(float(x), 2) for x in r_and_t([0.0, 1.7, 3.1])]
+        [1.0, 0.3, 0.0]
+    """
+
     amplitude: Float[Array, "*batch kernels"]
     width: Float[Array, "*batch kernels"]
     centre: Float[Array, "*batch kernels"]
-    offset: Float[Array, "*batch"]
+    offset: Float[Array, "*batch"] = 0.0  # type: ignore[assignment]
 
-    def bumps(self, phase: Float[Array, " n"]) -> tuple[Float[Array, "kernels n"], Array]:
+    __iter__ = None  # JAX clamps an index, so iterating by `__getitem__` would never end
+
+    @own_settings()
+    def __call__(self, phase: Float[ArrayLike, "*batch n"]) -> Float[Array, "*batch n"]:
+        """The sum at each phase, in radians. Leading axes broadcast, and NaN gives NaN."""
+        kernels, phase = self.as_arrays(), jnp.asarray(phase, float)
+        try:
+            np.broadcast_shapes(kernels.offset.shape, phase.shape[:-1])
+        except ValueError:
+            raise ValueError(
+                f"phase has shape {phase.shape}, and the kernels' batch {kernels.offset.shape}"
+            ) from None
+        known = ~jnp.isnan(jnp.atleast_1d(phase))
+        total = jnp.where(known, kernels.sum(jnp.where(known, phase, 0)), jnp.nan)
+        return total if phase.ndim else total[..., 0]
+
+    def __getitem__(self, index: Any) -> "Kernels":
+        return jax.tree.map(lambda x: x[index], self.as_arrays())
+
+    def replace(self, **fields: ArrayLike) -> "Kernels":
+        """A copy with some fields changed."""
+        return replace(self, **fields)  # type: ignore[arg-type]
+
+    def as_arrays(self, name: str = "kernels") -> "Kernels":
+        """With arrays of floats in its fields, all for the same batch."""
+        *rows, offset = (jnp.asarray(x, float) for x in (*self.rows, self.offset))
+        try:
+            *rows, offsets = jnp.broadcast_arrays(*map(jnp.atleast_1d, rows), offset[..., None])
+        except ValueError:
+            shapes = ", ".join(f"{key} {np.shape(x)}" for key, x in vars(self).items())
+            raise ValueError(f"the fields of {name} do not match in shape: {shapes}") from None
+        return Kernels(*rows, offsets[..., 0])  # type: ignore[call-arg]
+
+    @property
+    def rows(self) -> tuple[Array, Array, Array]:
+        """The fields that have a number for each kernel."""
+        return self.amplitude, self.width, self.centre
+
+    def scaled(self, factor: Float[Array, "*batch"]) -> "Kernels":
+        """For the signal times this factor."""
+        return replace(
+            self, amplitude=factor[..., None] * self.amplitude, offset=factor * self.offset
+        )
+
+    def bumps(
+        self, phase: Float[Array, "*batch n"]
+    ) -> tuple[Float[Array, "*batch kernels n"], Array]:
         """Δⱼ/bⱼ and exp(−Δⱼ²/2bⱼ²)."""
-        distance = wrap(phase - self.centre[:, None]) * (1 / self.width[:, None])
+        distance = wrap(phase[..., None, :] - self.centre[..., None]) * (1 / self.width[..., None])
         return distance, bell(distance)
 
-    def __call__(self, phase: Float[Array, " n"]) -> Float[Array, " n"]:
-        return in_pieces(lambda piece: self.offset + self.amplitude @ self.bumps(piece)[1], phase)
+    def sum(self, phase: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+        """A call without its checks."""
+        waves = jnp.einsum(
+            "...k,...kn->...n", self.amplitude, self.bumps(phase)[1], precision="highest"
+        )
+        return self.offset[..., None] + waves
+
+    def jacobian(self, phase: Float[Array, " n"]) -> Float[Array, "parameters n"]:
+        """Of the sum, in all the amplitudes, the widths and the centres, and then in the offset."""
+        distance, e = self.bumps(phase)
+        by_centre = (self.amplitude / self.width)[:, None] * distance * e
+        return jnp.vstack([e, distance * by_centre, by_centre, jnp.ones_like(phase)])
 
 
 def isoelectric(beat: Float[Array, " n"], weight: Float[Array, " n"]) -> Float[Array, ""]:
@@ -110,7 +188,8 @@ def refine(
 
     def gradient(by: Float[Array, " numbers"]) -> Float[Array, " numbers"]:
         """Of the mean squared error: one product, with sin x for x = kΔ and 2 − 2 cos x for x²."""
-        a, b, centre, offset = moved(by)
+        now = moved(by)
+        (a, b, centre), offset = now.rows, now.offset
         # The offset is one more kernel, of infinite width.
         sharpness, middle = jnp.append(1 / b, 0), jnp.append(centre, 0)
         e = bell(wrap(phase - middle[:, None]) * sharpness[:, None], rough=True)

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ecgjax.conditioning.baseline import nonzero
-from ecgjax.execution.vectors import in_pieces
+from ecgjax.execution.vectors import sums_by_index
 from ecgjax.model.kernels import Kernels, pursue, refine
+from ecgjax.model.least_squares import with_implicit_derivative
 
 BINS = 256
 BIN_PHASE = ((np.arange(BINS) + 0.5) * 2 * np.pi / BINS - np.pi).astype(np.float32)
@@ -28,36 +30,39 @@ def by_phase(
 ) -> tuple[Float[Array, " bins"], Float[Array, " bins"]]:
     """The mean beat, and the weight of each of its bins."""
     index = jnp.clip(((phase + jnp.pi) * BINS / (2 * jnp.pi)).astype(int), 0, BINS - 1)
-    counts, sums = jnp.zeros((BINS, 2)).at[index].add(jnp.stack([valid, samples], -1)).T
+    counts, sums = sums_by_index(jnp.stack([valid, samples], -1), index, BINS).T
+    counts = lax.stop_gradient(counts)
     # A pause crowds the bins of diastole, which must not outweigh the waves.
     return sums / nonzero(counts), jnp.minimum(counts / nonzero(counts.mean()), 1.5)
 
 
 def fit_kernels(mean: Float[Array, " bins"], weight: Float[Array, " bins"], count: int) -> Kernels:
-    start = pursue(BIN_PHASE, mean, weight, count)
-    return refine(start, jnp.asarray(BIN_PHASE), mean, weight, FIT_STEPS)
+    phase, constant = jnp.asarray(BIN_PHASE, mean.dtype), lax.stop_gradient(mean)
+    found = refine(pursue(BIN_PHASE, constant, weight, count), phase, constant, weight, FIT_STEPS)
+    return with_implicit_derivative(found, phase, mean, weight)
 
 
-def along(kernels: Kernels, phase: Float[Array, " n"], pace: Array) -> tuple[Array, Array, Array]:
+def evaluated(
+    kernels: Kernels, phase: Float[Array, " n"], pace: Array
+) -> tuple[Array, Array, Array]:
     """g, dg/dφ, and the kernels' part of F Q Fᵀ for a step of `pace` radians.
 
     The deviations are a tenth of aⱼ for the amplitude, and a tenth of bⱼ for width and centre.
     """
+    a, b, (distance, e) = kernels.amplitude, kernels.width, kernels.bumps(phase)
+    u = distance**2
+    by_amplitude, by_width, by_centre = u, u * (2 - u) ** 2, (1 - u) ** 2
+    variance = (0.1 * a * pace / b) ** 2 @ (e**2 * (by_amplitude + by_width + by_centre))
+    return kernels.offset + a @ e, -a / b @ (distance * e), variance
 
-    a, b = kernels.amplitude, kernels.width
 
-    def at(phase: Float[Array, " piece"]) -> tuple[Array, Array, Array]:
-        distance, e = kernels.bumps(phase)
-        u = distance**2
-        by_amplitude, by_width, by_centre = u, u * (2 - u) ** 2, (1 - u) ** 2
-        variance = (0.1 * a * pace / b) ** 2 @ (e**2 * (by_amplitude + by_width + by_centre))
-        return kernels.offset + a @ e, -a / b @ (distance * e), variance
-
-    if phase.size <= 2 * KNOTS or a.dtype != np.float32:  # float64 asks for every digit
-        return in_pieces(at, phase)
+def along(kernels: Kernels, phase: Float[Array, " n"], pace: Array) -> tuple[Array, Array, Array]:
+    """`evaluated`, from a table if the window is long. Float64 asks for every digit."""
+    if phase.size <= 2 * KNOTS or kernels.amplitude.dtype != np.float32:
+        return evaluated(kernels, phase, pace)
     # Every beat passes the same phases, so the values are worked out once and looked up.
     step = 2 * np.pi / KNOTS
-    table = jnp.stack(at(jnp.asarray(step * np.arange(KNOTS) - np.pi)))
+    table = jnp.stack(evaluated(kernels, jnp.asarray(step * np.arange(KNOTS) - np.pi), pace))
     place = (phase + np.pi) / step
     knot, t = jnp.floor(place).astype(int) % KNOTS, place - jnp.floor(place)
     here, rise = (x[:, knot] for x in (table, jnp.roll(table, -1, 1) - table))

@@ -2,6 +2,6 @@
 
     observe (baseline, scale, beats, status) → the method's fit → its apply, or quality and marks
 
-A chain is `function(plan, shared, tile)`. Its stages are compiled apart, so that methods share
-those that they have in common.
+A chain is `function(signals, peaks, *, plan, shared)`. Its stages are compiled apart, so that
+methods share those that they have in common.
 """

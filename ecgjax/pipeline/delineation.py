@@ -13,7 +13,6 @@ from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from ecgjax.execution.arrays import for_each
 from ecgjax.execution.compiling import stage
-from ecgjax.execution.vectors import running_sum, short_sum
 from ecgjax.learned import Networks, gains
 from ecgjax.methods import bank
 from ecgjax.model import boundaries, kinds
@@ -21,7 +20,7 @@ from ecgjax.model.boundaries import WAVE_OF, WAVES, Odds
 from ecgjax.model.kinds import Beat
 from ecgjax.pipeline import quality
 from ecgjax.pipeline.filtering import Fit, fit_apart
-from ecgjax.pipeline.plan import Plan, Shared, Tile
+from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
 LEAST_TRUST = 0.25
 BEAT_SECONDS, LEAD_SECONDS = 0.25, 2.0  # to each side of an instant, over which trust is taken
@@ -38,19 +37,25 @@ class Marked(NamedTuple):
     trust: Float[Array, "leads n"]
     legible: Bool[Array, " n"]  # where some lead would show a beat if there were one
     extent: Int[Array, " 2"]  # the first and the last sample that was recorded; else both are -1
+    denoised: Float[Array, "leads n"]  # each lead on its own, in its units; NaN where not valid
 
 
-def delineate(plan: Plan, shared: Shared, tile: Tile) -> tuple[Marked, Beats, Array]:
+def delineate(
+    signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared
+) -> tuple[Marked, Beats, Int[Array, "rows leads"]]:
     """With the beats, and each lead's status."""
-    model = fit_apart(plan, shared, tile)
-    marked = _delineate(plan.grid, shared.weights, (model, tile[0]))
+    model = fit_apart(signals, peaks, plan=plan, shared=shared)
+    marked = _delineate(model, signals, weights=shared.weights, grid=plan.grid)
     return marked, model.observed.beats, model.observed.status
 
 
 @stage
-def _delineate(grid: Grid, weights: dict[str, Networks], row: tuple[Fit, Array]) -> Marked:
-    window, leads, trust = quality.judged(grid, weights, *jax.lax.stop_gradient(row))
-    beats, recorded = window.beats, jnp.isfinite(row[1])
+def _delineate(
+    model: Fit, signals: Float[Array, "leads n"], *, weights: dict[str, Networks], grid: Grid
+) -> Marked:
+    model, signals = jax.lax.stop_gradient((model, signals))
+    window, leads, trust = quality.judged(grid, weights, model, signals)
+    beats, recorded = window.beats, jnp.isfinite(signals)
     rows = boundaries.rows_of(beats.position / grid.stride, beats.used)
     weigh = for_each(lambda lead: boundaries.weigh(weights["boundaries"], lead, rows))
     odds = weigh(seen(leads, rows, grid))
@@ -69,7 +74,10 @@ def _delineate(grid: Grid, weights: dict[str, Networks], row: tuple[Fit, Array])
     marks = jnp.where(present[..., WAVE_OF], core * grid.stride, jnp.nan)
 
     some_lead = (legible & jax.vmap(grid.at_frames)(recorded)).any(0)[frame_of]
-    return Marked(marks, _kinds(odds, present, rows), trust, some_lead, _extent(recorded.any(0)))
+    kind, extent = _kinds(odds, present, rows), _extent(recorded.any(0))
+    unit = (model.observed.scale * model.fitted.size)[:, None]
+    denoised = jnp.where(window.valid, unit * for_each(lambda x: x.signal(grid))(leads[1]), jnp.nan)
+    return Marked(marks, kind, trust, some_lead, extent, denoised)
 
 
 def seen(leads: bank.Leads, rows: Rows, grid: Grid) -> boundaries.Seen:
@@ -86,7 +94,7 @@ def _legible(
 
     def around(x: Array, seconds: float) -> Array:
         reach = round(seconds * CORE_RATE / FRAME)
-        sums = running_sum(jnp.pad(x.astype(trust.dtype), (reach + 1, reach)))
+        sums = jnp.cumsum(jnp.pad(x.astype(trust.dtype), (reach + 1, reach)))
         return sums[2 * reach + 1 :] - sums[: x.size]
 
     beat, lead = (
@@ -100,7 +108,7 @@ def _kinds(
 ) -> Int[Array, " slots"]:
     """Each lead that has marks on a beat adds its evidence."""
     marked = present[..., QRS].any(0)
-    odd = short_sum(jnp.where(present[..., QRS], odds.odd, 0)) > 0
+    odd = jnp.where(present[..., QRS], odds.odd, 0).sum(0) > 0
     early = kinds.early(rows, marked & ~odd, present[..., P].any(0))
     choices = [int(kind) for kind in (Beat.UNREADABLE, Beat.ODD, Beat.EARLY)]
     return jnp.select([~marked, odd, early], choices, int(Beat.USUAL)).astype(jnp.int32)

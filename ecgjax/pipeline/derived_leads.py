@@ -1,17 +1,19 @@
 """Leaving the derived leads out of a chain, and working them out from the others afterwards."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ecgjax.beats.peaks import Beats
 from ecgjax.conditioning import derived
 from ecgjax.conditioning.derived import Derived
+from ecgjax.execution.budget import Load
 from ecgjax.execution.compiling import compiled_by, stage
-from ecgjax.execution.skipping import all_known_to_count
+from ecgjax.execution.skipping import skips_in_groups, with_shortcut
 from ecgjax.pipeline.plan import Plan, Signals
 
 
@@ -23,35 +25,59 @@ class Output(NamedTuple):
     beats: Beats | None = None
 
 
-def find(plan: Plan, signals: Signals) -> Derived | None:
-    return _find(plan.grid.fs, None, signals) if derived.usual(plan.leads) else None
+def find(signals: Signals, plan: Plan) -> Derived | None:
+    return _find(signals, fs=plan.grid.fs)[0] if derived.usual(plan.leads) else None
 
 
 def skipped(
-    chain: Callable[[Signals, Derived | None], Output], plan: Plan, signals: Signals
+    chain: Callable[[Signals, Derived | None, Plan], Output], signals: Signals, plan: Plan
 ) -> Output:
-    """If each record of the tile has the usual number of them, the chain gets only the others."""
+    """If every record of the tile has the usual number of them, only the others are filtered."""
+    if not derived.usual(plan.leads):
+        return chain(signals, None, plan)
     with compiled_by(None):
-        found = find(plan, signals)
-    if found is None or not all_known_to_count(found.is_derived, derived.usual(plan.leads)):
-        return chain(signals, found)
-    output = chain(_left_out(None, None, (found, signals)), None)
-    return _put_back(None, None, (found, signals, output))
+        found, has_usual_count = _find(signals, fs=plan.grid.fs)
+
+    def without_them() -> Output:
+        return _put_back(found, signals, chain(_left_out(found, signals), None, plan))
+
+    def with_them() -> Output:
+        if not (skips_in_groups(signals) and (group := _group(plan))):
+            return chain(signals, found, plan)
+        output = chain(*_derived_last(signals, found), plan._replace(group=group))
+        return _in_given_order(output, found)
+
+    return with_shortcut(has_usual_count, without_them, with_them)
+
+
+def load(plan: Plan) -> Load:
+    """Of a chain that runs through `skipped`."""
+    group = _group(plan)
+    return plan.load._replace(grouped_signals=group and group * plan.algorithm.heaviness)
+
+
+def _group(plan: Plan) -> int | None:
+    """How many leads to take at a time, so that the usual derived ones fill whole groups.
+
+    Single leads would be too few for the vector units.
+    """
+    usual = derived.usual(plan.leads)
+    return size if usual and (size := math.gcd(plan.leads, usual)) > 1 else None
 
 
 @stage
-def _find(fs: float, _: None, signals: Array) -> Derived:
-    return derived.find(signals, fs)
+def _find(signals: Float[Array, "leads n"], *, fs: float) -> tuple[Derived, Bool[Array, ""]]:
+    found = derived.find(signals, fs)
+    return found, found.is_derived.sum() == derived.usual(len(signals))
 
 
 @stage
-def _left_out(_: None, __: None, row: tuple[Derived, Array]) -> Array:
-    return row[0].left_out(row[1])
+def _left_out(found: Derived, signals: Float[Array, "leads n"]) -> Float[Array, "fewer n"]:
+    return found.left_out(signals)
 
 
 @stage
-def _put_back(_: None, __: None, row: tuple[Derived, Array, Output]) -> Output:
-    found, signals, output = row
+def _put_back(found: Derived, signals: Float[Array, "leads n"], output: Output) -> Output:
     signal, status, std, baseline = jax.tree.map(found.put_back, output[:4])
     gaps = jnp.where(jnp.isfinite(signals), 0, jnp.nan)
     signal, status = found.signals(signals, signal) + gaps, found.statuses(status)
@@ -59,3 +85,19 @@ def _put_back(_: None, __: None, row: tuple[Derived, Array, Output]) -> Output:
         return Output(signal, status)
     std, baseline = found.deviations(std) + gaps, found.baselines(baseline)
     return Output(signal, status, std, baseline, output.beats)
+
+
+@stage
+def _derived_last(signals: Float[Array, "leads n"], found: Derived) -> tuple[Array, Derived]:
+    order = jnp.argsort(found.is_derived)
+    pair = jnp.argsort(order)[found.pair]
+    return signals[order], Derived(
+        found.is_derived[order], pair, found.weights[order], found.means[order]
+    )
+
+
+@stage
+def _in_given_order(output: Output, found: Derived) -> Output:
+    places = jnp.argsort(jnp.argsort(found.is_derived))
+    of_leads = jax.tree.map(lambda x: x[places], output._replace(beats=None))
+    return of_leads._replace(beats=output.beats)

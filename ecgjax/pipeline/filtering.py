@@ -4,17 +4,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ecgjax.conditioning.derived import Derived
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.compiling import stage
-from ecgjax.methods.base import Algorithm, Filtered, KernelChoice, Wanted, Window
+from ecgjax.learned import Networks
+from ecgjax.methods.base import Filtered, KernelChoice, Wanted, Window
 from ecgjax.pipeline import derived_leads
 from ecgjax.pipeline.derived_leads import Output
 from ecgjax.pipeline.observing import Observed, observe, watch, window_of
-from ecgjax.pipeline.plan import Plan, Shared, Signals, Tile
+from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
 
 class Fit(NamedTuple):
@@ -22,57 +22,84 @@ class Fit(NamedTuple):
     fitted: Any  # the method's own
 
 
-def fit(plan: Plan, shared: Shared, tile: Tile) -> Fit:
-    return _fitted(plan, watch(plan, shared, tile, derived_leads.find(plan, tile[0])), tile[0])
+def fit(signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared) -> Fit:
+    derived = derived_leads.find(signals, plan)
+    return _fitted(watch(signals, peaks, derived, plan=plan, shared=shared), signals, plan)
 
 
-def fit_apart(plan: Plan, shared: Shared, tile: Tile) -> Fit:
+def fit_apart(signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared) -> Fit:
     """Every lead on its own, since one derived from two good ones may be too faint to read."""
-    observed = observe(plan, shared, tile, derived_leads.find(plan, tile[0]))
-    return _fitted(plan, observed._replace(derived=None), tile[0])
+    observed = observe(signals, peaks, derived_leads.find(signals, plan), plan=plan, shared=shared)
+    return _fitted(observed._replace(derived=None), signals, plan)
 
 
-def apply(plan: Plan, shared: Shared, tile: tuple[Fit, Signals]) -> Array:
-    return _apply((plan.algorithm, plan.grid, "signal"), shared.of(plan.algorithm), tile)[0]
+def apply(model: Fit, signals: Signals, *, plan: Plan, shared: Shared) -> Signals:
+    return _applied(model, signals, plan, shared, "signal")[0]
 
 
-def denoise(plan: Plan, shared: Shared, tile: Tile) -> Output:
-    return _filter(plan, "signal", shared, tile)
+def denoise(signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared) -> Output:
+    return _filter(signals, peaks, plan, shared, "signal")
 
 
-def analyze(plan: Plan, shared: Shared, tile: Tile) -> Output:
-    return _filter(plan, "variance", shared, tile)
+def analyze(signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared) -> Output:
+    return _filter(signals, peaks, plan, shared, "variance")
 
 
-def _filter(plan: Plan, wanted: Wanted, shared: Shared, tile: Tile) -> Output:
-    def chain(signals: Signals, derived: Derived | None) -> Output:
-        model = _fitted(plan, watch(plan, shared, (signals, tile[1]), derived), signals)
-        static = plan.algorithm, plan.grid, wanted
-        signal, *std = _apply(static, shared.of(plan.algorithm), (model, signals))
-        output, observed = Output(signal, model.observed.status, *std), model.observed
-        return output._replace(baseline=observed.baseline, beats=observed.beats) if std else output
+def _filter(signals: Signals, peaks: Peaks, plan: Plan, shared: Shared, wanted: Wanted) -> Output:
+    def chain(signals: Signals, derived: Derived | None, plan: Plan) -> Output:
+        observed = watch(signals, peaks, derived, plan=plan, shared=shared)
+        signal, *std = _applied(_fitted(observed, signals, plan), signals, plan, shared, wanted)
+        if not std:
+            return Output(signal, observed.status)
+        return Output(signal, observed.status, std[0], observed.baseline, observed.beats)
 
-    return derived_leads.skipped(chain, plan, tile[0])
+    return derived_leads.skipped(chain, signals, plan)
 
 
-def _fitted(plan: Plan, observed: Observed, signals: Signals) -> Fit:
-    static = plan.algorithm.fit, plan.grid, plan.kernels
-    return Fit(observed, _fit(static, None, (observed, signals)))
+def _fitted(observed: Observed, signals: Signals, plan: Plan) -> Fit:
+    fitted = _fit(
+        observed,
+        signals,
+        fit=plan.algorithm.fit,
+        grid=plan.grid,
+        kernels=plan.kernels,
+        group=plan.group,
+    )
+    return Fit(observed, fitted)
 
 
 @stage
-def _fit(static: tuple[Callable[..., Any], Grid, KernelChoice], _: None, row: Any) -> Any:
-    fit, grid, kernels = static
-    return fit(lax.stop_gradient(window_of(*row)), grid, kernels)
+def _fit(
+    observed: Observed,
+    signals: Float[Array, "leads n"],
+    *,
+    fit: Callable[[Window, Grid, KernelChoice], Any],
+    grid: Grid,
+    kernels: KernelChoice,
+    group: int | None,
+) -> Any:
+    return fit(window_of(observed, signals, group), grid, kernels)
+
+
+def _applied(
+    model: Fit, signals: Signals, plan: Plan, shared: Shared, wanted: Wanted
+) -> tuple[Signals, ...]:
+    networks = shared.networks_of(plan.algorithm)
+    return _apply(model, signals, params=shared.params, networks=networks, plan=plan, wanted=wanted)
 
 
 def apply_row(
-    static: tuple[Algorithm, Grid, Wanted], numbers: tuple[Any, Any], row: tuple[Fit, Array]
-) -> tuple[Array, ...]:
-    (algorithm, grid, wanted), ((observed, fitted), signals) = static, row
-    window = window_of(observed, signals)
-    filtered = algorithm.apply(*numbers, fitted, window, grid, wanted)
-    return in_units(filtered, wanted, observed, window, signals)
+    model: Fit,
+    signals: Float[Array, "leads n"],
+    *,
+    params: Any,
+    networks: Networks,
+    plan: Plan,
+    wanted: Wanted,
+) -> tuple[Float[Array, "leads n"], ...]:
+    window = window_of(model.observed, signals, plan.group)
+    filtered = plan.algorithm.apply(params, networks, model.fitted, window, plan.grid, wanted)
+    return in_units(filtered, wanted, model.observed, window, signals)
 
 
 _apply = stage(apply_row)

@@ -19,11 +19,10 @@ from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.compiling import stage
 from ecgjax.execution.packing import Packed, pack
-from ecgjax.filters import diff_ekf, ekf
 from ecgjax.filters.dynamics import Input, Params
-from ecgjax.methods import METHODS, kalman, leads
-from ecgjax.methods.base import Algorithm, Filtered, Window
-from ecgjax.methods.method import algorithm_of
+from ecgjax.learned import Networks
+from ecgjax.methods import kalman, leads
+from ecgjax.methods.base import Filtered, Window
 from ecgjax.model import mean_beat
 from ecgjax.model.kernels import Kernels
 from ecgjax.pipeline import filtering
@@ -31,10 +30,6 @@ from ecgjax.pipeline.filtering import Fit
 from ecgjax.pipeline.observing import Observed, watch, window_of
 from ecgjax.pipeline.plan import Plan, Shared
 
-CARRIED: dict[Algorithm, ModuleType] = {
-    algorithm_of(METHODS["ekf"]): ekf,
-    algorithm_of(METHODS["diff-ekf"]): diff_ekf,
-}
 SAME_BEAT_SECONDS = 0.08
 OTHER_SCALE = 1.4  # a change of amplitude by this factor calls for a new fit
 FEW_BEATS = 10  # so does each new beat, if the model has had fewer than these
@@ -47,6 +42,11 @@ class Hop(NamedTuple):
     start: int
     stop: int
     end: int
+
+    @property
+    def filter(self) -> ModuleType:
+        assert self.plan.algorithm.causal_filter
+        return self.plan.algorithm.causal_filter
 
     def within(self, length: int) -> "Hop":
         """The same samples, in a window of the last `length`."""
@@ -72,27 +72,32 @@ class Outcome(NamedTuple):
     doubtful: Bool[Array, ""] | None = None  # whether the model does not suit the latest samples
 
 
-def afresh(hop: Hop, shared: Shared, past: Float[Array, "rows 1 n"]) -> Outcome:
-    model = filtering.fit(hop.plan, shared, (past, None))
-    if hop.plan.algorithm in CARRIED:
-        return _restart(hop, shared.params, (model, past))
-    return _filter_and_cut(hop, shared.of(hop.plan.algorithm), (model, past))
+def afresh(past: Float[Array, "rows 1 n"], *, hop: Hop, shared: Shared) -> Outcome:
+    model, algorithm = filtering.fit(past, None, plan=hop.plan, shared=shared), hop.plan.algorithm
+    if algorithm.causal_filter:
+        return _restart(model, past, params=shared.params, hop=hop)
+    networks = shared.networks_of(algorithm)
+    return _filter_and_cut(model, past, params=shared.params, networks=networks, hop=hop)
 
 
 @stage
-def _filter_and_cut(hop: Hop, numbers: tuple[Any, Any], row: tuple[Fit, Array]) -> Outcome:
-    (signal,) = filtering.apply_row((hop.plan.algorithm, hop.plan.grid, "signal"), numbers, row)
-    return Outcome(signal[0, hop.start : hop.end], row[0].observed.status[0])
+def _filter_and_cut(
+    model: Fit, signals: Float[Array, "1 n"], *, params: Any, networks: Networks, hop: Hop
+) -> Outcome:
+    (signal,) = filtering.apply_row(
+        model, signals, params=params, networks=networks, plan=hop.plan, wanted="signal"
+    )
+    return Outcome(signal[0, hop.start : hop.end], model.observed.status[0])
 
 
 @stage
-def _restart(hop: Hop, params: Params, row: tuple[Fit, Array]) -> Outcome:
-    (observed, fitted), signals = row
+def _restart(model: Fit, signals: Float[Array, "1 n"], *, params: Params, hop: Hop) -> Outcome:
+    observed, fitted = model
     grid, window = hop.plan.grid, window_of(observed, signals)
     fitted = jax.tree.map(lambda x: x[0], fitted)
     fitted = leads.Fitted(*fitted[:2], *(table[: hop.end] for table in fitted[2:]))
     params = params.per_sample(grid.fs)
-    state = CARRIED[hop.plan.algorithm].init(params, fitted.levels)
+    state = hop.filter.init(params, fitted.levels)
     samples, state = _filter(hop, params, state, fitted, observed, window, signals)
     beats = Beats(window.beats.peak, window.beats.position - grid.length)
     interval = phases.rhythm(window.beats, grid).interval
@@ -103,9 +108,15 @@ def _restart(hop: Hop, params: Params, row: tuple[Fit, Array]) -> Outcome:
 
 
 @stage
-def carried_on(hop: Hop, detector: Packed, row: tuple[Packed, Float[Array, "1 n"]]) -> Outcome:
-    carry, signals, grid = row[0].unpack(), row[1], hop.plan.grid
-    now = watch(hop.plan, Shared(None, {"detector": detector.unpack()}), (signals[None], None))
+def carried_on(
+    packed: Packed, signals: Float[Array, "1 n"], *, detector: Packed, hop: Hop
+) -> Outcome:
+    carry, grid, shared = (
+        packed.unpack(),
+        hop.plan.grid,
+        Shared(None, {"detector": detector.unpack()}),
+    )
+    now = watch(signals[None], None, plan=hop.plan, shared=shared)
     now = jax.tree.map(lambda x: x[0], now)
     known = carry.beats._replace(position=carry.beats.position - (hop.stop - hop.start))
     observed = now._replace(scale=carry.scale[None], beats=_lined_up(now.beats, known, grid))
@@ -144,7 +155,7 @@ def _filter(
     signals: Array,
 ) -> tuple[Float[Array, " hop_and_draft"], Any]:
     """Through the samples that `fitted` covers, up to `hop.end`. `state` follows the first."""
-    module, first = CARRIED[hop.plan.algorithm], hop.end - fitted.phase.size
+    module, first = hop.filter, hop.end - fitted.phase.size
     samples, valid = (x[0, first : hop.end] for x in window[:2])
     inputs = leads.lead_of(fitted, samples, valid, hop.plan.grid.fs).inputs
     last, new, draft = (

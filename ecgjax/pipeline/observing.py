@@ -1,99 +1,140 @@
 """What is found before any method runs: the baseline, the scale, the beats and a status."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from ecgjax.beats import length_transform, peaks
+from ecgjax.beats import length_transform
+from ecgjax.beats.peaks import Beats, adopt, detect
 from ecgjax.conditioning.bands import between_frames
-from ecgjax.conditioning.baseline import condition, nonzero
+from ecgjax.conditioning.baseline import BASELINES, HIGHPASS, Conditioned, condition, nonzero
 from ecgjax.conditioning.derived import Derived
 from ecgjax.conditioning.grid import Grid
 from ecgjax.conditioning.loud_hum import without_loud_hum
 from ecgjax.execution.arrays import for_each
+from ecgjax.execution.budget import Load
 from ecgjax.execution.compiling import compiled, stage
-from ecgjax.execution.skipping import if_needed
+from ecgjax.execution.skipping import for_each_needed, if_needed
+from ecgjax.learned import Networks
 from ecgjax.methods.base import Window
 from ecgjax.methods.status import Status
 from ecgjax.model import departures
-from ecgjax.pipeline.plan import Plan, Shared, Tile
+from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
 LEAST_BEATS = 4
 JOLT = 60  # typical amplitudes; a QRS has up to twenty
-DETECTORS = {"learned": peaks.detect, "length-transform": length_transform.detect}
+DETECTORS = {"learned": detect, "length-transform": length_transform.detect}
 
 
 class Observed(NamedTuple):
     baseline: Float[Array, "leads n"]
     scale: Float[Array, " leads"]
-    beats: peaks.Beats
+    beats: Beats
     status: Int[Array, " leads"]
     derived: Derived | None = None
     astray: Float[Array, "leads n"] | None = None  # where a method's one mean beat is no use
 
 
-def observe(plan: Plan, shared: Shared, tile: Tile, derived: Derived | None = None) -> Observed:
-    numbers = plan.algorithm.highpass, shared.weights["detector"]
-    return _observe((plan.grid, plan.baseline, plan.detector), numbers, (*tile, derived))
+def observe(
+    signals: Signals, peaks: Peaks, derived: Derived | None = None, *, plan: Plan, shared: Shared
+) -> Observed:
+    return _observe(
+        signals,
+        peaks,
+        derived,
+        highpass=np.float64(plan.algorithm.highpass),  # an array, so that methods share the program
+        networks=shared.weights["detector"],
+        grid=plan.grid,
+        baseline=plan.baseline,
+        detector=plan.detector,
+        group=plan.group,
+    )
 
 
-def watch(plan: Plan, shared: Shared, tile: Tile, derived: Derived | None = None) -> Observed:
+def watch(
+    signals: Signals, peaks: Peaks, derived: Derived | None = None, *, plan: Plan, shared: Shared
+) -> Observed:
     """`observe`, and where the signal leaves the method's model."""
-    observed = observe(plan, shared, tile, derived)
+    observed = observe(signals, peaks, derived, plan=plan, shared=shared)
     if not plan.algorithm.has_one_beat:
         return observed
-    status, astray = _watch(plan.grid, None, (observed, tile[0]))
+    status, astray = _watch(observed, signals, grid=plan.grid, group=plan.group)
     return observed._replace(status=status, astray=astray)
 
 
 @compiled
-def find_peaks(plan: Plan, shared: Shared, tile: Tile) -> peaks.Beats:
-    return observe(plan, shared, tile).beats
+def find_peaks(signals: Signals, *, networks: Networks, grid: Grid, detector: str) -> Beats:
+    return _observe(signals, None, None, networks=networks, grid=grid, detector=detector).beats
 
 
-def window_of(observed: Observed, signals: Float[Array, "leads n"]) -> Window:
+def load(grid: Grid) -> Load:
+    """Of `find_peaks` on one lead."""
+    return Load(signals=4, numbers=20 * grid.samples_held)
+
+
+def window_of(
+    observed: Observed, signals: Float[Array, "leads n"], group: int | None = None
+) -> Window:
     """A jolt is a gap to the methods."""
     scale, finite = nonzero(observed.scale[:, None]), jnp.isfinite(signals)
     level = jnp.where(finite, signals, 0) - observed.baseline
     valid = finite & (jnp.abs(level) <= JOLT * scale)
     samples, usable = jnp.where(valid, level, 0) / scale, observed.status < int(Status.NO_BEATS)
     needed = None if observed.derived is None else ~observed.derived.is_derived
-    return Window(samples, valid, observed.beats, usable, observed.baseline / scale, needed)
+    return Window(samples, valid, observed.beats, usable, observed.baseline / scale, needed, group)
 
 
 @stage
-def _observe(static: tuple[Grid, str, str], shared: Any, row: Any) -> Observed:
-    (grid, baseline, detector), (highpass, networks) = static, shared
-    signals, given, derived = row
-    leads = for_each(lambda signal: condition(signal, grid, baseline, highpass))(signals)
-    voters = for_each(lambda lead: without_loud_hum(lead, grid))(lax.stop_gradient(leads))
+def _observe(
+    signals: Float[Array, "leads n"],
+    given: Int[Array, " slots"] | None,
+    derived: Derived | None,
+    *,
+    networks: Networks,
+    grid: Grid,
+    detector: str,
+    baseline: str = BASELINES[0],
+    highpass: Float[ArrayLike, ""] = HIGHPASS,
+    group: int | None = None,
+) -> Observed:
+    def conditioned(signal: Float[Array, " n"]) -> tuple[Array, Array, Conditioned]:
+        lead = condition(signal, grid, baseline, highpass)
+        return lead.baseline, lead.scale, without_loud_hum(lax.stop_gradient(lead), grid)
+
+    needed = None if derived is None else ~derived.is_derived
+    wander, scale, voters = for_each_needed(conditioned, needed, group)(signals)
+    valid = jnp.isfinite(signals)
     if derived is not None:  # such a lead shows no beat that its pair does not
         silenced = for_each(lambda lead, kept: jax.tree.map(kept.__mul__, lead))
-        voters = silenced(voters, ~derived.is_derived)
+        voters = silenced(voters, needed)
     if given is None:
         beats = DETECTORS[detector](lax.stop_gradient(networks), voters, grid)
     else:
-        beats = peaks.adopt(voters, given, grid)
-    seen = (leads.valid[:, beats.peak] & beats.used).sum(-1)
+        beats = adopt(voters, given, grid)
+    seen = (valid[:, beats.peak] & beats.used).sum(-1)
     status = jnp.select(
-        [~leads.valid.any(-1), leads.scale == 0, seen < LEAST_BEATS],
+        [~valid.any(-1), scale == 0, seen < LEAST_BEATS],
         [int(Status.MISSING), int(Status.FLAT), int(Status.NO_BEATS)],
         int(Status.OK),
     ).astype(jnp.int32)
     if derived is None:
-        return Observed(leads.baseline, leads.scale, beats, status)
-    taken_off = derived.baselines(leads.baseline)
-    return Observed(taken_off, leads.scale, beats, derived.statuses(status), derived)
+        return Observed(wander, scale, beats, status)
+    taken_off = derived.baselines(wander)
+    return Observed(taken_off, scale, beats, derived.statuses(status), derived)
 
 
 @stage
-def _watch(grid: Grid, _: None, row: tuple[Observed, Array]) -> tuple[Array, Array]:
-    observed, window = row[0], lax.stop_gradient(window_of(*row))
-    astray = for_each(partial(departures.astray, beats=window.beats, grid=grid))(*window[:2])
+def _watch(
+    observed: Observed, signals: Float[Array, "leads n"], *, grid: Grid, group: int | None
+) -> tuple[Int[Array, " leads"], Float[Array, "leads n"]]:
+    window = window_of(*lax.stop_gradient((observed, signals)), group)
+    of_lead = partial(departures.astray, beats=window.beats, grid=grid)
+    astray = window.each_lead(of_lead)(window.samples, window.valid)
     astray *= window.usable[:, None]
     status = jnp.where(astray.any(-1), int(Status.PARTLY_BEATLESS), observed.status)
     status = status if observed.derived is None else observed.derived.statuses(status)

@@ -9,12 +9,13 @@ from ecgjax.conditioning import derived
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.budget import Load
 from ecgjax.learned import Networks
+from ecgjax.methods import own
 from ecgjax.methods.base import Algorithm, KernelChoice
 
 MOST_LEADS = 256
 
 Signals = Float[Array, "rows leads n"]
-Tile = tuple[Signals, Int[Array, "rows slots"] | None]  # with the caller's peaks
+Peaks = Int[Array, "rows slots"] | None  # the caller's
 
 
 class Plan(NamedTuple):
@@ -24,12 +25,16 @@ class Plan(NamedTuple):
     detector: str
     kernels: KernelChoice
     leads: int
+    group: int | None = None  # leads are taken so many at a time, and a derived group is skipped
+
+    def for_params(self, params: Any) -> "Plan":
+        """To filter with. A user's function is traced anew, in case it has been edited."""
+        return self._replace(algorithm=own.as_it_is_now(self.algorithm, params, self.grid))
 
     @property
     def load(self) -> Load:
         algorithm, grid = self.algorithm, self.grid
-        samples = max(grid.size, 3 * grid.core)  # much of the work is at the core rate
-        numbers = algorithm.room * samples + algorithm.pair_room * peaks.slots(grid) ** 2
+        numbers = algorithm.room * grid.samples_held + algorithm.pair_room * peaks.slots(grid) ** 2
         independent = self.leads - derived.usual(self.leads)
         return Load(independent * algorithm.heaviness, self.leads * numbers)
 
@@ -38,7 +43,6 @@ class Shared(NamedTuple):
     params: Any
     weights: dict[str, Networks]  # by the name that they are shipped under
 
-    def of(self, algorithm: Algorithm) -> tuple[Any, Networks]:
-        """The first two arguments of its `apply`."""
+    def networks_of(self, algorithm: Algorithm) -> Networks:
         files = (self.weights[name] for name in algorithm.networks)
-        return self.params, {name: x for networks in files for name, x in networks.items()}
+        return {name: x for networks in files for name, x in networks.items()}

@@ -17,7 +17,7 @@ from ecgjax.methods import bank
 from ecgjax.methods.base import Window
 from ecgjax.pipeline.filtering import Fit, fit_apart
 from ecgjax.pipeline.observing import window_of
-from ecgjax.pipeline.plan import Plan, Shared, Tile
+from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
 TRUSTED = 0.5  # and above
 HEARTLESS = 0.01  # a lead without a heart stays at or below this, and one with a heart above
@@ -35,13 +35,16 @@ class Odds(NamedTuple):
     heart: Float[Array, "*leads steps"]  # that one shows at all, however noisy
 
 
-def judge(plan: Plan, shared: Shared, tile: Tile) -> Float[Array, "rows leads n"]:
-    return _judge(plan.grid, shared.weights, (fit_apart(plan, shared, tile), tile[0]))
+def judge(signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared) -> Signals:
+    model = fit_apart(signals, peaks, plan=plan, shared=shared)
+    return _judge(model, signals, weights=shared.weights, grid=plan.grid)
 
 
 @stage
-def _judge(grid: Grid, weights: dict[str, Networks], row: tuple[Fit, Array]) -> Array:
-    return judged(grid, weights, *row)[-1]
+def _judge(
+    model: Fit, signals: Float[Array, "leads n"], *, weights: dict[str, Networks], grid: Grid
+) -> Float[Array, "leads n"]:
+    return judged(grid, weights, model, signals)[-1]
 
 
 def judged(

@@ -15,7 +15,7 @@ from ecgjax.learned.unet import Weights
 from ecgjax.methods import bank
 from ecgjax.pipeline import filtering
 from ecgjax.pipeline.observing import window_of
-from ecgjax.pipeline.plan import Plan, Shared, Tile
+from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
 ENOUGH = 10**-4.6  # of a clean clip's power; an error below this counts as none
 BAND = 0.95
@@ -47,13 +47,15 @@ def decibels(power: Array) -> Array:
     return 10 * jnp.log10(power + ENOUGH)
 
 
-def prepare(plan: Plan, shared: Shared, tile: Tile) -> SplitLead:
-    model = filtering.fit(plan, shared, tile)
-    return split_all(plan.grid, shared.weights["bank"]["pairs"], (model, tile[0]))
+def prepare(signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared) -> SplitLead:
+    model = filtering.fit(signals, peaks, plan=plan, shared=shared)
+    return split_all(model, signals, pairs=shared.weights["bank"]["pairs"], grid=plan.grid)
 
 
-def split(grid: Grid, pairs: Weights, row: tuple[filtering.Fit, Float[Array, "1 n"]]) -> SplitLead:
-    (observed, fitted), signals = row
+def split(
+    model: filtering.Fit, signals: Float[Array, "1 n"], *, pairs: Weights, grid: Grid
+) -> SplitLead:
+    observed, fitted = model
     window = window_of(observed, signals)
     lead = jax.tree.map(lambda x: x[0], (fitted, window.samples, window.valid, window.usable))
     parts = bank.splitter(pairs, window.beats, grid)(*lead)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from ecgjax.api import arguments, free, functions, stored
 from ecgjax.filters.params import Params, ranges, with_floats
+from ecgjax.methods import own
 from ecgjax.methods.method import Method, algorithm_of, is_built_in
 
 # Text cannot hold a function. These are never dropped, since a backward pass may outlive its layer.
@@ -104,8 +105,10 @@ def pull_back(
 
     The forward pass runs again here, so that none of it is held between the two.
     """
-    edition = algorithm_of(Settings.of(text).start).edition
-    return _program(text, wanted, edition, signals.shape)(signals, numbers, d_output)
+    fs, start, options = Settings.of(text)
+    grid = arguments.layout_of(signals.shape[numbers.ndim - 1 :], fs, options)[1]
+    algorithm = own.as_it_is_now(algorithm_of(start), start.params, grid)
+    return _program(text, wanted, algorithm, signals.shape)(signals, numbers, d_output)
 
 
 @lru_cache(16)

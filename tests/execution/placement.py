@@ -22,7 +22,7 @@ def split(kind, shape=(4,), spec=("a",)):
     return NamedSharding(mesh, PartitionSpec(*spec))
 
 
-def halved(_, factor, tile):
+def halved(tile, *, factor):
     return factor * jnp.fft.irfft(jnp.fft.rfft(tile))
 
 
@@ -43,10 +43,11 @@ def no_device_repeats_work():
     rows = np.tile(ROWS, (2, 1))
 
     def run(x):
-        return tiles.run(halved, None, jnp.float32(0.5), x)
+        return tiles.tiled(halved)(x, factor=jnp.float32(0.5))
 
     def slopes(x):
-        return jax.grad(lambda *at: jnp.sum(tiles.run(halved, None, *at) ** 2), (0, 1))(0.5, x)
+        tiled = tiles.tiled(halved)
+        return jax.grad(lambda c, x: jnp.sum(tiled(x, factor=c) ** 2), (0, 1))(0.5, x)
 
     expected = rows / 2, (np.sum(rows**2), rows / 2)
     cases = [split(kind) for kind in (AxisType.Auto, AxisType.Explicit)]

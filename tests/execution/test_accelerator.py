@@ -1,9 +1,6 @@
 """The forms that an accelerator takes: run on a CPU, and compiled for a GPU."""
 
-import os
 import re
-import subprocess
-import sys
 from functools import partial
 
 import jax
@@ -13,8 +10,10 @@ import pytest
 import wfdb
 
 import ecgjax
-from benchmarks import launches
-from ecgjax.execution import medians, parallel_scan, platforms, vectors
+from ecgjax import io
+from ecgjax.bulk import marking
+from ecgjax.execution import medians, platforms, tiles, vectors
+from ecgjax.execution.scans import blocks
 from tests.once import jit
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecgjax.SignalWarning")
@@ -50,7 +49,7 @@ def test_a_scan_in_blocks_is_the_scan_at_any_length(length, reverse):
         return 0.99 * state + x, state * x
 
     def in_blocks(x):
-        return parallel_scan.summable_scan(
+        return blocks.summable_scan(
             step,
             jnp.float32(2),
             x,
@@ -72,14 +71,12 @@ def test_a_scan_in_blocks_is_the_scan_at_any_length(length, reverse):
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 def test_named_operations_in_each_form(platform):
-    weights, x = X[:, :5], X[0]
+    x, index = X[0], np.arange(700) ** 2 % 5
     around = np.lib.stride_tricks.sliding_window_view
     with platforms.tracing_for(platform):
         pairs = [
-            (vectors.short_sum(X), X.sum(0)),
-            (vectors.dense(weights, jnp.asarray(X)), weights.T @ X),
-            (vectors.highest(jnp.round(X)), X.round().argmax(-1)),
-            (vectors.running_sum(x), x.cumsum()),
+            (vectors.sums_by_index(X.T, index, 5), np.eye(5)[index].T @ X.T),
+            (vectors.counts_up_to(index, x > 0, 4), [(index[x > 0] <= k).sum() for k in range(4)]),
             (vectors.phasors(x), np.exp(2j * np.pi * x)),
             (vectors.correlate(x, {-2: 0.5, 3: 2}, slice(2, 9)), 0.5 * x[:7] + 2 * x[5:12]),
             (medians.running_median(x, 3), np.median(around(np.pad(x, 3, "wrap"), 7), -1)),
@@ -88,23 +85,65 @@ def test_named_operations_in_each_form(platform):
         np.testing.assert_allclose(ours, plain, atol=1e-4)
 
 
+def test_sums_on_an_accelerator_do_not_depend_on_their_order():
+    values, order = np.float32(X.T * [1, 1e3, 0]), np.random.default_rng(0).permutation(700)
+    index = np.arange(700) % 3
+    with platforms.tracing_for("gpu"):
+        sums = [vectors.sums_by_index(values[at], index[at], 3) for at in (order, slice(None))]
+        gradient = jax.grad(lambda x: vectors.sums_by_index(x, index, 3)[1].sum())(values)
+    np.testing.assert_array_equal(*sums)
+    np.testing.assert_array_equal(gradient, np.broadcast_to(np.c_[index == 1], values.shape))
+
+
+def test_host_data_goes_to_an_accelerator_once_and_the_result_stays(monkeypatch):
+    seen = []
+
+    def chain(rows):
+        seen.append(rows)
+        return jnp.sin(rows)
+
+    monkeypatch.setenv("ECGJAX_MEMORY", str(2 * 4 / 1024))  # two rows of the lightest load
+    with platforms.tracing_for("gpu"):
+        result = tiles.tiled(chain)(X)
+    assert [isinstance(x, jax.Array) for x in (*seen[-2:], result)] == [True] * 3
+    np.testing.assert_allclose(result, np.sin(X), atol=1e-6)
+
+
+def test_measuring_on_an_accelerator_gives_a_cpus_results_and_files_get_float64(noisy):
+    lead = noisy[1, :1280]
+    expected = ecgjax.measure(lead, 128)
+    with platforms.tracing_for("gpu"):
+        found = ecgjax.measure(lead, 128)
+        recording = io.Recording((io.Channel("II", lead, 128.0, "mV"),))
+        beats = marking.mark(recording, [0], {}, lambda _: None).waves.beat
+    np.testing.assert_allclose(*map(jax.tree.leaves, (found, expected)), rtol=0.01, atol=0.01)
+    assert beats.dtype == np.float64 and len(beats) > 8
+
+
+def test_tuning_and_streams_on_an_accelerator_give_a_cpus_results(noisy):
+    def results():
+        rows = noisy[:, :1280]
+        tuned = ecgjax.tune(rows, 128, "lms", clean=0.9 * rows, steps=3, batch_size=3)
+        return tuned.losses, ecgjax.Stream(128, "lms").push(rows[0])
+
+    expected = results()
+    with platforms.tracing_for("gpu"):
+        for pair in zip(results(), expected, strict=True):
+            np.testing.assert_allclose(*pair, atol=2e-3)
+
+
 @pytest.mark.parametrize(
-    ("arguments", "most"),
-    [("auto --only forward", 560), ("eks --only forward", 2000), ("eks --only gradient", 6000)],
+    ("arguments", "scan", "most"),
+    [
+        ("auto --only forward", "kernel", 560),
+        ("learned-lambda --only forward", "kernel", 650),
+        ("diff-eks --only gradient", "kernel", 1500),
+        ("eks --only forward", "blocks", 2000),
+    ],
 )
-def test_the_gpus_compiler_finishes_with_few_launches(arguments, most):
-    """In a process of its own, since a compiler that has stalled cannot be interrupted."""
-    plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    if folder := os.environ.get("ECGJAX_GPU_COMPILER"):
-        plain["PYTHONPATH"] = folder
-    elif missing := launches.what_is_missing():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(missing)
-    command = [sys.executable, "-m", "benchmarks.gpu", "--records", "8", *arguments.split()]
-    done = subprocess.run(
-        command, env=plain | {"JAX_PLATFORMS": "cpu"}, capture_output=True, text=True, timeout=300
-    )
-    assert done.returncode == 0, done.stderr
-    assert 100 < int(re.search(r"` \| (\d+) \|", done.stdout)[1]) <= most
+def test_the_gpus_compiler_finishes_with_few_launches(gpu_compiler, arguments, scan, most):
+    output = gpu_compiler(f"benchmarks.gpu --records 8 {arguments}", ECGJAX_SCAN=scan)
+    assert 100 < int(re.search(r"` \| (\d+) \|", output)[1]) <= most
 
 
 def with_cuffts_ends(monkeypatch):

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -29,12 +30,12 @@ def traced(factor=3, rows=ROWS, module="ecgjax.example"):
     """Run a stage as a new process would, check its result, and say whether it had to trace."""
     traces = []
 
-    def scaled(static, _, row):
+    def scaled(row, *, static):
         traces.append(static)
         return jax.numpy.sin(row) * static
 
     scaled.__module__, scaled.__qualname__ = module, "scaled"
-    output = tiles.run(compiling.stage(scaled), factor, None, rows)
+    output = tiles.tiled(compiling.stage(scaled))(rows, static=factor)
     np.testing.assert_allclose(output, np.sin(rows) * factor, rtol=1e-5)
     return bool(traces)
 
@@ -91,7 +92,8 @@ def test_another_processor_or_library_has_its_own_programs(place, monkeypatch, p
 
 
 @pytest.mark.parametrize("damage", ["empty", "cut", "flipped", "swapped", "folder"])
-def test_a_damaged_file_costs_only_time(place, damage):
+def test_a_damaged_file_costs_only_time(place, damage, caplog):
+    caplog.set_level("INFO", "ecgjax")
     traced(factor=4)
     (other,) = kept(place)
     traced()
@@ -104,7 +106,7 @@ def test_a_damaged_file_costs_only_time(place, damage):
         path.unlink()
         path.mkdir()
     assert traced() and traced() == (damage == "folder")
-    assert len(kept(place)) == 2
+    assert len(kept(place)) == 2 and "Could not read from the cache" in caplog.text
 
 
 @posix
@@ -175,6 +177,16 @@ print(sum(traces), hash(tuple(output.tolist())))
 """
     first, second = (subprocess.check_output([sys.executable, "-c", script]).split() for _ in "12")
     assert int(first[0]) > int(second[0]) + 2 and int(second[0]) <= 1 and first[1] == second[1]
+
+
+def test_a_program_is_loaded_by_the_client_that_compiled_it(place, monkeypatch):
+    """As in a process whose default device is a GPU, with the same number as the CPU."""
+    traced()
+    (path,), real = kept(place), jax.local_devices
+    gpu = SimpleNamespace(id=0, platform="gpu", client=None)
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: real() if backend else [gpu])
+    monkeypatch.setattr(jax, "devices", lambda backend=None: [gpu])
+    assert cache.load(path) is not None
 
 
 def test_where_owners_are_unknown_only_the_home_folder_is_used(place, tmp_path, monkeypatch):

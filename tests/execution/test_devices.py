@@ -30,8 +30,8 @@ def test_four_devices_give_the_result_of_one(tmp_path):
 import ecgjax, jax, numpy, tests.conftest
 from ecgjax.execution import tiles
 from tests.execution.test_devices import results
-device = lambda _, __, rows: rows + jax.lax.axis_index("rows")
-used = tiles.run(device, None, None, numpy.zeros(512))
+device = lambda rows: rows + jax.lax.axis_index("rows")
+used = tiles.tiled(device)(numpy.zeros(512))
 assert set(used) == {{0, 1, 2, 3}}
 numpy.savez({str(tmp_path / "four")!r}, **results())
 """

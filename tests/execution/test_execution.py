@@ -20,10 +20,10 @@ windows = st.builds(Windows, st.integers(1, 40_000), st.sampled_from([50, 62.472
 
 @pytest.mark.parametrize("count", [1, 3, 33, 300])
 def test_tiles_keep_the_rows_in_order(count):
-    scale = compiling.stage(lambda static, shared, row: {"scaled": row * shared})
+    scale = compiling.stage(lambda row, *, factor, key: {key: row * factor})
     rows = np.arange(2.0 * count).reshape(count, 2)
-    for run in (tiles.run, jax.jit(tiles.run, static_argnums=(0, 1))):
-        np.testing.assert_array_equal(run(scale, None, 3.0, rows)["scaled"], 3 * rows)
+    for run in (tiles.tiled(scale), jax.jit(tiles.tiled(scale), static_argnames="key")):
+        np.testing.assert_array_equal(run(rows, factor=np.float32(3), key="x")["x"], 3 * rows)
 
 
 @given(windows)

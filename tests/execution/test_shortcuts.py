@@ -12,8 +12,10 @@ import pytest
 from jax import lax
 
 import ecgjax
-from ecgjax.execution.hints import unfused, with_quick_scans
+from ecgjax.execution.hints import unfused
+from ecgjax.execution.scans.forms import with_quick_scans
 from tests import signals
+from tests.execution import steps
 from tests.once import needs_shortcuts
 
 RNG = np.random.default_rng(0)
@@ -73,6 +75,7 @@ FILTERS = {
     "a scatter": (stepping(lambda s, x: s.at[index(x)].add(x) / 2, 4), 0),
     "a sort": (stepping(lambda s, x: jnp.sort(s * TABLE) / 9, 9), 0),
     "a solver": (stepping(lambda s, x: jnp.linalg.solve(3 * np.eye(2) + jnp.sin(x), s), 2), 0),
+    "whole numbers and flags": (steps.whole_numbers_and_flags, 1),
     "an empty state": (stepping(lambda s, x: s, 0), 0),
     "half precision": (stepping(lambda s, x: jnp.float32(jnp.bfloat16(x) / 2)), 0),
 }

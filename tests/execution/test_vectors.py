@@ -25,12 +25,6 @@ def test_the_bell_is_as_close_as_it_says(rough, within):
     np.testing.assert_allclose(vectors.bell(x, rough), np.exp(-(x**2) / 2), atol=within)
 
 
-def test_running_sums_and_pieces():
-    whole = np.round(X)
-    np.testing.assert_array_equal(vectors.running_sum(whole[0]), whole[0].cumsum())
-    np.testing.assert_array_equal(vectors.in_pieces(lambda x: (2 * x,), X[0])[0], 2 * X[0])
-
-
 def test_storing_changes_neither_values_nor_derivatives():
     def total(keep, x):
         return jax.vmap(lambda column: keep(jnp.sin(column)) @ keep(np.ones(3)), 1)(x).sum() ** 2
@@ -54,6 +48,18 @@ def test_unused_slots_are_skipped_under_vmap_too():
     np.testing.assert_allclose(run(X, used), used * X**2)
     assert len(calls) == 4
     np.testing.assert_allclose(jax.grad(lambda x: run(x, used).sum())(X), 2 * used * X)
+
+
+def test_a_group_that_no_row_needs_is_skipped():
+    needed, calls = np.arange(12) < np.c_[[5, 8, 3]], []
+
+    def square(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return x**2
+
+    run = jax.vmap(lambda x, needed: skipping.for_each_needed(square, needed, 4)(x))
+    np.testing.assert_allclose(run(X[:, :12], needed), (np.arange(12) < 8) * X[:, :12] ** 2)
+    assert len(calls) == 2
 
 
 def test_unpacking_undoes_packing():

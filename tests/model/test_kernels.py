@@ -11,7 +11,7 @@ TRUE = Kernels(
 
 def test_kernels_equal_their_formula_across_the_wrap():
     phase = np.linspace(-np.pi, np.pi, 999)
-    a, b, theta = np.array(TRUE[:3])[..., None]
+    a, b, theta = np.array(TRUE.rows)[..., None]
     delta = np.angle(np.exp(1j * (phase - theta)))
     bumps = a * np.exp(-(delta**2) / (2 * b**2))
     np.testing.assert_allclose(TRUE(phase), bumps.sum(0) - 0.3, atol=1e-4)
@@ -31,4 +31,6 @@ def test_refining_recovers_the_parameters():
     phase = jnp.asarray(mean_beat.BIN_PHASE)
     start = Kernels(TRUE.amplitude * 0.7, TRUE.width * 1.4, TRUE.centre + 0.03, jnp.zeros(()))
     found = refine(start, phase, TRUE(phase), jnp.ones_like(phase), steps=200)
-    np.testing.assert_allclose(np.hstack(found), np.hstack(TRUE), rtol=0.03, atol=0.01)
+    np.testing.assert_allclose(
+        *(np.hstack([*x.rows, x.offset]) for x in (found, TRUE)), rtol=0.03, atol=0.01
+    )

@@ -6,6 +6,7 @@ The state is (φ, z) itself, phases are wrapped, and every array has a leading b
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import norm
 
 
 def wrap(angle):
@@ -86,11 +87,12 @@ def ekf(p):
         f, A, Q = p.linearise(k, x)
         before = x, P
         x, P = predicted = f(x), A @ P @ A.mT + Q
+        innovation = p.y[:, k, 1] - x[:, 1], (P + R)[:, 1, 1]
         seen = np.isfinite(p.y[:, k, 1])
         H = matrix(1, 0, 0, seen)
         K = P @ H.mT @ np.linalg.inv(H @ P @ H.mT + R)
         x, P = x + times(K, wrapped(np.nan_to_num(p.y[:, k]) - x)), (np.eye(2) - K @ H) @ P
-        steps.append((before, A, predicted, (x, P)))
+        steps.append((before, A, predicted, (x, P), innovation))
     return steps
 
 
@@ -105,13 +107,14 @@ def diff_ekf(p):
         H, R_star = A - Psi, Q + R
         J = Q @ np.linalg.inv(R_star)
         A_star = A - J @ H
-        K = P @ H.mT @ np.linalg.inv(H @ P @ H.mT + R_star)
+        S = H @ P @ H.mT + R_star
+        K, innovation = P @ H.mT @ np.linalg.inv(S), ((xi - f(x) + times(Psi, x))[:, 1], S[:, 1, 1])
         x = x + times(K, wrapped(xi - f(x) + times(Psi, x)))
         P = (np.eye(2) - K @ H) @ P @ (np.eye(2) - K @ H).mT + K @ R_star @ K.mT
         updated = x, P
         x = f(x) + times(J, wrapped(xi - f(x) + times(Psi, x)))
         P = A_star @ P @ A_star.mT + Q - J @ R_star @ J.mT
-        steps.append((updated, A_star, (x, P), (x, P)))
+        steps.append((updated, A_star, (x, P), (x, P), innovation))
     return steps
 
 
@@ -132,15 +135,21 @@ def augmented(p):
     return np.array(z).T
 
 
-def amplitude(steps, smooth):
-    """z and its variance, filtered or smoothed by Rauch-Tung-Striebel."""
+def moments(steps, smooth):
+    """The state's means and covariances, filtered or smoothed by Rauch-Tung-Striebel."""
     states = [step[3] for step in steps]
     for k in range(len(steps) - 1, 0, -1) if smooth else ():
-        (x, P), A, (x_next, P_next), _ = steps[k]
+        (x, P), A, (x_next, P_next) = steps[k][:3]
         L = P @ A.mT @ np.linalg.inv(P_next)
         later, later_P = states[k]
         states[k - 1] = x + times(L, wrapped(later - x_next)), P + L @ (later_P - P_next) @ L.mT
-    return np.array([x[:, 1] for x, _ in states]).T, np.array([P[:, 1, 1] for _, P in states]).T
+    return (np.stack(parts, 1) for parts in zip(*states, strict=True))
+
+
+def log_likelihood(steps):
+    """Of the samples that are not missing, each given those before it."""
+    error, variance = np.array([step[4] for step in steps]).transpose(1, 2, 0)
+    return np.nansum(norm.logpdf(error, scale=np.sqrt(variance)), -1)
 
 
 def problem_of(model, signals, params, relinearise):
@@ -155,7 +164,7 @@ def problem_of(model, signals, params, relinearise):
     lambdas = getattr(params, "lambda_qrs", 0), getattr(params, "lambda_pt", 0)
     return scale, Problem(
         np.stack([phase, samples], -1),
-        *map(plain, fitted.kernels),
+        *map(plain, vars(fitted.kernels).values()),
         pace=np.sqrt(12 * plain(levels.phase)),
         q_omega=params.q_omega * plain(levels.omega),
         q_eta=params.q_signal * plain(levels.signal)
@@ -174,5 +183,5 @@ def denoise(model, signals, params, relinearise):
     """The denoised signals and their deviations."""
     scale, problem = problem_of(model, signals, params, relinearise)
     steps = (diff_ekf if params.method.startswith("diff") else ekf)(problem)
-    z, variance = amplitude(steps, smooth=params.method.endswith("eks"))
-    return scale * z, scale * np.sqrt(variance)
+    x, P = moments(steps, smooth=params.method.endswith("eks"))
+    return scale * x[..., 1], scale * np.sqrt(P[..., 1, 1])

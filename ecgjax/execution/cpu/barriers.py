@@ -10,6 +10,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ecgjax.execution import platforms
+
 T = TypeVar("T")
 
 barrier = Primitive("ecgjax_barrier")
@@ -17,18 +19,6 @@ barrier = Primitive("ecgjax_barrier")
 
 def in_memory(arrays: T) -> T:
     return jax.tree.map(lambda x: barrier.bind(jnp.asarray(x)), arrays)
-
-
-def is_tunable(context: Any) -> bool:
-    """Whether this is lowered for a CPU, where XLA's partitioner cannot get at it and abort."""
-    module = context.module_context
-    mesh = getattr(module.axis_context, "mesh", None)
-    if mesh is None:
-        undivided = getattr(module.axis_context, "num_devices", 1) == 1
-    else:
-        undivided = set(mesh.axis_names) == set(module.axis_context.manual_axes)
-    exported = module.lowering_parameters.for_export
-    return undivided and tuple(module.platforms) == ("cpu",) and not exported
 
 
 def _lower(context: Any, x: Any) -> Any:
@@ -39,7 +29,9 @@ def _lower(context: Any, x: Any) -> Any:
             x = with_layout_constraint(x, Layout(tuple(range(x.ndim))))
         return set_xla_metadata(jax.jit(lax.optimization_barrier)(x), inlineable="false")
 
-    return mlir.lower_fun(call, False)(context, x) if is_tunable(context) else [x]
+    # XLA's partitioner aborts on such a call.
+    is_safe = platforms.lowered_for(context) == "cpu" and platforms.is_final(context)
+    return mlir.lower_fun(call, False)(context, x) if is_safe else [x]
 
 
 barrier.def_impl(lambda x: x)

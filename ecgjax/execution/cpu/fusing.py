@@ -14,13 +14,14 @@ import jax
 from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun
 
 from ecgjax.execution.cpu.barriers import barrier
+from ecgjax.execution.jaxprs import with_inner
 
 SMALL = 1000  # numbers in a row; for fewer, a loop of their own costs more than it saves
 MOVES = {"pad", "concatenate", "stack", "gather", "dynamic_slice", "transpose", "rev"}
 VIEWS = {"reshape", "squeeze", "slice", "split", "unstack", "broadcast_in_dim", "stop_gradient"}
 # These read their operands from memory, and write their results to it.
 CALLS = {"dot_general", "conv_general_dilated", "fft", "sort", "top_k", "scatter", "scatter-add"}
-CALLS |= {"scan", "cond", "while", "ecgjax_loops", barrier.name}
+CALLS |= {"scan", "cond", "while", "ecgjax_scans", barrier.name}
 REDUCTIONS = ("reduce_", "arg", "cum")
 
 
@@ -67,12 +68,7 @@ def _through(eqn: Any, operands: list[Value]) -> tuple[dict[str, Any], list[Valu
     if name == "jit":
         inner, results = _with_barriers(params["jaxpr"], operands)
         return params if inner is params["jaxpr"] else params | {"jaxpr": inner}, results
-    if name == "scan":
-        params = params | {"jaxpr": _with_barriers(params["jaxpr"])[0]}
-    if name in ("remat2", "checkpoint"):
-        params = params | {"jaxpr": _with_barriers(ClosedJaxpr(params["jaxpr"], ()))[0].jaxpr}
-    if name == "cond":
-        params = params | {"branches": tuple(_with_barriers(x)[0] for x in params["branches"])}
+    params = with_inner(eqn, lambda inner: _with_barriers(inner)[0]).params
     if _is_view(eqn):
         return params, operands[:1] * count
     if name in CALLS or name.startswith(REDUCTIONS):

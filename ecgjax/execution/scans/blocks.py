@@ -1,4 +1,4 @@
-"""A scan in few sequential steps, for devices on which every step is a kernel launch."""
+"""A scan in few sequential steps, for accelerators on which every step launches kernels."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ecgjax.execution.platforms import on_cpu
+from ecgjax.execution.scans import forms
 
 BLOCK = 24  # samples
 
@@ -32,7 +32,7 @@ def summable_scan(
     `leap(state, summary)` is the state after all that a summary stands for.
     """
     length = len(jax.tree.leaves(inputs)[0])
-    if on_cpu() or length <= 2 * BLOCK:
+    if forms.current() is not forms.Form.BLOCKS or length <= 2 * BLOCK:
         return lax.scan(step, state, inputs, reverse=reverse)
     count, order = math.ceil(length / BLOCK), slice(None, None, -1 if reverse else 1)
 

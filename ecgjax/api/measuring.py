@@ -1,0 +1,165 @@
+"""`measure`: the intervals, variability, axes and amplitudes of each record."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ecgjax.api import amplitudes, functions, intervals, waves
+from ecgjax.api.amplitudes import Amplitudes, Readings
+from ecgjax.api.arguments import HUMAN_HEART_RATE, Job, Options
+from ecgjax.api.frontal_axes import axis_of
+from ecgjax.api.waves import Delineated, Waves
+from ecgjax.execution.arrays import array_module, to_jax, to_numpy
+from ecgjax.execution.callers import public, whole
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+OF_RECORDS = ["heart_rate", "rr", "pr", "qrs", "qt", "qtc", "sdnn", "rmssd"]
+OF_RECORDS += ["p_axis", "qrs_axis", "t_axis", "covered"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Measurements:
+    """What `measure` returns. A value is NaN where its wave is absent or cannot be read.
+
+    Attributes:
+        heart_rate, rr, pr, qrs, qt, qtc, covered: As `intervals` gives them.
+        sdnn, rmssd: The variability of the intervals between consecutive usual beats, in ms.
+        p_axis, qrs_axis, t_axis: In the frontal plane, in degrees from -180 to 180.
+        p, q, r, s, t: The signed amplitude of each lead's waves, in the signal's units.
+        st_j, st_60: Each lead's level at the J point and 60 ms later, in the signal's units.
+    """
+
+    heart_rate: Float[Array, "*records"]
+    rr: Float[Array, "*records"]
+    pr: Float[Array, "*records"]
+    qrs: Float[Array, "*records"]
+    qt: Float[Array, "*records"]
+    qtc: Float[Array, "*records"]
+    covered: Float[Array, "*records"]
+    sdnn: Float[Array, "*records"]
+    rmssd: Float[Array, "*records"]
+    p_axis: Float[Array, "*records"]
+    qrs_axis: Float[Array, "*records"]
+    t_axis: Float[Array, "*records"]
+    p: Float[Array, "*signals"]
+    q: Float[Array, "*signals"]
+    r: Float[Array, "*signals"]
+    s: Float[Array, "*signals"]
+    t: Float[Array, "*signals"]
+    st_j: Float[Array, "*signals"]
+    st_60: Float[Array, "*signals"]
+    _lead_axis: int | None = field(metadata={"static": True})  # from the end, which vmap keeps
+    _leads: tuple[str, ...] | None = field(metadata={"static": True})
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Put the measurements into a table.
+
+        Returns:
+            A row for each record, indexed by its place in the batch. With `lead_axis`, each
+            amplitude has a column for each lead, such as `r_V5`, or `r_10` without names.
+        """
+        import pandas as pd
+
+        found = to_numpy(self)
+        columns = {name: np.ravel(getattr(found, name)) for name in OF_RECORDS}
+        for name in Amplitudes._fields:
+            if self._lead_axis is None:
+                columns[name] = np.ravel(getattr(found, name))
+                continue
+            by_lead = np.moveaxis(getattr(found, name), self._lead_axis, 0)
+            for lead, values in zip(self._leads or range(len(by_lead)), by_lead, strict=True):
+                columns[f"{name}_{lead}"] = np.ravel(values)
+        shape = np.shape(found.covered)
+        if len(shape) > 1:
+            return pd.DataFrame(columns, pd.MultiIndex.from_product([*map(range, shape)]))
+        return pd.DataFrame(columns).rename_axis("record")
+
+
+@public
+def measure(
+    signal: ArrayLike,
+    fs: float,
+    *,
+    axis: int = -1,
+    lead_axis: int | None = None,
+    leads: Sequence[str] | None = None,
+    peaks: ArrayLike | None = None,
+    heart_rate: tuple[float, float] = HUMAN_HEART_RATE,
+) -> Measurements:
+    """Measure the intervals, heart rate variability, frontal axes and amplitudes of ECGs.
+
+    Amplitudes are medians over the usual beats, from the level just before each QRS. Works under
+    jit and vmap, with everything but `signal` and `peaks` static.
+
+    Args:
+        signal: The ECGs as they were recorded, in any unit. NaN marks a missing sample.
+        fs: The sampling rate in Hz, from 100.
+        axis: The axis of time.
+        lead_axis: The axis that holds a record's simultaneous leads. All other axes are
+            independent records.
+        leads: The names of the leads on `lead_axis`. The frontal axes need two of I, II, III,
+            aVR, aVL and aVF.
+        peaks: The R peaks as sample indices, padded at the end with -1, if they are known.
+        heart_rate: The lowest and the highest rate to expect, in beats a minute.
+
+    Returns:
+        `Measurements`. Amplitudes have the signal's shape without its time axis, and all else has
+        that shape without `lead_axis` too.
+    """
+    options: Options = {"axis": axis, "lead_axis": lead_axis, "peaks": peaks}
+    job = waves.prepare(signal, fs, options | {"heart_rate": heart_rate})
+    names = None if leads is None else _checked_names(leads, job)
+    found, readings = of_beats(job)
+    functions.warn(waves.status_of_marks(found), waves.WARNINGS)
+    return to_jax(of_records(found.waves, readings, names))
+
+
+def _checked_names(leads: Sequence[str], job: Job) -> tuple[str, ...]:
+    if job.layout.lead_axis is None:
+        raise ValueError("leads names the leads on lead_axis, so pass lead_axis too")
+    if isinstance(leads, str) or not all(isinstance(name, str) for name in leads):
+        raise TypeError(f'leads must be a list of names, such as ["I", "II"], not {leads!r}')
+    if len(leads) != job.layout.leads:
+        raise ValueError(f"leads has {len(leads)} names, and lead_axis {job.layout.leads} leads")
+    if len(set(leads)) < len(leads):
+        raise ValueError(f"each lead needs a name of its own, and leads is {leads!r}")
+    return tuple(map(str, leads))
+
+
+def of_beats(job: Job) -> tuple[Delineated, Readings]:
+    found = waves.delineate_job(job)
+    xp, marks = array_module(found), waves.compacted(found.waves)
+    # The quality is zero where a wave is clipped, and its height is then unknown.
+    rows = xp.where(found.trust > 0, found.denoised, np.nan)
+    signals = xp.moveaxis(whole(job.layout.from_rows(rows)), job.layout.axis, -1)
+    read = amplitudes.reader(xp, signals, marks.qrs_on, job.layout.windows.fs)
+    return found._replace(waves=marks), amplitudes.of_beats(read, marks)
+
+
+def of_records(marks: Waves, readings: Readings, leads: Sequence[str] | None) -> Measurements:
+    xp = array_module(marks, readings)
+    usual = waves.in_each_lead(marks, waves.is_usual(marks)) & xp.isfinite(marks.r)
+    least = xp.maximum(usual.sum(-1) / 2, intervals.LEAST_BEATS)
+    medians = jax.tree.map(
+        lambda values: intervals.median(xp, xp.where(usual, values, np.nan), least), readings
+    )
+    found, lead_axis = intervals.of_hearts(marks), marks._lead_axis
+    lead_axis = None if lead_axis is None else lead_axis + 1  # the axis of beats is gone
+    axes = [xp.full_like(found.covered, np.nan)] * 3
+    if leads is not None:
+        axes = [axis_of(xp, xp.moveaxis(net, lead_axis, -1), leads) for net in medians.net]
+    return Measurements(
+        **vars(found),
+        **intervals.variability(marks)._asdict(),
+        **dict(zip(("p_axis", "qrs_axis", "t_axis"), axes, strict=True)),
+        **medians.amplitudes._asdict(),
+        _lead_axis=lead_axis,
+        _leads=None if leads is None else tuple(leads),
+    )

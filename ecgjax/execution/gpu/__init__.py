@@ -1,0 +1,1 @@
+"""A scan as one kernel on an NVIDIA GPU, written in Pallas's Mosaic GPU."""

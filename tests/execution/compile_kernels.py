@@ -1,0 +1,49 @@
+"""Run by test_kernel.py, with XLA's GPU compiler: compile kernels for a GPU that is not there.
+
+python -m tests.execution.compile_kernels [COMPUTE_CAPABILITY]
+"""
+
+import os
+import sys
+from functools import partial
+from types import SimpleNamespace
+from unittest import mock
+
+import jax
+import numpy as np
+from jax.experimental.mosaic.gpu import FragmentedArray
+from jax.sharding import SingleDeviceSharding
+
+from benchmarks import launches
+from ecgjax.execution import platforms
+from ecgjax.execution.scans.forms import with_quick_scans
+from tests.execution import steps
+
+
+def refusing_unsigned(create):
+    """Mosaic GPU can lose an integer's sign, which its interpreters do not show."""
+
+    def checked(self, **parts):
+        create(self, **parts)
+        assert self.is_signed or str(self.mlir_dtype) != "i32" or not self.shape
+
+    return checked
+
+
+def main(capability="9.0"):
+    os.environ["ECGJAX_SCAN"] = "kernel"
+    place = SingleDeviceSharding(launches.absent_gpu(capability))
+    types = [jax.ShapeDtypeStruct(x, np.float32, sharding=place) for x in ((), (300, 5000))]
+    default = SimpleNamespace(compute_capability=capability)
+    # Mosaic GPU asks the default device for its architecture, and takes a CPU for an H100.
+    told = mock.patch("jax.extend.backend.get_default_device", lambda: default)
+    FragmentedArray.__init__ = refusing_unsigned(FragmentedArray.__init__)
+    for run in steps.HELD:
+        with told, platforms.tracing_for("gpu"):
+            function = steps.value_and_derivatives(partial(with_quick_scans, run))
+            text = jax.jit(function).lower(*types).compile().as_text()
+        assert "mosaic_gpu" in text and launches.launches(text) < 100, run.__name__
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
