@@ -1,20 +1,33 @@
-"""Synthetic ECG, noise, metrics, and sweeps over them."""
+"""Synthetic ECG, noise, metrics, and sweeps over them.
 
+Importing it loads no library for files, tables, figures or wavelets.
+"""
+
+from ecgjax.evaluation.baselines import bandpass, highpass, wavelet
 from ecgjax.evaluation.comparing import compare
+from ecgjax.evaluation.figures import plot
+from ecgjax.evaluation.loading import Clips, load_clips, load_noise
 from ecgjax.evaluation.metrics import correlation, msewprd, prd, snr_improvement
 from ecgjax.evaluation.noises import excerpts, mix, noise
 from ecgjax.evaluation.sweeps import sweep
 from ecgjax.evaluation.synthetic import synthetic_ecg
 
 __all__ = [
+    "Clips",
+    "bandpass",
     "compare",
     "correlation",
     "excerpts",
+    "highpass",
+    "load_clips",
+    "load_noise",
     "mix",
     "msewprd",
     "noise",
+    "plot",
     "prd",
     "snr_improvement",
     "sweep",
     "synthetic_ecg",
+    "wavelet",
 ]

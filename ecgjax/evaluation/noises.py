@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ecgjax.evaluation.electrodes import lead_matrix
+from ecgjax.evaluation.samples import centred, is_recorded, masked, quotient, root
 from ecgjax.execution.callers import own_settings
 from ecgjax.execution.vectors import irfft, rfft
 
@@ -65,9 +66,12 @@ def mix(
 ) -> Float[Array, "*batch n"]:
     """`clean` plus `added`, scaled so that each signal has exactly this SNR.
 
-    The leads on `lead_axis` are scaled by one factor, and have that SNR together.
+    The leads on `lead_axis` are scaled by one factor, and have that SNR together. Missing samples
+    and zero padding get no noise, and do not count towards the SNR.
     """
-    power, noise = jnp.nanvar(clean, -1, keepdims=True), jnp.mean(added**2, -1, keepdims=True)
+    recorded = is_recorded(clean)
+    added = masked(added, recorded)
+    power, noise = ((x**2).sum(-1, keepdims=True) for x in (centred(clean, recorded), added))
     decibels = jnp.asarray(snr_db)[..., None]
     if lead_axis is not None:
         power, noise = jnp.broadcast_arrays(power, noise)
@@ -75,10 +79,10 @@ def mix(
             raise ValueError(
                 f"lead_axis={lead_axis} must be an axis before the last, which is time"
             )
-        power, noise = (jnp.nanmean(x, lead_axis, keepdims=True) for x in (power, noise))
+        power, noise = (x.sum(lead_axis, keepdims=True) for x in (power, noise))
         from_end = lead_axis % power.ndim - power.ndim
         decibels = jnp.expand_dims(decibels, max(from_end, -decibels.ndim - 1))
-    return jnp.asarray(clean) + added * jnp.sqrt(power / noise) * 10 ** (-decibels / 20)
+    return jnp.asarray(clean) + added * root(quotient(power, noise)) * 10 ** (-decibels / 20)
 
 
 def _in_leads(

@@ -45,9 +45,12 @@ def synthetic_ecg(
 
 
 def _one_set_each(kernels: Any, count: int) -> Kernels:
-    if not all(hasattr(kernels, name) for name in Kernels._fields[:3]):
+    if not all(hasattr(kernels, name) for name in ("amplitude", "width", "centre")):
         raise TypeError("kernels must have .amplitude, .width and .centre, as model.kernels has")
-    parts = (jnp.array(getattr(kernels, name), float, ndmin=1) for name in Kernels._fields[:3])
+    parts = (
+        jnp.array(getattr(kernels, name), float, ndmin=1)
+        for name in ("amplitude", "width", "centre")
+    )
     waves = jnp.stack(jnp.broadcast_arrays(*parts))
     waves = waves.reshape(3, -1, waves.shape[-1])
     if waves.shape[1] not in (1, count):

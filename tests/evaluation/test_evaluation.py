@@ -7,7 +7,7 @@ import wfdb
 from scipy import signal
 
 from ecgjax import evaluation, io
-from ecgjax.evaluation import sources
+from ecgjax.evaluation import physionet
 from tests.signals import FS, LENGTH
 
 KEY = jax.random.key(0)
@@ -71,13 +71,13 @@ def test_physionet_is_fetched_once_and_offline_is_explained(tmp_path, monkeypatc
     monkeypatch.setattr(wfdb.io.download, "get_version", lambda database: "1.0.0")
     monkeypatch.setattr(wfdb, "get_record_list", lambda database: ["a", "b"])
     monkeypatch.setattr(wfdb, "dl_database", download)
-    paths = sources.physionet("testdb", tmp_path)
+    paths = physionet.headers("testdb", tmp_path)
     monkeypatch.setattr(wfdb, "get_record_list", offline)
     monkeypatch.setattr(wfdb, "dl_database", offline)
-    assert sources.physionet("testdb", tmp_path) == paths
+    assert physionet.headers("testdb", tmp_path) == paths
     assert [io.read(path).channels[0].samples[-1] for path in paths] == [8, 8]
     with pytest.raises(OSError, match="could not fetch otherdb.*folder of records"):
-        sources.physionet("otherdb", tmp_path)
+        physionet.headers("otherdb", tmp_path)
 
 
 NAMES = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2"]

@@ -1,0 +1,56 @@
+"""Downloading the records of a PhysioNet database."""
+
+import re
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+
+import wfdb
+
+from ecgjax.io.atomic import staged
+
+
+def headers(database: str, cache: Path, records: list[str] | None = None) -> list[Path]:
+    """The headers of a database's records, which are downloaded into `cache` once."""
+    if not re.fullmatch(r"\w[-\w]*", database):
+        raise ValueError(f"{database!r} is not the name of a PhysioNet database, such as mitdb")
+    folder = cache / database
+    try:
+        if records is None:
+            if not (folder / "RECORDS").exists():
+                listed = _listed(f"{database}/{wfdb.io.download.get_version(database)}")
+                with staged(folder / "RECORDS") as partial:
+                    partial.write_text("\n".join(listed))
+            records = (folder / "RECORDS").read_text().split()
+        paths = [folder / (name if name.endswith(".edf") else f"{name}.hea") for name in records]
+        for name, path in zip(records, paths, strict=True):
+            if not path.resolve().is_relative_to(folder.resolve()):
+                raise ValueError(f"{database} lists {name!r}, which lies outside its folder")
+            if not path.exists():
+                _download(database, name, path)
+    except (OSError, wfdb.io._url.NetFileError) as error:
+        raise OSError(
+            f"could not fetch {database} from PhysioNet: check the name and the connection, "
+            f"or pass a folder of records. ({type(error).__name__})"
+        ) from error
+    return paths
+
+
+def _listed(site: str, folder: str = "") -> list[str]:
+    """An entry that ends in a slash is a folder, with a list of its own."""
+    if folder.count("/") > 8:
+        raise ValueError(f"the folders of {site} nest too deeply")
+    names = [folder + name for name in wfdb.get_record_list(f"{site}/{folder}".rstrip("/"))]
+    return [x for name in names for x in (_listed(site, name) if name.endswith("/") else [name])]
+
+
+def _download(database: str, name: str, path: Path) -> None:
+    with staged(path) as partial, redirect_stdout(sys.stderr):  # wfdb prints its progress
+        below = partial.parent / "download"
+        if name.endswith(".edf"):  # the file itself, which has no header
+            wfdb.dl_files(database, str(below), [name], keep_subdirs=False)
+        else:
+            wfdb.dl_database(database, str(below), [name], annotators=None, keep_subdirs=False)
+        for file in below.iterdir():
+            file.rename(partial.with_name(file.name))
+        below.rmdir()
