@@ -15,9 +15,10 @@ test: $(VENV)/.test
 
 # What leans most on JAX's internals, for a run on another version of it.
 SHORT := test_execution or test_it_is_vmap or test_vectors or arrays_stay or test_shortcuts
+SHORT += or any_step or batches_of or own_interpreter or wherever_the_function
 SHORT += or test_cache or (test_under_jit and (bank or eks and not diff)) or (removes_noise and bank)
 test-short: $(VENV)/.test
-	POLISHED=1 $(BIN)/pytest -n 2 tests/execution tests/test_contract.py -k '$(SHORT)'
+	POLISHED=1 $(BIN)/pytest -n 2 tests/execution tests/test_contract.py tests/test_own_methods.py -k '$(SHORT)'
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -14,6 +14,7 @@ from benchmarks import common, peers, recordings
 from benchmarks.common import KEY, show
 from ecgjax import evaluation
 from ecgjax.evaluation.sources import without_wander
+from ecgjax.execution import hints
 from ecgjax.methods import METHODS
 
 NOISES = ["white", "pink", "ma", "em", "bw", "mains"]
@@ -184,15 +185,33 @@ def detection():
 
 
 def gradient():
-    noisy = with_noise(common.normal_clips(1), "ma", 10, 128)[:8]
-    for name in ("auto", "eks"):
+    """The derivative in the signal, against the difference that a change of the signal makes."""
+    leads = np.float32(signal.resample_poly(common.twelve_leads()[:24, 1], 128, 500, axis=-1))
+    noisy, size = np.float32(with_noise(leads, "ma", 10, 128)), leads.std(-1, keepdims=True)
+    times = [
+        (np.arange(leads.shape[1]) - ecgjax.detect_peaks(x, 128)[:, None]) / 128 for x in noisy
+    ]
+    # Seconds from the R peak, and of width. Each bump is a fifth of the signal's deviation.
+    waves = {"P": (-0.17, 0.025), "R": (0, 0.012), "ST": (0.1, 0.03), "T": (0.27, 0.05)}
+    changes = {
+        name: 0.2 * size * [np.exp(-(((t - at) / width) ** 2) / 2).sum(0) for t in times]
+        for name, (at, width) in waves.items()
+    } | {"the whole signal": 0.2 * noisy}
+    rows = {}
+    for name in ("auto", *(name for name in METHODS if name != "bank")):
         denoise = partial(ecgjax.denoise, fs=128, method=name)
-        derivative = jax.jit(lambda x, denoise=denoise: jax.jvp(denoise, (x,), (x,))[1])(noisy)
-        finite = np.asarray(denoise(1.01 * noisy) - denoise(0.99 * noisy)) / 0.02
-        off = np.median(
-            np.linalg.norm(derivative - finite, axis=-1) / np.linalg.norm(finite, axis=-1)
-        )
-        print(f"{name}: along the signal, the derivative is {100 * off:.1f}% off, in the median")
+        both = jax.jit(partial(jax.jvp, denoise), compiler_options=hints.compiler_options())
+
+        def error(change, both=both):
+            (low, _), (_, slope), (high, _) = (
+                both((noisy + k * change,), (change,)) for k in (-1, 0, 1)
+            )
+            ratio = 2 * (slope * change).sum(-1) / ((high - low) * change).sum(-1)
+            return "{:.1f} ({:.0f})".format(*np.percentile(100 * np.abs(ratio - 1), [50, 90]))
+
+        rows[f"`{name}`"] = {wave: error(np.float32(x)) for wave, x in changes.items()}
+    title = "The derivative's error in per cent: the median (and the 90th percentile)"
+    common.show(title, pd.DataFrame.from_dict(rows, "index"))
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ from ecgjax.evaluation import sources
 from ecgjax.execution.spreading import CORES
 
 KEY = jax.random.key(0)
+TWELVE = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6"]
 DOCS = Path(__file__).parents[1] / "docs"
 
 SIGNAL = "import numpy; x = numpy.sin(numpy.arange(5000) / 130) ** 200\n"

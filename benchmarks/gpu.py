@@ -1,10 +1,11 @@
 """What the methods cost on a GPU: python -m benchmarks.gpu [--records N] [--only PART] [NAME...]
 
-With no GPU it compiles for an H100, and the figures are the compiler's counts and no timing. With
-one, it compiles for that, and also times the programs and compares their results with the CPU's.
+It compiles for an H100 without one, so its figures are the compiler's counts and no timing.
+`benchmarks.device` runs the programs. ECGJAX_SCAN=blocks counts the form of older GPUs.
 """
 
 import argparse
+import os
 import time
 from collections.abc import Callable
 from functools import partial
@@ -15,11 +16,13 @@ import pandas as pd
 from jax.sharding import SingleDeviceSharding
 
 import ecgjax
-from benchmarks import common, launches
+from benchmarks import common, launches, manual
+from ecgjax.execution import platforms
 from ecgjax.methods import METHODS
 
 FS, LEADS, SAMPLES = 500, 12, 5000
-COMPARED = 8  # records
+NAMES = ["I", "II", "III", "aVR", "aVL", "aVF", *(f"V{k}" for k in range(1, 7))]
+OWN = "learned-lambda"  # the filter of docs/own-methods.md
 
 
 def programs(names: list[str], parts: list[str]) -> dict[str, Callable]:
@@ -27,13 +30,15 @@ def programs(names: list[str], parts: list[str]) -> dict[str, Callable]:
         return jax.grad(lambda x: function(x).var())
 
     denoise = partial(ecgjax.denoise, fs=FS, lead_axis=1)
-    forward = {f"`{name}`": partial(denoise, method=name) for name in names}
+    methods = {name: manual.own_method() if name == OWN else name for name in names}
+    forward = {f"`{name}`": partial(denoise, method=method) for name, method in methods.items()}
     others = {
         "`analyze`": lambda x: ecgjax.analyze(x, FS, lead_axis=1).std,
         "`quality`": partial(ecgjax.quality, fs=FS, lead_axis=1),
         "`delineate` and `intervals`": lambda x: ecgjax.intervals(
             ecgjax.delineate(x, FS, lead_axis=1)
         ),
+        "`measure`": partial(ecgjax.measure, fs=FS, lead_axis=1, leads=NAMES),
         "`eks`, with the papers' baseline and detector": partial(
             denoise, method="eks", baseline="median", detector="length-transform"
         ),
@@ -45,55 +50,37 @@ def programs(names: list[str], parts: list[str]) -> dict[str, Callable]:
     return {title: function for part in parts for title, function in by_part[part].items()}
 
 
-def compiled(function: Callable, records: int, device: jax.Device) -> tuple[Callable, dict]:
-    shape, place = (records, LEADS, SAMPLES), SingleDeviceSharding(device)
+def counts(function: Callable, records: int) -> dict:
+    os.environ.setdefault("ECGJAX_SCAN", "kernel")  # there is no device to check the kernel on
+    shape, place = (records, LEADS, SAMPLES), SingleDeviceSharding(launches.absent_gpu())
     start = time.perf_counter()
-    program = jax.jit(function).lower(jax.ShapeDtypeStruct(shape, np.float32, sharding=place))
+    with platforms.tracing_for("gpu"):  # as if that were the default device
+        program = jax.jit(function).lower(jax.ShapeDtypeStruct(shape, np.float32, sharding=place))
     program = program.compile()
     spent, sizes = time.perf_counter() - start, program.memory_analysis()
     held = sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes
     count = launches.launches(program.as_text())
-    return program, {"launches": count, "GiB": held / 2**30, "seconds to compile": spent}
-
-
-def measured(function: Callable, records: int, device: jax.Device) -> dict:
-    """On a device that can run the program."""
-    program, figures = compiled(function, records, device)
-    batch = np.resize(common.twelve_leads(), (records, LEADS, SAMPLES))
-    placed, few = jax.device_put(batch, device), batch[:COMPARED]
-    program(placed).block_until_ready()
-    ours, cpus = (
-        np.asarray(jax.jit(function)(jax.device_put(few, where)))
-        for where in (device, jax.devices("cpu")[0])
-    )
-    return figures | {
-        "ms": 1000 * common.seconds(lambda: program(placed), 5),
-        "dB from the CPU's": 10 * np.log10(cpus.var() / ((ours - cpus).var() + 1e-30)),
-    }
+    return {"launches": count, "GiB": held / 2**30, "seconds to compile": spent}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=["auto", *(m for m in METHODS if m != "bank")])
+    every = ["auto", *(name for name in METHODS if name != "bank"), OWN]
+    parser.add_argument("names", nargs="*", default=every)
     parser.add_argument("--records", type=int, default=512)
     parser.add_argument("--only", choices=(parts := ["forward", "gradient", "others"]))
     options = parser.parse_args()
-    has_gpu = jax.default_backend() == "gpu"
-    if not has_gpu and (missing := launches.what_is_missing()):
+    if missing := launches.what_is_missing():
         raise SystemExit(f"This {missing}")
     print(common.hardware())
     rows = {}
-    for title, function in programs(
-        options.names, [options.only] if options.only else parts
-    ).items():
-        if has_gpu:
-            rows[title] = measured(function, options.records, jax.devices()[0])
-        else:
-            rows[title] = compiled(function, options.records, launches.h100())[1]
+    chosen = programs(options.names, [options.only] if options.only else parts)
+    for title, function in chosen.items():
+        rows[title] = counts(function, options.records)
         print(title, rows[title], flush=True)
-    source = "measured" if has_gpu else "for an H100: the compiler's counts, and no timing"
-    title = f"{options.records} records × {LEADS} leads × {SAMPLES} samples, {source}"
-    common.show(title, pd.DataFrame.from_dict(rows, "index"))
+    size = f"{options.records} records × {LEADS} leads × {SAMPLES} samples"
+    table = pd.DataFrame.from_dict(rows, "index")
+    common.show(f"{size}, for an H100: the compiler's counts, and no timing", table)
 
 
 if __name__ == "__main__":

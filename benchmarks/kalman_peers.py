@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,11 @@ os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 def _kalman_inputs(model, signals, params):
     """The fitted model as plain arrays, so that the peers solve the very same problem."""
     observed, fitted = jax.tree.map(lambda x: np.asarray(x)[:, 0], model._rows)
-    levels = fitted.levels
+    return observed, fitted, variances_of(params, fitted.levels)
+
+
+def variances_of(params, levels):
+    """Of the phase's and the amplitude's measurement, of ω and η, and of the first amplitude."""
     variances = [
         levels.phase,
         params.r_scale * levels.noise,
@@ -26,7 +29,7 @@ def _kalman_inputs(model, signals, params):
         params.q_signal * levels.signal + params.q_noise * levels.noise + levels.drift,
         levels.noise,
     ]
-    return observed, fitted, np.stack(variances, -1).astype(np.float32)
+    return np.stack(variances, -1).astype(np.float32)
 
 
 def with_exact_tables(model):
@@ -34,8 +37,7 @@ def with_exact_tables(model):
     fitted = model._rows.fitted
 
     def exact(kernels, phase, pace):
-        short = partial(mean_beat.along, kernels, pace=pace)
-        return [x.ravel() for x in jax.lax.map(short, phase.reshape(-1, 256))]
+        return mean_beat.evaluated(kernels, phase, pace)
 
     pace = np.sqrt(12 * fitted.levels.phase)
     tables = jax.jit(jax.vmap(jax.vmap(exact)))(fitted.kernels, fitted.phase, pace)
@@ -85,7 +87,13 @@ def numba_eks(model, signals, params, tabulated):
 
     def smooth():
         if not tabulated:
-            _numba_kernels(fitted.phase, *fitted.kernels, 0.12 * q_shape * variances[:, 0], *tables)
+            _numba_kernels(
+                fitted.phase,
+                *fitted.kernels.rows,
+                fitted.kernels.offset,
+                0.12 * q_shape * variances[:, 0],
+                *tables,
+            )
         return _numba_eks(signals, observed.baseline, observed.scale, *tables, variances)
 
     return smooth
@@ -109,34 +117,43 @@ def _numba_kernels(phase, a, b, theta, offset, spread, template, slope, shape_va
             template[i, k], slope[i, k], shape_variance[i, k] = g, s, spread[i] * v
 
 
+@numba.njit(inline="always")
+def step(state, residual, s, shape_variance, noise):
+    """The filter's next state, and the smoother's gain and offset. `s` is the template's slope."""
+    (x0, x1, a, b, d, last_slope), (r0, r1, omega, eta), one = state, noise, np.float32(1)
+    turn = s - last_slope
+    ab, bd = b + turn * a, d + turn * b  # P Aᵀ is [[a, ab], [b, bd]]
+    pa, pb = a + omega, ab + s * omega
+    pd = bd + turn * ab + s * s * omega + shape_variance + eta
+    m1 = x1 + turn * x0
+    u = one / (pa * pd - pb * pb)
+    l00, l01 = (a * pd - ab * pb) * u, (ab * pa - a * pb) * u
+    l10, l11 = (b * pd - bd * pb) * u, (bd * pa - b * pb) * u
+    kept = l00, l01, l10, l11, x0 - l00 * x0 - l01 * m1, x1 - l10 * x0 - l11 * m1
+    sa, sd = pa + r0, pd + r1
+    u = one / (sa * sd - pb * pb)
+    k00, k01 = (pa * sd - pb * pb) * u, pb * r0 * u
+    k10, k11 = pb * r1 * u, (pd * sa - pb * pb) * u
+    error = residual - m1
+    x0, x1 = x0 - k00 * x0 + k01 * error, m1 - k10 * x0 + k11 * error
+    return (x0, x1, k00 * r0, k01 * r1, k11 * r1, s), kept
+
+
 @numba.njit(parallel=True, fastmath=True, error_model="numpy")
 def _numba_eks(signals, baseline, scale, template, slope, shape_variance, variances):
     count, length = signals.shape
-    output = np.empty_like(signals)
-    one, zero = np.float32(1), np.float32(0)
+    output, zero = np.empty_like(signals), np.float32(0)
     for i in numba.prange(count):
         r0, r1, omega, eta, d = variances[i]
-        back = np.empty((length, 6), np.float32)
-        x0, x1, a, b, last_slope, shrink = zero, zero, r0, zero, zero, one / scale[i]
+        back, shrink = np.empty((length, 6), np.float32), np.float32(1) / scale[i]
+        state = zero, zero, r0, zero, d, zero
         for k in range(length):
-            s = slope[i, k]
-            turn, last_slope = s - last_slope, s
-            ab, bd = b + turn * a, d + turn * b  # P Aᵀ is [[a, ab], [b, bd]]
-            pa, pb = a + omega, ab + s * omega
-            pd = bd + turn * ab + s * s * omega + shape_variance[i, k] + eta
-            m1 = x1 + turn * x0
-            u = one / (pa * pd - pb * pb)
-            l00, l01 = (a * pd - ab * pb) * u, (ab * pa - a * pb) * u
-            l10, l11 = (b * pd - bd * pb) * u, (bd * pa - b * pb) * u
-            back[k, 0], back[k, 1], back[k, 2], back[k, 3] = l00, l01, l10, l11
-            back[k, 4], back[k, 5] = x0 - l00 * x0 - l01 * m1, x1 - l10 * x0 - l11 * m1
-            sa, sd = pa + r0, pd + r1
-            u = one / (sa * sd - pb * pb)
-            k00, k01 = (pa * sd - pb * pb) * u, pb * r0 * u
-            k10, k11 = pb * r1 * u, (pd * sa - pb * pb) * u
-            error = (signals[i, k] - baseline[i, k]) * shrink - template[i, k] - m1
-            x0, x1 = x0 - k00 * x0 + k01 * error, m1 - k10 * x0 + k11 * error
-            a, b, d = k00 * r0, k01 * r1, k11 * r1
+            residual = (signals[i, k] - baseline[i, k]) * shrink - template[i, k]
+            state, kept = step(
+                state, residual, slope[i, k], shape_variance[i, k], (r0, r1, omega, eta)
+            )
+            back[k, 0], back[k, 1], back[k, 2], back[k, 3], back[k, 4], back[k, 5] = kept
+        x0, x1 = state[0], state[1]
         for k in range(length - 1, -1, -1):
             output[i, k] = scale[i] * (template[i, k] + x1)
             x0, x1 = (

@@ -38,13 +38,14 @@ def what_is_missing() -> str | None:
 
 
 @cache
-def h100() -> jax.Device:
-    """A device that can be compiled for, and runs nothing."""
+def absent_gpu(capability: str = "9.0") -> jax.Device:
+    """An H100, or its like of another compute capability. It can be compiled for, and no more."""
+    major, minor = capability.split(".")
     fields = " ".join(f"{name}: {value}" for name, value in H100.items())
     description = f"""
         platform_name: "CUDA"
         device_description_str: "NVIDIA H100 80GB HBM3"
-        gpu_device_info {{ {fields} cuda_compute_capability {{ major: 9 }} }}
+        gpu_device_info {{ {fields} cuda_compute_capability {{ major: {major} minor: {minor} }} }}
         runtime_version {{ major: 12 minor: 8 }}
         dnn_version_info {{ major: 9 minor: 7 }}
     """

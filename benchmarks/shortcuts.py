@@ -18,12 +18,12 @@ from benchmarks import common
 from ecgjax.execution import cpu
 
 AUTO, EKS = "12 leads, `auto`", "12 leads, `eks`"
-# Each one's functions in `execution.cpu`, and the work that it serves most.
+# Each one's functions in `execution.cpu`, and the work that it serves most. The loops have none:
+# they are a form of scan.
 SHORTCUTS = {
-    "loops": ("with_quick_scans", EKS),
+    "loops": ("", EKS),
     "fusing": ("unfused in_memory", EKS),
     "options": ("compiler_options", AUTO),
-    "vectors": ("dense highest in_pieces phasors running_sum short_sum", AUTO),
 }
 ROUNDS = 15
 
@@ -40,7 +40,9 @@ def timed(work):
 
 def take_away(names):
     warnings.simplefilter("ignore", ecgjax.SignalWarning)
-    for name in names:
+    if names == []:
+        os.environ["ECGJAX_SCAN"] = "plain"
+    for name in names or ():
         delattr(cpu, name)
 
 
@@ -51,7 +53,7 @@ def process_without(names):
 def main():
     print(common.hardware())
     os.environ["ECGJAX_CACHE"], rows, compiling = "off", {}, {}
-    with process_without([]) as whole:
+    with process_without(None) as whole:
         for name in sys.argv[1:] or SHORTCUTS:
             functions, work = SHORTCUTS[name]
             with process_without(functions.split()) as lacking:

@@ -10,6 +10,7 @@ import warnings
 from contextlib import nullcontext
 from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -148,6 +149,21 @@ def whole():
     plotting.save(figure, common.DOCS / "speed.png")
 
 
+def traced():
+    records, rows = common.twelve_leads(), {}
+    placed = jax.device_put(records)
+    for name in ("auto", "eks"):
+        denoise = partial(ecgjax.denoise, fs=500, method=name, lead_axis=1)
+        jitted = partial(jax.jit(denoise), placed)
+        first = seconds(jitted)
+        times = race({"plain": partial(denoise, records), "jit": jitted}, 15)
+        rows[f"`{name}`"] = {
+            "time over a plain call's": times.jit / times.plain,
+            "seconds to compile": first,
+        }
+    show("64 records of 12 leads under `jit`", pd.DataFrame.from_dict(rows, "index"), 2)
+
+
 def length():
     long, batch, rows = ecg(1, length=1800)[0], ecg(256), {}
     for name in ("eks", "bank"):
@@ -161,9 +177,13 @@ def gradient():
     for name in ("eks", "diff-eks"):
         job, start = arguments.prepare(signals, FS, name, {}), arguments.resolve(name).params
         model, numbers = ecgjax.fit(signals, FS, name), free.freed(start)
-        batch = model._rows, job.signals, job.signals, None
-        given = arguments.shared_by(job.plan, start), numbers
-        step = partial(tiles.run, tuning.losses_and_gradients, job.plan, given, batch)
+        batch = tuning.Examples(model._rows, job.signals, job.signals)
+        given = {
+            "numbers": numbers,
+            "plan": job.plan,
+            "shared": arguments.shared_by(job.plan, start),
+        }
+        step = partial(tiles.tiled(tuning.losses_and_gradients), batch, **given)
         times = race({"step": step, "forward": partial(ecgjax.apply, model, signals)})
         rows[name] = times.step / times.forward
     show("A tuning step: value and gradient", pd.DataFrame({"forward passes": rows}))
@@ -207,6 +227,32 @@ def compiling():
     show("A new process that compiles the gradient of `auto`", pd.DataFrame({"seconds": times}))
 
 
+def posterior():
+    signals, phase = ecg(8), ecgjax.cardiac_phase(np.arange(50, 30 * FS, 100), 30 * FS)
+
+    def smoothed(kernels):
+        return ecgjax.posterior(signals, FS, phase=phase, kernels=kernels, noise_variance=0.01)
+
+    kernels = ecgjax.Kernels(*np.float32([[0.2, 1, 0.3], [0.2, 0.1, 0.3], [-1.2, 0, 1.7]]))
+    programs = {
+        "`denoise` with `eks`": (partial(ecgjax.denoise, fs=FS, method="eks"), signals),
+        "`posterior`": (smoothed, kernels),
+        "the gradient of its likelihood": (
+            jax.grad(lambda x: smoothed(x).log_likelihood.sum()),
+            kernels,
+        ),
+        "the gradient of its mean": (jax.grad(lambda x: smoothed(x).mean.var()), kernels),
+    }
+    times = pd.Series(
+        {
+            title: seconds(lambda f=function, x=given: jax.jit(f).lower(x).compile() and None)
+            for title, (function, given) in programs.items()
+        }
+    )
+    table = pd.DataFrame({"seconds": times, "over the first": times / times.iloc[0]})
+    show("Compiling under `jit`, for 8 signals of 30 s", table, 2)
+
+
 def scaling():
     rows = {}
     for name, count in ((name, count) for name in METHODS for count in (64, 4096)):
@@ -242,11 +288,13 @@ PARTS = (
     work,
     whole,
     kernel,
+    traced,
     length,
     gradient,
     pytorch,
     start,
     compiling,
+    posterior,
     scaling,
     stream,
 )
