@@ -9,13 +9,13 @@ import jax
 import ecgjax
 from ecgjax.filters import diff_ekf, smoother
 
-DOCS = Path(__file__).parents[1] / "docs"
+MANUAL = Path(__file__).parents[1] / "docs" / "own-methods.md"
 
 
 def own_method() -> ecgjax.Method:
     """The filter with a learned λ, exactly as the manual prints it."""
     names = {}
-    page = (DOCS / "own-methods.md").read_text("utf-8")
+    page = MANUAL.read_text("utf-8")
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
     return names["mine"]
 

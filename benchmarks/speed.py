@@ -19,7 +19,7 @@ import ecgjax
 from benchmarks import bounds, common, kalman_peers, peers
 from benchmarks.common import KEY, fresh, race, seconds, show
 from ecgjax import evaluation, plotting
-from ecgjax.api import arguments, free, tuning
+from ecgjax.api import arguments, free, jobs, tuning
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution import tiles
 from ecgjax.execution.hints import compiler_options
@@ -175,13 +175,13 @@ def length():
 def gradient():
     signals, rows = ecg(256), {}
     for name in ("eks", "diff-eks"):
-        job, start = arguments.prepare(signals, FS, name, {}), arguments.resolve(name).params
+        job, start = jobs.prepare(signals, FS, name, {}), arguments.resolve(name).params
         model, numbers = ecgjax.fit(signals, FS, name), free.freed(start)
         batch = tuning.Examples(model._rows, job.signals, job.signals)
         given = {
             "numbers": numbers,
             "plan": job.plan,
-            "shared": arguments.shared_by(job.plan, start),
+            "shared": jobs.shared_by(job.plan, start),
         }
         step = partial(tiles.tiled(tuning.losses_and_gradients), batch, **given)
         times = race({"step": step, "forward": partial(ecgjax.apply, model, signals)})

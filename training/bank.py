@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecgjax.api import arguments
+from ecgjax.api import jobs
 from ecgjax.conditioning.bands import CORE_BANDS
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.compiling import stage
@@ -106,10 +106,8 @@ class Losses(NamedTuple):
 
 
 def fitted(noisy: Float[np.ndarray, "clips n"], fs: float) -> tuple[Grid, filtering.Fit, Array]:
-    job = arguments.prepare(noisy, fs, "bank", {})
-    model = filtering.fit(
-        job.signals, None, plan=job.plan, shared=arguments.shared_by(job.plan, None)
-    )
+    job = jobs.prepare(noisy, fs, "bank", {})
+    model = filtering.fit(job.signals, None, plan=job.plan, shared=jobs.shared_by(job.plan, None))
     return job.plan.grid, model, job.signals
 
 

@@ -16,7 +16,7 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from ecgjax import learned
-from ecgjax.api import arguments, waves
+from ecgjax.api import jobs, waves
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from ecgjax.execution.compiling import stage
 from ecgjax.execution.tiles import tiled
@@ -175,7 +175,7 @@ def labeller_course() -> Course:
 def marked_by(labeller: Networks, leads: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
     """A `labels.Marker`: `delineate` with these networks in place of the shipped ones."""
     job = waves.prepare(leads, fs, {"lead_axis": 0})
-    shared = arguments.shared_by(job.plan, None, *quality.NETWORKS)
+    shared = jobs.shared_by(job.plan, None, *quality.NETWORKS)
     shared = shared._replace(weights=shared.weights | {"boundaries": labeller})
     delineate = tiled(delineation.delineate, job.plan.load)
     outputs = delineate(job.signals, None, plan=job.plan, shared=shared)

@@ -9,7 +9,7 @@ import numpy as np
 
 import ecgjax
 from ecgjax import methods
-from ecgjax.api import arguments
+from ecgjax.api import jobs
 from ecgjax.api.tuning import Descent, tune_rows
 from ecgjax.filters.params import Params, ranges
 from training import hearts, noises
@@ -61,13 +61,13 @@ def save(params: Params) -> None:
 def main() -> None:
     for method in sys.argv[1:] or START:
         kinds = COLOURED if method.startswith("diff") else NOISES
-        jobs = []
+        examples = []
         for shape in SHAPES:
             clean, noisy = clips(shape, kinds)
-            job = arguments.prepare(noisy, shape[0], method, {})
-            jobs.append((job, job.layout.to_rows(clean)))
+            job = jobs.prepare(noisy, shape[0], method, {})
+            examples.append((job, job.layout.to_rows(clean)))
         start = arguments.resolve(method, ecgjax.default_params(method).replace(**START[method]))
-        tuned = tune_rows(jobs, start, Descent([*START[method]], steps=STEPS, batch_size=BATCH))
+        tuned = tune_rows(examples, start, Descent([*START[method]], steps=STEPS, batch_size=BATCH))
         print(f"loss {tuned.losses[:8].mean():.2f} -> {tuned.losses[-8:].mean():.2f} dB")
         save(tuned.params)
 

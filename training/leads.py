@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecgjax.api import arguments
+from ecgjax.api import jobs
 from ecgjax.conditioning.bands import CORE_EDGE, responses
 from ecgjax.conditioning.grid import FRAME, Grid
 from ecgjax.evaluation.electrodes import lead_matrix
@@ -114,8 +114,8 @@ def _moments(
 def draw(rng: Rng, index: int, held_out: bool = False) -> Batch:
     fs = RATES[index % len(RATES)]
     clips = np.array([_clip(rng, fs, held_out) for _ in range(CLIPS)])
-    job = arguments.prepare(clips[:, 0], fs, "bank", {"lead_axis": 1})
-    shared = arguments.shared_by(job.plan, None)
+    job = jobs.prepare(clips[:, 0], fs, "bank", {"lead_axis": 1})
+    shared = jobs.shared_by(job.plan, None)
     model = filtering.fit(job.signals, None, plan=job.plan, shared=shared)
     return _moments(
         model, job.signals, clips[:, 1:], weights=shared.weights["bank"], grid=job.plan.grid

@@ -13,7 +13,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from ecgjax.api import arguments, functions, small_waves
+from ecgjax.api import arguments, functions, jobs, small_waves
 from ecgjax.api.small_waves import KINDS
 from ecgjax.conditioning.grid import Grid, lowpass
 from ecgjax.execution.arrays import is_traced, to_numpy
@@ -92,7 +92,7 @@ def adapt_rows(
     if steps < 1:
         raise ValueError("steps must be at least 1")
     hearts = _above_the_wander(_pieces("clean", clean, fs), fs)
-    job = arguments.prepare(hearts, fs, "bank", {})
+    job = jobs.prepare(hearts, fs, "bank", {})
     found = to_numpy(job.run(observing.observe))
     has_beats = found.status[:, 0] == Status.OK
     hearts, peaks = hearts[has_beats], found.beats.peak[has_beats]
@@ -203,7 +203,7 @@ def _descend(
     rng: np.random.Generator, clips: Clips, fs: float, steps: int, advance: Callable[[float], None]
 ) -> Weights:
     """The templates stand still, so all that comes before the network is worked out once."""
-    job = arguments.prepare(clips.clean + clips.noise, fs, "bank", {})
+    job = jobs.prepare(clips.clean + clips.noise, fs, "bank", {})
     clean, wave = (
         np.nan_to_num(job.layout.to_rows(arguments.as_signals(x))[:, 0]) for x in clips[:2]
     )
@@ -264,7 +264,7 @@ def _step(
 def _score(clips: Clips, fs: float, params: Any) -> Score:
     """Each clip is denoised with its wave and without it."""
     noisy, plain = clips.clean + clips.noise, clips.clean - clips.wave
-    job = arguments.prepare(np.stack([noisy, noisy - clips.wave]), fs, "bank", {})
+    job = jobs.prepare(np.stack([noisy, noisy - clips.wave]), fs, "bank", {})
     marked, output = to_numpy(
         functions.denoise_job(job, arguments.resolve("bank", params).params)[0]
     )

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ecgjax import learned
-from ecgjax.api import arguments
+from ecgjax.api import arguments, jobs
 from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
 from ecgjax.api.results import Model, Result, peaks_of, status_of
 from ecgjax.conditioning.grid import shared_rate
@@ -36,7 +36,7 @@ def denoise(
     Works under jit, vmap and grad, with `fs`, `method` and the options but `peaks` static.
     """
     method = arguments.resolve(method, params)
-    clean, status = denoise_job(arguments.prepare(signal, fs, method, options), method.params)
+    clean, status = denoise_job(jobs.prepare(signal, fs, method, options), method.params)
     warn(status)
     return to_jax(clean)
 
@@ -52,7 +52,7 @@ def analyze(
 ) -> Result:
     """`denoise`, with the uncertainty, the baseline, the R peaks and a status for each signal."""
     method = arguments.resolve(method, params)
-    job = arguments.prepare(signal, fs, method, options)
+    job = jobs.prepare(signal, fs, method, options)
     output, layout = job.filter(filtering.analyze, method.params), job.layout
     assert output.std is not None and output.baseline is not None and output.beats is not None
     warn(status := status_of(layout, output.status))
@@ -66,7 +66,7 @@ def fit(
     signals: ArrayLike, fs: float, method: str | Method = "auto", **options: Unpack[Options]
 ) -> Model:
     """Find the baseline, the beats, the beat model and the noise levels of these signals."""
-    job = arguments.prepare(signals, fs, method, options)
+    job = jobs.prepare(signals, fs, method, options)
     model = Model._of(job.run(filtering.fit), arguments.as_method(method), job)
     warn(model.status)
     return model
@@ -85,8 +85,8 @@ def apply(model: Model, signals: ArrayLike, params: Any = None) -> Float[Array, 
         )
     method = arguments.resolve(model._method(), params)
     plan = model._plan.for_params(method.params)
-    job = arguments.job_of(plan, layout, model._fs, signals, model._offsets)
-    shared = arguments.shared_by(plan, method.params)
+    job = jobs.job_of(plan, layout, model._fs, signals, model._offsets)
+    shared = jobs.shared_by(plan, method.params)
     rows = tiled(filtering.apply, plan.load)(model._rows, job.signals, plan=plan, shared=shared)
     return to_jax(job.restored(rows))
 
@@ -107,7 +107,7 @@ def quality(
     vmap.
     """
     options: Options = {"axis": axis, "lead_axis": lead_axis, "heart_rate": heart_rate}
-    return to_jax(quality_job(arguments.prepare(signal, fs, "bank", options)))
+    return to_jax(quality_job(jobs.prepare(signal, fs, "bank", options)))
 
 
 @public
@@ -128,9 +128,9 @@ def detect_peaks(
     options: Options = {"detector": detector, "heart_rate": heart_rate}
     arguments.check_options(fs, None, options)
     signal = arguments.as_numbers(signal)
-    layout, grid = arguments.layout_of(signal.shape, shared_rate(float(fs)), options)
+    layout, grid = jobs.layout_of(signal.shape, shared_rate(float(fs)), options)
     beats = tiled(observing.find_peaks, observing.load(grid))(
-        arguments.rows_of(signal, layout, arguments.offsets_of(signal, layout))[0],
+        jobs.rows_of(signal, layout, jobs.offsets_of(signal, layout))[0],
         networks=learned.weights("detector")["detector"],
         grid=grid,
         detector=detector,
@@ -139,12 +139,12 @@ def detect_peaks(
     return peaks[peaks >= 0]
 
 
-def denoise_job(job: arguments.Job, params: Any) -> tuple[Array, Array]:
+def denoise_job(job: jobs.Job, params: Any) -> tuple[Array, Array]:
     output = job.filter(filtering.denoise, params)
     return job.restored(output.signal), status_of(job.layout, output.status)
 
 
-def quality_job(job: arguments.Job) -> Array:
+def quality_job(job: jobs.Job) -> Array:
     return job.layout.from_rows(job.run(judging.judge, networks=judging.NETWORKS))
 
 

@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ecgjax.api import amplitudes, functions, intervals, waves
 from ecgjax.api.amplitudes import Amplitudes, Readings
-from ecgjax.api.arguments import HUMAN_HEART_RATE, Job, Options
+from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
 from ecgjax.api.frontal_axes import axis_of
+from ecgjax.api.jobs import Job
 from ecgjax.api.waves import Delineated, Waves
 from ecgjax.execution.arrays import array_module, to_jax, to_numpy
 from ecgjax.execution.callers import public, whole

@@ -14,7 +14,7 @@ LARGE = 2**10  # times their interquartile range; float32 then keeps under 14 bi
 Offsets = Float[Array, "..."] | None  # in the signals' shape, with a time axis of one
 
 
-def find(signals: Real[Array, "..."], axis: int, dtype: np.dtype) -> Offsets:
+def find_offsets(signals: Real[Array, "..."], axis: int, dtype: np.dtype) -> Offsets:
     """Each signal's median if that is large, and else zero. None if converting loses nothing."""
     if jnp.issubdtype(signals.dtype, jnp.floating) and signals.dtype.itemsize <= dtype.itemsize:
         return None
@@ -47,8 +47,8 @@ def converted(
 
 
 def removed(signals: Real[Array, "..."], axis: int, dtype: np.dtype) -> Float[Array, "..."]:
-    return converted(signals, find(signals, axis, dtype), dtype)
+    return converted(signals, find_offsets(signals, axis, dtype), dtype)
 
 
-def restored(values: Float[Array, "..."], offsets: Offsets) -> Float[Array, "..."]:
+def with_offsets_added(values: Float[Array, "..."], offsets: Offsets) -> Float[Array, "..."]:
     return values if offsets is None else values + offsets

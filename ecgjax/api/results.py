@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ecgjax.api import marks, offsets
-from ecgjax.api.arguments import Job
+from ecgjax.api.jobs import Job
 from ecgjax.api.layout import Layout
 from ecgjax.api.offsets import Offsets
 from ecgjax.beats.peaks import Beats
@@ -80,7 +80,7 @@ class Model:
     @own_settings()
     def baseline(self) -> Float[Array, "..."]:
         wander = self._layout.from_rows(self._rows.observed.baseline)
-        return to_jax(offsets.restored(wander, self._offsets))
+        return to_jax(offsets.with_offsets_added(wander, self._offsets))
 
     @property
     @own_settings()

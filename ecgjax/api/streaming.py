@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from ecgjax import learned
-from ecgjax.api import arguments, offsets
+from ecgjax.api import arguments, jobs, offsets
 from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution import forks
@@ -106,7 +106,7 @@ class Stream:
 
     def _reset(self, shape: tuple[int, ...] | None) -> None:
         self._shape, shape = shape, shape or ()
-        self._past: Any = np.full((math.prod(shape), 1, self._memory), np.nan)
+        self._past: Any = np.full((math.prod(shape), 1, self._memory), np.nan, np.float32)
         self._waiting = np.empty((*shape, 0), np.float32)
         self._draft = np.full((*shape, self._fade.size), np.nan, np.float32)
         self._status = np.full(shape, Status.MISSING)
@@ -141,12 +141,11 @@ class Stream:
     @own_settings()
     def _outcome(self) -> live.Outcome:
         plan = self._whole.plan.for_params(self._method.params)
-
         past = offsets.removed(self._past, 2, jnp.result_type(float))
 
         def afresh() -> live.Outcome:
             whole = self._whole._replace(plan=plan)
-            shared = arguments.shared_by(plan, self._method.params)
+            shared = jobs.shared_by(plan, self._method.params)
             return to_numpy(tiled(live.afresh, plan.load)(past, hop=whole, shared=shared))
 
         if self._hops % HOPS_TO_A_FIT == 0 or self._last.carry is None or self._last.doubtful.all():

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from ecgjax.api import arguments, free, offsets, small_waves
+from ecgjax.api import arguments, free, jobs, offsets, small_waves
 from ecgjax.api.free import Free
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution.arrays import is_traced, kept_on_device, to_numpy
@@ -58,7 +58,7 @@ def tune(
     `batch_size` windows of 30 s. The default is also charged for small waves that it comes to lose.
     """
     start = arguments.resolve(method, params)
-    job = arguments.prepare(noisy, fs, start, options)
+    job = jobs.prepare(noisy, fs, start, options)
     targets = None
     if clean is not None:
         clean = arguments.as_numbers(clean)
@@ -88,25 +88,25 @@ class Descent(NamedTuple):
 
 
 def tune_rows(
-    jobs: Sequence[tuple[arguments.Job, Array | None]],
+    examples: Sequence[tuple[jobs.Job, Array | None]],
     start: Method,
     descent: Descent,
     summed: Callable[[Any], Any] = lambda tree: tree,
 ) -> Tuned:
     """Each job has its own rate and length. `summed` adds up over the processes of a cluster."""
-    _check(start, descent, supervised=all(targets is not None for _, targets in jobs))
+    _check(start, descent, supervised=all(targets is not None for _, targets in examples))
     numbers, limits = free.freed(start.params, descent.only), free.movable(start.params)
     first = LOGIT_RATE if all(limits[name] for name in numbers) else PLAIN_RATE
     rate = optax.cosine_decay_schedule(first, descent.steps, 0.05)
     default = optax.chain(optax.clip_by_global_norm(0.3), optax.adam(rate, b1=0.8, b2=0.95))
     optimizer = optax.with_extra_args_support(descent.optimizer or default)
     rng = np.random.default_rng(descent.seed)
-    plans = [job.plan.for_params(start.params) for job, _ in jobs]
-    pools = kept_on_device([_usable_rows(job, targets, start, rng) for job, targets in jobs])
+    plans = [job.plan.for_params(start.params) for job, _ in examples]
+    pools = kept_on_device([_usable_rows(job, targets, start, rng) for job, targets in examples])
     sizes = np.array([len(pool.noisy) for pool in pools])
     if summed(int(sizes.sum() == 0)):
         raise ValueError("a process has no signal with usable beats, so nothing to tune on")
-    shared = arguments.shared_by(plans[0], start.params)
+    shared = jobs.shared_by(plans[0], start.params)
 
     @partial(jax.jit, static_argnums=0)
     def update(
@@ -163,7 +163,7 @@ def _check(start: Method, descent: Descent, supervised: bool) -> None:
 
 
 def _usable_rows(
-    job: arguments.Job, targets: Array | None, start: Method, rng: np.random.Generator
+    job: jobs.Job, targets: Array | None, start: Method, rng: np.random.Generator
 ) -> Examples:
     if is_traced(job.signals):
         raise TypeError("tune runs its own loop; under jit, take the gradient of apply")
@@ -172,7 +172,7 @@ def _usable_rows(
     if job.plan.algorithm.may_lose_small_waves:
         peaks = to_numpy(rows.model.observed.beats.peak)
         job, targets, waves = _with_small_waves(job, targets, peaks, rng)
-        model, shared = job.run(filtering.fit), arguments.shared_by(job.plan, start.params)
+        model, shared = job.run(filtering.fit), jobs.shared_by(job.plan, start.params)
         apply = tiled(filtering.apply, job.plan.load)
         output = apply(model, job.signals, plan=job.plan, shared=shared)
         rows = Examples(
@@ -183,8 +183,8 @@ def _usable_rows(
 
 
 def _with_small_waves(
-    job: arguments.Job, targets: Any, peaks: Any, rng: np.random.Generator
-) -> tuple[arguments.Job, Any, Any]:
+    job: jobs.Job, targets: Any, peaks: Any, rng: np.random.Generator
+) -> tuple[jobs.Job, Any, Any]:
     """The kinds take turns with no wave at all. A few windows are each used more than once."""
     rows = np.resize(np.arange(len(targets)), max(len(targets), LEAST_PLANTED))
     kinds = rng.permutation(len(rows)) % (len(small_waves.KINDS) + 1)

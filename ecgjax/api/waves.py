@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
-from ecgjax.api import arguments, functions, marks
+from ecgjax.api import arguments, functions, jobs, marks
 from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
 from ecgjax.api.layout import Layout
 from ecgjax.api.results import status_of
@@ -88,9 +88,9 @@ def delineate(
     return to_jax(found.waves)
 
 
-def prepare(signal: ArrayLike, fs: float, options: Options) -> arguments.Job:
+def prepare(signal: ArrayLike, fs: float, options: Options) -> jobs.Job:
     check_rate(fs, options)
-    return arguments.prepare(signal, fs, "bank", options)
+    return jobs.prepare(signal, fs, "bank", options)
 
 
 def check_rate(fs: float, options: Options) -> None:
@@ -99,14 +99,12 @@ def check_rate(fs: float, options: Options) -> None:
         raise ValueError(f"marking the waves takes a rate of {lowest} Hz or more, not {rate:g}")
 
 
-def delineate_job(job: arguments.Job) -> Delineated:
+def delineate_job(job: jobs.Job) -> Delineated:
     load = job.plan.load.times(ROOM)
     return joined(job, *job.run(delineation.delineate, None, delineation.NETWORKS, load))
 
 
-def joined(
-    job: arguments.Job, marked: delineation.Marked, beats: Beats, status: Array
-) -> Delineated:
+def joined(job: jobs.Job, marked: delineation.Marked, beats: Beats, status: Array) -> Delineated:
     """The windows' marks as those of whole signals."""
     layout = job.layout
     xp, dtype = array_module(marked), marked.marks.dtype

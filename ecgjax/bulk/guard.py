@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ecgjax.api import functions
-from ecgjax.api.arguments import Job
+from ecgjax.api.jobs import Job
 from ecgjax.io.datasets import DataSet
 from ecgjax.io.leads import Selection, labels
 from ecgjax.io.recording import Recording

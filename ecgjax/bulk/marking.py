@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float
 
 from ecgjax.api import arguments, measuring, waves
 from ecgjax.api.amplitudes import Readings
-from ecgjax.api.arguments import HUMAN_HEART_RATE, Job, Options
+from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
+from ecgjax.api.jobs import Job
 from ecgjax.api.waves import Waves
 from ecgjax.bulk import guard
 from ecgjax.bulk.recordings import blocks_of, by_rate

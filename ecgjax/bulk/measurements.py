@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecgjax.api import arguments, functions, waves
+from ecgjax.api import arguments, functions, jobs, waves
 from ecgjax.bulk import figures, guard, marking, rows, sets, tasks
 from ecgjax.bulk.locks import locked, temporary_folder
 from ecgjax.bulk.marking import Marked
@@ -191,7 +191,7 @@ class Run:
         first = marked.waves.beat[waves.is_marked(marked.waves.kind)][:1].sum()
         start = max(int(first - marked.fs), 0) if marked.length > PLOTTED_SECONDS * marked.fs else 0
         part = [lead.samples[start : start + round(PLOTTED_SECONDS * marked.fs)] for lead in leads]
-        job = arguments.prepare(
+        job = jobs.prepare(
             np.stack(part),
             marked.fs,
             "bank",

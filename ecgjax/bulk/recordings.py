@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ecgjax.api import arguments, functions, offsets, padding
+from ecgjax.api import arguments, functions, jobs, offsets, padding
 from ecgjax.filters.params import Params
 from ecgjax.io.leads import Selection
 from ecgjax.io.recording import Recording, allocate, release, spans
@@ -24,7 +24,7 @@ class Block(NamedTuple):
     """A stretch of the leads of one rate. All of it is filtered, and its middle is kept."""
 
     indices: list[int]
-    job: arguments.Job
+    job: jobs.Job
     kept: slice  # of the channels
     inner: slice  # the same samples, of the block
 
@@ -100,7 +100,7 @@ def blocks_of(
         recorded = np.array([_recorded(channels[index].samples) for index in indices])
         for whole, kept in windows.blocks(max(BLOCK_WINDOWS // len(indices), 8)):
             signals = np.stack([channels[index].samples[whole] for index in indices])
-            job = arguments.prepare(signals, fs, method, options).on_host()
+            job = jobs.prepare(signals, fs, method, options).on_host()
             if signals.shape[-1] < length:
                 zeros = padding.in_block(signals, whole.start, recorded, length, windows.fs)
                 job = _with_padding(job, signals, zeros)
@@ -122,8 +122,8 @@ def _recorded(samples: Float[np.ndarray, " n"]) -> tuple[int, int]:
 
 
 def _with_padding(
-    job: arguments.Job, signals: Float[np.ndarray, "leads n"], zeros: Bool[np.ndarray, "leads n"]
-) -> arguments.Job:
+    job: jobs.Job, signals: Float[np.ndarray, "leads n"], zeros: Bool[np.ndarray, "leads n"]
+) -> jobs.Job:
     """Alone, a block would take any zeros at its own ends for padding."""
     if job.zeros is None and not zeros.any():
         return job

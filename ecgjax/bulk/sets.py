@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ecgjax.api import arguments, functions
+from ecgjax.api import arguments, functions, jobs
 from ecgjax.bulk.stamps import InputChanged, Stamps, check_unchanged
 from ecgjax.bulk.tasks import Tell
 from ecgjax.filters.params import Params
@@ -37,13 +37,13 @@ def leads_of(dataset: DataSet, wanted: Sequence[str] | None) -> list[int] | slic
     return sorted({*map(int, wanted)}) if wanted else slice(None)
 
 
-def job_of(signals: Records, fs: float, method: str, options: arguments.Options) -> arguments.Job:
+def job_of(signals: Records, fs: float, method: str, options: arguments.Options) -> jobs.Job:
     with np.errstate(over="ignore"):  # what float32 cannot hold is missing
         signals = np.ascontiguousarray(signals, np.result_type(np.float32, signals.dtype).type)
-        return arguments.prepare(signals, fs, method, options | {"lead_axis": 1}).on_host()
+        return jobs.prepare(signals, fs, method, options | {"lead_axis": 1}).on_host()
 
 
-def few_at_a_time(dataset: DataSet, options: arguments.Options) -> Iterator[arguments.Job]:
+def few_at_a_time(dataset: DataSet, options: arguments.Options) -> Iterator[jobs.Job]:
     """For the guard, which stops at the first heart."""
     for piece in map(dataset.read, dataset.pieces()):
         for first in range(0, len(piece), FEW):

@@ -44,7 +44,7 @@ def tune(
     """Tune a method: against clean references, or else by the likelihood of the noisy data."""
     import numpy as np
 
-    from ecgjax.api import arguments, stored, tuning
+    from ecgjax.api import arguments, jobs, stored, tuning
     from ecgjax.bulk import tasks
     from ecgjax.execution import cluster
 
@@ -69,16 +69,18 @@ def tune(
             raise ValueError(f"{references[source]} and {source} differ in leads, rate or length")
         for (rate, samples), (_, reference) in zip(noisy, truth, strict=True):
             pair = [samples, reference] if clean else [samples]
-            rows = [arguments.prepare(x, rate, start, options).signals[:, 0] for x in pair]
+            rows = [jobs.prepare(x, rate, start, options).signals[:, 0] for x in pair]
             pools.setdefault((rate, rows[0].shape[-1]), []).append(rows)
-    jobs = []
+    examples = []
     for (rate, _), parts in pools.items():
         signals, *targets = (np.concatenate(rows) for rows in zip(*parts, strict=True))
-        job = arguments.prepare(signals, rate, start, options)
-        jobs.append((job, job.layout.to_rows(arguments.as_signals(targets[0])) if clean else None))
+        job = jobs.prepare(signals, rate, start, options)
+        examples.append(
+            (job, job.layout.to_rows(arguments.as_signals(targets[0])) if clean else None)
+        )
 
     descent = tuning.Descent(listed(only) or None, None, steps, batch_size, seed)
-    tuned = tuning.tune_rows(jobs, start, descent, cluster.summed)
+    tuned = tuning.tune_rows(examples, start, descent, cluster.summed)
     if cluster.is_first():
         stored.save_params(tuned.params, output)
         first, last = tuned.losses[0], tuned.losses[-1]

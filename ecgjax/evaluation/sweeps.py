@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ecgjax.api import arguments, functions
+from ecgjax.api import arguments, functions, jobs
 from ecgjax.evaluation import clinical, scoring
 from ecgjax.evaluation.baselines import BASELINES
 from ecgjax.evaluation.noises import SYNTHETIC, as_key, excerpts, mix, noise
@@ -181,7 +181,7 @@ def _denoiser(choice: Choice | Denoiser, lead_axis: int | None) -> Denoiser:
     method = arguments.resolve(*(("auto", choice) if isinstance(choice, Params) else (choice,)))
 
     def denoise(signals: np.ndarray, fs: float) -> Array:
-        job = arguments.prepare(signals, fs, method, {"lead_axis": lead_axis})
+        job = jobs.prepare(signals, fs, method, {"lead_axis": lead_axis})
         return functions.denoise_job(job, method.params)[0]
 
     return denoise

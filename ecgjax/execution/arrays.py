@@ -109,4 +109,5 @@ def to_jax(arrays: T) -> T:
 
 
 def to_numpy(tree: Any) -> Any:
-    return jax.device_get(tree)
+    is_numpy = all(type(x) is np.ndarray for x in jax.tree.leaves(tree))
+    return tree if is_numpy else jax.device_get(tree)  # which is slow to find that out

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecgjax.api import arguments, free, functions, stored
+from ecgjax.api import arguments, free, functions, jobs, stored
 from ecgjax.filters.params import Params, ranges, with_floats
 from ecgjax.methods import own
 from ecgjax.methods.method import Method, algorithm_of, is_built_in
@@ -106,7 +106,7 @@ def pull_back(
     The forward pass runs again here, so that none of it is held between the two.
     """
     fs, start, options = Settings.of(text)
-    grid = arguments.layout_of(signals.shape[numbers.ndim - 1 :], fs, options)[1]
+    grid = jobs.layout_of(signals.shape[numbers.ndim - 1 :], fs, options)[1]
     algorithm = own.as_it_is_now(algorithm_of(start), start.params, grid)
     return _program(text, wanted, algorithm, signals.shape)(signals, numbers, d_output)
 

@@ -96,6 +96,7 @@ def test_ctrl_c_cleans_up_and_does_not_wait_for_a_compile(words):
 import signal, threading, time
 from ecgjax import cli
 from ecgjax.api import arguments
+from ecgjax.api import jobs
 
 def compile(*_):
     threading.Thread(target=threading.Event().wait).start()
@@ -105,7 +106,7 @@ def compile(*_):
     print("went on")
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-arguments.prepare = compile
+jobs.prepare = compile
 cli.main()
 """
     np.save("a.npy", [[COUNTS]])

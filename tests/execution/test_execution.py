@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ecgjax
-from ecgjax.api import arguments
+from ecgjax.api import jobs
 from ecgjax.conditioning.grid import shared_rate
 from ecgjax.execution import compiling, tiles
 from ecgjax.windows import Windows
@@ -74,7 +74,7 @@ def test_a_rate_is_rounded_by_half_a_per_cent_at_most(fs):
 
 def test_near_rates_share_a_plan_and_keep_their_own_times():
     rates, signal = np.linspace(245, 258, 130), np.ones(2000)
-    assert len({arguments.prepare(signal, fs, "lms", {}).plan for fs in rates}) <= 8
+    assert len({jobs.prepare(signal, fs, "lms", {}).plan for fs in rates}) <= 8
     heart = signals.drawn(seconds=10)
     exact, drifted = (ecgjax.intervals(ecgjax.delineate(heart, fs)).rr for fs in (128, 128.5))
     assert exact / drifted == pytest.approx(128.5 / 128)

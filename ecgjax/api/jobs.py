@@ -1,0 +1,179 @@
+"""A call's signals, cut into rows, with the plan that the pipeline runs on them."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ecgjax import learned
+from ecgjax.api import arguments, padding
+from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
+from ecgjax.api.layout import Layout
+from ecgjax.api.offsets import Offsets, converted, find_offsets, with_offsets_added
+from ecgjax.beats.peaks import REFRACTORY_SECONDS, slots
+from ecgjax.conditioning.baseline import BASELINES
+from ecgjax.conditioning.grid import Grid
+from ecgjax.execution.arrays import array_module, is_at_hand, to_numpy
+from ecgjax.execution.budget import Load
+from ecgjax.execution.callers import whole
+from ecgjax.execution.tiles import tiled
+from ecgjax.methods.method import Method, algorithm_of
+from ecgjax.pipeline import derived_leads
+from ecgjax.pipeline.derived_leads import Output
+from ecgjax.pipeline.plan import MOST_LEADS, Plan, Shared
+from ecgjax.windows import WINDOW_SECONDS, Windows
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Job:
+    plan: Plan
+    layout: Layout
+    fs: float  # as it was given; the plan's may be rounded
+    signals: Float[Array, "rows leads length"]
+    peaks: Int[Array, "rows slots"] | None
+    zeros: padding.Padding = None
+    offsets: Offsets = None  # what was subtracted before the signals were rounded
+    fetches: bool = False  # whether `run` brings an accelerator's results to the host
+
+    def on_host(self) -> "Job":
+        """For results that go on to NumPy code or to a file."""
+        return replace(self, fetches=True)
+
+    def run(
+        self,
+        chain: Callable[..., T],
+        params: Any = None,
+        networks: Sequence[str] = (),
+        load: Load | None = None,
+    ) -> T:
+        """`networks` are those that the chain needs besides the detector's and the method's."""
+        shared = shared_by(self.plan, params, *networks)
+        run = tiled(chain, load or self.plan.load)
+        results = run(self.signals, self.peaks, plan=self.plan, shared=shared)
+        return to_numpy(results) if self.fetches else results
+
+    def filter(self, chain: Callable[..., Output], params: Any) -> Output:
+        """`run`, for a chain that applies the method and skips derived leads."""
+        plan = self.plan.for_params(params)
+        return replace(self, plan=plan).run(chain, params, load=derived_leads.load(plan))
+
+    def restored(
+        self, rows: Float[Array, "rows leads length"], with_offsets: bool = False
+    ) -> Float[Array, "..."]:
+        """In the signal's shape, with its padding."""
+        values = with_offsets_added(
+            self.layout.from_rows(rows), self.offsets if with_offsets else None
+        )
+        return padding.filled(values, self.zeros, 0, is_ours=True)
+
+
+def prepare(signals: ArrayLike, fs: float, method: str | Method, options: Options) -> Job:
+    method = arguments.as_method(method)
+    arguments.check_options(fs, method, options)
+    signals, fs = arguments.as_numbers(signals), float(fs)
+    layout, grid = layout_of(signals.shape, arguments.rate_for(method, fs), options)
+    kernels = options.get("kernels")
+    plan = Plan(
+        algorithm_of(method),
+        grid,
+        options.get("baseline", BASELINES[0]),
+        options.get("detector", "learned"),
+        int(kernels) if isinstance(kernels, numbers.Integral) else kernels,
+        layout.leads,
+    )
+    peaks = options.get("peaks")
+    rows = None if peaks is None else _peak_rows(peaks, layout, slots(plan.grid))
+    return job_of(plan, layout, fs, signals, offsets_of(signals, layout), rows)
+
+
+def layout_of(shape: tuple[int, ...], rate: float, options: Options) -> tuple[Layout, Grid]:
+    tempo = arguments.tempo_of(options.get("heart_rate", HUMAN_HEART_RATE))
+    axis, lead_axis = _axes(shape, options.get("axis", -1), options.get("lead_axis"))
+    windows = Windows(shape[axis], rate / tempo, float(options.get("window", WINDOW_SECONDS)))
+    return Layout(shape, axis, lead_axis, windows), Grid(windows.length, rate, tempo)
+
+
+def offsets_of(signals: Array, layout: Layout) -> Offsets:
+    return find_offsets(whole(signals, layout.has_batch_first), layout.axis, jnp.result_type(float))
+
+
+def job_of(
+    plan: Plan,
+    layout: Layout,
+    fs: float,
+    signals: Array,
+    offsets: Offsets,
+    peaks: Array | None = None,
+) -> Job:
+    rows, zeros = rows_of(signals, layout, offsets)
+    return Job(plan, layout, fs, rows, peaks, zeros, offsets)
+
+
+def rows_of(
+    signals: Array, layout: Layout, offsets: Offsets
+) -> tuple[Float[Array, "rows leads n"], padding.Padding]:
+    """The windows, with NaN where the signals were padded with zeros; and where that was."""
+    signals = whole(signals, layout.has_batch_first)
+    zeros = padding.find(signals, layout.axis, layout.windows.fs)
+    signals = converted(signals, offsets, jnp.result_type(float))
+    return layout.to_rows(padding.filled(signals, zeros, np.nan)), zeros
+
+
+def shared_by(plan: Plan, params: Any, *networks: str) -> Shared:
+    return Shared(params, learned.weights("detector", *plan.algorithm.networks, *networks))
+
+
+def _axes(shape: tuple[int, ...], axis: Any, lead_axis: Any) -> tuple[int, int | None]:
+    def checked(name: str, value: Any) -> int:
+        if not -len(shape) <= value < len(shape):
+            raise ValueError(f"{name}={value!r} is not an axis of a signal of shape {shape}")
+        return int(value) % len(shape)
+
+    axis = checked("axis", axis)
+    if not shape[axis]:
+        raise ValueError(f"the signal has no samples along time: its shape is {shape}")
+    if shape[axis] <= 16 and max(shape) >= 1000:
+        raise ValueError(
+            f"the time axis has {shape[axis]} samples in a signal of shape {shape}; "
+            "say which axis is time with axis="
+        )
+    if lead_axis is None:
+        return axis, None
+    lead_axis = checked("lead_axis", lead_axis)
+    if lead_axis == axis:
+        raise ValueError(f"axis and lead_axis are both {axis}; time and leads need one each")
+    if not 0 < shape[lead_axis] <= MOST_LEADS:
+        raise ValueError(f"lead_axis has {shape[lead_axis]} leads; it may have 1 to {MOST_LEADS}")
+    return axis, lead_axis
+
+
+def _peak_rows(peaks: Any, layout: Layout, count: int) -> Int[Array, "rows slots"]:
+    xp, peaks = array_module(peaks), arguments.as_peaks(peaks)
+    try:
+        peaks = xp.broadcast_to(peaks.astype(np.int32), (*layout.hearts, peaks.shape[-1]))
+    except ValueError:
+        raise ValueError(
+            f"peaks has shape {peaks.shape}, but the signals need {(*layout.hearts, 'any')}"
+        ) from None
+    peaks = peaks.reshape(math.prod(layout.hearts), peaks.shape[-1])
+    if is_at_hand(peaks):
+        _check_peaks(to_numpy(peaks), layout.windows, count)
+    return layout.windows.cut_peaks(peaks, count).reshape(-1, count)
+
+
+def _check_peaks(peaks: np.ndarray, windows: Windows, count: int) -> None:
+    if (peaks >= windows.samples).any() or (peaks < -1).any():
+        raise ValueError(f"peaks must be sample indices from 0 to {windows.samples - 1}, or -1")
+    if ((peaks[:, 1:] >= 0) & ((np.diff(peaks) <= 0) | (peaks[:, :-1] < 0))).any():
+        raise ValueError("peaks must be ascending, with any padding of -1 at the end")
+    if ((peaks[:, count:] >= 0) & (peaks[:, count:] - peaks[:, :-count] < windows.length)).any():
+        raise ValueError(
+            f"peaks come faster than {60 / REFRACTORY_SECONDS:.0f} a minute; pass heart_rate="
+        )
