@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ecgjax.execution.hints import in_memory
 from ecgjax.execution.platforms import on_cpu
 
 MOST_TABLE_ENTRIES = 250_000
+BLOCK = 32
 
 
 def highest(x: Float[Array, "*rows n"]) -> Int[Array, "*rows"]:
@@ -27,9 +28,12 @@ def highest(x: Float[Array, "*rows n"]) -> Int[Array, "*rows"]:
 
 
 def phasors(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """exp(2πi·turns)"""
+    """exp(2πi·turns), by Taylor's series, since XLA takes a CPU's sines one number at a time."""
     angle = 2 * np.pi * (turns - jnp.round(turns))
-    return lax.complex(*in_memory((jnp.cos(angle), jnp.sin(angle))))
+    powers = range(20 if angle.dtype == np.float32 else 30)
+    terms = [(-1) ** (k // 2) / math.factorial(k) for k in powers]
+    cosine, sine = (polynomial(terms[first::2], angle**2) for first in (0, 1))
+    return lax.complex(*in_memory((cosine, angle * sine)))
 
 
 def rfft(
@@ -55,9 +59,12 @@ def counts_up_to(
     index: Int[Array, " k"], counted: Bool[Array, " k"], length: int
 ) -> Int[Array, " length"]:
     """For each place, how many of the counted indices are at or before it. None is negative."""
-    if on_cpu():
-        return jnp.cumsum(jnp.zeros(length).at[index].add(counted, mode="drop")).astype(int)
-    return (counted & (index <= jnp.arange(length)[:, None])).sum(-1)
+    if not on_cpu():
+        return (counted & (index <= jnp.arange(length)[:, None])).sum(-1)
+    # A cumulative sum within blocks is a matrix product, which is quicker than `cumsum`.
+    marks = jnp.zeros(length + -length % BLOCK).at[index].add(counted, mode="drop")
+    within = marks.reshape(-1, BLOCK) @ np.tri(BLOCK, dtype=marks.dtype).T
+    return (within + (within[:, -1:].cumsum(0) - within[:, -1:])).ravel()[:length].astype(int)
 
 
 def sums_by_index(
@@ -92,6 +99,14 @@ def correlate(x: Float[Array, " n"], taps: Mapping[int, float], part: slice) -> 
     """Σ taps[k]·x[i + k] for each i of `part`, for taps that are few and far apart."""
     shifted = (weight * x[part.start + k : part.stop + k] for k, weight in taps.items())
     return reduce(jnp.add, shifted)
+
+
+def mixed_planes(
+    weights: Float[ArrayLike, "inputs outputs"], planes: Float[Array, "inputs rows columns"]
+) -> Float[Array, "outputs rows columns"]:
+    """Term by term, since a matrix product under `vmap` would transpose all the planes."""
+    columns = jnp.asarray(weights, planes.dtype)[..., None, None]
+    return reduce(jnp.add, (columns[k] * planes[k] for k in range(len(planes))))
 
 
 def slices(x: Float[Array, " n"], starts: Int[Array, " k"], width: int) -> Float[Array, "k width"]:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from ecgjax.beats.cutting import Rows
 from ecgjax.conditioning.bands import mixed_by_band, responses
 from ecgjax.conditioning.grid import CORE_RATE, lowpass
-from ecgjax.execution.vectors import irfft, phasors, rfft
+from ecgjax.execution.vectors import irfft, mixed_planes, phasors, rfft
 from ecgjax.learned.unet import Weights, layer
 
 BEATS_A_SECOND = 3.1  # that get a template; above 186 a minute, a window's last beats go without
@@ -89,10 +89,10 @@ def _weights(
     usual = (level @ rows.used / (rows.used.sum() + 1e-3))[:, None]
     of_beats = jnp.vstack([level - usual, jnp.log(energy) - level, level / 3 + 1, rhythm]).T
 
-    hidden = jnp.tensordot(network["pairs"], of_pairs, (0, 0))
+    hidden = mixed_planes(network["pairs"], of_pairs)
     hidden += layer(network, "taker", of_beats).T[:, :, None]
     hidden += layer(network, "giver", of_beats).T[:, None]
-    score = jnp.tensordot(network["score"], jax.nn.relu(hidden), (0, 0)) - unlike[:-1] - unlike[-1]
+    score = mixed_planes(network["score"], jax.nn.relu(hidden)) - unlike[:-1] - unlike[-1]
     odds = pairs * jnp.exp(jnp.clip(score, -30, 30))
     return odds / (odds @ ones + 1e-12)[..., None]
 
