@@ -139,25 +139,33 @@ def step(state, residual, s, shape_variance, noise):
     return (x0, x1, k00 * r0, k01 * r1, k11 * r1, s), kept
 
 
-@numba.njit(parallel=True, fastmath=True, error_model="numpy")
+@numba.njit(parallel=True, error_model="numpy")
 def _numba_eks(signals, baseline, scale, template, slope, shape_variance, variances):
-    count, length = signals.shape
-    output, zero = np.empty_like(signals), np.float32(0)
-    for i in numba.prange(count):
-        r0, r1, omega, eta, d = variances[i]
-        back, shrink = np.empty((length, 6), np.float32), np.float32(1) / scale[i]
-        state = zero, zero, r0, zero, d, zero
-        for k in range(length):
-            residual = (signals[i, k] - baseline[i, k]) * shrink - template[i, k]
-            state, kept = step(
-                state, residual, slope[i, k], shape_variance[i, k], (r0, r1, omega, eta)
-            )
-            back[k, 0], back[k, 1], back[k, 2], back[k, 3], back[k, 4], back[k, 5] = kept
-        x0, x1 = state[0], state[1]
-        for k in range(length - 1, -1, -1):
-            output[i, k] = scale[i] * (template[i, k] + x1)
-            x0, x1 = (
-                back[k, 4] + back[k, 0] * x0 + back[k, 1] * x1,
-                back[k, 5] + back[k, 2] * x0 + back[k, 3] * x1,
-            )
+    output = np.empty_like(signals)
+    for i in numba.prange(len(signals)):
+        tables = template[i], slope[i], shape_variance[i]
+        _smooth_one(signals[i], baseline[i], scale[i], tables, variances[i], output[i])
     return output
+
+
+# A function of its own, since Numba's analysis of parallel loops fails on the tuples of `step`.
+@numba.njit(fastmath=True, error_model="numpy")
+def _smooth_one(signal, baseline, scale, tables, variances, output):
+    (template, slope, shape_variance), (r0, r1, omega, eta, d) = tables, variances
+    back, shrink, zero = (
+        np.empty((len(signal), 6), np.float32),
+        np.float32(1) / scale,
+        np.float32(0),
+    )
+    state = zero, zero, r0, zero, d, zero
+    for k in range(len(signal)):
+        residual = (signal[k] - baseline[k]) * shrink - template[k]
+        state, kept = step(state, residual, slope[k], shape_variance[k], (r0, r1, omega, eta))
+        back[k, 0], back[k, 1], back[k, 2], back[k, 3], back[k, 4], back[k, 5] = kept
+    x0, x1 = state[0], state[1]
+    for k in range(len(signal) - 1, -1, -1):
+        output[k] = scale * (template[k] + x1)
+        x0, x1 = (
+            back[k, 4] + back[k, 0] * x0 + back[k, 1] * x1,
+            back[k, 5] + back[k, 2] * x0 + back[k, 3] * x1,
+        )
