@@ -15,21 +15,21 @@ from scipy import stats
 import ecgjax
 from benchmarks.accuracy import DENOISERS, centred, decibels, with_noise
 from benchmarks.common import show
-from training import noises, probes, records, sources
-from training.signs import Sign, planted
+from training import noises, records, sources, targets
+from training.small_features import Feature, planted
 from training.waves import filtered, unit
 
 ATRIAL = {"AFIB", "AFLT", "164889003", "164890007"}  # by name, and by SNOMED code
 SNRS = (0, 6, 12)
 SIGNS = {  # in mV and seconds
-    "T alternans": Sign("hill", "alternating", 0.29, 0.05, 0.03),
-    "QT variability": Sign("later", "scatter", 0.3, 0.1, 0.007),
-    "QRS swell": Sign("larger", "swell", 0, 0.04, 0.06),
-    "ST episode": Sign("shelf", "episode", 0.14, 0.045, -0.12),
-    "odd P": Sign("hill", "lone", -0.17, 0.024, -0.13),
-    "delta wave": Sign("hill", "lone", -0.045, 0.012, 0.25),
-    "notch": Sign("ripple", "steady", 0.025, 0.006, 0.07, turns=3.5),
-    "pacing spike": Sign("hill", "steady", -0.06, 0.0012, 0.5),
+    "T alternans": Feature("bump", "alternating", 0.29, 0.05, 0.03),
+    "QT variability": Feature("later", "scatter", 0.3, 0.1, 0.007),
+    "QRS swell": Feature("larger", "modulation", 0, 0.04, 0.06),
+    "ST episode": Feature("plateau", "episode", 0.14, 0.045, -0.12),
+    "odd P": Feature("bump", "single", -0.17, 0.024, -0.13),
+    "delta wave": Feature("bump", "single", -0.045, 0.012, 0.25),
+    "notch": Feature("ripple", "steady", 0.025, 0.006, 0.07, turns=3.5),
+    "pacing spike": Feature("bump", "steady", -0.06, 0.0012, 0.5),
 }
 
 
@@ -56,7 +56,7 @@ def subjects(*databases):
 def quiet_leads(count, lead=None, label=None):
     """The quietest leads of ten seconds at 500 Hz, one for each subject, with their beats."""
     found = [
-        (source.hiss[index].max() / source.power[index].mean(), source.clean[index], source)
+        (source.own_noise[index].max() / source.power[index].mean(), source.clean[index], source)
         for number, source in enumerate(subjects("ptbxl", "chapman"))
         for index in [number % 12 if lead is None else lead]
         if source.sure and label in (None, source.record.label)
@@ -72,7 +72,7 @@ def recorded(rng, length, fs):
 
 @cache
 def _leftovers():
-    return sources.leftovers_of(subjects("ptbxl", "chapman", "cinc2011"))
+    return sources.residuals_of(subjects("ptbxl", "chapman", "cinc2011"))
 
 
 FAMILIES = {"recorded": recorded} | noises.HELD_OUT
@@ -106,7 +106,7 @@ def waves():
     """For each kind of wave: the rate, clips that hold it, and the wave alone."""
     clean, beats = quiet_leads(24, lead=6, label="atrial")
     atrial = [
-        probes.unlocked(filtered(x, 500, 3, 11), b, 500)[0]
+        targets.beat_to_beat_variation(filtered(x, 500, 3, 11), b, 500)[0]
         for x, b in zip(clean, beats, strict=True)
     ]
     found = {"atrial": (500, clean, filtered(np.array(atrial), 500, 3, 11))}
@@ -161,7 +161,7 @@ def sign_kept(denoise, name, noise):
     pairs = zip(clean, beats, strict=True)
     waves = np.array([planted(rng, SIGNS[name], lead, marks, 500) for lead, marks in pairs])
     noisy = with_noise(clean, "ma", 10, 500)
-    if noise == "hiss":
+    if noise == "muscle":
         hiss = np.array([unit(x) for x in filtered(rng.normal(size=clean.shape), 500, 15, 110)])
         noisy = clean + hiss * clean.std(-1, keepdims=True) / 2
     marked, plain = np.split(np.asarray(denoise(np.vstack([noisy + waves, noisy]), 500)), 2)
@@ -171,7 +171,7 @@ def sign_kept(denoise, name, noise):
 
 def signs():
     def cell(denoise, name):
-        return ", ".join(f"{sign_kept(denoise, name, noise):.2f}" for noise in ("hiss", "ma"))
+        return ", ".join(f"{sign_kept(denoise, name, noise):.2f}" for noise in ("muscle", "ma"))
 
     table = {name: {n: cell(d, name) for n, d in DENOISERS.items()} for name in SIGNS}
     show("The share of a sign that is kept: in hiss at 6 dB, in ma at 10 dB", pd.DataFrame(table))

@@ -9,14 +9,13 @@ from importlib import import_module
 from pathlib import Path
 
 import jax
-import numpy as np
 
 from ecgjax import learned
-from training import descent, manifest, records, sources
-from training.descent import Course, Networks
+from training import loop, manifest, records, sources
+from training.loop import Earlier, Networks, TrainingRun
 from training.manifest import STAGES
 
-TRIAL_STEPS, TRIAL_RECORDS = 4, 3  # and of each database and label
+TRIAL_STEPS, TRIAL_RECORDS = 4, 3  # the records are counted for each database and label
 
 
 def main() -> None:
@@ -37,43 +36,46 @@ def main() -> None:
     if options.trial:
         records.most_in_a_group = TRIAL_RECORDS
         jax.config.update("jax_disable_most_optimizations", True)
-    sources.leftovers()  # reads every record, before two threads both would
+    sources.residuals()  # reads every record, or two threads would each read them later
 
-    made = manifest.read(options.work)
+    made, earlier = manifest.read(options.work), Earlier()
     for stage in STAGES:
         if stage in options.stages:
-            made[stage] = run(stage, manifest.read(manifest.SHIPPED) | made, options)
+            made[stage] = run(stage, manifest.read(manifest.SHIPPED) | made, earlier, options)
             manifest.write(options.work, made)
-        if stage in made:
-            learned.substitutes[stage] = learned.read(options.work / f"{stage}.npz")
+        folder = options.work if stage in made else manifest.SHIPPED
+        earlier[stage] = jax.device_put(learned.read(folder / f"{stage}.npz"))
 
 
-def run(stage: str, before: manifest.Manifest, options: argparse.Namespace) -> dict:
+def run(
+    stage: str, before: manifest.Manifest, earlier: Earlier, options: argparse.Namespace
+) -> dict:
     """Train one stage, or finish it, and give its entry in the manifest."""
-    module, spent = import_module(f"training.{stage}"), list[descent.Progress]()
+    module, spent = import_module(f"training.{stage}"), list[loop.Progress]()
     recipe = {
         "seed": options.seed,
         "recipe": manifest.recipe_of(stage),
         "on": {name: before[name]["sha256"] for name in STAGES[stage]},
     } | ({"trial": True} if options.trial else {})
 
-    def train(course: Course, name: str = stage) -> Networks:
-        # Its chain is handed these weights too, so they must have this run's shapes.
-        learned.substitutes[stage] = course.start(np.random.default_rng(0))
-        course = shortened(course) if options.trial else course
-        spent.append(descent.train(course, options.work / f"{name}.pickle", recipe))
+    def train(whole: TrainingRun, name: str = stage) -> Networks:
+        wanted = shortened(whole) if options.trial else whole
+        spent.append(loop.train(wanted, options.work / f"{name}.pickle", recipe))
         return spent[-1].networks
 
-    networks = module.train(train) if hasattr(module, "train") else train(module.COURSE)
-    descent.save(networks, path := options.work / f"{stage}.npz")
+    if hasattr(module, "train"):
+        networks = module.train(train, earlier)
+    else:
+        networks = train(module.training_run(earlier))
+    loop.save(networks, path := options.work / f"{stage}.npz")
     took = {"steps": spent[-1].steps, "seconds": round(sum(x.seconds for x in spent))}
     return {"commit": spent[-1].commit} | recipe | took | {"sha256": manifest.hash_of(path)}
 
 
-def shortened(course: Course) -> Course:
-    """With batches of one shape, and so few programs to compile."""
-    return course._replace(
-        draw=lambda rng, _: course.draw(rng, 0),
+def shortened(whole: TrainingRun) -> TrainingRun:
+    """A run of a few steps. Its batches have one shape, so that few programs are compiled."""
+    return whole._replace(
+        draw=lambda rng, _: whole.draw(rng, 0),
         validate=lambda _: "not in a trial",
         steps=TRIAL_STEPS,
     )

@@ -16,72 +16,79 @@ from ecgjax.execution.compiling import stage
 from ecgjax.execution.hints import unfused
 from ecgjax.learned.gains import INPUTS, OUTPUTS, PATCH
 from ecgjax.pipeline import filtering, single_leads
+from ecgjax.pipeline.plan import Shared
 from ecgjax.pipeline.single_leads import SplitLead, decibels
-from training import clips, hearts, networks, noises, probes
-from training.descent import Course, Networks, gradient_of
+from training import clips, mixed_beats, networks, noises, rhythms
+from training.loop import Earlier, Networks, TrainingRun, gradient_of
 from training.sources import only_from, sources
+from training.targets import Targets, targets_of
 from training.waves import Rng, Wave, curve, pick, unit
 
-# Rate, seconds and clips. Each is a program to compile.
+# The sampling rate, the seconds and the number of clips of a batch. Each shape is compiled apart.
 SHAPES = ((360, 10, 24), (128, 30, 9), (500, 10, 20), (250, 30, 9), (250, 10, 24))
-# The batches take turns: a shape, and whether the templates' network learns from it too. That
-# network's gradient costs more than all the rest, so its two turns run side by side.
+# Batches cycle through this list: a shape, and whether the templates' network learns from it too.
+# That network's gradient costs more than all the rest, so its two batches run side by side.
 TURNS = ((0, True), (1, True), (2, False), (3, False), (0, False), (2, False), (1, False))
 TURNS += ((4, False), (2, False), (1, False), (0, False), (3, False), (2, False), (0, False))
 FEATURES = INPUTS // PATCH
-UNTOUCHED = 32  # dB; a larger error, if it is also more than the noise, costs four times as much
-WAVE_PRICES = {"atrial": 4, "p": 6, "ventricular": 8}  # dB, for the loss of a whole wave
-OVERSHOOT = 0.5  # of a sign, that still earns its price
+UNTOUCHED = 32  # dB; an error above this, and above the added noise, is penalised four times over
+WAVE_PENALTIES = {"atrial": 4, "p": 6, "ventricular": 8}  # dB, for the loss of a whole wave
+OVERSHOOT = 0.5  # of a small feature, up to which keeping more of it is rewarded
+HIGH_BAND_WEIGHT = 0.15  # of the error above about 15 Hz between beats, in dB
 
 
 def _recorded_muscle(rng: Rng, length: int, fs: float) -> Wave:
     return unit(noises.nstdb(rng, length, fs, "ma"))
 
 
-def _twitches(rng: Rng, length: int, fs: float) -> Wave:
-    noise = rng.choice([noises.hiss, _recorded_muscle])(rng, length, fs)
+def _muscle_bursts(rng: Rng, length: int, fs: float) -> Wave:
+    noise = rng.choice([noises.muscle, _recorded_muscle, noises.residual])(rng, length, fs)
     return unit(noise * np.exp(rng.uniform(0, 1.2) * curve(rng, length, int(length / fs / 2))))
 
 
-def _broad(rng: Rng, length: int, fs: float) -> Wave:
-    """White, or somewhere from there to pink."""
+def _white_to_pink(rng: Rng, length: int, fs: float) -> Wave:
     return unit(noises.power_law(rng, length, fs, rng.choice([0, rng.uniform(-0.3, 1.2)])))
 
 
-def _any_of(**odds: int) -> noises.Family:
-    return partial(noises.any_noise, odds=odds, varied=True)
+def _any_of(**weights: int) -> noises.Family:
+    return partial(noises.any_noise, weights=weights, varied=True)
 
 
 class Kind(NamedTuple):
-    """Of clip. Motion mimics signs and muscle noise does not, so there they have a higher price."""
+    """A kind of clip. `clips.clip` explains the fields that it takes."""
 
-    odds: float
+    sampling_weight: float
     noise: noises.Family
     snrs: tuple[float, float] | None = None  # dB; without them any, or no noise at all
-    signed: float = 0.3  # the share with a planted sign
-    sign_price: float = 2  # dB
-    hiss: float | None = None  # dB; how much noise of its own the heart may have
-    cut_short: float = 0.4  # of the clips with ectopic beats, the share that break off after one
-    database: str | None = None  # of its hearts; without one, any
+    with_feature: float = 0.3
+    # In dB. Motion can mimic a small feature and muscle noise cannot, so there this is larger.
+    feature_penalty: float = 2
+    own_noise: float | None = None
+    cut_short: float = 0.4
+    database: str | None = None  # of its ECGs; without one, any
+    mixed_beats: float = 0.08  # the share that is given other kinds of beat
 
 
-EVERY_NOISE = noises.WIDER | {"white": 9, "pink": 7, "em": 24, "bw": 6, "shots": 12, "leftover": 24}
-EVERY_NOISE |= {"jolts": 15}
+EVERY_NOISE = noises.BROADER_WEIGHTS | {"white": 9, "pink": 7, "em": 24, "bw": 6, "impulses": 12}
+EVERY_NOISE |= {"residual": 24, "transients": 15}
 KINDS = {
     "any noise": Kind(44, _any_of(**EVERY_NOISE)),
-    "drowned": Kind(13, _any_of(em=4, ma=3, bw=2, leftover=1), (-12, 3)),
-    "steps and sway": Kind(9, _any_of(periodic=5, motion=3, shaped=1, leftover=1), (0, 16)),
-    "faint motion": Kind(12, _any_of(em=5, ma=3, leftover=2, shaped=1), (10, 22)),
-    "faint twitches": Kind(9, _twitches, (14, 27)),
-    "nearly as recorded": Kind(10, _any_of(white=5, pink=4, tones=3), (16, 25), hiss=-14),
-    # Or the network takes white noise for hiss, and its slow part for a sign to be kept.
-    "broad noise": Kind(6, _broad, (0, 15), sign_price=3),
-    # Or the network takes a wide beat that the detector misses for a jolt.
-    "a beat cut short": Kind(5, _any_of(white=2, ma=1), (18, 60), 0, cut_short=1, database="mitdb"),
-    "a sign in hiss": Kind(23, partial(noises.hiss, lowest=9), (3, 13), 1, 12),
-    "a sign in muscle noise": Kind(9, _recorded_muscle, (7, 17), 1, 12),
+    "heavy noise": Kind(13, _any_of(em=4, ma=3, bw=2, residual=1), (-12, 3)),
+    "ectopic beats in motion": Kind(5, _any_of(em=5, motion=1), (-7, 6), 0, mixed_beats=0.6),
+    "walking": Kind(9, _any_of(periodic=5, motion=3, shaped=1, residual=1), (0, 16)),
+    "faint motion": Kind(12, _any_of(em=5, ma=3, residual=2, shaped=1), (10, 22)),
+    "faint muscle noise": Kind(11, _muscle_bursts, (12, 27)),
+    "nearly as recorded": Kind(10, _any_of(white=5, pink=4, tones=3), (16, 25), own_noise=-14),
+    # Without these, white noise is taken for muscle noise, and its slow part for a feature.
+    "white or pink noise": Kind(6, _white_to_pink, (0, 15), feature_penalty=3),
+    # Without these, a wide beat that the detector misses is taken for an artefact.
+    "a beat cut short": Kind(4, _any_of(white=2, ma=1), (18, 60), 0, cut_short=1, database="mitdb"),
+    "clean ectopic beats": Kind(4, _any_of(white=1), (40, 90), 0, mixed_beats=0.7),
+    "a feature in made muscle noise": Kind(23, partial(noises.muscle, lowest=9), (3, 13), 1, 12),
+    "a feature in recorded muscle noise": Kind(9, _recorded_muscle, (7, 17), 1, 12),
 }
-RHYTHMS = {None: 84, hearts.nearly_still: 3, hearts.flutter_beside: 3, hearts.racing: 10}
+RHYTHM_WEIGHTS = {None: 84, rhythms.near_asystole: 3, rhythms.dissociated_flutter: 3}
+RHYTHM_WEIGHTS |= {rhythms.tachycardia: 10}
 DROPOUTS = 0.2  # the share of clips with further gaps
 
 
@@ -90,29 +97,37 @@ DROPOUTS = 0.2  # the share of clips with further gaps
 class Batch:
     grid: Grid = field(metadata={"static": True})
     leads: SplitLead | tuple[filtering.Fit, Array]  # the latter if the templates are yet to make
-    truth: probes.Truth
-    moves_templates: bool = field(metadata={"static": True})
+    targets: Targets
+    trains_templates: bool = field(metadata={"static": True})
 
 
 class Losses(NamedTuple):
-    """In dB, or what a fault is deemed to be worth in dB."""
+    """The error in dB, and the penalties that are added to it."""
 
     error: Array
-    harm: Array  # to a recording that needed no filter
+    high_band: Array  # the error between beats in the band of muscle noise
+    harm: Array  # a change to a recording that needed no filter
     beats: Array  # QRS complexes that shrink, and a bias of the mean beat
-    waves: Array  # lost of an atrial, a blocked P or a ventricular wave
-    signs: Array  # lost of a planted sign
-    band: Array
+    waves: Array  # the share lost of an atrial, a blocked P or a ventricular wave
+    features: Array  # the share lost of a small feature
+    band: Array  # the calibration of the error band
 
 
-def fitted(noisy: Float[np.ndarray, "clips n"], fs: float) -> tuple[Grid, filtering.Fit, Array]:
-    job = jobs.prepare(noisy, fs, "bank", {})
-    model = filtering.fit(job.signals, None, plan=job.plan, shared=jobs.shared_by(job.plan, None))
-    return job.plan.grid, model, job.signals
+def fitted(
+    noisy: Float[np.ndarray, "clips *leads n"], fs: float, earlier: Earlier
+) -> tuple[Grid, filtering.Fit, Array]:
+    """Run the pipeline up to the denoiser's networks, with the detector that was trained before."""
+    job = jobs.prepare(noisy, fs, "bank", {"lead_axis": 1 if noisy.ndim == 3 else None})
+    shared = Shared(None, {"detector": earlier["detector"]})
+    return (
+        job.plan.grid,
+        filtering.fit(job.signals, None, plan=job.plan, shared=shared),
+        job.signals,
+    )
 
 
-def _clip(rng: Rng, seconds: int, fs: int) -> tuple[Wave, probes.Truth]:
-    kind = KINDS[pick(rng, {name: kind.odds for name, kind in KINDS.items()})]
+def _clip(rng: Rng, seconds: int, fs: int) -> tuple[Wave, Targets]:
+    kind = KINDS[pick(rng, {name: kind.sampling_weight for name, kind in KINDS.items()})]
     made = clips.clip(
         rng,
         only_from(kind.database) if kind.database else sources(False),
@@ -120,57 +135,68 @@ def _clip(rng: Rng, seconds: int, fs: int) -> tuple[Wave, probes.Truth]:
         fs,
         snr=kind.snrs and rng.uniform(*kind.snrs),
         family=kind.noise,
-        change=pick(rng, RHYTHMS),
-        signed=kind.signed,
-        hiss=kind.hiss,
+        change=mixed_beats.mix if rng.random() < kind.mixed_beats else pick(rng, RHYTHM_WEIGHTS),
+        with_feature=kind.with_feature,
+        own_noise=kind.own_noise,
         dropouts=DROPOUTS,
         cut_short=kind.cut_short,
     )
-    return made.noisy, probes.truth(made, WAVE_PRICES | {"sign": kind.sign_price}, OVERSHOOT)
+    penalties = WAVE_PENALTIES | {"feature": kind.feature_penalty}
+    return made.noisy, targets_of(made, penalties, OVERSHOOT)
 
 
-def draw(rng: Rng, index: int) -> Batch:
-    shape, moves_templates = TURNS[index % len(TURNS)]
+def draw(earlier: Earlier, rng: Rng, index: int) -> Batch:
+    shape, trains_templates = TURNS[index % len(TURNS)]
     fs, seconds, count = SHAPES[shape]
-    noisy, truths = zip(*(_clip(rng, seconds, fs) for _ in range(count)), strict=True)
-    grid, *given = fitted(np.array(noisy), fs)
-    truth = jax.tree.map(lambda *x: np.array(x), *truths)
-    return Batch(grid, (*given,), truth, moves_templates)
+    noisy, targets = zip(*(_clip(rng, seconds, fs) for _ in range(count)), strict=True)
+    grid, *given = fitted(np.array(noisy), fs, earlier)
+    return Batch(grid, (*given,), jax.tree.map(lambda *x: np.array(x), *targets), trains_templates)
 
 
 def with_templates(weights: Networks, batch: Batch) -> Batch:
-    """Made once for all the uses of a batch, unless their network is to learn from it."""
-    if batch.moves_templates:
+    """Compute a batch's templates once for all its uses, unless their network learns from it."""
+    if batch.trains_templates:
         return batch
     leads = single_leads.split_all(*batch.leads, pairs=weights["pairs"], grid=batch.grid)
     return replace(batch, leads=leads)
 
 
-def _losses(grid: Grid, weights: Networks, lead: Any, truth: probes.Truth) -> Losses:
+def _losses(grid: Grid, weights: Networks, lead: Any, targets: Targets) -> Losses:
     if not isinstance(lead, SplitLead):
         lead = single_leads.split(*lead, pairs=weights["pairs"], grid=grid)
-    error, band = unfused(partial(SplitLead.errors, grid=grid), lead, weights["gains"], truth.clean)
+    error, band = unfused(
+        partial(SplitLead.errors, grid=grid), lead, weights["gains"], targets.clean
+    )
 
     # What a clip loses of its own baseline wander is no harm.
     lag = round(0.05 * grid.fs)
     change = decibels(jnp.mean((error[lag:] - error[:-lag]) ** 2) / 2)
-    harm = 3 * jax.nn.softplus(change + jnp.minimum(truth.snr + 1, UNTOUCHED)) * (truth.snr > 15)
+    harm = (
+        3 * jax.nn.softplus(change + jnp.minimum(targets.snr + 1, UNTOUCHED)) * (targets.snr > 15)
+    )
 
-    at_beats = error[truth.around_beats]
-    shrunk = (at_beats * truth.qrs).sum(-1)
-    bias = jnp.var(truth.is_beat @ at_beats / (truth.is_beat.sum() + 1))
-    beats = 12 * jnp.sum(jnp.clip(shrunk - 0.2, 0, 0.8) ** 2) + 0.4 * decibels(bias + 3e-4)
+    # The error within QRS complexes is far larger in this band, and would hide what is left here.
+    step = round(grid.fs / 64)
+    bends = error[2 * step :] - 2 * error[step:-step] + error[: -2 * step]
+    between = targets.between_beats[step:-step]
+    high_band = HIGH_BAND_WEIGHT * decibels(between @ bends**2 / (6 * between.sum() + 1))
 
-    lost = (error * truth.wave).reshape(len(truth.worth), -1).sum(-1)
-    waves = truth.worth @ jnp.clip(lost - 0.02, 0, 1.2)
-    signs = truth.sign_worth * jnp.clip(error @ truth.sign, -truth.overshoot, 1.5)
-    weighted = truth.emphasis @ error**2 / (truth.emphasis @ lead.valid + 1e-6)
-    return Losses(decibels(weighted), harm, beats, waves, signs, band)
+    at_beats = error[targets.around_beats]
+    shrunk = (at_beats * targets.qrs).sum(-1)
+    bias = jnp.var(targets.is_beat @ at_beats / (targets.is_beat.sum() + 1))
+    beats = 12 * targets.beat_weight @ jnp.clip(shrunk - 0.2, 0, 0.8) ** 2
+    beats += 0.4 * decibels(bias + 3e-4)
+
+    lost = (error * targets.wave).reshape(len(targets.penalty), -1).sum(-1)
+    waves = targets.penalty @ jnp.clip(lost - 0.02, 0, 1.2)
+    features = targets.feature_penalty * jnp.clip(error @ targets.feature, -targets.overshoot, 1.5)
+    weighted = targets.emphasis @ error**2 / (targets.emphasis @ lead.valid + 1e-6)
+    return Losses(decibels(weighted), high_band, harm, beats, waves, features, band)
 
 
 @gradient_of
 def gradient(weights: Networks, batch: Batch) -> Array:
-    losses = jax.vmap(partial(_losses, batch.grid, weights))(batch.leads, batch.truth)
+    losses = jax.vmap(partial(_losses, batch.grid, weights))(batch.leads, batch.targets)
     return jnp.stack(losses).mean(-1)
 
 
@@ -182,16 +208,16 @@ def _errors(
     return lead.errors(weights["gains"], clean, grid).centred.var()
 
 
-def validate(weights: Networks) -> str:
+def validate(earlier: Earlier, weights: Networks) -> str:
     """The gain in dB at an input of 5 dB on subjects that are held out, by family of noise."""
     (fs, seconds, count), rng = SHAPES[0], np.random.default_rng(0)
-    hearts = [clips.clip(rng, sources(True), seconds, fs).heart for _ in range(2 * count)]
+    ecgs = [clips.clip(rng, sources(True), seconds, fs).ecg for _ in range(2 * count)]
     report = []
     for name, family in (noises.HELD_OUT | noises.FITTED).items():
         errors = []
-        for clean in np.reshape([heart.clean for heart in hearts], (-1, count, fs * seconds)):
+        for clean in np.reshape([ecg.clean for ecg in ecgs], (-1, count, fs * seconds)):
             noise = np.array([unit(family(rng, fs * seconds, fs)) for _ in clean]) * 10 ** (-5 / 20)
-            grid, *given = fitted(clean + noise, fs)
+            grid, *given = fitted(clean + noise, fs, earlier)
             errors += [_errors(*given, clean, weights=weights, grid=grid)]
         report += [f"{name} {-5 - 10 * np.log10(errors).mean():.1f}"]
     return ", ".join(report)
@@ -208,4 +234,8 @@ def start(rng: Rng) -> Networks:
     return {"gains": unet, "pairs": pairs}
 
 
-COURSE = Course(start, draw, gradient, validate, 220_000, 2.5e-3, uses=3, ready=with_templates)
+def training_run(earlier: Earlier) -> TrainingRun:
+    drawn, report = partial(draw, earlier), partial(validate, earlier)
+    return TrainingRun(
+        start, drawn, gradient, report, 220_000, 2.5e-3, uses=3, prepare=with_templates
+    )

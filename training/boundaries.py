@@ -1,8 +1,8 @@
 """The networks of `delineate`.
 
-Only LUDB has marks on every wave. So a short course on it makes a labeller, which marks the other
+Only LUDB has marks on every wave. So a short run on it makes a labeller, which marks the other
 databases with all their leads at once and is then thrown away. The shipped networks learn from
-both, in one course from a random start.
+both, in one run from a random start.
 """
 
 from collections.abc import Callable
@@ -15,20 +15,20 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float
 
-from ecgjax import learned
-from ecgjax.api import jobs, waves
+from ecgjax.api import waves
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from ecgjax.execution.compiling import stage
 from ecgjax.execution.tiles import tiled
-from ecgjax.methods.bank import CLUES, lead_by_lead
+from ecgjax.methods.bank import CONTEXT_FEATURES, lead_by_lead
 from ecgjax.model import boundaries
 from ecgjax.model.boundaries import MARKS
-from ecgjax.pipeline import delineation, quality
+from ecgjax.pipeline import delineation
 from ecgjax.pipeline.filtering import Fit
 from ecgjax.pipeline.observing import window_of
+from ecgjax.pipeline.plan import Shared
 from training import bank, labels, marked_clips, networks
-from training.descent import Course, Networks, gradient_of
 from training.labels import Clip
+from training.loop import Earlier, Networks, TrainingRun, gradient_of
 from training.sources import TWELVE_LEADS
 from training.waves import Rng, pick
 
@@ -45,13 +45,26 @@ MARK_WEIGHTS, WAVE_WEIGHTS, KIND_WEIGHT = (
 INVENTED = np.array([2, 1, 1])  # times the weight, for a wave that is not there
 
 Pool = dict[str, list[labels.Labelled]]
-# How often a clip comes from each database, and whether it is remade from that record's cycles.
-LABELLER_ODDS = {"ludb": 70, "remade ludb": 15, "atrial": 8, "mitdb": 7}
-ODDS = {"ludb": 34, "atrial": 17, "ptbxl": 6, "chapman": 7, "mitdb": 9, "qtdb": 4, "cudb": 2}
-ODDS |= {"remade ludb": 19, "remade ptbxl": 3, "remade chapman": 3, "remade qtdb": 2}
-ODDS |= {"remade mitdb": 1, "remade atrial": 5}
-DECAY = 0.1  # of the weights; more than elsewhere, since few hearts are marked
-DONORS = {"ludb": 5, "mitdb": 4, "qtdb": 1}  # of the ventricular beats in remade hearts
+# How often a clip comes from each database, and whether it is assembled from that record's cycles.
+LABELLER_WEIGHTS = {"ludb": 70, "assembled ludb": 15, "atrial": 8, "mitdb": 7}
+DATABASE_WEIGHTS = {
+    "ludb": 34,
+    "atrial": 17,
+    "ptbxl": 6,
+    "chapman": 7,
+    "mitdb": 9,
+    "qtdb": 4,
+    "cudb": 2,
+}
+DATABASE_WEIGHTS |= {
+    "assembled ludb": 19,
+    "assembled ptbxl": 3,
+    "assembled chapman": 3,
+    "assembled qtdb": 2,
+}
+DATABASE_WEIGHTS |= {"assembled mitdb": 1, "assembled atrial": 5}
+DECAY = 0.1  # of the weights; more than elsewhere, since few records are marked
+DONOR_WEIGHTS = {"ludb": 5, "mitdb": 4, "qtdb": 1}  # of the ventricular beats in assembled ECGs
 
 
 class Batch(NamedTuple):
@@ -72,18 +85,20 @@ def _seen(
     return jax.tree.map(lambda x: x[0], delineation.seen(leads, rows, grid))
 
 
-def _clip(rng: Rng, pool: Pool, odds: dict[str, int], seconds: int, fs: int) -> tuple[Clip, bool]:
-    """And whether all its beats are labelled."""
+def _clip(
+    rng: Rng, pool: Pool, databases: dict[str, int], seconds: int, fs: int
+) -> tuple[Clip, bool]:
+    """A clip, and whether all its beats are labelled."""
 
     def any_of(database: str) -> labels.Labelled:
-        # Twelve leads teach more than one, though not as much as twelve hearts.
-        worth = np.sqrt([len(record.leads) for record in pool[database]])
-        return pool[database][rng.choice(worth.size, p=worth / worth.sum())]
+        # Twelve leads teach more than one, though not as much as twelve records.
+        weight = np.sqrt([len(record.leads) for record in pool[database]])
+        return pool[database][rng.choice(weight.size, p=weight / weight.sum())]
 
-    *remade, database = pick(rng, odds).split()
-    for _ in range(MOST_TRIES if remade else 0):
-        record, donor = any_of(database), any_of(pick(rng, DONORS))
-        if made := marked_clips.remade(rng, record, donor, seconds, fs):
+    *assembled, database = pick(rng, databases).split()
+    for _ in range(MOST_TRIES if assembled else 0):
+        record, donor = any_of(database), any_of(pick(rng, DONOR_WEIGHTS))
+        if made := marked_clips.assembled(rng, record, donor, seconds, fs):
             return made, True
     record = any_of(database)
     return marked_clips.recorded(rng, record, seconds, fs), record.complete
@@ -100,21 +115,25 @@ def _of_detected(clip: Clip, complete: bool, position: np.ndarray, fs: float) ->
     return [marks, present, odd]
 
 
-def draw(pool: Pool, odds: dict[str, int], rng: Rng, index: int) -> Batch:
+def draw(earlier: Earlier, pool: Pool, databases: dict[str, int], rng: Rng, index: int) -> Batch:
     fs, seconds, count = SHAPES[index % len(SHAPES)]
     if seconds > 10:  # the other records are too short
-        odds = {
-            name: n for name, n in odds.items() if name not in ("ludb", "atrial", *TWELVE_LEADS)
+        databases = {
+            name: n
+            for name, n in databases.items()
+            if name not in ("ludb", "atrial", *TWELVE_LEADS)
         }
-    clips, complete = zip(*(_clip(rng, pool, odds, seconds, fs) for _ in range(count)), strict=True)
-    grid, model, rows = bank.fitted(np.array([clip.samples for clip in clips]), fs)
+    clips, complete = zip(
+        *(_clip(rng, pool, databases, seconds, fs) for _ in range(count)), strict=True
+    )
+    grid, model, rows = bank.fitted(np.array([clip.samples for clip in clips]), fs, earlier)
     position, used = np.asarray(model.observed.beats.position), model.observed.beats.used
     found = map(partial(_of_detected, fs=fs), clips, complete, position)
     marks, present, odd = (np.float32(x) for x in zip(*found, strict=True))
     # Leads that share their beats have them anywhere in the QRS.
     moved = rng.normal(0, 0.015 * fs, (count, 1)) * (rng.random((count, 1)) < 0.4)
     position = np.float32((position + moved) / grid.stride)
-    seen = _seen(model, rows, position, denoiser=learned.shipped("bank"), grid=grid)
+    seen = _seen(model, rows, position, denoiser=earlier["bank"], grid=grid)
     return Batch(seen, position, used, marks / grid.stride, present, odd)
 
 
@@ -139,23 +158,21 @@ def gradient(weights: Networks, batch: Batch) -> Array:
     return jax.vmap(partial(_losses, weights))(batch).mean(0)
 
 
-@cache
-def _held_out(name: str) -> list[Batch]:
-    pool = labels.pool(held_out=True)
-    return [draw(pool, {name: 1}, np.random.default_rng(n), n % 4) for n in range(12)]
+def validator(earlier: Earlier) -> Callable[[Networks], str]:
+    @cache
+    def batches(name: str) -> list[Batch]:
+        drawn = partial(draw, earlier, labels.pool(held_out=True), {name: 1})
+        return [drawn(np.random.default_rng(n), n % 4) for n in range(12)]
 
+    def loss(weights: Networks, name: str) -> np.ndarray:
+        return np.mean([gradient(weights, batch)[0] for batch in batches(name)], 0, float).round(3)
 
-def validate(weights: Networks) -> str:
-    def loss(name: str) -> np.ndarray:
-        return np.mean([gradient(weights, batch)[0] for batch in _held_out(name)], 0, float).round(
-            3
-        )
-
-    return ", ".join(f"{name} {loss(name)}" for name in ("ludb", "remade ludb", "mitdb"))
+    names = "ludb", "assembled ludb", "mitdb"
+    return lambda weights: ", ".join(f"{name} {loss(weights, name)}" for name in names)
 
 
 def start(rng: Rng) -> Networks:
-    inputs, outputs = 5 * FRAME + CLUES + 1, boundaries.TRAITS + FRAME * len(MARKS)
+    inputs, outputs = 5 * FRAME + CONTEXT_FEATURES + 1, boundaries.TRAITS + FRAME * len(MARKS)
     levels = [(56, 3, 1, 2), (64, 3, 2, 2), (48, 3, 1, 1)]
     own, width = 16, 32
     sizes = {"own": (2 * (boundaries.TRAITS + 5), own), "vote": (own, 1)}
@@ -167,16 +184,9 @@ def start(rng: Rng) -> Networks:
     return {"marks": networks.new_unet(rng, inputs, outputs, 3, levels), "kinds": kinds}
 
 
-def labeller_course() -> Course:
-    drawn = partial(draw, labels.pool(), LABELLER_ODDS)
-    return Course(start, drawn, gradient, validate, steps=3_000, rate=4e-3, decay=DECAY, uses=3)
-
-
-def marked_by(labeller: Networks, leads: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
-    """A `labels.Marker`: `delineate` with these networks in place of the shipped ones."""
-    job = waves.prepare(leads, fs, {"lead_axis": 0})
-    shared = jobs.shared_by(job.plan, None, *quality.NETWORKS)
-    shared = shared._replace(weights=shared.weights | {"boundaries": labeller})
+def marked_by(weights: Earlier, leads: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
+    """A `labels.Marker`: `delineate` with these weights in place of the shipped ones."""
+    job, shared = waves.prepare(leads, fs, {"lead_axis": 0}), Shared(None, weights)
     delineate = tiled(delineation.delineate, job.plan.load)
     outputs = delineate(job.signals, None, plan=job.plan, shared=shared)
     found = waves.joined(job, *jax.device_get(outputs)).waves
@@ -185,12 +195,13 @@ def marked_by(labeller: Networks, leads: np.ndarray, fs: float) -> tuple[np.ndar
     return np.int64(found.beat[marked]), marks
 
 
-def course(labeller: Networks) -> Course:
-    marked = labels.pool(partial(marked_by, labeller))
+def train(run: Callable[..., Networks], earlier: Earlier) -> Networks:
+    def on(pool: Pool, databases: dict[str, int], steps: int) -> TrainingRun:
+        drawn = partial(draw, earlier, pool, databases)
+        return TrainingRun(start, drawn, gradient, validator(earlier), steps, 4e-3, DECAY, uses=3)
+
+    labeller = run(on(labels.pool(), LABELLER_WEIGHTS, 3_000), "labeller")
+    marked = labels.pool(partial(marked_by, earlier | {"boundaries": labeller}))
     # A trial's labeller may find no beat in a whole database.
-    drawn = partial(draw, {name: marked[name] or x for name, x in labels.pool().items()}, ODDS)
-    return Course(start, drawn, gradient, validate, steps=16_000, rate=4e-3, decay=DECAY, uses=3)
-
-
-def train(run: Callable[..., Networks]) -> Networks:
-    return run(course(run(labeller_course(), "labeller")))
+    pool = {name: marked[name] or unmarked for name, unmarked in labels.pool().items()}
+    return run(on(pool, DATABASE_WEIGHTS, 16_000))

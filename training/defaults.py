@@ -9,10 +9,10 @@ import numpy as np
 
 import ecgjax
 from ecgjax import methods
-from ecgjax.api import jobs
+from ecgjax.api import arguments, jobs
 from ecgjax.api.tuning import Descent, tune_rows
 from ecgjax.filters.params import Params, ranges
-from training import hearts, noises
+from training import clean_clips, noises
 from training.sources import sources
 from training.waves import unit
 
@@ -41,7 +41,9 @@ START = {
 def clips(shape: tuple[int, int, int], kinds: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Clean and noisy. Ectopic beats are among them, or a rigid template would come out best."""
     (fs, seconds, count), rng = shape, np.random.default_rng(0)
-    clean = [hearts.heart(rng, sources(False), seconds, fs, -15, True).clean for _ in range(count)]
+    clean = [
+        clean_clips.any_ecg(rng, sources(False), seconds, fs, -15, True).clean for _ in range(count)
+    ]
     added = [
         unit(noises.FITTED[rng.choice(kinds)](rng, seconds * fs, fs)) / 10 ** (snr / 20)
         for snr in rng.uniform(*SNRS, count)

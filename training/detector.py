@@ -11,18 +11,18 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Complex, Float
 
-from ecgjax.beats.evidence import first_look, second_look
+from ecgjax.beats.evidence import first_pass, second_pass
 from ecgjax.conditioning.baseline import condition
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from ecgjax.execution.compiling import stage
 from ecgjax.execution.hints import unfused
-from training import clips, hearts, networks, noises
-from training.descent import Course, Networks, gradient_of
+from training import clips, mixed_beats, networks, noises, rhythms
+from training.loop import Earlier, Networks, TrainingRun, gradient_of
 from training.sources import only_from, sources
 from training.waves import Rng, bumps, pick, unit
 
 SHAPES = ((250, 10, 32), (128, 30, 10), (360, 10, 32))  # rate, seconds, clips
-LOOK_WEIGHTS = np.array([40, 100])  # in the loss: of the first look and of the second
+PASS_WEIGHTS = np.array([40, 100])  # in the loss: of the first pass and of the second
 
 
 def start(rng: Rng) -> Networks:
@@ -45,10 +45,10 @@ class Batch:
 
 
 def _losses(grid: Grid, weights: Networks, spectrum: Array, valid: Array, target: Array) -> Array:
-    first = first_look(weights["first"], spectrum, valid, grid)
-    both = jnp.stack([first.log_odds, second_look(weights["second"], first)])
+    first = first_pass(weights["first"], spectrum, valid, grid)
+    both = jnp.stack([first.log_odds, second_pass(weights["second"], first)])
     errors = optax.sigmoid_binary_cross_entropy(both, target[None])
-    return LOOK_WEIGHTS * (errors * jnp.repeat(grid.at_frames(valid), FRAME)).mean(-1)
+    return PASS_WEIGHTS * (errors * jnp.repeat(grid.at_frames(valid), FRAME)).mean(-1)
 
 
 @gradient_of
@@ -71,31 +71,40 @@ def _made(snrs: tuple[float, float], rng: Rng, seconds: int, fs: int, **how: Any
     return clips.clip(rng, sources(False), seconds, fs, True, rng.uniform(*snrs), **how)
 
 
-def _drowned_arrhythmia(rng: Rng, seconds: int, fs: int) -> clips.Clip:
+def _arrhythmia_in_heavy_noise(rng: Rng, seconds: int, fs: int) -> clips.Clip:
     pool = only_from("mitdb")
-    family = noises.FITTED[pick(rng, {"white": 3, "em": 4, "ma": 2, "leftover": 1, "shaped": 1})]
+    family = noises.FITTED[pick(rng, {"white": 3, "em": 4, "ma": 2, "residual": 1, "shaped": 1})]
     return clips.clip(rng, pool, seconds, fs, True, rng.uniform(-8, 1), lambda *x: unit(family(*x)))
 
 
-WIDE = partial(noises.any_noise, odds=noises.WIDER)
-# Most clips are soon easy. Lone beats look like knocks until they are taught, and a fast and even
-# heart like a machine's pulses.
-ODDS = {
-    _any_clip: 16,
-    partial(_made, (-5, 4)): 18,
-    partial(_made, (-3, 5), family=WIDE): 22,
-    _drowned_arrhythmia: 24,
-    partial(_made, (0, 35), family=WIDE, change=hearts.nearly_still): 7,
-    partial(_made, (0, 15), change=hearts.racing): 7,
-    partial(_made, (15, 60), change=hearts.racing): 6,
+def _mixed_arrhythmia(rng: Rng, seconds: int, fs: int) -> clips.Clip:
+    """Recorded ventricular beats, in leads that are noisier than those of the other clips."""
+    pool, snr = only_from("mitdb"), rng.uniform(15, 50)
+    return clips.clip(rng, pool, seconds, fs, True, snr, change=mixed_beats.mix, own_noise=-4)
+
+
+BROAD = partial(noises.any_noise, weights=noises.BROADER_WEIGHTS)
+# Most clips are soon easy, so the hard kinds have most of the sampling weight. Without examples, a
+# lone beat is taken for an artefact, a small one for a P wave, and a fast rhythm for a machine.
+KIND_WEIGHTS = {
+    _any_clip: 14,
+    partial(_made, (-5, 4)): 16,
+    partial(_made, (-3, 5), family=BROAD): 26,
+    _arrhythmia_in_heavy_noise: 22,
+    partial(_made, (0, 35), family=BROAD, change=rhythms.near_asystole): 6,
+    partial(_made, (0, 15), change=rhythms.tachycardia): 8,
+    partial(_made, (15, 60), change=rhythms.tachycardia): 5,
+    partial(_made, (0, 15), family=BROAD, change=mixed_beats.mix): 8,
+    partial(_made, (15, 50), change=mixed_beats.mix): 13,
+    _mixed_arrhythmia: 8,
 }
 
 
-def draw(odds: dict[Callable[..., clips.Clip], int], rng: Rng, index: int) -> Batch:
+def draw(kinds: dict[Callable[..., clips.Clip], int], rng: Rng, index: int) -> Batch:
     fs, seconds, count = SHAPES[index % len(SHAPES)]
-    batch, grid = [pick(rng, odds)(rng, seconds, fs) for _ in range(count)], Grid(fs * seconds, fs)
+    batch, grid = [pick(rng, kinds)(rng, seconds, fs) for _ in range(count)], Grid(fs * seconds, fs)
     # Wide enough to forgive a label that was placed on another lead.
-    targets = [bumps(grid.core, one.heart.beats * CORE_RATE / fs, 2.5) for one in batch]
+    targets = [bumps(grid.core, one.ecg.beats * CORE_RATE / fs, 2.5) for one in batch]
     leads = _conditioned(np.array([one.noisy for one in batch]), grid=grid)
     return Batch(grid, *leads, jnp.minimum(np.array(targets), 1))
 
@@ -106,4 +115,5 @@ def validate(weights: Networks) -> str:
     return f"loss {np.round(np.mean(losses, 0), 3)}"
 
 
-COURSE = Course(start, partial(draw, ODDS), gradient, validate, 40_000, 4e-3, uses=2)
+def training_run(_: Earlier) -> TrainingRun:
+    return TrainingRun(start, partial(draw, KIND_WEIGHTS), gradient, validate, 40_000, 4e-3, uses=2)

@@ -1,15 +1,15 @@
-"""Clips of labelled records, as they are or remade, through a recorder and with noise."""
+"""Clips of labelled records, as they are or assembled, through a recorder and with noise."""
 
 import numpy as np
 
 from ecgjax.model.boundaries import MARKS, WAVE_OF, WAVES
-from training import cycles, hearts, noises, remade_hearts
+from training import assembled_ecgs, cycles, noises, rhythms
 from training.labels import QRS, Clip, Labelled, P, in_fibrillation
 from training.sources import sources
 from training.waves import Rng, filtered, pick, stretch, unit
 
 SPARE = 1.3  # times a clip's length is made, since its start is cut off and its pace changed
-NOISES = {"none": 30, "any": 40, "real": 15, "hiss": 15}
+NOISE_WEIGHTS = {"none": 30, "any": 40, "real": 15, "muscle": 15}
 FIBRILLATING = 0.05  # the share of all clips
 WARPED = 0.55  # the share of the recorded clips
 # How far the logarithm of a stretch's length then varies, by the mark that it starts at.
@@ -22,7 +22,7 @@ def recorded(rng: Rng, record: Labelled, seconds: int, fs: int) -> Clip:
     return _finished(rng, made, seconds, fs, record.fs)
 
 
-def remade(rng: Rng, record: Labelled, donor: Labelled, seconds: int, fs: int) -> Clip | None:
+def assembled(rng: Rng, record: Labelled, donor: Labelled, seconds: int, fs: int) -> Clip | None:
     """Ventricular beats come from the donor. None if either has too few cycles with marks."""
     own, foreign = (
         [*cycles.cut(_lead(rng, x, round(length * x.fs)), x.fs)]
@@ -32,7 +32,7 @@ def remade(rng: Rng, record: Labelled, donor: Labelled, seconds: int, fs: int) -
     if len(own) < 2 or not foreign:
         return None
     foreign = [cycle for cycle in foreign if cycle.odd == 1] or foreign
-    made = remade_hearts.heart(rng, own, foreign, SPARE * seconds)
+    made = assembled_ecgs.assembled(rng, own, foreign, SPARE * seconds)
     return _finished(rng, made, seconds, fs, cycles.RATE)
 
 
@@ -59,7 +59,7 @@ def _lead(rng: Rng, record: Labelled, length: int) -> Clip:
 
 
 def _warped(rng: Rng, made: Clip) -> Clip:
-    """With other intervals and another pace, or the few marked hearts would be learnt by heart."""
+    """With other intervals and another pace, or the few marked records would be memorised."""
     knots, last = made.marks[:, [*map(MARKS.index, SPREADS)]], made.samples.size - 1
     pace = np.exp(np.clip(rng.normal(size=len(SPREADS)), -2, 2) * [*SPREADS.values()])
     known = (knots > 0) & (knots < last)
@@ -96,7 +96,7 @@ def _resampled(rng: Rng, made: Clip, length: int, step: float) -> Clip:
 def _with_fibrillation(rng: Rng, made: Clip, fs: int) -> Clip:
     """From `cudb` alone, whose other beats have no marks, a network learns to pass those over."""
     level = made.samples - np.nanmedian(made.samples)
-    samples, where = hearts.fibrillating(rng, np.nan_to_num(level), fs, sources(False))
+    samples, where = rhythms.fibrillating(rng, np.nan_to_num(level), fs, sources(False))
     samples = np.where(np.isnan(level), np.nan, samples)
     places = np.flatnonzero(where)[:: fs // 5]
     apart = np.abs(made.beats[:, None] - places).min(-1, initial=np.inf) / fs
@@ -120,9 +120,9 @@ def _with_noise(rng: Rng, made: Clip, fs: int) -> Clip:
     size = filtered(samples, fs, 0.5, 1e4)[recorded].std() + 1e-6
     noise = {
         "none": lambda: np.zeros(samples.size),
-        "any": lambda: noises.any_noise(rng, samples.size, fs, noises.WIDER),
-        "real": lambda: unit(noises.leftover(rng, samples.size, fs)),
-        "hiss": lambda: noises.hiss(rng, samples.size, fs),
-    }[pick(rng, NOISES)]()
+        "any": lambda: noises.any_noise(rng, samples.size, fs, noises.BROADER_WEIGHTS),
+        "real": lambda: unit(noises.residual(rng, samples.size, fs)),
+        "muscle": lambda: noises.muscle(rng, samples.size, fs),
+    }[pick(rng, NOISE_WEIGHTS)]()
     noisy = samples / size * rng.choice([-1, 1]) + noise * 10 ** (-rng.uniform(2, 22) / 20)
     return made._replace(samples=np.where(recorded, noisy, np.nan).astype(np.float32))

@@ -38,7 +38,7 @@ def power_law(rng: Rng, length: int, fs: float, exponent: float | None = None) -
 
 
 def shaped(rng: Rng, length: int, fs: float) -> Wave:
-    """A hill in the spectrum, anywhere, of any width and steepness, with ripples on it."""
+    """Band-limited noise of any centre, width and roll-off, with ripple in its spectrum."""
     octave = _octaves(length, fs)
     centre, reach = rng.uniform(-0.3, np.log2(fs / 2.5)), rng.uniform(0.05, 1.8)
     left, right = rng.uniform(0.8, 4.5, 2)
@@ -49,7 +49,7 @@ def shaped(rng: Rng, length: int, fs: float) -> Wave:
 
 
 def periodic(rng: Rng, length: int, fs: float) -> Wave:
-    """Steps, pumps and motors."""
+    """Periodic interference, as from walking, pumps and motors."""
     hertz = log_uniform(rng, *((0.9, 3.5) if rng.random() < 0.6 else (3.5, 25)))
     return oscillation(rng, length, fs, hertz, log_uniform(rng, 0.004, 0.15), rng.integers(1, 7))
 
@@ -64,11 +64,11 @@ def tones(rng: Rng, length: int, fs: float) -> Wave:
     return sum(h * np.sin(k * angle + rng.uniform(0, 7)) for k, h in enumerate(heights, 1))
 
 
-def shots(rng: Rng, length: int, fs: float) -> Wave:
+def impulses(rng: Rng, length: int, fs: float) -> Wave:
     """Events at random times: glitches, motor units, knocks and electrode pops."""
     count = 1 + rng.poisson(log_uniform(rng, 0.15, 40) * length / fs)
-    impulses = np.zeros(length, np.float32)
-    impulses[rng.integers(length, size=count)] = rng.normal(rng.choice([0, 0, 2]), 1, count)
+    events = np.zeros(length, np.float32)
+    events[rng.integers(length, size=count)] = rng.normal(rng.choice([0, 0, 2]), 1, count)
     s = 2j * np.pi * fft.rfftfreq(length, 1 / fs).astype(np.float32)
     rise, fall = log_uniform(rng, 0.001, 0.08), log_uniform(rng, 0.05, 2)
     response = {
@@ -77,13 +77,13 @@ def shots(rng: Rng, length: int, fs: float) -> Wave:
         "knock": lambda: s * rise / (1 + s * rise * rng.uniform(0.3, 2) + (s * rise) ** 2),
         "bump": lambda: np.exp((s * fall / 5) ** 2 / 2),
     }[pick(rng, {"spike": 2, "pop": 4, "knock": 2, "bump": 1.5})]()
-    return fft.irfft(fft.rfft(impulses) * response, length)
+    return fft.irfft(fft.rfft(events) * response, length)
 
 
-def jolts(rng: Rng, length: int, fs: float) -> Wave:
+def transients(rng: Rng, length: int, fs: float) -> Wave:
     """An electrode that slips once or twice in an otherwise quiet lead: a step, a plateau, a swing
     or a crackle, as a high-pass with or without a lag leaves it."""
-    margin = round(1.5 * fs)  # so that a jolt may begin before the clip, or end after it
+    margin = round(1.5 * fs)  # so that a transient may begin before the clip, or end after it
     size = fft.next_fast_len(length + 2 * margin, True)
     time, wave = (np.arange(size, dtype=np.float32) - margin) / fs, np.zeros(size, np.float32)
     for _ in range(1 + rng.poisson(length / fs / 12)):
@@ -115,7 +115,7 @@ def motion(rng: Rng, length: int, fs: float) -> Wave:
     return filtered(white, fs, low, low + log_uniform(rng, 1, 12), rng.integers(1, 6))
 
 
-def hiss(rng: Rng, length: int, fs: float, lowest: float = 5) -> Wave:
+def muscle(rng: Rng, length: int, fs: float, lowest: float = 5) -> Wave:
     """Tense muscles: a broad band above the P and T waves."""
     low = log_uniform(rng, lowest, min(35, fs / 6))
     white = rng.standard_normal(length, np.float32)
@@ -124,8 +124,8 @@ def hiss(rng: Rng, length: int, fs: float, lowest: float = 5) -> Wave:
 
 def gliding(rng: Rng, length: int, fs: float) -> Wave:
     """A machine that speeds up and slows down."""
-    hertz, wobble = log_uniform(rng, 5, fs / 4), log_uniform(rng, 0.02, 0.7)
-    return oscillation(rng, length, fs, hertz, wobble, rng.integers(1, 4))
+    hertz, jitter = log_uniform(rng, 5, fs / 4), log_uniform(rng, 0.02, 0.7)
+    return oscillation(rng, length, fs, hertz, jitter, rng.integers(1, 4))
 
 
 def pulses(rng: Rng, length: int, fs: float) -> Wave:
@@ -152,15 +152,16 @@ def nstdb(rng: Rng, length: int, fs: float, kind: str) -> Wave:
     return noise[:: rng.choice([1, 1, 1, -1])] * rng.choice([-1, 1])
 
 
-def leftover(rng: Rng, length: int, fs: float) -> Wave:
-    rows, step = sources.leftovers(), 500 / fs * np.exp(rng.normal(0, 0.2))
+def residual(rng: Rng, length: int, fs: float) -> Wave:
+    """Recorded noise: what is left of noisy clinical leads once their mean beat is removed."""
+    rows, step = sources.residuals(), 500 / fs * np.exp(rng.normal(0, 0.2))
     chosen = rng.integers(len(rows), size=int(length * step / 3500) + 2)
     joined = np.concatenate([rows[i][:: rng.choice([1, -1])] * rng.choice([1, -1]) for i in chosen])
     return stretch(joined, rng.integers(3000), length, step)[0]
 
 
-def disguised(rng: Rng, noise: Wave, fs: float) -> Wave:
-    """Through a mild filter of random gain and phase, or a long course learns it by heart."""
+def randomly_filtered(rng: Rng, noise: Wave, fs: float) -> Wave:
+    """Apply a mild filter of random gain and phase, or a long run would memorise it."""
     octave, knots = _octaves(noise.size, fs), np.arange(-3, 10)
     gain, turn = (
         np.interp(octave, knots, np.cumsum(rng.normal(0, spread, knots.size)))
@@ -185,30 +186,37 @@ FITTED: dict[str, Family] = {
     "white": partial(power_law, exponent=0),
     "pink": partial(power_law, exponent=1),
     **{kind: partial(nstdb, kind=kind) for kind in ("ma", "em", "bw")},
-    **{f.__name__: f for f in (power_law, shaped, periodic, tones, shots, leftover)},
-    **{f.__name__: f for f in (motion, gliding, pulses, hiss, jolts)},
+    **{f.__name__: f for f in (power_law, shaped, periodic, tones, impulses, residual)},
+    **{f.__name__: f for f in (motion, gliding, pulses, muscle, transients)},
 }
-ODDS = {"white": 6, "pink": 5, "ma": 12, "em": 15, "bw": 4, "power_law": 3}
-ODDS |= {"shaped": 24, "periodic": 9, "tones": 5, "shots": 6, "leftover": 11}
-WIDER = ODDS | {"shaped": 19, "periodic": 11, "shots": 8, "motion": 10, "gliding": 4, "pulses": 4}
+FAMILY_WEIGHTS = {"white": 6, "pink": 5, "ma": 12, "em": 15, "bw": 4, "power_law": 3}
+FAMILY_WEIGHTS |= {"shaped": 24, "periodic": 9, "tones": 5, "impulses": 6, "residual": 11}
+BROADER_WEIGHTS = FAMILY_WEIGHTS | {
+    "shaped": 19,
+    "periodic": 11,
+    "impulses": 8,
+    "motion": 10,
+    "gliding": 4,
+    "pulses": 4,
+}
 HELD_OUT: dict[str, Family] = {"sweep": sweep, "telegraph": telegraph}
 
 
 def any_noise(
-    rng: Rng, length: int, fs: float, odds: dict[str, int] = ODDS, varied: bool = False
+    rng: Rng, length: int, fs: float, weights: dict[str, int] = FAMILY_WEIGHTS, varied: bool = False
 ) -> Wave:
-    one = partial(_coming_and_going, rng, length, fs, odds, varied)
+    one = partial(_nonstationary, rng, length, fs, weights, varied)
     noise = one()
     while rng.random() < 0.27:
         noise += one() * log_uniform(rng, 0.1, 1)
     return noise / max(noise[noise != 0].std(), 0.3) if noise.any() else noise
 
 
-def _coming_and_going(rng: Rng, length: int, fs: float, odds: dict[str, int], varied: bool) -> Wave:
-    family = pick(rng, odds)
+def _nonstationary(rng: Rng, length: int, fs: float, weights: dict[str, int], varied: bool) -> Wave:
+    family = pick(rng, weights)
     noise, seconds = unit(FITTED[family](rng, length, fs)), length / fs
-    if varied and family in ("ma", "em", "bw", "leftover"):
-        noise = unit(disguised(rng, noise, fs))
+    if varied and family in ("ma", "em", "bw", "residual"):
+        noise = unit(randomly_filtered(rng, noise, fs))
         if rng.random() < 0.5:
             noise = unit(noise + rng.uniform(0.2, 0.8) * unit(FITTED[family](rng, length, fs)))
     if rng.random() < (0.6 if family in ("shaped", "periodic", "motion") else 0.12):

@@ -1,7 +1,8 @@
 """The network of `quality`.
 
-Clips with added noise teach it, instant by instant, a step in the SNR and whether there is a heart
-at all. The records of the 2017 Challenge teach it what people called too noisy to read.
+Clips with added noise teach it, for each instant, whether the SNR is high enough, whether the
+denoiser has erased or invented a beat, and whether there is an ECG at all. The records of the 2017
+Challenge teach it what people called too noisy to read.
 """
 
 from functools import cache, partial
@@ -14,28 +15,49 @@ import optax
 from jaxtyping import Array, Bool, Float
 from scipy import ndimage
 
-from ecgjax import learned
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.compiling import stage
 from ecgjax.methods.bank import lead_by_lead
 from ecgjax.pipeline import quality
 from ecgjax.pipeline.filtering import Fit
 from ecgjax.pipeline.observing import window_of
-from training import bank, clips, heartless, hearts, networks, noises
-from training.descent import Course, Networks, gradient_of
+from training import (
+    bank,
+    clips,
+    mixed_beats,
+    networks,
+    noises,
+    non_ecg,
+    rhythms,
+    wrong_beats,
+)
+from training.ecg import Ecg
+from training.loop import Earlier, Networks, TrainingRun, gradient_of
 from training.records import Record, records
-from training.sources import only_from, sources
+from training.sources import Pool, only_from, sources
 from training.waves import Rng, Wave, filtered, log_uniform, pick, stretch
 
 HALF_READABLE = 1.0  # dB; the SNR from 1 to 40 Hz that counts as 0.5
 STEEPNESS = 3.0  # dB; the width of the logistic step around it
 LABELLED_WEIGHT, HEART_WEIGHT = 0.5, 0.3  # in the loss, beside the step in the SNR
+# An instant with a wrong beat counts so many times in the loss. So the quality falls below 0.5
+# wherever the probability of one is more than about the inverse of this.
+WRONG_BEAT_WEIGHT = 40
+MOTION_WEIGHTS = {
+    "em": 12,
+    "motion": 2,
+    "impulses": 2,
+    "transients": 2,
+    "residual": 2,
+    "periodic": 1,
+}
 
 
 class Example(NamedTuple):
     samples: Wave
     readable: Wave  # from 0 to 1
     heart: Wave  # 1 where one shows, however noisy
+    clip: clips.Clip | None = None  # if its clean ECG is known throughout
 
 
 class Batch(NamedTuple):
@@ -43,6 +65,7 @@ class Batch(NamedTuple):
     present: Float[Array, "clips steps"]
     readable: Float[Array, "clips steps"]
     heart: Float[Array, "clips steps"]
+    wrong: Bool[Array, "clips steps"]  # around a beat that is missed, erased or invented
     labelled: Bool[Array, " clips"]  # where `readable` is a whole record's label
 
 
@@ -69,38 +92,56 @@ def _labelled(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
 def _machine(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
     """Spikes that are as even as a heart, and tower over its beats."""
     length = seconds * fs
-    noisy, heart, *_ = clips.clip(rng, sources(held_out), seconds, fs, False, rng.uniform(10, 40))
+    noisy, ecg, *_ = clips.clip(rng, sources(held_out), seconds, fs, False, rng.uniform(10, 40))
     train = noises.spikes(rng, length, fs)
-    train *= heart.height / (np.ptp(filtered(train, fs, 1, 40)) + 1e-9)
+    train *= ecg.height / (np.ptp(filtered(train, fs, 1, 40)) + 1e-9)
     return Example(noisy + log_uniform(rng, 0.9, 12) * train, np.zeros(length), np.zeros(length))
 
 
-def _heartless(rng: Rng, _: bool, seconds: int, fs: int) -> Example:
-    samples = heartless.channel(rng, seconds * fs, fs)
+def _non_ecg(rng: Rng, _: bool, seconds: int, fs: int) -> Example:
+    samples = non_ecg.channel(rng, seconds * fs, fs)
     if rng.random() < 0.2:  # a short recording, which is padded
         samples[int(samples.size * rng.uniform(0.3, 1)) :] = np.nan
     return Example(samples, np.zeros(samples.size), np.zeros(samples.size))
 
 
-def _any_heart(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
+def _any_ecg(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
     return _rated(rng, clips.clip(rng, sources(held_out), seconds, fs), fs)
 
 
-def _racing(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
+def _tachycardia(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
     snr = rng.uniform(12, 60) if rng.random() < 0.4 else None
-    made = clips.clip(rng, sources(held_out), seconds, fs, snr=snr, change=hearts.racing)
+    made = clips.clip(rng, sources(held_out), seconds, fs, snr=snr, change=rhythms.tachycardia)
     return _rated(rng, made, fs)
+
+
+def _in_motion(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
+    """Noise that resembles beats, at the levels at which the denoiser begins to mistake it."""
+    pool = only_from("mitdb", held_out) if rng.random() < 0.5 else sources(held_out)
+    family = partial(noises.any_noise, weights=MOTION_WEIGHTS, varied=rng.random() < 0.5)
+    change = mixed_beats.mix if rng.random() < 0.2 else None
+    made = clips.clip(
+        rng, pool, seconds, fs, False, rng.uniform(-6, 6), family, change, own_noise=-12
+    )
+    return _rated(rng, made, fs, louder_share=0)
+
+
+def _mixed(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
+    snr = rng.uniform(10, 50)
+    return _rated(
+        rng, clips.clip(rng, sources(held_out), seconds, fs, snr=snr, change=mixed_beats.mix), fs
+    )
 
 
 def _paced(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
     """Spikes that tower as a machine's do, but each has its beat."""
-    change = partial(hearts.pace, heights=(1, 12))
+    change = partial(rhythms.pace, heights=(1, 12))
     made = clips.clip(rng, sources(held_out), seconds, fs, snr=rng.uniform(5, 40), change=change)
     return _rated(rng, made, fs)
 
 
-def _smooth_pool(held_out: bool, seconds: int) -> hearts.Pool:
-    """LUDB's recorder has smoothed its hearts so much that they would pass for a machine."""
+def _smooth_pool(held_out: bool, seconds: int) -> Pool:
+    """LUDB's recorder has smoothed its ECGs so much that they would pass for a machine."""
     if seconds > 10:  # the length of its records
         return sources(held_out)
     return only_from("ludb", held_out)
@@ -118,7 +159,7 @@ def _junctional(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
     return _rated(rng, clips.clip(rng, pool, seconds, fs, snr=snr, change=_without_p), fs)
 
 
-def _without_p(rng: Rng, made: hearts.Heart) -> None:
+def _without_p(rng: Rng, made: Ecg) -> None:
     beats, clean = made.beats.astype(int), made.clean
     if made.wave or beats.size < 4:
         return
@@ -131,42 +172,48 @@ def _without_p(rng: Rng, made: hearts.Heart) -> None:
         made.clean = np.resize(loop - np.linspace(loop[0], loop[-1], loop.size), clean.size)
 
 
-def _rated(rng: Rng, made: clips.Clip, fs: int) -> Example:
-    louder = 10 ** rng.uniform(0, 0.8) if rng.random() < 0.3 else 1
+def _rated(rng: Rng, made: clips.Clip, fs: int, louder_share: float = 0.3) -> Example:
+    louder = 10 ** rng.uniform(0, 0.8) if rng.random() < louder_share else 1
     noisy, heart = made.noisy + (louder - 1) * made.noise, np.ones(made.noisy.size)
     power = filtered(louder * made.noise, fs, 1, 40) ** 2
     power = ndimage.uniform_filter1d(ndimage.uniform_filter1d(power, fs), fs // 2)
-    signal_power = filtered(made.heart.clean, fs, 1, 40).var() + 1e-9
+    signal_power = filtered(made.ecg.clean, fs, 1, 40).var() + 1e-9
     snr = -10 * np.log10(np.maximum(power, 1e-6) / signal_power)
     if rng.random() < 0.18:  # the lead is off, for some seconds or throughout
         first = rng.uniform(-2, 0.8) * noisy.size / fs
         off = slice(max(int(first * fs), 0), int(max(first + rng.uniform(3, 20), 0) * fs) or None)
-        noise = noises.any_noise(rng, noisy.size, fs, noises.WIDER) * 10 ** rng.uniform(-1.5, 0.5)
+        noise = noises.any_noise(rng, noisy.size, fs, noises.BROADER_WEIGHTS) * 10 ** rng.uniform(
+            -1.5, 0.5
+        )
         noisy[off], heart[off] = noise[off], 0
-    return Example(noisy, heart / (1 + np.exp((HALF_READABLE - snr) / STEEPNESS)), heart)
+    readable = heart / (1 + np.exp((HALF_READABLE - snr) / STEEPNESS))
+    return Example(noisy, readable, heart, made if heart.all() else None)
 
 
-KINDS = {"any heart": _any_heart, "racing": _racing, "paced": _paced, "smooth": _smooth}
-KINDS |= {"junctional": _junctional, "machine": _machine, "heartless": _heartless}
-ODDS = {"any heart": 48, "racing": 11, "paced": 5, "smooth": 7, "junctional": 8}
-ODDS |= {"machine": 6, "heartless": 18}
+KIND_WEIGHTS = {_any_ecg: 42, _in_motion: 26, _mixed: 5, _tachycardia: 17, _paced: 5, _smooth: 7}
+KIND_WEIGHTS |= {_junctional: 8, _machine: 6, _non_ecg: 18}
 
 
 @stage
-def _features(model: Fit, noisy: Array, *, denoiser: Networks, grid: Grid) -> tuple[Array, Array]:
+def _features(
+    model: Fit, noisy: Array, *, denoiser: Networks, grid: Grid
+) -> tuple[Array, Array, Array]:
+    """The network's inputs, which of its steps were recorded, and the denoised signal."""
     window = window_of(model.observed, noisy)
     present = grid.at_frames(window.valid[0])[:: quality.PATCH]
     leads = lead_by_lead(denoiser, model.fitted, window, grid)
-    return quality.features(model.fitted, leads, window, grid)[0], present
+    estimate = jax.tree.map(lambda x: x[0], leads[1])
+    denoised = model.observed.scale[0] * model.fitted.size[0] * estimate.signal(grid)
+    return quality.features(model.fitted, leads, window, grid)[0], present, denoised
 
 
-def draw(rng: Rng, index: int, held_out: bool = False) -> Batch:
+def draw(earlier: Earlier, rng: Rng, index: int, held_out: bool = False) -> Batch:
     fs, seconds, count = bank.SHAPES[index % len(bank.SHAPES)]
     labelled = np.arange(count) < (count // 2 if seconds > 10 else count // 8)
-    kinds = [_labelled if flag else KINDS[pick(rng, ODDS)] for flag in labelled]
-    examples = [kind(rng, held_out, seconds, fs) for kind in kinds]
-    noisy, readable, heart = (np.array(x, np.float32) for x in zip(*examples, strict=True))
-    grid, model, rows = bank.fitted(noisy, fs)
+    kinds = [_labelled if flag else pick(rng, KIND_WEIGHTS) for flag in labelled]
+    *signals, made = zip(*(kind(rng, held_out, seconds, fs) for kind in kinds), strict=True)
+    noisy, readable, heart = (np.array(x, np.float32) for x in signals)
+    grid, model, rows = bank.fitted(noisy, fs, earlier)
     # A lead that is off is given the beats of the leads beside it, in half of the cases.
     borrows = ~heart.any(-1) & (rng.random(count) < 0.5)
     source = np.where(borrows, count - 1, np.arange(count))
@@ -174,10 +221,14 @@ def draw(rng: Rng, index: int, held_out: bool = False) -> Batch:
         lambda x: np.asarray(x)[source], (model.observed.beats, model.observed.status)
     )
     model = model._replace(observed=model.observed._replace(beats=beats, status=status))
-    features, present = _features(model, rows, denoiser=learned.shipped("bank"), grid=grid)
+    features, present, denoised = _features(model, rows, denoiser=earlier["bank"], grid=grid)
     steps = (np.arange(present.shape[1]) + 0.5) * fs / quality.STEP_RATE
     targets = (x.take(steps.astype(int), -1, mode="clip") for x in (readable, heart))
-    return Batch(features, present, *targets, labelled)
+    wrong = np.zeros(present.shape, bool)
+    for row, clip, output, peaks in zip(wrong, made, np.asarray(denoised), beats.peak, strict=True):
+        if clip is not None:
+            row[:] = wrong_beats.around(steps, clip, output, peaks[peaks >= 0])
+    return Batch(features, present, *targets, wrong, labelled)
 
 
 @gradient_of
@@ -189,22 +240,25 @@ def gradient(weights: Networks, batch: Batch) -> Array:
 
     cross_entropy = optax.sigmoid_binary_cross_entropy
     by_instant = mean(cross_entropy(odds, batch.readable)) @ ~batch.labelled
+    of_beats = WRONG_BEAT_WEIGHT * mean(batch.wrong * jax.nn.softplus(odds)).sum()
     of_heart = mean(cross_entropy(heart, batch.heart)) @ ~batch.labelled
     whole = 10 * (mean(jax.nn.sigmoid(odds)) - 0.55)
     by_record = cross_entropy(whole, batch.readable[:, 0]) @ batch.labelled
-    return jnp.stack([by_instant, LABELLED_WEIGHT * by_record, HEART_WEIGHT * of_heart]) / len(odds)
+    losses = by_instant, of_beats, LABELLED_WEIGHT * by_record, HEART_WEIGHT * of_heart
+    return jnp.stack(losses) / len(odds)
 
 
-def validate(weights: Networks) -> str:
-    losses = [gradient(weights, draw(np.random.default_rng(n), n, True))[0] for n in range(20)]
+def validate(earlier: Earlier, weights: Networks) -> str:
+    batches = (draw(earlier, np.random.default_rng(n), n, True) for n in range(20))
+    losses = [gradient(weights, batch)[0] for batch in batches]
     return f"loss {np.round(np.mean(losses, 0), 3)}"
 
 
 def start(rng: Rng) -> Networks:
-    inputs = quality.PATCH * (bank.FEATURES + 3)
-    return {
-        "judge": networks.new_unet(rng, inputs, 2, 1, [(24, 3, 1, 0), (32, 3, 1, 1), (32, 3, 1, 1)])
-    }
+    levels = [(24, 3, 1, 0), (32, 3, 1, 1), (32, 3, 1, 1)]
+    return {"judge": networks.new_unet(rng, quality.INPUTS, 2, 1, levels)}
 
 
-COURSE = Course(start, draw, gradient, validate, steps=24_000, rate=4e-3, uses=4)
+def training_run(earlier: Earlier) -> TrainingRun:
+    drawn, report = partial(draw, earlier), partial(validate, earlier)
+    return TrainingRun(start, drawn, gradient, report, steps=24_000, learning_rate=4e-3, uses=4)

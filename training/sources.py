@@ -19,10 +19,14 @@ class Source(NamedTuple):
     record: Record  # with its beats filled in
     clean: Float[np.ndarray, "leads n"]
     sure: bool  # whether the beats are good enough to teach a detector
-    hiss: Float[np.ndarray, "leads seconds"]  # the power of the recording's own noise
+    own_noise: Float[np.ndarray, "leads seconds"]  # the power of the recording's own noise
     power: Float[np.ndarray, "leads seconds"]
     faintness: Float[np.ndarray, " leads"]  # the mean beat's other waves, over its QRS
+    height_ratio: Float[np.ndarray, " leads"]  # the tallest QRS over the smallest
     fibrillating: Bool[np.ndarray, " seconds"]  # model-labelled ventricular flutter or fibrillation
+
+
+Pool = dict[str, list[Source]]  # by database
 
 
 def band(x: np.ndarray, fs: float, low: float, high: float) -> np.ndarray:
@@ -35,7 +39,7 @@ def _sections(fs: float, low: float, high: float) -> np.ndarray:
 
 
 @cache
-def sources(held_out: bool) -> dict[str, list[Source]]:
+def sources(held_out: bool) -> Pool:
     """By database. Those with atrial fibrillation or flutter are under "atrial" as well."""
     rng, found = np.random.default_rng(0), dict[str, list[Source]]()
     for record in records(held_out):
@@ -46,7 +50,7 @@ def sources(held_out: bool) -> dict[str, list[Source]]:
     return found
 
 
-def only_from(database: str, held_out: bool = False) -> dict[str, list[Source]]:
+def only_from(database: str, held_out: bool = False) -> Pool:
     """As `sources`, with one database in every place but that of ventricular fibrillation."""
     pool = sources(held_out)
     return dict.fromkeys(pool, pool[database]) | {"cudb": pool["cudb"]}
@@ -75,7 +79,7 @@ def source_of(rng: np.random.Generator, record: Record) -> Source | None:
     def by_second(x: np.ndarray) -> np.ndarray:
         return x[:, : x.shape[1] // int(fs) * int(fs)].reshape(len(x), -1, int(fs))
 
-    hiss = (np.median(np.abs(by_second(band(clean, fs, 20, 100))), -1) / 0.675) ** 2
+    own_noise = (np.median(np.abs(by_second(band(clean, fs, 20, 100))), -1) / 0.675) ** 2
     power = np.mean(by_second(clean) ** 2, -1)
     fibrillating = np.zeros(power.shape[1], bool)
     if record.label == "ventricular":
@@ -84,7 +88,8 @@ def source_of(rng: np.random.Generator, record: Record) -> Source | None:
         smooth = stats.kurtosis(by_second(clean)[0], -1) < 0.5
         fibrillating = ndimage.binary_opening(smooth & (waves.var(-1) > power[0] / 2), np.ones(3))
     record = record._replace(leads=leads)
-    return Source(record, clean, sure, hiss, power, _faintness(clean, record), fibrillating)
+    of_beats = _faintness(clean, record), _height_ratio(clean, record)
+    return Source(record, clean, sure, own_noise, power, *of_beats, fibrillating)
 
 
 def _centred(record: Record, clean: np.ndarray) -> Record:
@@ -128,28 +133,43 @@ def _faintness(clean: np.ndarray, record: Record) -> np.ndarray:
     return np.ptp(mean[:, ~qrs], axis=-1) / (np.ptp(mean[:, qrs], axis=-1) + 1e-6)
 
 
+def _height_ratio(clean: np.ndarray, record: Record) -> np.ndarray:
+    if not record.ectopic.any():
+        return np.ones(len(clean))
+    offsets = np.arange(round(-0.06 * record.fs), round(0.06 * record.fs))
+    heights = np.ptp(clean.take(record.beats[:, None] + offsets, -1, mode="clip"), axis=-1) + 1e-6
+    return heights.max(-1) / heights.min(-1)
+
+
 @cache
-def leftovers() -> list[Float[np.ndarray, " n"]]:
-    return leftovers_of([source for name in TWELVE_LEADS for source in sources(False)[name]])
+def residuals() -> list[Float[np.ndarray, " n"]]:
+    return residuals_of([source for name in TWELVE_LEADS for source in sources(False)[name]])
 
 
-def leftovers_of(twelve_leads: list[Source]) -> list[Float[np.ndarray, " n"]]:
+def residuals_of(twelve_leads: list[Source]) -> list[Float[np.ndarray, " n"]]:
     """Real noise at 500 Hz: what the mean beat leaves of noisy leads in a steady rhythm."""
     rows = []
-    for source in twelve_leads:
-        beats = source.record.beats
-        if beats.size < 8 or np.ptp(np.diff(beats)) > 0.3 * np.median(np.diff(beats)):
-            continue
-        if source.record.label == "atrial":
-            continue
-        leads = source.clean[:-MIXTURES]
-        joints = beats - round(0.35 * np.median(np.diff(beats)))
-        time = np.arange(max(joints[0], 0), joints[-1])
-        offset = time - beats[np.searchsorted(joints, time, "right") - 1]
-        offset -= offset.min()
-        for lead in leads[:, time]:
-            mean = (np.bincount(offset, lead) / np.bincount(offset))[offset]
+    for source in filter(is_steady, twelve_leads):
+        for lead, mean in zip(*with_mean_beats(source)[:2], strict=True):
             rest, qrs = lead - mean, np.abs(np.gradient(mean)) > 2.5 * np.gradient(mean).std()
             if rest.var() > 0.35 * mean.var() and qrs.any() and rest[qrs].var() < 2 * rest.var():
                 rows.append((rest / rest.std()).astype(np.float32))
     return rows
+
+
+def is_steady(source: Source) -> bool:
+    intervals = np.diff(source.record.beats)
+    is_regular = intervals.size >= 7 and np.ptp(intervals) <= 0.3 * np.median(intervals)
+    return bool(is_regular) and source.record.label != "atrial"
+
+
+def with_mean_beats(source: Source) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A twelve-lead record's whole cycles, its mean beat repeated along them, and the number of
+    samples from each sample's R peak."""
+    beats = source.record.beats
+    joints = beats - round(0.35 * np.median(np.diff(beats)))
+    time = np.arange(max(joints[0], 0), joints[-1])
+    delay = time - beats[np.searchsorted(joints, time, "right") - 1]
+    leads, index = source.clean[:-MIXTURES, time], delay - delay.min()
+    means = [(np.bincount(index, lead) / np.bincount(index))[index] for lead in leads]
+    return leads, np.array(means), delay

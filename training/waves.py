@@ -16,10 +16,10 @@ def log_uniform(rng: Rng, low: float, high: float) -> float:
     return float(low * (high / low) ** rng.random())
 
 
-def pick(rng: Rng, odds: Mapping[Key, float]) -> Key:
-    """One of the keys, as often as its value says."""
-    edges = np.cumsum(list(odds.values()))
-    return list(odds)[np.searchsorted(edges, rng.random() * edges[-1])]
+def pick(rng: Rng, weights: Mapping[Key, float]) -> Key:
+    """Draw one of the keys. The values are their sampling weights."""
+    edges = np.cumsum(list(weights.values()))
+    return list(weights)[np.searchsorted(edges, rng.random() * edges[-1])]
 
 
 def unit(x: Wave) -> Wave:
@@ -34,20 +34,25 @@ def curve(rng: Rng, length: int, knots: int) -> Wave:
 
 
 def stretch(rows: np.ndarray, start: float, length: int, step: float) -> tuple[np.ndarray, float]:
-    """`length` samples from `start` on, about `step` apart and mirrored at the ends; the step."""
+    """Resample: take `length` samples from `start` on, about `step` apart, mirroring at the ends.
+
+    The exact step is returned too.
+    """
     margin = length // 24
     wanted = fft.next_fast_len(length + margin, True)
     taken = fft.next_fast_len(round(wanted * step), True)
     last = rows.shape[-1] - 1
     index = int(start) + np.arange(taken)
-    index[-(taken - round(length * taken / wanted)) // 2 :] -= taken  # the circle closes far off
+    index[-(taken - round(length * taken / wanted)) // 2 :] -= (
+        taken  # wrap around far from the start
+    )
     index = last - np.abs(index % (2 * last) - last)
     spectrum = fft.rfft(rows[..., index])[..., : min(taken, wanted) // 2]
     return fft.irfft(spectrum, wanted)[..., :length] * np.float32(wanted / taken), taken / wanted
 
 
 def filtered(x: np.ndarray, fs: float, low: float, high: float, order: int = 4) -> np.ndarray:
-    """With zero phase, and a gain of one half at each edge."""
+    """A zero-phase band-pass with a gain of one half at each edge."""
     hertz = fft.rfftfreq(x.shape[-1], 1 / fs).astype(np.float32) + np.float32(1e-2)
     return fft.irfft(
         fft.rfft(x) / (1 + (low / hertz) ** order) / (1 + (hertz / high) ** order), x.shape[-1]
@@ -64,10 +69,10 @@ def bumps(length: int, places: np.ndarray, width: float, heights: np.ndarray | f
     return np.bincount(index[inside], shapes[inside], length).astype(np.float32)
 
 
-def oscillation(rng: Rng, length: int, fs: float, hertz: float, wobble: float, count: int) -> Wave:
-    """`count` harmonics of random strength, of a frequency that wanders by the share `wobble`."""
+def oscillation(rng: Rng, length: int, fs: float, hertz: float, jitter: float, count: int) -> Wave:
+    """`count` harmonics of random strength, of a frequency that wanders by the share `jitter`."""
     knots = int(length / fs * log_uniform(rng, 0.1, 2))
-    turns = np.cumsum(hertz / fs * np.exp(wobble * curve(rng, length, knots)))
+    turns = np.cumsum(hertz / fs * np.exp(jitter * curve(rng, length, knots)))
     count = max(min(count, int(fs / 2 / hertz)), 1)
     order = np.arange(1, count + 1)
     heights = rng.normal(size=(count, 2)) @ [1, 1j] * order ** -rng.uniform(0, 2)
@@ -75,7 +80,7 @@ def oscillation(rng: Rng, length: int, fs: float, hertz: float, wobble: float, c
     return unit(cycle[(turns * 4096).astype(int) % 4096])
 
 
-def atrial_waves(rng: Rng, length: int, fs: float, wobble: float) -> Wave:
-    """From flutter to fibrillation, as `wobble` grows."""
-    waves = oscillation(rng, length, fs, rng.uniform(4, 8.5), wobble, rng.integers(1, 4))
-    return unit(waves * np.exp(2 * wobble * curve(rng, length, int(2 * length / fs))))
+def atrial_waves(rng: Rng, length: int, fs: float, jitter: float) -> Wave:
+    """Atrial flutter if `jitter` is small, and fibrillation if it is large."""
+    waves = oscillation(rng, length, fs, rng.uniform(4, 8.5), jitter, rng.integers(1, 4))
+    return unit(waves * np.exp(2 * jitter * curve(rng, length, int(2 * length / fs))))

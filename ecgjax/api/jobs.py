@@ -15,7 +15,7 @@ from ecgjax.api import arguments, padding
 from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
 from ecgjax.api.layout import Layout
 from ecgjax.api.offsets import Offsets, converted, find_offsets, with_offsets_added
-from ecgjax.beats.peaks import REFRACTORY_SECONDS, slots
+from ecgjax.beats.peaks import FASTEST, slots
 from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.arrays import array_module, is_at_hand, to_numpy
@@ -174,6 +174,4 @@ def _check_peaks(peaks: np.ndarray, windows: Windows, count: int) -> None:
     if ((peaks[:, 1:] >= 0) & ((np.diff(peaks) <= 0) | (peaks[:, :-1] < 0))).any():
         raise ValueError("peaks must be ascending, with any padding of -1 at the end")
     if ((peaks[:, count:] >= 0) & (peaks[:, count:] - peaks[:, :-count] < windows.length)).any():
-        raise ValueError(
-            f"peaks come faster than {60 / REFRACTORY_SECONDS:.0f} a minute; pass heart_rate="
-        )
+        raise ValueError(f"peaks come faster than {FASTEST} a minute; pass heart_rate=")

@@ -22,17 +22,31 @@ STEP = 40.0  # against a lobe's cost, which is about one at most
 
 def steady(layout: Layout, beats: Beats) -> Int[Array, "hearts windows slots"]:
     """Each window's peaks."""
+    return moved(layout, beats, offsets(layout, beats))
+
+
+def moved(
+    layout: Layout, beats: Beats, offset: Float[Array, "hearts windows 1"] | None
+) -> Int[Array, "hearts windows slots"]:
+    xp, peaks = array_module(beats), layout.by_heart(beats.peak)
+    if offset is None:
+        return peaks
+    last = layout.windows.length - 1
+    return xp.where(peaks < 0, -1, xp.clip(peaks + xp.round(offset).astype(np.int32), 0, last))
+
+
+def offsets(layout: Layout, beats: Beats) -> Float[Array, "hearts windows 1"] | None:
+    """The samples from each window's own marks to the lobe that is chosen for it."""
     xp, peaks, windows = array_module(beats), layout.by_heart(beats.peak), layout.windows
     if windows.count == 1 or beats.lobes is None:
-        return peaks
+        return None
     offset, cost = map(layout.by_heart, beats.lobes)
     costs = STEP * _steps(xp, peaks, offset, windows) + cost[:, 1:, None]
     before = _products(xp, costs) + cost[:, :1, :, None]
     after = _products(xp, costs[:, ::-1].swapaxes(-1, -2))[:, ::-1]
     through = xp.concatenate([cost[:, :1], before.min(-2)], 1)
     through += xp.concatenate([after.min(-2), 0 * cost[:, :1]], 1)
-    shift = xp.round(xp.take_along_axis(offset, through.argmin(-1)[..., None], -1))
-    return xp.where(peaks < 0, -1, xp.clip(peaks + shift.astype(np.int32), 0, windows.length - 1))
+    return xp.take_along_axis(offset, through.argmin(-1)[..., None], -1)
 
 
 def _steps(xp: Any, peaks: Array, offset: Array, windows: Windows) -> Array:

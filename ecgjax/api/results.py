@@ -17,7 +17,7 @@ from ecgjax.execution.arrays import array_module, to_jax
 from ecgjax.execution.callers import own_settings
 from ecgjax.methods import METHODS, leads
 from ecgjax.methods.method import Method, is_built_in
-from ecgjax.methods.status import over_windows
+from ecgjax.methods.status import over_windows, with_unshared
 from ecgjax.model import single_beat
 from ecgjax.model.kernels import Kernels
 from ecgjax.pipeline.filtering import Fit
@@ -90,7 +90,9 @@ class Model:
     @property
     @own_settings()
     def status(self) -> Int[Array, "..."]:
-        return to_jax(status_of(self._layout, self._rows.observed.status))
+        codes, sharing = self._rows.observed.status, self._rows.observed.beats.sharing
+        codes = codes if sharing is None else with_unshared(codes, sharing.leads_differ)
+        return to_jax(status_of(self._layout, codes))
 
     @property
     @own_settings()

@@ -51,6 +51,7 @@ class Waves:
     t_off: Places
     beat: Float[Array, "*hearts beats"]  # every beat that was detected, marked or not
     kind: Int[Array, "*hearts beats"]  # a `Beat`, or -1 in an unused slot
+    _fraction: Float[Array, "*hearts beats"]  # the samples from the R peak's own sample to `beat`
     _rr: Float[Array, "*hearts beats"]  # since the beat before; NaN where one may have been missed
     _recorded: Float[Array, "*hearts 1"]  # the length without padding
     _fs: float = field(metadata={"static": True})
@@ -108,7 +109,11 @@ def joined(job: jobs.Job, marked: delineation.Marked, beats: Beats, status: Arra
     """The windows' marks as those of whole signals."""
     layout = job.layout
     xp, dtype = array_module(marked), marked.marks.dtype
-    peaks, source = layout.windows.join_peaks(marks.steady(layout, beats))
+    offset = marks.offsets(layout, beats)
+    peaks, source = layout.windows.join_peaks(by_window := marks.moved(layout, beats, offset))
+    fraction = layout.by_heart(marked.position) + (0 if offset is None else offset) - by_window
+    fraction = xp.take_along_axis(merged_axes(fraction.astype(dtype), 1), source, -1)
+    fraction = xp.where((peaks >= 0) & (job.peaks is None), fraction, 0)  # a caller's peaks stay
     window_starts = xp.asarray(layout.windows.starts.astype(dtype))[source // marked.kind.shape[1]]
     found = layout.in_order(marked.marks, source) + window_starts[:, None, :, None]
     beat = xp.where(peaks >= 0, peaks, np.nan).astype(dtype)
@@ -120,14 +125,15 @@ def joined(job: jobs.Job, marked: delineation.Marked, beats: Beats, status: Arra
     kind = xp.where(peaks >= 0, kind, -1)
     legible = whole(layout.windows.join(layout.by_heart(marked.legible.astype(dtype)))) > 0.5
     rr = _unbroken(xp, peaks, kind, legible, LONGEST_RR_SECONDS * layout.windows.fs)
+    rr += xp.diff(fraction, prepend=fraction[:, :1])
     start, length = _extent(xp, layout, marked.extent)
-    of_heart = beat, kind, rr.astype(dtype), length[:, None].astype(dtype)
+    of_heart = beat + fraction, kind, fraction, rr.astype(dtype), length[:, None].astype(dtype)
 
     lead_axis = layout.lead_axis
     if lead_axis is not None:
         lead_axis -= len(layout.shape) + (lead_axis > layout.axis)
     shaped = {name: layout.per_beat(x) for name, x in places.items()}
-    names = "beat", "kind", "_rr", "_recorded"
+    names = "beat", "kind", "_fraction", "_rr", "_recorded"
     shaped |= {
         name: x.reshape(*layout.hearts, x.shape[-1])
         for name, x in zip(names, of_heart, strict=True)
@@ -158,6 +164,11 @@ def _extent(xp: Any, layout: Layout, extents: Int[Array, "rows 2"]) -> tuple[Arr
     stop = xp.where(recorded, extents[..., 1] + starts + 1, 0).max(-1)
     start = xp.where(recorded, extents[..., 0] + starts, stop[:, None]).min(-1)
     return start, stop - start
+
+
+def r_peaks(waves: Waves) -> Float[Array, "*hearts beats"]:
+    """The whole sample of every beat, as `detect_peaks` gives it."""
+    return array_module(waves).round(waves.beat - waves._fraction)
 
 
 def is_marked(kind: Int[Array, "*hearts beats"]) -> Bool[Array, "*hearts beats"]:

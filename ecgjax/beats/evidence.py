@@ -1,6 +1,6 @@
 """How much each instant looks like a QRS complex.
 
-A small network takes a first look. Its guesses average into the record's own QRS, which becomes
+A small network makes a first pass. Its guesses average into the record's own QRS, which becomes
 a matched filter. Where the first is unsure, a second network weighs the signal, that match and the
 rhythm around it.
 """
@@ -23,17 +23,19 @@ PATCH = 8  # core samples that the networks take in as one step
 TEMPLATE_SECONDS = 0.14  # to each side of the R peak
 USUAL_PEAK = 4  # of a QRS above 8 Hz, in typical amplitudes
 BRIDGED_SECONDS = 3.5
+THRESHOLD = 0.35  # of the probability, whose peak is near 0.8 for a certain beat
+POSSIBLE, CERTAIN = 0.1, 0.7  # between them, the first pass leaves a beat in doubt
 
 
-class FirstLook(NamedTuple):
+class FirstPass(NamedTuple):
     log_odds: Float[Array, " core"]
     match: Float[Array, " core"]
     features: Float[Array, "patches inputs"]  # what the first network saw
 
 
-def first_look(
+def first_pass(
     network: Weights, spectrum: Complex[Array, " bins"], valid: Bool[Array, " n"], grid: Grid
-) -> FirstLook:
+) -> FirstPass:
     spectrum, present = grid.to_core(spectrum), grid.at_frames(valid)
     hertz = grid.core_hertz
     wide = lowpass(hertz, 45, 4) * (1 - lowpass(hertz, 1, 2))
@@ -47,10 +49,10 @@ def first_look(
     features += [present[:: PATCH // FRAME, None], jnp.log(size[:, None]) / 2]
     log_odds = unet(network, seen := jnp.hstack(features)).ravel()
     guess = lax.stop_gradient(jax.nn.sigmoid(log_odds))
-    return FirstLook(log_odds, match_own_beats(rfft(views[0]), guess**3, grid), seen)
+    return FirstPass(log_odds, match_own_beats(rfft(views[0]), guess**3, grid), seen)
 
 
-def second_look(network: Weights, first: FirstLook) -> Float[Array, " core"]:
+def second_pass(network: Weights, first: FirstPass) -> Float[Array, " core"]:
     """The log-odds again."""
     guess = lax.stop_gradient(jax.nn.sigmoid(first.log_odds))
     more = [segments(x, PATCH) for x in (_compress(2 * first.match), 2 * guess)]

@@ -10,7 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ecgjax.beats.evidence import FirstLook, first_look, match_own_beats, second_look
+from ecgjax.beats import sharing, voting
+from ecgjax.beats.evidence import (
+    CERTAIN,
+    POSSIBLE,
+    THRESHOLD,
+    FirstPass,
+    first_pass,
+    match_own_beats,
+    second_pass,
+)
+from ecgjax.beats.sharing import Sharing
 from ecgjax.conditioning.baseline import Conditioned, nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, segments
 from ecgjax.execution.arrays import for_each
@@ -18,13 +28,11 @@ from ecgjax.execution.skipping import if_needed
 from ecgjax.execution.vectors import count, slices
 from ecgjax.learned import Networks
 
-REFRACTORY_SECONDS = 0.19
-THRESHOLD = 0.35  # of the evidence, whose peak is near 0.8 for a certain beat
-POSSIBLE, CERTAIN = 0.1, 0.7  # between them, the first look leaves a beat in doubt
+FASTEST = 345  # beats a minute that a window has slots for
+REFRACTORY_SECONDS = 0.125  # no beat is this close to a likelier one
+# Up to this distance, a peak is a second mark of one wide beat if it is much lower than the first.
+WIDE_SECONDS, MUCH_LOWER = 0.19, 0.7
 LEAST_CERTAIN = 0.07  # the share of the time that is beside a beat, at about 25 a minute
-VOTERS = 4  # of the leads of one heart
-STILL, SWAMPED = 1e-3, 2  # typical amplitudes: from frame to frame, and as a second's mean
-STEEP_SECONDS = 0.1
 SNAP = 3  # core samples that a beat may move to line up with the others
 APEX_SECONDS = 0.07  # a first mark may lie anywhere in the QRS
 LOBES, LEAST_LOBE = 3, 0.2  # of the largest one's height
@@ -43,6 +51,8 @@ class Beats(NamedTuple):
     peak: Int[Array, " slots"]  # the R peak's sample; -1 in an unused slot
     position: Float[Array, " slots"]  # in fractional samples, lined up with the other beats
     lobes: Lobes | None = None
+    probability: Float[Array, " frames"] | None = None  # of a beat in each frame
+    sharing: Sharing | None = None  # if the leads were compared
 
     @property
     def used(self) -> Bool[Array, " slots"]:
@@ -50,83 +60,61 @@ class Beats(NamedTuple):
 
 
 def slots(grid: Grid) -> int:
-    return math.ceil(grid.length / grid.fs / REFRACTORY_SECONDS) + 1
+    return math.ceil(grid.length / grid.fs * FASTEST / 60) + 1
 
 
 def detect(networks: Networks, leads: Conditioned, grid: Grid) -> Beats:
-    """The beats that all the leads of one heart share."""
-    voters = _clearest(leads, grid)
-    first = for_each(lambda x: first_look(networks["first"], x.spectrum, x.valid, grid))(voters)
-    live = jax.vmap(grid.at_frames)(voters.valid) & (voters.scale > 0)[:, None]
-    sight = for_each(partial(_sight, grid=grid))(voters) if len(live) > 1 else live
-    says = [jnp.repeat(x, FRAME, -1) for x in (live, sight)]
+    """The beats that all the leads of a record share."""
 
-    def look_again(first: FirstLook) -> tuple[Array, Array]:
-        return _voted(for_each(partial(second_look, networks["second"]))(first), first.match, *says)
+    def first_of(lead: Conditioned) -> FirstPass:
+        return first_pass(networks["first"], lead.spectrum, lead.valid, grid)
 
-    glance = _voted(first.log_odds, first.match, *says)
-    unsure = _is_unsure(glance[0])
-    again = if_needed(unsure, look_again, first)
-    odds, match = jax.tree.map(partial(jnp.where, unsure), again, glance)
-    core, used = pick(odds, THRESHOLD, CORE_RATE, slots(grid))
-    return at_apex(leads, snap(core, match) * grid.stride, used, grid)
+    def live_in(lead: Conditioned) -> Bool[Array, " frames"]:
+        return grid.at_frames(lead.valid) & (lead.scale > 0)
+
+    choice = voting.choose(leads, grid) if len(leads.samples) > voting.VOTERS else None
+    voters = leads if choice is None else jax.tree.map(lambda x: x[choice.voters], leads)
+    first, live = for_each(first_of)(voters), for_each(live_in)(voters)
+    visible = for_each(partial(voting.visibility, grid=grid))(voters) if len(live) > 1 else live
+    weights = [jnp.repeat(x, FRAME, -1) for x in (live, visible)]
+
+    def second_vote(first: FirstPass) -> tuple[Array, Array]:
+        log_odds = for_each(partial(second_pass, networks["second"]))(first)
+        return voting.voted(log_odds, first.match, *weights)
+
+    first_vote = voting.voted(first.log_odds, first.match, *weights)
+    unsure = _is_unsure(first_vote[0])
+    again = if_needed(unsure, second_vote, first)
+    probability, match = jax.tree.map(partial(jnp.where, unsure), again, first_vote)
+    core, used = pick(probability, THRESHOLD, CORE_RATE, slots(grid), REFRACTORY_SECONDS)
+    beats = at_apex(leads, snap(core, match) * grid.stride, used, grid)
+    beats = beats._replace(probability=segments(probability, FRAME).max(-1))
+    if len(live) == 1:
+        return beats
+
+    def by_frame(first: FirstPass) -> Array:
+        return jax.nn.sigmoid(segments(first.log_odds, FRAME).max(-1))
+
+    def of_outlier(index: Int[Array, ""]) -> tuple[Array, Array]:
+        lead = jax.tree.map(lambda x: x[index], leads)
+        return by_frame(first_of(lead)), live_in(lead) & (voting.visibility(lead, grid) > 0.5)
+
+    compared = by_frame(first), live & (visible > 0.5)
+    if choice is not None:
+        own, shows = if_needed(choice.has_outlier, of_outlier, choice.outlier)
+        compared = (
+            jnp.vstack([compared[0], own]),
+            jnp.vstack([compared[1], shows & choice.has_outlier]),
+        )
+    assert beats.probability is not None
+    return beats._replace(sharing=sharing.compare(*compared, beats.probability))
 
 
-def _voted(
-    log_odds: Array, match: Array, live: Bool[Array, "leads core"], sight: Array
-) -> tuple[Array, Array]:
-    """A lead that is sure of its beats outvotes one that is unsure, flat or missing.
-
-    It may vote for a beat anywhere, but against one only as far as it could have seen it.
-    """
-    odds = live * jax.nn.sigmoid(log_odds)
-    if len(odds) == 1:
-        return odds[0], live[0] * match[0]
-    sureness = (odds**2).sum(-1) / (odds.sum(-1) + 1)
-    votes = live * (sureness[:, None] ** 4 + 1e-6) * jnp.clip(odds / THRESHOLD, sight, 1)
-    votes /= nonzero(votes.sum(0))
-    return (votes * odds).sum(0), (votes * match).sum(0)
-
-
-def _sight(lead: Conditioned, grid: Grid) -> Float[Array, " frames"]:
-    """Near one, but for the seconds in which the lead stands still or its amplifier is swamped."""
-    level = grid.at_frames(lead.samples)
-    recorded = level + grid.at_frames(lead.baseline) / nonzero(lead.scale)
-    moves = jnp.abs(recorded - jnp.roll(recorded, 1)) > STILL
-    second = CORE_RATE // FRAME
-    both = jnp.stack([moves, jnp.abs(level)]) / second
-    moving, excursion = lax.reduce_window(both, 0.0, lax.add, (1, second), (1, 1), "SAME")
-    return jnp.minimum(2 * moving, 1) ** 2 / (1 + (excursion / SWAMPED) ** 4)
-
-
-def _is_unsure(odds: Float[Array, " core"]) -> Bool[Array, ""]:
+def _is_unsure(probability: Float[Array, " core"]) -> Bool[Array, ""]:
     """Whether anything may be a beat that is not beside a certain one, or few beats are certain."""
-    best = segments(odds, FRAME).max(-1)
+    best = segments(probability, FRAME).max(-1)
     certain = lax.reduce_window(best, 0.0, lax.max, (5,), (1,), "SAME") > CERTAIN
     return ((best > POSSIBLE) & ~certain).any() | (certain.mean() < LEAST_CERTAIN)
-
-
-def _clearest(leads: Conditioned, grid: Grid) -> Conditioned:
-    """The leads whose steep slopes stand out, and come when those of the others do."""
-    if len(leads.samples) <= VOTERS:
-        return leads
-    lag = max(round(grid.fs / 50), 1)  # a cycle of the mains
-    slopes = jnp.abs(leads.samples[:, lag:] - leads.samples[:, :-lag])
-    slopes = jnp.where(leads.valid[:, lag:] & leads.valid[:, :-lag], slopes, 0)
-    steepest = segments(slopes, round(STEEP_SECONDS * grid.fs)).max(-1)
-    courses = steepest - steepest.mean(-1, keepdims=True)
-    courses /= nonzero(jnp.linalg.norm(courses, axis=-1, keepdims=True))
-    agreement = courses @ courses.sum(0) - (courses**2).sum(-1)
-    # Where only one lead has beats, none agrees with it.
-    stretches = segments(steepest, round(2 / STEEP_SECONDS))
-    contrast = jnp.clip(stretches.max(-1) / (stretches.mean(-1) + 0.01), 1, 5)
-    merit = jnp.where(leads.scale > 0, agreement + jnp.log(contrast).mean(-1), -jnp.inf)
-    # Leads from paper are each there for a part of the time, and every part needs a voter.
-    present = segments(leads.valid, round(STEEP_SECONDS * grid.fs)).all(-1)
-    leader = jnp.where(present, merit[:, None], -jnp.inf).argmax(0)
-    leading = count(present & (leader == np.arange(len(merit))[:, None]))
-    best = lax.top_k(merit + 100 * (leading * STEEP_SECONDS > 0.5), VOTERS)[1]
-    return jax.tree.map(lambda x: x[best], leads)
 
 
 def adopt(leads: Conditioned, index: Int[Array, " slots"], grid: Grid) -> Beats:
@@ -135,20 +123,32 @@ def adopt(leads: Conditioned, index: Int[Array, " slots"], grid: Grid) -> Beats:
     marks = jnp.zeros(grid.core).at[core].add(index >= 0)
     matches = for_each(lambda x: match_own_beats(grid.to_core(x), marks, grid))(leads.spectrum)
     match = matches.sum(0) / nonzero(count(leads.scale > 0))
-    return Beats(index, snap(core, match) * grid.stride)
+    probability = CERTAIN * jnp.minimum(segments(marks, FRAME).max(-1), 1)
+    return Beats(index, snap(core, match) * grid.stride, probability=probability)
 
 
 def pick(
-    score: Float[Array, " n"], threshold: Array | float, rate: float, most: int
+    score: Float[Array, " n"],
+    threshold: Array | float,
+    rate: float,
+    most: int,
+    refractory: float = WIDE_SECONDS,
 ) -> tuple[Int[Array, " most"], Bool[Array, " most"]]:
     """Where the score is above the threshold and the highest within the refractory period."""
     width = max(round(rate * FRAME / CORE_RATE), 1)
     frames = segments(score, width)
-    best, reach = frames.max(-1), round(REFRACTORY_SECONDS * rate / width)
-    highest = lax.reduce_window(
-        best, -jnp.inf, lax.max, (reach,), (1,), [(reach, reach)]
-    )  # of the `reach` frames before each
-    is_peak = (best > threshold) & (best > highest[: best.size]) & (best >= highest[reach + 1 :])
+    best = frames.max(-1)
+
+    def highest_around(seconds: float) -> tuple[Array, Array]:
+        """Of the frames before each, and of those after it."""
+        reach = round(seconds * rate / width)
+        highest = lax.reduce_window(best, -jnp.inf, lax.max, (reach,), (1,), [(reach, reach)])
+        return highest[: best.size], highest[reach + 1 :]
+
+    before, after = highest_around(refractory)
+    is_peak = (best > threshold) & (best > before) & (best >= after)
+    if refractory < WIDE_SECONDS:
+        is_peak &= best > MUCH_LOWER * jnp.maximum(*highest_around(WIDE_SECONDS))
     frame = jnp.nonzero(is_peak, size=most, fill_value=-1)[0]
     return frame * width + frames[frame].argmax(-1), frame >= 0
 

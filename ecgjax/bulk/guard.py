@@ -13,6 +13,7 @@ from ecgjax.io.recording import Recording
 from ecgjax.pipeline.quality import HEARTLESS
 
 LEAST_SECONDS = 8  # a shorter ECG may well have too few beats to show
+APART = "do not share their beats, so each was treated as a heart of its own"
 
 
 class NoHeart(ValueError):
@@ -33,6 +34,10 @@ def has_heart(trust: Float[ArrayLike, "..."]) -> bool:
 def finds_heart(jobs: Iterable[Job]) -> bool:
     """It stops at the first job that has one. The jobs are of the method "bank"."""
     return any(has_heart(functions.quality_job(job)) for job in jobs)
+
+
+def told_apart(recording: Recording, indices: list[int]) -> str:
+    return f"{labels(recording, indices)} {APART}"
 
 
 def of_recording(recording: Recording, selection: Selection) -> NoHeart:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ecgjax.api import arguments, measuring, waves
 from ecgjax.api.amplitudes import Readings
@@ -19,6 +19,7 @@ from ecgjax.bulk import guard
 from ecgjax.bulk.recordings import blocks_of, by_rate
 from ecgjax.io.leads import Selection
 from ecgjax.io.recording import Recording
+from ecgjax.methods.status import Status
 from ecgjax.windows import SAME_BEAT_SECONDS
 
 STEP_RATE = 4  # values a second that are kept of the quality
@@ -36,6 +37,8 @@ class Marked(NamedTuple):
     length: int
     tempo: float
     has_heart: bool
+    leads_differ: bool  # whether they do not share their beats
+    is_apart: bool = False  # whether this lead was taken from leads that differ
 
     @property
     def fs(self) -> float:
@@ -85,7 +88,7 @@ def mark(
 ) -> Marked:
     """`advance` sums to 1."""
     lead, last, has_heart = recording.channels[indices[0]], -math.inf, False
-    parts, steps, ends = [], [], []
+    parts, steps, ends, differing = [], [], [], []
     waves.check_rate(lead.fs, options)
     tempo = arguments.tempo_of(options.get("heart_rate", HUMAN_HEART_RATE))
     near, stride = SAME_BEAT_SECONDS * lead.fs / tempo, _stride(lead.fs, tempo)
@@ -101,13 +104,15 @@ def mark(
         firsts = np.arange(block.inner.start + -kept.start % stride, block.inner.stop, stride)
         trust = block.job.layout.from_rows(found.trust)
         has_heart |= guard.has_heart(trust)
+        differing.append(_leads_differ(found.status))
         steps.append(_in_steps(trust, found.legible[0], firsts, stride))
         if length := int(found.waves._recorded[0]):
             ends += [start + int(found.start[0]), start + int(found.start[0]) + length]
         advance((kept.stop - kept.start) / len(lead.samples))
     (marks, readings), (trust, legible) = (jax.tree.map(_concatenated, *x) for x in (parts, steps))
     recorded = min(ends, default=0), min(max(ends, default=0), len(lead.samples))
-    return Marked(marks, readings, trust, legible, recorded, len(lead.samples), tempo, has_heart)
+    facts = recorded, len(lead.samples), tempo, has_heart, any(differing)
+    return Marked(marks, readings, trust, legible, *facts)
 
 
 def mark_each(job: Job) -> Iterator[Marked]:
@@ -119,8 +124,13 @@ def mark_each(job: Job) -> Iterator[Marked]:
         own, read = jax.tree.map(itemgetter(index), (found.waves, readings))
         steps = _in_steps(trust[index], found.legible[index], np.arange(0, length, stride), stride)
         recorded = start, start + int(own._recorded[0])
-        has_heart = guard.has_heart(trust[index])
-        yield Marked(*_some(own, read, own.kind >= 0), *steps, recorded, length, tempo, has_heart)
+        has_heart, differ = guard.has_heart(trust[index]), _leads_differ(found.status[index])
+        own, read = _some(own, read, own.kind >= 0)
+        yield Marked(own, read, steps[0], steps[1], recorded, length, tempo, has_heart, differ)
+
+
+def _leads_differ(status: Int[Array, " leads"]) -> bool:
+    return bool(np.any(np.asarray(status) == Status.UNSHARED_BEATS))
 
 
 def _in_steps(
@@ -132,14 +142,16 @@ def _in_steps(
 
 
 def _some(found: Waves, readings: Readings, beats: np.ndarray | slice) -> tuple[Waves, Readings]:
-    chosen = {name: getattr(found, name)[..., beats] for name in (*PLACES, "beat", "kind", "_rr")}
+    names = *PLACES, "beat", "kind", "_fraction", "_rr"
+    chosen = {name: getattr(found, name)[..., beats] for name in names}
     return dataclasses.replace(found, **chosen), jax.tree.map(lambda x: x[..., beats], readings)
 
 
 def _moved(found: Waves, samples: int) -> Waves:
     """In float64, which counts the samples of any recording."""
-    places = {name: getattr(found, name).astype(float) + samples for name in (*PLACES, "beat")}
-    return dataclasses.replace(found, **places)
+    places = {name: getattr(found, name).astype(float) + samples for name in PLACES}
+    beat = waves.r_peaks(found).astype(float) + samples + found._fraction
+    return dataclasses.replace(found, beat=beat, **places)
 
 
 def _concatenated(*arrays: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import tempfile
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
@@ -20,8 +20,9 @@ from ecgjax.bulk.stamps import unchanged
 from ecgjax.bulk.tasks import Task, Tell, files_of
 from ecgjax.io import datasets, identifiers
 from ecgjax.io.atomic import Leftovers, staged
+from ecgjax.io.leads import Selection
 from ecgjax.io.names import printable
-from ecgjax.io.recording import Channel
+from ecgjax.io.recording import Channel, Recording
 from ecgjax.io.tables.writer import as_text, write_rows
 from ecgjax.io.wfdb import marks as wfdb_marks
 
@@ -62,6 +63,13 @@ class Heart(NamedTuple):
     marked: Marked
     leads: list[Channel]
     identifier: str | None = None  # its own name, if the input has one for it
+
+    def apart(self, marks: Iterable[Marked]) -> Iterator["Heart"]:
+        """Each of its leads as a heart of its own, given their marks."""
+        for number, (marked, lead) in enumerate(zip(marks, self.leads, strict=True)):
+            ending, own = f"_channel{number}", self.identifier
+            marked = marked._replace(is_apart=True)
+            yield Heart(self.ending + ending, marked, [lead], None if own is None else own + ending)
 
 
 @dataclass
@@ -114,16 +122,32 @@ class Run:
         settings, has_heart = self.settings, False
         parts = tasks.open_all(source, settings.fs, settings.leads, self.tell)
         for number, (recording, selection) in enumerate(parts, 1):
-            hearts = marking.hearts_of(recording, selection)
-            advance = partial(self._advance_by, 1 / len(parts) / len(hearts))
-            for indices in hearts:
+            hearts = self._marked(source, recording, selection, 1 / len(parts))
+            for indices, marked in hearts:
                 ending = f"_part{number}" * (len(parts) > 1)
-                ending += f"_channel{indices[0]}" * (len(hearts) > 1)
-                marked = marking.mark(recording, indices, settings.options, advance)
+                is_one_of_several = marked.is_apart or (
+                    not selection.one_heart and len(selection.indices) > 1
+                )
+                ending += f"_channel{indices[0]}" * is_one_of_several
                 has_heart |= marked.has_heart or not guard.applies(recording, selection)
                 yield Heart(ending, marked, [recording.channels[index] for index in indices])
         if not (has_heart or settings.leads):
             raise guard.of_recording(*parts[0])
+
+    def _marked(
+        self, source: Path, recording: Recording, selection: Selection, share: float
+    ) -> Iterator[tuple[list[int], Marked]]:
+        """Each heart's channels and marks. Channels that do not share their beats are apart."""
+        hearts, options = marking.hearts_of(recording, selection), self.settings.options
+        for indices in hearts:
+            advance = partial(self._advance_by, share / len(hearts))
+            if not (marked := marking.mark(recording, indices, options, advance)).leads_differ:
+                yield indices, marked
+                continue
+            self.tell(f"warning: {source}: {guard.told_apart(recording, indices)}")
+            for index in indices:
+                marked = marking.mark(recording, [index], options, lambda _: None)
+                yield [index], marked._replace(is_apart=True)
 
     def _records(self, source: Path) -> Iterator[Heart]:
         settings, has_heart = self.settings, False
@@ -144,7 +168,14 @@ class Run:
                     has_heart |= marked.has_heart
                     at = records.start + index
                     own, ending = (known[at], endings[at]) if known else (None, f"record{at}")
-                    yield Heart(f"_{ending}", marked, leads, own)
+                    heart = Heart(f"_{ending}", marked, leads, own)
+                    if not marked.leads_differ:
+                        yield heart
+                        continue
+                    self.tell(f"warning: {source}: record {at}: its leads {guard.APART}")
+                    apart = sets.job_of(piece[index, :, None], dataset.fs, "bank", settings.options)
+                    has_heart = True
+                    yield from heart.apart(marking.mark_each(apart))
                 self.advance(len(piece) / dataset.size("record"))
             if not (has_heart or settings.leads) and (doubt := guard.of_data_set(dataset)):
                 raise doubt
@@ -164,7 +195,7 @@ class Run:
         if folder := self.settings.annotations:
             marks, unreadable = marked.marks, marked.unreadable()
             # A lead that cannot be read has the heart's beats too, or its intervals would be wrong.
-            marks[..., wfdb_marks.R] = marked.waves.beat
+            marks[..., wfdb_marks.R] = waves.r_peaks(marked.waves)
             endings = wfdb_marks.endings([lead.name for lead in leads])
             paths = [self._claimed(folder / f"{stem}.{ending}") for ending in endings]
             for own, path in zip(marks, paths, strict=True):

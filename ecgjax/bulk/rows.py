@@ -150,6 +150,8 @@ def _remarks(
     if not duration or not marked.has_heart:
         yield from ("no heart was found", too_fast) if duration else ["nothing was recorded"]
         return
+    if marked.is_apart:
+        yield "measured apart from the other leads, which do not share its beats"
     if beatless >= 0.5 / marked.tempo:
         yield f"{_seconds(beatless)} with a signal but no beats"
     if unreadable >= 0.5 / marked.tempo:

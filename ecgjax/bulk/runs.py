@@ -4,6 +4,7 @@ import shutil
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -38,6 +39,7 @@ from ecgjax.io.gzipped import with_addition
 from ecgjax.io.leads import Selection
 from ecgjax.io.names import printable
 from ecgjax.io.tables.writer import as_text, write_rows
+from ecgjax.methods.status import Status
 
 Outcome = tuple[list[Path], NoHeart | None]  # the outputs, and why they may not be trusted
 
@@ -139,13 +141,14 @@ class Run:
     ) -> bool:
         """Whether the channels may be taken to hold a heart."""
         settings = self.settings
-        clean, statuses = denoise_recording(
-            recording,
-            selection,
-            settings.params,
-            settings.options,
-            lambda x: self.advance(x * share),
+        denoised = partial(
+            denoise_recording, recording, params=settings.params, options=settings.options
         )
+        clean, statuses = denoised(selection, advance=lambda x: self.advance(x * share))
+        if Status.UNSHARED_BEATS in statuses.values():
+            self.tell(f"warning: {source}: {guard.told_apart(recording, selection.indices)}")
+            selection = selection._replace(one_heart=False)
+            clean, statuses = denoised(selection, advance=lambda _: None)
         names = {index: clean.channels[index].name or f"channel {index}" for index in statuses}
         for index, status in statuses.items():
             if status:
@@ -182,8 +185,8 @@ def _carry_along(source: Path, recording: io.Recording, target: Path) -> list[st
     kind, lost = by_ending(target), []
     for path in annotation_files(source):
         if kind == "wfdb":
-            with staged(target.with_suffix(path.suffix)) as partial:
-                shutil.copyfile(path, partial)
+            with staged(target.with_suffix(path.suffix)) as unfinished:
+                shutil.copyfile(path, unfinished)
         else:
             lost.append(f"the annotations in {path.name}")
     if recording.annotations and kind not in ("wfdb", "edf"):
@@ -201,5 +204,5 @@ def _write_spans(spans: dict[int, Spans], names: dict[int, str], path: Path) -> 
         for index, found in spans.items()
         for span in found.round(6).tolist()
     )
-    with staged(path) as partial:
-        write_rows([["channel", "name", "start (s)", "end (s)"], *rows], partial)
+    with staged(path) as unfinished:
+        write_rows([["channel", "name", "start (s)", "end (s)"], *rows], unfinished)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ecgjax.api import arguments, functions, jobs
+from ecgjax.bulk.guard import APART
 from ecgjax.bulk.stamps import InputChanged, Stamps, check_unchanged
 from ecgjax.bulk.tasks import Tell
 from ecgjax.filters.params import Params
@@ -104,8 +105,11 @@ class Denoising:
         dataset, leads = self.dataset, self.leads
         piece = dataset.stored(records)
         signals = dataset.unpacked(piece[:, leads])
-        job = job_of(signals, dataset.fs, self.params.method, self.options)
-        clean, status = map(np.asarray, functions.denoise_job(job, self.params))
+        clean, status = self._filtered(signals)
+        if (apart := (status == Status.UNSHARED_BEATS).any(-1)).any():
+            each = self._filtered(signals[apart].reshape(-1, 1, signals.shape[-1]))
+            clean, status = clean.copy(), status.copy()
+            clean[apart], status[apart] = (x.reshape(apart.sum(), -1, *x.shape[2:]) for x in each)
         spoilt = (np.isfinite(signals) > np.isfinite(clean)).any((1, 2))
         passed = spoilt | (status >= Status.FLAT).all(-1)
         clean = dataset.packed(clean)
@@ -114,8 +118,13 @@ class Denoising:
             whole[:, leads] = clean
             np.copyto(whole, piece, where=passed[:, None, None] | dataset.is_fill(piece))
             clean = whole
-        _tell_of(status, passed, records.start, self.tell)
+        _tell_of(status, passed, apart, records.start, self.tell)
         return clean
+
+    def _filtered(self, signals: Records) -> tuple[Records, Int[np.ndarray, "records leads"]]:
+        job = job_of(signals, self.dataset.fs, self.params.method, self.options)
+        clean, status = functions.denoise_job(job, self.params)
+        return np.asarray(clean), np.asarray(status)
 
 
 def _resumed(dataset: DataSet, work: Path, state: str) -> tuple[NpyArray, Progress]:
@@ -130,10 +139,14 @@ def _resumed(dataset: DataSet, work: Path, state: str) -> tuple[NpyArray, Progre
 def _tell_of(
     status: Int[np.ndarray, "records leads"],
     passed: Bool[np.ndarray, " records"],
+    apart: Bool[np.ndarray, " records"],
     first: int,
     tell: Tell,
 ) -> None:
-    found = {"could not be filtered, and passed through unchanged": passed}
+    found = {
+        "could not be filtered, and passed through unchanged": passed,
+        f"the leads {APART}": apart,
+    }
     for code in [*Status][1:]:
         found[f"a lead {code.message}"] = (status == code).any(-1) & ~passed
     for message, which in found.items():

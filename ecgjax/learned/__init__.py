@@ -13,32 +13,24 @@ from ecgjax.execution.packing import Packed, pack
 Networks = dict[str, dict[str, Any]]  # by network and layer
 
 
-# Training puts its own weights here, for the stages that it trains on top of them.
-substitutes: dict[str, Networks] = {}
-
-
+@cache
 def shipped(name: str) -> Networks:
     """The weights in NAME.npz. manifest.json says where they came from."""
-    return substitutes.get(name) or _packaged(name)
+    return read(resources.files(__name__) / f"{name}.npz")
 
 
 def weights(*names: str) -> dict[str, Networks]:
     """The same, as arguments for a program."""
-    return {name: substitutes.get(name) or resident(_packaged, name) for name in names}
+    return {name: resident(shipped, name) for name in names}
 
 
 def packed(name: str) -> Packed:
     """The same as one argument, for a program so short that each argument's cost shows."""
-    return pack(substitutes[name]) if name in substitutes else resident(_packed, name)
+    return resident(_packed, name)
 
 
 def _packed(name: str) -> Packed:
-    return pack(_packaged(name))
-
-
-@cache
-def _packaged(name: str) -> Networks:
-    return read(resources.files(__name__) / f"{name}.npz")
+    return pack(shipped(name))
 
 
 def read(path: Traversable) -> Networks:

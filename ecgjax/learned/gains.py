@@ -75,7 +75,7 @@ class Parts(NamedTuple):
     expected: Bands
     upper: Float[Array, " n"]  # what the core rate cannot hold
     detail: Float[Array, " n"]  # its template
-    seen: Float[Array, "features frames"]  # what the network is shown; the clues come last
+    seen: Float[Array, "features frames"]  # what the network is shown; the context comes last
     core: Complex[Array, " core_bins"]  # the sum of `rest` and `expected`
 
 
@@ -96,11 +96,11 @@ def parts(
     template: Complex[Array, " core_bins"],
     upper: Float[Array, " size"],
     detail: Float[Array, " n"],
-    clues: Float[Array, "clues frames"],
+    context: Float[Array, "context frames"],
     grid: Grid,
 ) -> Parts:
     rest, expected = (bands.split(x, grid) for x in (measured - template, template))
-    seen = jnp.vstack([*_features(rest, expected, upper, grid), clues])
+    seen = jnp.vstack([*_features(rest, expected, upper, grid), context])
     core = measured * bands.responses(grid.core_hertz, bands.CORE_EDGE)[0]
     return Parts(rest, expected, upper[: grid.length], detail, seen, core)
 

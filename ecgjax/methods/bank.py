@@ -22,7 +22,7 @@ from ecgjax.model import across_leads, fine_detail, lookalikes, rhythm
 
 HIGHPASS = 0.25  # Hz. What lies just above is left to the gains, so a clean signal keeps it.
 QRS_SECONDS = 0.07
-CLUES = 14  # rows that `splitter` adds to what the network is shown
+CONTEXT_FEATURES = 14  # rows that `splitter` adds to what the network is shown
 MARGIN = 1.12  # on the deviation, which is too small for subjects that the network has not met
 
 Leads = tuple[gains.Parts, gains.Estimate]
@@ -72,8 +72,8 @@ def splitter(
         detail = fine_detail.repeated(upper[: grid.length], valid, fine, usable)
         p_waves = rhythm.p_waves(core, measured - expected, rows)
         cover, spread = (x[FRAME // 2 :: FRAME] for x in (template.cover, template.spread))
-        clues = jnp.vstack([cover, 2 * spread, present, fitted.taken_off, timing, p_waves])
-        return gains.parts(measured, expected, upper, detail, clues, grid)
+        context = jnp.vstack([cover, 2 * spread, present, fitted.taken_off, timing, p_waves])
+        return gains.parts(measured, expected, upper, detail, context, grid)
 
     return split
 

@@ -25,7 +25,7 @@ from ecgjax.learned.unet import Weights, layer
 
 EDGES = ((0.6, 1.4), (2, 4), (6, 11), (17, 26))  # Hz; each band has its own dimensions
 FLOOR = 1e-7  # of the signal's power
-CLUES = 8 + len(EDGES) + 1
+FEATURES = 8 + len(EDGES) + 1
 
 Spectra = Complex[Array, "leads core_bins"]
 Moments = Float[Array, "bands rows rows"]  # of the estimates, and then of what was removed
@@ -91,17 +91,17 @@ def sizes(
     kept, removed = jnp.split(_diagonal(both) + FLOOR, 2, -1)
     x, n, e = jnp.log(kept), jnp.log(removed), jnp.log(error + FLOOR)
     alike = (_correlations(m) ** 2 for m in (both[:, :count, :count], both[:, count:, count:]))
-    clues = [
+    features = [
         (n - x) / 4,
         (e - x) / 4,
         (e - n) / 4,
         x / 4 + 1,
         (e - jnp.log(removed.sum(0))) / 3 + 1,
     ]
-    clues += [2 * _diagonal(both[:, :count, count:]) / jnp.sqrt(kept * removed)]
-    clues += [jnp.log(squares.sum(-1)) - 0.5 for squares in alike]
+    features += [2 * _diagonal(both[:, :count, count:]) / jnp.sqrt(kept * removed)]
+    features += [jnp.log(squares.sum(-1)) - 0.5 for squares in alike]
     band = np.broadcast_to(np.eye(len(both))[:, None], (*x.shape, len(both)))
-    seen = jnp.concatenate([jnp.stack(jnp.broadcast_arrays(*clues), -1), band], -1)
+    seen = jnp.concatenate([jnp.stack(jnp.broadcast_arrays(*features), -1), band], -1)
 
     hidden = jnp.tanh(layer(network, "stem", seen))
     of_all = live @ hidden / nonzero(live.sum())

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ecgjax.beats import timing
 from ecgjax.beats.cutting import Rows
 from ecgjax.beats.peaks import Beats
 from ecgjax.conditioning.baseline import nonzero
@@ -20,6 +21,7 @@ from ecgjax.model.boundaries import WAVE_OF, WAVES, Odds
 from ecgjax.model.kinds import Beat
 from ecgjax.pipeline import quality
 from ecgjax.pipeline.filtering import Fit, fit_apart
+from ecgjax.pipeline.observing import reported_status
 from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
 LEAST_TRUST = 0.25
@@ -34,6 +36,7 @@ class Marked(NamedTuple):
 
     marks: Float[Array, "leads slots marks"]  # NaN for a wave that is absent, cut off or distrusted
     kind: Int[Array, " slots"]  # a `Beat`
+    position: Float[Array, " slots"]  # of each beat, to a fraction of a sample
     trust: Float[Array, "leads n"]
     legible: Bool[Array, " n"]  # where some lead would show a beat if there were one
     extent: Int[Array, " 2"]  # the first and the last sample that was recorded; else both are -1
@@ -46,7 +49,7 @@ def delineate(
     """With the beats, and each lead's status."""
     model = fit_apart(signals, peaks, plan=plan, shared=shared)
     marked = _delineate(model, signals, weights=shared.weights, grid=plan.grid)
-    return marked, model.observed.beats, model.observed.status
+    return marked, model.observed.beats, reported_status(model.observed)
 
 
 @stage
@@ -64,6 +67,8 @@ def _delineate(
     frame_of = np.int32(np.arange(grid.length) / grid.stride / FRAME)
     legible = for_each(_legible)(frame_trust, valid)
     trusted = beats.used & window.valid[:, beats.peak] & legible[:, jnp.take(frame_of, beats.peak)]
+    if beats.sharing is not None:
+        trusted &= ~beats.sharing.is_mixed
     if len(trust) > 1:
         odds = _together(odds, trusted, rows)
     core = boundaries.means(odds, rows)
@@ -77,12 +82,14 @@ def _delineate(
     kind, extent = _kinds(odds, present, rows), _extent(recorded.any(0))
     unit = (model.observed.scale * model.fitted.size)[:, None]
     denoised = jnp.where(window.valid, unit * for_each(lambda x: x.signal(grid))(leads[1]), jnp.nan)
-    return Marked(marks, kind, trust, some_lead, extent, denoised)
+    conducted = present[..., QRS] & (kind != int(Beat.ODD))
+    position = timing.refined(window.samples - model.fitted.hum, beats.position, conducted, grid.fs)
+    return Marked(marks, kind, position, trust, some_lead, extent, denoised)
 
 
 def seen(leads: bank.Leads, rows: Rows, grid: Grid) -> boundaries.Seen:
     def lead(parts: gains.Parts, estimate: gains.Estimate) -> boundaries.Seen:
-        return boundaries.seen(parts, estimate, parts.seen[-bank.CLUES :], rows, grid)
+        return boundaries.seen(parts, estimate, parts.seen[-bank.CONTEXT_FEATURES :], rows, grid)
 
     return for_each(lead)(*leads)
 

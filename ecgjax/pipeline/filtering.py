@@ -13,7 +13,7 @@ from ecgjax.learned import Networks
 from ecgjax.methods.base import Filtered, KernelChoice, Wanted, Window
 from ecgjax.pipeline import derived_leads
 from ecgjax.pipeline.derived_leads import Output
-from ecgjax.pipeline.observing import Observed, observe, watch, window_of
+from ecgjax.pipeline.observing import Observed, observe, reported_status, watch, window_of
 from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
 
@@ -50,8 +50,8 @@ def _filter(signals: Signals, peaks: Peaks, plan: Plan, shared: Shared, wanted: 
         observed = watch(signals, peaks, derived, plan=plan, shared=shared)
         signal, *std = _applied(_fitted(observed, signals, plan), signals, plan, shared, wanted)
         if not std:
-            return Output(signal, observed.status)
-        return Output(signal, observed.status, std[0], observed.baseline, observed.beats)
+            return Output(signal, reported_status(observed))
+        return Output(signal, reported_status(observed), std[0], observed.baseline, observed.beats)
 
     return derived_leads.skipped(chain, signals, plan)
 

@@ -22,7 +22,7 @@ from ecgjax.execution.compiling import compiled, stage
 from ecgjax.execution.skipping import for_each_needed, if_needed
 from ecgjax.learned import Networks
 from ecgjax.methods.base import Window
-from ecgjax.methods.status import Status
+from ecgjax.methods.status import Status, with_unshared
 from ecgjax.model import departures
 from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
@@ -65,6 +65,16 @@ def watch(
         return observed
     status, astray = _watch(observed, signals, grid=plan.grid, group=plan.group)
     return observed._replace(status=status, astray=astray)
+
+
+def reported_status(observed: Observed) -> Int[Array, "rows leads"]:
+    """The status that the caller is told. The methods filter leads that differ all the same."""
+    if (sharing := observed.beats.sharing) is None:
+        return observed.status
+    return _with_unshared(observed.status, sharing.leads_differ)
+
+
+_with_unshared = stage(with_unshared)
 
 
 @compiled

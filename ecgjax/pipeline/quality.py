@@ -1,16 +1,19 @@
 """How far each sample can be read. A small network judges what `bank` saw and what it removed."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
+from ecgjax.beats.peaks import Beats
 from ecgjax.conditioning import bands, rails
-from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
+from ecgjax.conditioning.baseline import nonzero
+from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, neighbours
 from ecgjax.execution.arrays import for_each
 from ecgjax.execution.compiling import stage
-from ecgjax.execution.vectors import count
+from ecgjax.execution.vectors import count, irfft
 from ecgjax.learned import Networks, gains
 from ecgjax.learned.unet import Weights, unet
 from ecgjax.methods import bank
@@ -24,6 +27,8 @@ HEARTLESS = 0.01  # a lead without a heart stays at or below this, and one with 
 PATCH = 2  # frames that the network takes in as one step, and gives one value for
 STEP_RATE = CORE_RATE // (FRAME * PATCH)  # Hz
 HEART_SECONDS, HEART_ODDS = 2, 2.0  # for how long a heart must show, and with what log-odds
+QRS_EDGES = ((3, 6), (22, 35))  # Hz
+INPUTS = gains.INPUTS + PATCH * 7  # of a step: what `bank` saw, and the rows of `features`
 
 NETWORKS = ("quality",)  # that `judge` needs besides those of `bank`
 
@@ -88,8 +93,28 @@ def features(
     powers = jnp.stack([signal**2, (measured - signal) ** 2, variance], 1)
     powers = jnp.pad(powers * window.valid[:, None], ((0, 0), (0, 0), (0, grid.size - grid.length)))
     heard = gains.loudness(bands.frame_means(powers, grid))
-    both = jnp.concatenate([parts.seen, heard], 1)
-    return both.mT.reshape(len(both), both.shape[-1] // PATCH, -1)
+    of_beats = for_each(partial(_beat_features, beats=window.beats, grid=grid))
+    rows = jnp.concatenate([parts.seen, heard, of_beats(parts.core, estimates.core)], 1)
+    return rows.mT.reshape(len(rows), rows.shape[-1] // PATCH, -1)
+
+
+def _beat_features(
+    measured: Complex[Array, " core_bins"],
+    kept: Complex[Array, " core_bins"],
+    beats: Beats,
+    grid: Grid,
+) -> Float[Array, "4 frames"]:
+    """What tells of an erased or an invented beat: the power that was kept and removed in the band
+    of the QRS, against that of the usual QRS, and how sure the detector was."""
+    band = bands.responses(grid.core_hertz, QRS_EDGES)[1]
+    powers = bands.frame_means(irfft(band * jnp.stack([kept, measured - kept])) ** 2, grid)
+    peaks = neighbours(powers[0], 1).max(0)
+    at_beats = peaks.take((beats.position / grid.stride / FRAME).astype(int), mode="clip")
+    usual = jnp.exp(jnp.log(at_beats + gains.FLOOR) @ beats.used / nonzero(beats.used.sum()))
+    assert beats.probability is not None
+    probability = neighbours(beats.probability, 1).max(0)
+    doubt = 4 * probability * (1 - probability)
+    return jnp.vstack([2 * jnp.tanh(jnp.sqrt(powers / usual + 1e-6)), 2 * probability, 2 * doubt])
 
 
 def log_odds(network: Weights, features: Float[Array, "steps inputs"]) -> Odds:

@@ -73,7 +73,7 @@ def test_leads_that_are_blind_for_some_seconds_do_not_outvote_one_that_sees(faul
     np.testing.assert_allclose(found[found >= 0], times * FS, atol=1.5)
 
 
-def test_the_second_look_is_taken_where_a_beat_is_in_doubt_or_there_are_few():
+def test_the_second_pass_is_taken_where_a_beat_is_in_doubt_or_there_are_few():
     odds = np.zeros(30 * FS)
     odds[50::100] = 0.8
     assert not peaks._is_unsure(odds)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests import signals
-from training import cycles, remade_hearts
+from training import assembled_ecgs, cycles
 from training.cycles import P_OFF, P_ON, QRS_OFF, QRS_ON, RATE, T_OFF, T_ON
 from training.labels import Clip
 
@@ -39,7 +39,7 @@ def test_t_in_two_humps_ends_where_the_second_does():
 
 def test_in_a_remade_heart_each_qrs_lies_between_its_marks():
     for seed in range(40):
-        made = remade_hearts.heart(np.random.default_rng(seed), CYCLES, CYCLES, 8)
+        made = assembled_ecgs.heart(np.random.default_rng(seed), CYCLES, CYCLES, 8)
         assert made.samples.size == 8 * RATE and np.all(np.diff(made.beats) > 0)
         np.testing.assert_array_equal(np.isfinite(made.marks[:, [0, 3, 5]]), made.present)
         whole = made.marks[:, QRS_OFF] < made.samples.size

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from ecgjax import learned
-from training import descent, install, manifest, noises, records
+from training import install, loop, manifest, noises, records
 
 
 def toy(stop_at=None):
@@ -20,7 +20,7 @@ def toy(stop_at=None):
             raise KeyboardInterrupt
         return 3 + rng.standard_normal((2, 2), np.float32)
 
-    def ready(networks, batch):
+    def prepare(networks, batch):
         return batch + 1e-3 * networks["toy"]["w"]
 
     def gradient(networks, batch):
@@ -30,25 +30,27 @@ def toy(stop_at=None):
     def start(rng):
         return {"toy": {"w": rng.standard_normal((2, 2), np.float32)}}
 
-    return descent.Course(start, draw, gradient, str, steps=600, rate=0.1, uses=2, ready=ready)
+    return loop.TrainingRun(
+        start, draw, gradient, str, steps=600, learning_rate=0.1, uses=2, prepare=prepare
+    )
 
 
 def test_a_run_that_is_stopped_goes_on_to_the_same_weights(tmp_path):
     recipe = {"seed": 1, "recipe": "a"}
-    whole = descent.train(toy(), tmp_path / "whole", recipe).networks
+    whole = loop.train(toy(), tmp_path / "whole", recipe).networks
     with pytest.raises(KeyboardInterrupt):
-        descent.train(toy(stop_at=200), tmp_path / "broken", recipe)
-    resumed = descent.train(toy(stop_at=0), tmp_path / "broken", recipe).networks
+        loop.train(toy(stop_at=200), tmp_path / "broken", recipe)
+    resumed = loop.train(toy(stop_at=0), tmp_path / "broken", recipe).networks
     np.testing.assert_array_equal(resumed["toy"]["w"], whole["toy"]["w"])
     assert np.all(np.abs(whole["toy"]["w"] - 3) < 1)  # weight decay holds it a little short
     for change in ({"seed": 2}, {"recipe": "b"}):
         with pytest.raises(SystemExit, match=f"another recipe .it differs in: {[*change][0]}"):
-            descent.train(toy(), tmp_path / "whole", recipe | change)
+            loop.train(toy(), tmp_path / "whole", recipe | change)
 
 
 def test_a_stages_recipe_is_what_it_imports(tmp_path, monkeypatch):
     monkeypatch.setattr(manifest, "HERE", shutil.copytree(manifest.HERE, tmp_path / "training"))
-    for edited, changed in (("hearts", {*manifest.STAGES}), ("labels", {"boundaries"})):
+    for edited, changed in (("rhythms", {*manifest.STAGES}), ("labels", {"boundaries"})):
         before = {stage: manifest.recipe_of(stage) for stage in manifest.STAGES}
         with (manifest.HERE / f"{edited}.py").open("a") as file:
             file.write("MORE = 1\n")
@@ -102,7 +104,7 @@ def test_a_trial_runs_every_stage_on_the_ones_before_and_writes_only_its_folder(
 
 def test_validation_shares_no_record_and_no_noise_with_fitting():
     assert records.names(True) and not set(records.names(True)) & set(records.names(False))
-    assert not set(noises.HELD_OUT) & set(noises.ODDS | noises.WIDER)
+    assert not set(noises.HELD_OUT) & set(noises.FAMILY_WEIGHTS | noises.BROADER_WEIGHTS)
 
 
 def test_every_named_record_exists_and_none_is_set_aside_for_scoring(data):

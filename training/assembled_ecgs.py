@@ -1,4 +1,4 @@
-"""Hearts that the marked databases lack, put together from their cycles.
+"""ECGs that the marked databases lack, put together from their cycles.
 
 Shape and rhythm are drawn apart, so that the rhythm says nothing about which waves there are.
 """
@@ -19,20 +19,20 @@ Change = Callable[[Cycle], Cycle]
 P_WAVES = {"as it is": 48, "absent": 27, "resized": 17, "inverted": 8}
 T_WAVES = {"as it is": 38, "absent": 8, "resized": 13, "inverted": 6}
 T_WAVES |= {"two humps": 15, "notched": 5, "with U": 15}
-PACES = {"adult": 52, "racing adult": 13, "wide QRS": 17, "child": 18}
+PACES = {"adult": 52, "adult tachycardia": 13, "wide QRS": 17, "child": 18}
 RHYTHMS = {"regular": 45, "breathing": 20, "irregular": 35}
 ECTOPY = {"none": 62, "single": 12, "every few": 14, "runs": 6, "atrial": 6}
-FIBRILLATING = 0.6  # of the hearts without P waves
+FIBRILLATING = 0.6  # of the ECGs without P waves
 FLUTTERING = 0.35  # of those, in adults
 FAINTEST = 0.04  # of the QRS's height; a wave is not shrunk below this and still called present
 
 
-def heart(rng: Rng, own: list[Cycle], foreign: list[Cycle], seconds: float) -> Clip:
+def assembled(rng: Rng, own: list[Cycle], foreign: list[Cycle], seconds: float) -> Clip:
     """From one lead's usual cycles. Ventricular beats are made from one of the `foreign` ones."""
     pace = pick(rng, PACES)
     for change in (_p_wave(rng, own[0]), _t_wave(rng, own[0]), _pace(rng, pace)):
         own = [change(cycle) for cycle in own]
-    crowded = rng.random() < (0.75 if pace in ("child", "racing adult") else 0.08)
+    crowded = rng.random() < (0.75 if pace in ("child", "adult tachycardia") else 0.08)
     rest = rng.uniform(-0.05, 0.05) if crowded else log_uniform(rng, 0.06, 0.75)
     count = int(seconds / (min(cycle.marks[T_OFF] for cycle in own) / RATE - 0.05)) + 2
     rests, first = _rests(rng, rest, count), rng.integers(len(own))
@@ -43,8 +43,8 @@ def heart(rng: Rng, own: list[Cycle], foreign: list[Cycle], seconds: float) -> C
     made = _joined(rng, beats, rests, int(seconds * RATE))
     if not any(cycle.present[0] for cycle in own) and rng.random() < FIBRILLATING:
         # One that happens to come before a QRS is no P wave.
-        size, wobble = own[0].height * log_uniform(rng, 0.01, 0.08), log_uniform(rng, 0.02, 0.3)
-        waves = atrial_waves(rng, made.samples.size, RATE, wobble)
+        size, jitter = own[0].height * log_uniform(rng, 0.01, 0.08), log_uniform(rng, 0.02, 0.3)
+        waves = atrial_waves(rng, made.samples.size, RATE, jitter)
         if pace != "child" and made.beats.size > 1 and rng.random() < FLUTTERING:
             waves = 1.5 * _conducted_flutter(rng, made) + rng.uniform(0, 0.6) * waves
         return made._replace(samples=np.float32(made.samples + size * waves))
@@ -106,7 +106,7 @@ def _pace(rng: Rng, kind: str) -> Change:
     factors = np.exp(np.clip(rng.normal(size=5), -2, 2) * spread)
     if kind == "child":
         factors *= rng.uniform(0.47, 0.8)
-    if kind == "racing adult":  # the QRS keeps its width, and the segments shorten most
+    if kind == "adult tachycardia":  # the QRS keeps its width, and the segments shorten most
         factors *= rng.uniform(0.5, 0.85) ** np.array([0.3, 1, 0, 1.5, 0.8])
     if kind == "wide QRS":
         factors[2] = rng.uniform(1.2, 2.3)

@@ -1,13 +1,13 @@
-"""Channels that hold no heart, and that a reader of files may take for an ECG."""
+"""Channels that hold no ECG, and that a reader of files may take for an ECG."""
 
 import numpy as np
 
 from training import noises
 from training.waves import Rng, Wave, filtered, log_uniform, oscillation, pick, unit
 
-# The families of noise that are most like a heart count most.
-NOISES = {"pulses": 4, "leftover": 3, "motion": 2, "periodic": 2, "gliding": 1, "em": 2}
-NOISES |= {"white": 1, "power_law": 1, "shaped": 1, "shots": 1, "tones": 1}
+# The families of noise that are most like an ECG are drawn most often.
+NOISE_WEIGHTS = {"pulses": 4, "residual": 3, "motion": 2, "periodic": 2, "gliding": 1, "em": 2}
+NOISE_WEIGHTS |= {"white": 1, "power_law": 1, "shaped": 1, "impulses": 1, "tones": 1}
 
 
 def counter(rng: Rng, length: int, fs: float) -> Wave:
@@ -40,12 +40,12 @@ def breathing(rng: Rng, length: int, fs: float) -> Wave:
 
 
 SIGNALS = {f.__name__: f for f in (counter, sawtooth, marker, breathing, noises.spikes)}
-ODDS = {"noise": 11, "counter": 5, "sawtooth": 3, "marker": 1, "breathing": 1, "spikes": 1}
+KIND_WEIGHTS = {"noise": 11, "counter": 5, "sawtooth": 3, "marker": 1, "breathing": 1, "spikes": 1}
 
 
 def channel(rng: Rng, length: int, fs: float) -> Wave:
-    if (kind := pick(rng, ODDS)) == "noise":
-        return noises.any_noise(rng, length, fs, NOISES)
+    if (kind := pick(rng, KIND_WEIGHTS)) == "noise":
+        return noises.any_noise(rng, length, fs, NOISE_WEIGHTS)
     made = unit(SIGNALS[kind](rng, length, fs)) * rng.choice([-1, 1])
     if rng.random() < 0.25:  # it has passed through an amplifier
         made = filtered(made, fs, log_uniform(rng, 0.02, 0.5), log_uniform(rng, 30, 200), 2)

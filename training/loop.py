@@ -22,27 +22,30 @@ from training import manifest
 from training.waves import Rng
 
 Networks = dict[str, dict[str, Any]]
+Earlier = dict[str, Networks]  # the weights of the stages that are already trained, by stage
 ROUND = 250  # steps between checkpoints
 
 
-class Course(NamedTuple):
-    start: Callable[[Rng], Networks]
-    draw: Callable[[Rng, int], Any]  # the batch of this number
+class TrainingRun(NamedTuple):
+    """What the loop needs to train a set of networks from random weights."""
+
+    start: Callable[[Rng], Networks]  # the initial weights
+    draw: Callable[[Rng, int], Any]  # the batch with this number
     gradient: Callable[[Networks, Any], tuple[Any, Networks]]  # see `gradient_of`
-    validate: Callable[[Networks], str]
+    validate: Callable[[Networks], str]  # a report on held-out records
     steps: int
-    rate: float
-    decay: float = 0.03  # of the weights
-    uses: int = 1  # of each batch, since drawing one can cost as much as learning from it
-    # What else is done once for each batch, with the weights of the last checkpoint.
-    ready: Callable[[Networks, Any], Any] = lambda _, batch: batch
+    learning_rate: float
+    weight_decay: float = 0.03
+    uses: int = 1  # how often each batch is used, since drawing one can cost as much as a step
+    # Further work that is done once for each batch, with the weights of the last checkpoint.
+    prepare: Callable[[Networks, Any], Any] = lambda _, batch: batch
 
 
 class Progress(NamedTuple):
     """What a checkpoint holds."""
 
     recipe: dict[str, Any]  # all that decides the weights
-    commit: str  # that the run began at
+    commit: str  # at which the run began
     steps: int
     seconds: float
     networks: Networks
@@ -52,7 +55,7 @@ class Progress(NamedTuple):
 def gradient_of(
     losses: Callable[[Networks, Any], Array],
 ) -> Callable[[Networks, Any], tuple[Array, Networks]]:
-    """A course's `gradient`, from a batch's losses, whose sum is to fall."""
+    """Turn a function that gives a batch's losses into one that also gives their sum's gradient."""
 
     @partial(jax.grad, has_aux=True)
     def gradient(networks: Networks, batch: Any) -> tuple[Array, Array]:
@@ -62,20 +65,20 @@ def gradient_of(
     return jax.jit(lambda *given: gradient(*given)[::-1], compiler_options=compiler_options())
 
 
-def train(course: Course, checkpoint: Path, recipe: dict[str, Any]) -> Progress:
-    seed, recipe = recipe["seed"], recipe | {"steps": course.steps}
-    warm, steady = min(60, course.steps // 3), int(0.35 * course.steps)
+def train(run: TrainingRun, checkpoint: Path, recipe: dict[str, Any]) -> Progress:
+    seed, recipe = recipe["seed"], recipe | {"steps": run.steps}
+    warm, steady = min(60, run.steps // 3), int(0.35 * run.steps)
     schedule = optax.join_schedules(
         [
-            optax.linear_schedule(course.rate / 20, course.rate, warm),
-            optax.linear_schedule(course.rate, course.rate / 100, course.steps - steady),
+            optax.linear_schedule(run.learning_rate / 20, run.learning_rate, warm),
+            optax.linear_schedule(run.learning_rate, run.learning_rate / 100, run.steps - steady),
         ],
         [steady],
     )
     optimiser = optax.chain(
         optax.zero_nans(),
         optax.clip_by_global_norm(2.0),
-        optax.contrib.muon(schedule, weight_decay=course.decay, consistent_rms=0.2),
+        optax.contrib.muon(schedule, weight_decay=run.weight_decay, consistent_rms=0.2),
     )
 
     @partial(jax.jit, compiler_options=compiler_options())
@@ -84,22 +87,22 @@ def train(course: Course, checkpoint: Path, recipe: dict[str, Any]) -> Progress:
         return optax.apply_updates(networks, updates), state
 
     def numbers(first: int) -> list[int]:
-        """Of the batch of each step, in the round that starts at this one."""
-        fresh, steps = math.ceil(ROUND / course.uses), min(ROUND, course.steps - first)
+        """The number of each step's batch, in the round that starts at step `first`."""
+        fresh, steps = math.ceil(ROUND / run.uses), min(ROUND, run.steps - first)
         return [first // ROUND * fresh + step % fresh for step in range(steps)]
 
-    @lru_cache(2 * math.ceil(ROUND / course.uses))
+    @lru_cache(2 * math.ceil(ROUND / run.uses))
     def drawn(number: int) -> Future:
-        return drawing.submit(course.draw, np.random.default_rng([seed, number]), number)
+        return drawing.submit(run.draw, np.random.default_rng([seed, number]), number)
 
     @cache
     def batch(number: int) -> Any:
-        return course.ready(done.networks, drawn(number).result())
+        return run.prepare(done.networks, drawn(number).result())
 
     def gradient_at(networks: Networks, number: int) -> tuple[Any, Networks]:
-        return jax.block_until_ready(course.gradient(networks, batch(number)))
+        return jax.block_until_ready(run.gradient(networks, batch(number)))
 
-    networks = course.start(np.random.default_rng(seed))
+    networks = run.start(np.random.default_rng(seed))
     done = Progress(recipe, manifest.commit(), 0, 0.0, networks, optimiser.init(networks))
     if checkpoint.exists():
         done = pickle.loads(checkpoint.read_bytes())
@@ -109,15 +112,15 @@ def train(course: Course, checkpoint: Path, recipe: dict[str, Any]) -> Progress:
                 f"{checkpoint} is of another recipe (it differs in: {', '.join(other)}); "
                 "delete it, or choose another --work"
             )
-    # Drawing is mostly Python, so a second thread for it would only fight for the interpreter.
+    # Drawing is mostly Python, so a second thread for it would only compete for the GIL.
     with _threads(2) as threads, _threads(1) as drawing:
-        for first in range(done.steps, course.steps, ROUND):
+        for first in range(done.steps, run.steps, ROUND):
             began, networks, state = time.time(), done.networks, done.state
             batch.cache_clear()
             for number in numbers(first) + numbers(first + ROUND):  # so no core waits for Python
                 drawn(number)
             # Two batches are always under way, so each gradient is exactly one step old.
-            last, losses, pending = min(first + ROUND, course.steps), [], deque[Future]()
+            last, losses, pending = min(first + ROUND, run.steps), [], deque[Future]()
             for step, number in enumerate([*numbers(first), None, None]):
                 if step >= 2:
                     loss, gradient = pending.popleft().result()
@@ -130,10 +133,10 @@ def train(course: Course, checkpoint: Path, recipe: dict[str, Any]) -> Progress:
             done = done._replace(steps=last, seconds=seconds, networks=networks, state=state)
             with staged(checkpoint) as unfinished:
                 unfinished.write_bytes(pickle.dumps(done))
-            report = f"{checkpoint.stem} {last}/{course.steps} {seconds:.0f} s"
+            report = f"{checkpoint.stem} {last}/{run.steps} {seconds:.0f} s"
             report += f", loss {np.mean(losses, 0, float).round(3)}"
-            if last == course.steps or last % (8 * ROUND) == 0:
-                report += f"\n  held out: {course.validate(networks)}"
+            if last == run.steps or last % (8 * ROUND) == 0:
+                report += f"\n  held out: {run.validate(networks)}"
             print(report, flush=True)
     return done
 

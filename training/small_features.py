@@ -1,0 +1,100 @@
+"""Small waveform features to add to a clean ECG, such as T-wave alternans or a notch."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from training.ecg import Ecg
+from training.waves import Rng, Wave, curve, filtered, log_uniform, pick
+
+# The ranges of a feature's delay from the R peak and of its width, in seconds.
+PLACES = {
+    "p": ((-0.24, -0.09), (0.012, 0.04)),
+    "qrs": ((-0.07, 0.07), (0.005, 0.03)),
+    "st": ((0.06, 0.2), (0.02, 0.07)),
+    "t": ((0.18, 0.42), (0.02, 0.07)),
+}
+PLACE_WEIGHTS = {"p": 2, "qrs": 4, "st": 1.5, "t": 4}
+SHAPE_WEIGHTS = {"bump": 5, "plateau": 2, "ripple": 1.5, "larger": 3, "later": 3}
+SPIKES = 0.14  # the share of features that are a sample or two wide
+PATTERN_WEIGHTS = {
+    "alternating": 2,
+    "cycle": 1,
+    "scatter": 3,
+    "modulation": 2,
+    "episode": 2,
+    "single": 3.5,
+}
+
+
+class Feature(NamedTuple):
+    shape: str
+    pattern: str  # how its size varies from beat to beat
+    centre: float  # seconds from the R peak
+    width: float  # seconds
+    size: float  # in the signal's units; a share if "larger", and seconds if "later"
+    turns: float = 1.0  # of a ripple: radians in one width
+
+
+def any_feature(rng: Rng, ecg: Ecg) -> Wave:
+    """A random feature for this ECG, or zeros if it has too few beats."""
+    if ecg.beats.size < 5:
+        return np.zeros_like(ecg.clean)
+    places, widths = PLACES[pick(rng, PLACE_WEIGHTS)]
+    centre, width = rng.uniform(*places), log_uniform(rng, *widths)
+    shape, pattern = pick(rng, SHAPE_WEIGHTS), pick(rng, PATTERN_WEIGHTS)
+    size = log_uniform(rng, 0.08, 0.8) * (2.2 if pattern == "single" else 1)
+    if shape in ("larger", "later"):
+        width *= rng.uniform(1.5, 3)
+        size = (
+            log_uniform(rng, 0.03, 0.3)
+            if shape == "larger"
+            else log_uniform(rng, 0.03, 0.15) * width
+        )
+    elif ecg.fs > 200 and rng.random() < SPIKES:
+        shape, centre, width = "bump", rng.uniform(-0.22, 0.06), log_uniform(rng, 0.3, 2) / ecg.fs
+        pattern, size = rng.choice(["steady", "steady", "episode"]), log_uniform(rng, 1.5, 9)
+    feature = Feature(
+        shape, pattern, centre, width, size * rng.choice([-1, 1]), rng.uniform(0.5, 3)
+    )
+    return planted(rng, feature, ecg.clean, ecg.beats, ecg.fs)
+
+
+def planted(rng: Rng, feature: Feature, clean: Wave, beats: np.ndarray, fs: float) -> Wave:
+    """What the feature adds to this signal, above the baseline's band."""
+    reach = int(4 * feature.width * fs) + 2
+    index = np.round(beats + feature.centre * fs).astype(int)[:, None] + np.arange(
+        -reach, reach + 1
+    )
+    away = ((index - beats[:, None]) / fs - feature.centre) / feature.width
+    shapes = 1 / (1 + (away / 1.4) ** 8) if feature.shape == "plateau" else np.exp(-(away**2) / 2)
+    if feature.shape == "ripple":
+        shapes *= np.cos(feature.turns * away + rng.uniform(0, 7))
+    inside = (index >= 0) & (index < clean.size)
+    shapes *= feature.size * _sizes(rng, beats.size, feature.pattern)[:, None]
+    wave = np.bincount(index[inside], shapes[inside], clean.size)
+    if feature.shape == "larger":
+        wave *= clean - np.median(clean)
+    if feature.shape == "later":
+        wave *= -fs * np.gradient(filtered(clean, fs, 0, 1 / feature.width + 10))
+    return filtered(wave, fs, 0.6, 1e4, 8).astype(np.float32)
+
+
+def _sizes(rng: Rng, count: int, kind: str) -> Float[np.ndarray, " count"]:
+    """The feature's size in each beat."""
+    beat = np.arange(count)
+    if kind == "steady":
+        return np.ones(count)
+    if kind in ("alternating", "cycle"):
+        period = 2 if kind == "alternating" else rng.integers(3, 5)
+        return np.cos(2 * np.pi * (beat + rng.integers(period)) / period)
+    if kind == "scatter":
+        return rng.standard_normal(count)
+    if kind == "modulation":
+        return curve(rng, count, int(count / rng.uniform(1.5, 6)))
+    if kind == "episode":
+        start, length = rng.uniform(-0.3, 0.8) * count, rng.uniform(0.35, 0.7) * count
+        inside = np.minimum(beat - start, start + length - beat)
+        return np.clip(inside / log_uniform(rng, 0.3, 4) + 0.5, 0, 1)
+    return 1.0 * (rng.permutation(count) < rng.choice([1, 1, 2]))
