@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 import pytest
-from scipy.signal import resample_poly
+import wfdb
+from scipy.signal import butter, resample_poly, sosfiltfilt
 
 import ecgjax
 from ecgjax.conditioning import derived
@@ -131,3 +132,14 @@ def test_the_noise_of_one_limb_electrode_goes_further_with_the_leads_together():
     )
     apart, together = (ecgjax.denoise(noisy, FS, lead_axis=x) for x in (None, 0))
     assert np.var(together - clean, -1).sum() < 0.8 * np.var(apart - clean, -1).sum()
+
+
+def test_a_noisy_lead_of_a_resting_ecg_is_cleaned_as_well_with_the_others_as_alone(data):
+    record = wfdb.rdrecord(data / "as-saved" / "E07500")
+    leads, highpass = record.p_signal.T, butter(4, 20, "highpass", fs=record.fs, output="sos")
+    together = ecgjax.analyze(leads, record.fs, lead_axis=0)
+    peaks = together.peaks[together.peaks >= 0]
+    between = np.abs(np.arange(leads.shape[1])[:, None] - peaks).min(-1) > 0.1 * record.fs
+    outputs = leads, together.signal, ecgjax.denoise(leads, record.fs)
+    before, left, alone = (sosfiltfilt(highpass, x)[:, between].std(-1) for x in outputs)
+    assert left[1] < before[1] / 3 and np.all(left < 1.5 * alone + 0.001)

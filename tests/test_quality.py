@@ -1,6 +1,8 @@
 import jax
 import numpy as np
 import pytest
+import wfdb
+from scipy.signal import resample_poly
 
 import ecgjax
 from benchmarks import unseen
@@ -113,3 +115,16 @@ def test_a_calibration_wave_is_distrusted_and_the_heart_after_it_is_not():
     *alone, leading = judged(*rows, np.where(time < 10, rows[0], CLEAN))
     assert np.max(alone) < 0.5
     assert leading[time < 10].max() < 0.5 < np.median(leading[time > 12])
+
+
+def test_it_is_low_where_electrode_motion_makes_the_default_erase_a_beat(data):
+    clean, beats = signals.drawn(), np.round(signals.beat_times() * FS).astype(int)[1:-1]
+    motion = wfdb.rdsamp(data / "nstdb" / "em", sampfrom=330_000)[0].T
+    motion = resample_poly(motion - motion.mean(), FS, 360, axis=-1)[:, : 24 * clean.size]
+    noisy = clean + 0.55 * motion.reshape(48, -1) / motion.std()
+    around = beats[:, None] + np.arange(-7, 8)
+    output = np.asarray(ecgjax.denoise(noisy, FS))
+    erased = np.ptp(output[:, around], axis=-1) < np.ptp(clean[around], axis=-1) / 2
+    trusted = np.asarray(ecgjax.quality(noisy, FS))[:, beats] >= 0.5
+    assert erased.sum() >= 3 and trusted.mean() > 0.1
+    assert trusted[erased].mean() <= 0.1

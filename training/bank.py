@@ -31,10 +31,13 @@ SHAPES = ((360, 10, 24), (128, 30, 9), (500, 10, 20), (250, 30, 9), (250, 10, 24
 TURNS = ((0, True), (1, True), (2, False), (3, False), (0, False), (2, False), (1, False))
 TURNS += ((4, False), (2, False), (1, False), (0, False), (3, False), (2, False), (0, False))
 FEATURES = INPUTS // PATCH
-UNTOUCHED = 32  # dB; an error above this, and above the added noise, is penalised four times over
+UNTOUCHED = 39  # dB; an error above this, and above the added noise, is penalised four times over
 WAVE_PENALTIES = {"atrial": 4, "p": 6, "ventricular": 8}  # dB, for the loss of a whole wave
 OVERSHOOT = 0.5  # of a small feature, up to which keeping more of it is rewarded
-HIGH_BAND_WEIGHT = 0.15  # of the error above about 15 Hz between beats, in dB
+HIGH_BAND_WEIGHT = 0.12  # of the error above about 15 Hz between beats, in dB
+LARGE_ERROR = 0.3  # of the QRS's height, within 50 ms
+ONE_WRONG_BEAT = 0.02  # the integral, in seconds, of the squared excess that a whole QRS gives
+WRONG_BEAT_WEIGHT = 1.5  # dB
 
 
 def _recorded_muscle(rng: Rng, length: int, fs: float) -> Wave:
@@ -66,7 +69,7 @@ class Kind(NamedTuple):
     own_noise: float | None = None
     cut_short: float = 0.4
     database: str | None = None  # of its ECGs; without one, any
-    mixed_beats: float = 0.08  # the share that is given other kinds of beat
+    mixed_beats: float = 0.04  # the share that is given other kinds of beat
 
 
 EVERY_NOISE = noises.BROADER_WEIGHTS | {"white": 9, "pink": 7, "em": 24, "bw": 6, "impulses": 12}
@@ -74,7 +77,7 @@ EVERY_NOISE |= {"residual": 24, "transients": 15}
 KINDS = {
     "any noise": Kind(44, _any_of(**EVERY_NOISE)),
     "heavy noise": Kind(13, _any_of(em=4, ma=3, bw=2, residual=1), (-12, 3)),
-    "ectopic beats in motion": Kind(5, _any_of(em=5, motion=1), (-7, 6), 0, mixed_beats=0.6),
+    "ectopic beats in motion": Kind(5, _any_of(em=5, motion=1), (-7, 6), 0, mixed_beats=0.3),
     "walking": Kind(9, _any_of(periodic=5, motion=3, shaped=1, residual=1), (0, 16)),
     "faint motion": Kind(12, _any_of(em=5, ma=3, residual=2, shaped=1), (10, 22)),
     "faint muscle noise": Kind(11, _muscle_bursts, (12, 27)),
@@ -82,8 +85,8 @@ KINDS = {
     # Without these, white noise is taken for muscle noise, and its slow part for a feature.
     "white or pink noise": Kind(6, _white_to_pink, (0, 15), feature_penalty=3),
     # Without these, a wide beat that the detector misses is taken for an artefact.
-    "a beat cut short": Kind(4, _any_of(white=2, ma=1), (18, 60), 0, cut_short=1, database="mitdb"),
-    "clean ectopic beats": Kind(4, _any_of(white=1), (40, 90), 0, mixed_beats=0.7),
+    "a beat cut short": Kind(6, _any_of(white=2, ma=1), (18, 70), 0, cut_short=1, database="mitdb"),
+    "clean ectopic beats": Kind(2, _any_of(white=1), (40, 90), 0, mixed_beats=0.7),
     "a feature in made muscle noise": Kind(23, partial(noises.muscle, lowest=9), (3, 13), 1, 12),
     "a feature in recorded muscle noise": Kind(9, _recorded_muscle, (7, 17), 1, 12),
 }
@@ -106,6 +109,7 @@ class Losses(NamedTuple):
 
     error: Array
     high_band: Array  # the error between beats in the band of muscle noise
+    wrong_beats: Array  # errors as large and as steep as a QRS, which erase or invent a beat
     harm: Array  # a change to a recording that needed no filter
     beats: Array  # QRS complexes that shrink, and a bias of the mean beat
     waves: Array  # the share lost of an atrial, a blocked P or a ventricular wave
@@ -170,10 +174,14 @@ def _losses(grid: Grid, weights: Networks, lead: Any, targets: Targets) -> Losse
 
     # What a clip loses of its own baseline wander is no harm.
     lag = round(0.05 * grid.fs)
-    change = decibels(jnp.mean((error[lag:] - error[:-lag]) ** 2) / 2)
+    swings = error[lag:] - error[:-lag]
+    change = decibels(jnp.mean(swings**2) / 2)
     harm = (
         3 * jax.nn.softplus(change + jnp.minimum(targets.snr + 1, UNTOUCHED)) * (targets.snr > 15)
     )
+
+    excess = jax.nn.relu(jnp.abs(swings) / targets.qrs_height - LARGE_ERROR)
+    wrong_beats = WRONG_BEAT_WEIGHT * jnp.log1p(excess @ excess / (ONE_WRONG_BEAT * grid.fs))
 
     # The error within QRS complexes is far larger in this band, and would hide what is left here.
     step = round(grid.fs / 64)
@@ -191,7 +199,7 @@ def _losses(grid: Grid, weights: Networks, lead: Any, targets: Targets) -> Losse
     waves = targets.penalty @ jnp.clip(lost - 0.02, 0, 1.2)
     features = targets.feature_penalty * jnp.clip(error @ targets.feature, -targets.overshoot, 1.5)
     weighted = targets.emphasis @ error**2 / (targets.emphasis @ lead.valid + 1e-6)
-    return Losses(decibels(weighted), high_band, harm, beats, waves, features, band)
+    return Losses(decibels(weighted), high_band, wrong_beats, harm, beats, waves, features, band)
 
 
 @gradient_of

@@ -192,7 +192,7 @@ def marked_by(weights: Earlier, leads: np.ndarray, fs: float) -> tuple[np.ndarra
     found = waves.joined(job, *jax.device_get(outputs)).waves
     marked = waves.is_marked(found.kind)
     marks = np.stack([getattr(found, name)[:, marked] for name in MARKS], -1)
-    return np.int64(found.beat[marked]), marks
+    return np.int64(waves.r_peaks(found)[marked]), marks
 
 
 def train(run: Callable[..., Networks], earlier: Earlier) -> Networks:

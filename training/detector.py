@@ -73,7 +73,7 @@ def _made(snrs: tuple[float, float], rng: Rng, seconds: int, fs: int, **how: Any
 
 def _arrhythmia_in_heavy_noise(rng: Rng, seconds: int, fs: int) -> clips.Clip:
     pool = only_from("mitdb")
-    family = noises.FITTED[pick(rng, {"white": 3, "em": 4, "ma": 2, "residual": 1, "shaped": 1})]
+    family = noises.FITTED[pick(rng, {"white": 3, "em": 6, "ma": 2, "residual": 1, "shaped": 1})]
     return clips.clip(rng, pool, seconds, fs, True, rng.uniform(-8, 1), lambda *x: unit(family(*x)))
 
 
@@ -90,7 +90,7 @@ KIND_WEIGHTS = {
     _any_clip: 14,
     partial(_made, (-5, 4)): 16,
     partial(_made, (-3, 5), family=BROAD): 26,
-    _arrhythmia_in_heavy_noise: 22,
+    _arrhythmia_in_heavy_noise: 30,
     partial(_made, (0, 35), family=BROAD, change=rhythms.near_asystole): 6,
     partial(_made, (0, 15), change=rhythms.tachycardia): 8,
     partial(_made, (15, 60), change=rhythms.tachycardia): 5,
@@ -116,4 +116,4 @@ def validate(weights: Networks) -> str:
 
 
 def training_run(_: Earlier) -> TrainingRun:
-    return TrainingRun(start, partial(draw, KIND_WEIGHTS), gradient, validate, 40_000, 4e-3, uses=2)
+    return TrainingRun(start, partial(draw, KIND_WEIGHTS), gradient, validate, 64_000, 4e-3, uses=2)

@@ -14,7 +14,7 @@ from training.clips import Clip
 from training.waves import Wave, filtered
 
 ABNORMAL_WEIGHT = 5  # of the squared error around an ectopic beat, or one that was cut out
-ECTOPIC_QRS_WEIGHT = 3  # of the penalty for a QRS that shrinks
+ECTOPIC_QRS_WEIGHT = 2  # of the penalty for a QRS that shrinks
 QRS_SECONDS = 0.09  # to each side of the R peak
 BEATS_A_SECOND = 2.2  # that are checked one by one
 PART_SECONDS = 5  # each of which must keep its waves
@@ -27,6 +27,7 @@ class Targets(NamedTuple):
     clean: Wave
     snr: float
     emphasis: Wave  # on each sample's squared error
+    qrs_height: float
     between_beats: Wave  # one where the sample is valid and outside every QRS
     around_beats: Int[np.ndarray, "slots width"]
     is_beat: Float[np.ndarray, " slots"]
@@ -46,7 +47,15 @@ def targets_of(clip: Clip, penalty: dict[str, float], overshoot: float) -> Targe
     for beat in (*ecg.beats[ecg.ectopic], *ecg.cut_out):
         emphasis[max(int(beat - 0.15 * fs), 0) : int(beat + 0.3 * fs)] = ABNORMAL_WEIGHT
     projections = *_beats(clip), *_waves(clip, penalty), *_feature(clip, penalty.get("feature", 0))
-    return Targets(ecg.clean, clip.snr, emphasis, _between_beats(clip), *projections, overshoot)
+    return Targets(
+        ecg.clean,
+        clip.snr,
+        emphasis,
+        _qrs_height(clip),
+        _between_beats(clip),
+        *projections,
+        overshoot,
+    )
 
 
 def _beats(clip: Clip) -> tuple[np.ndarray, ...]:
@@ -60,8 +69,16 @@ def _beats(clip: Clip) -> tuple[np.ndarray, ...]:
     qrs = -shapes / ((shapes**2).sum(-1, keepdims=True) + 0.01 * inside.sum())
     weight = np.r_[np.where(ecg.ectopic, ECTOPIC_QRS_WEIGHT, 1), np.zeros(slots)][:slots]
     # In noise that is stronger than the ECG, the size of a beat is uncertain for any method.
-    weight *= np.interp(clip.snr, [-12, 2], [0.15, 1])
+    weight *= np.interp(clip.snr, [-7, 3], [0.06, 1])
     return where, np.float32(beats > 0), np.float32(weight), np.float32(qrs)
+
+
+def _qrs_height(clip: Clip) -> float:
+    ecg, offsets = clip.ecg, np.arange(-(reach := round(0.06 * clip.ecg.fs)), reach)
+    if not ecg.beats.size:
+        return ecg.height + 1e-3
+    heights = np.ptp(ecg.clean.take(ecg.beats.astype(int)[:, None] + offsets, mode="clip"), axis=-1)
+    return max(float(np.median(heights)), 0.4 * ecg.height) + 1e-3
 
 
 def _between_beats(clip: Clip) -> Wave:

@@ -111,9 +111,10 @@ def joined(job: jobs.Job, marked: delineation.Marked, beats: Beats, status: Arra
     xp, dtype = array_module(marked), marked.marks.dtype
     offset = marks.offsets(layout, beats)
     peaks, source = layout.windows.join_peaks(by_window := marks.moved(layout, beats, offset))
-    fraction = layout.by_heart(marked.position) + (0 if offset is None else offset) - by_window
-    fraction = xp.take_along_axis(merged_axes(fraction.astype(dtype), 1), source, -1)
-    fraction = xp.where((peaks >= 0) & (job.peaks is None), fraction, 0)  # a caller's peaks stay
+    position = layout.by_heart(marked.position) + (0 if offset is None else offset)
+    fraction = _fractions(xp, (position - by_window).astype(dtype), peaks, source, layout)
+    if job.peaks is not None:  # they are reported as they were given
+        fraction = xp.zeros_like(fraction)
     window_starts = xp.asarray(layout.windows.starts.astype(dtype))[source // marked.kind.shape[1]]
     found = layout.in_order(marked.marks, source) + window_starts[:, None, :, None]
     beat = xp.where(peaks >= 0, peaks, np.nan).astype(dtype)
@@ -141,6 +142,19 @@ def joined(job: jobs.Job, marked: delineation.Marked, beats: Beats, status: Arra
     waves = Waves(**shaped, _fs=job.fs, _lead_axis=lead_axis)
     status = status_of(layout, status)
     return Delineated(waves, marked.trust, marked.denoised, legible, start, status)
+
+
+def _fractions(
+    xp: Any,
+    by_window: Float[Array, "hearts windows slots"],
+    peaks: Int[Array, "hearts beats"],
+    source: Int[Array, "hearts beats"],
+    layout: Layout,
+) -> Float[Array, "hearts beats"]:
+    """Each beat's time from its whole sample, such that no beat lies outside the signal."""
+    limits = (x.astype(by_window.dtype) for x in (-peaks, layout.windows.samples - 1 - peaks))
+    fractions = xp.clip(xp.take_along_axis(merged_axes(by_window, 1), source, -1), *limits)
+    return xp.where(peaks >= 0, fractions, 0)
 
 
 def _unbroken(
