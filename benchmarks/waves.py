@@ -74,7 +74,7 @@ def as_waves(marks, beats, fs):
     kinds = np.full(beats.size, ecgjax.Beat.USUAL.value)
     rr, recorded = np.diff(beats, prepend=np.nan), np.ptp(beats, keepdims=True)
     private = {"_rr": rr, "_recorded": recorded, "_fs": fs, "_lead_axis": -2}
-    return ecgjax.Waves(**marks, beat=beats, kind=kinds, **private)
+    return ecgjax.Waves(**marks, beat=beats, kind=kinds, _fraction=0 * beats, **private)
 
 
 def intervals():

@@ -121,7 +121,7 @@ def test_it_is_low_where_electrode_motion_makes_the_default_erase_a_beat(data):
     clean, beats = signals.drawn(), np.round(signals.beat_times() * FS).astype(int)[1:-1]
     motion = wfdb.rdsamp(data / "nstdb" / "em", sampfrom=330_000)[0].T
     motion = resample_poly(motion - motion.mean(), FS, 360, axis=-1)[:, : 24 * clean.size]
-    noisy = clean + 0.55 * motion.reshape(48, -1) / motion.std()
+    noisy = clean + 0.65 * motion.reshape(48, -1) / motion.std()
     around = beats[:, None] + np.arange(-7, 8)
     output = np.asarray(ecgjax.denoise(noisy, FS))
     erased = np.ptp(output[:, around], axis=-1) < np.ptp(clean[around], axis=-1) / 2

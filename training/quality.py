@@ -39,7 +39,7 @@ from training.waves import Rng, Wave, filtered, log_uniform, pick, stretch
 
 HALF_READABLE = 1.0  # dB; the SNR from 1 to 40 Hz that counts as 0.5
 STEEPNESS = 3.0  # dB; the width of the logistic step around it
-LABELLED_WEIGHT, HEART_WEIGHT = 0.5, 0.3  # in the loss, beside the step in the SNR
+LABELLED_WEIGHT, HEART_WEIGHT = 0.7, 0.3  # in the loss, beside the step in the SNR
 # An instant with a wrong beat counts so many times in the loss. So the quality falls below 0.5
 # wherever the probability of one is more than about the inverse of this.
 WRONG_BEAT_WEIGHT = 40
@@ -90,7 +90,7 @@ def _labelled(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
 
 
 def _machine(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
-    """Spikes that are as even as a heart, and tower over its beats."""
+    """A train of spikes that is as regular as a heartbeat, and taller than the QRS."""
     length = seconds * fs
     noisy, ecg, *_ = clips.clip(rng, sources(held_out), seconds, fs, False, rng.uniform(10, 40))
     train = noises.spikes(rng, length, fs)
@@ -168,8 +168,12 @@ def _without_p(rng: Rng, made: Ecg) -> None:
     for low, high in np.maximum(beats[:, None] - [int(early), int(late)], 0):
         clean[low:high] = np.linspace(clean[low], clean[high], max(high - low, 0))
     if rng.random() < 0.4:  # as even as a pacemaker or a simulator makes it
-        loop = clean[beats[1] - int(late) : rng.choice(beats[2:]) - int(late)]
+        start, last = max(beats[1] - int(late), 0), rng.integers(2, beats.size)
+        loop = clean[start : beats[last] - int(late)]
         made.clean = np.resize(loop - np.linspace(loop[0], loop[-1], loop.size), clean.size)
+        repeated = (np.c_[: clean.size : loop.size] + made.beats[1:last] - start).ravel()
+        made.beats = repeated[repeated < clean.size - 1]
+        made.ectopic = made.beats < 0
 
 
 def _rated(rng: Rng, made: clips.Clip, fs: int, louder_share: float = 0.3) -> Example:
@@ -191,7 +195,7 @@ def _rated(rng: Rng, made: clips.Clip, fs: int, louder_share: float = 0.3) -> Ex
 
 
 KIND_WEIGHTS = {_any_ecg: 42, _in_motion: 26, _mixed: 5, _tachycardia: 17, _paced: 5, _smooth: 7}
-KIND_WEIGHTS |= {_junctional: 8, _machine: 6, _non_ecg: 18}
+KIND_WEIGHTS |= {_junctional: 10, _machine: 6, _non_ecg: 18}
 
 
 @stage

@@ -4,9 +4,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from training.clips import Clip
-from training.waves import Wave
+from training.waves import Wave, filtered
 
 QRS_SECONDS = 0.06  # to each side of the R peak
+QRS_HERTZ = 40
 SAME_BEAT_SECONDS = 0.15
 LEAST_KEPT = 0.6  # of a QRS's height
 LEAST_INVENTED = 0.4  # of the median QRS's height
@@ -29,11 +30,13 @@ def around(
     def is_near(places: np.ndarray, others: np.ndarray, seconds: float) -> np.ndarray:
         return (np.abs(places[:, None] - others) <= seconds * fs).any(-1)
 
-    true = heights(ecg.clean, ecg.beats)
+    # Without pacing spikes, whose height says nothing of the beat's.
+    clean, denoised = filtered(np.stack([ecg.clean, denoised]), fs, 0, QRS_HERTZ)
+    true = heights(clean, ecg.beats)
     is_lost = heights(denoised, ecg.beats) < LEAST_KEPT * true
     is_lost |= ~is_near(ecg.beats, detected, SAME_BEAT_SECONDS) & (true > np.median(true) / 3)
     extra = detected[~is_near(detected, ecg.beats, SAME_BEAT_SECONDS)]
-    is_invented = heights(denoised - ecg.clean, extra) > LEAST_INVENTED * np.median(true)
+    is_invented = heights(denoised - clean, extra) > LEAST_INVENTED * np.median(true)
     wrong = np.r_[ecg.beats[is_lost], extra[is_invented]]
     inside = np.minimum(wrong, denoised.size - wrong) > END_SECONDS * fs
     return is_near(times, wrong[inside & np.isfinite(heights(clip.noisy, wrong))], REACH_SECONDS)

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.xdist_group("waves")
 RATES = 66, 91
 ONE, OTHER = (signals.drawn(signals.beat_times(interval=60 / rate)) for rate in RATES)
 PAIR = signals.with_noise(np.stack([ONE, -OTHER]), 25)
+OPTIONS = "--fs", FS, "--axes", "record,lead,time"
 
 
 @pytest.fixture(autouse=True)
@@ -69,12 +70,12 @@ def test_the_commands_treat_the_channels_of_a_recording_apart(tmp_path):
 def test_the_commands_treat_the_leads_of_such_a_record_of_a_data_set_apart():
     records = np.float32([signals.with_noise(np.stack([ONE, -ONE]), 25), PAIR])
     np.save("set.npy", records)
-    run("measure", "set.npy", "--fs", FS, "-o", "t.csv")
+    run("measure", "set.npy", *OPTIONS, "-o", "t.csv")
     table = pd.read_csv("t.csv")
     assert table.name.tolist() == ["set_record0", "set_record1_channel0", "set_record1_channel1"]
     np.testing.assert_allclose(table["heart rate (bpm)"], [RATES[0], *RATES], atol=1)
 
-    told = " ".join(run("denoise", "set.npy", "--fs", FS, "-o", "out").output.split())
+    told = " ".join(run("denoise", "set.npy", *OPTIONS, "-o", "out").output.split())
     assert "record 1: the leads do not share" in told
     expected = ecgjax.denoise(records[0], FS, lead_axis=0), ecgjax.denoise(records[1], FS)
     np.testing.assert_allclose(np.load("out/set.npy"), expected, atol=1e-4)

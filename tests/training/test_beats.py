@@ -21,7 +21,7 @@ def test_every_beat_of_a_mixed_rhythm_is_labelled_and_its_kinds_differ_in_size(m
         around = ecg.beats.astype(int)[:, None] + np.arange(-10, 11)
         heights = np.ptp(ecg.clean.take(around, mode="clip"), axis=-1)
         assert heights.min() > 0.3 * ecg.smallest * np.median(heights)
-        if ecg.ectopic.any():
+        if 0 < ecg.ectopic.mean() < 1:
             ratios.append(np.median(heights[ecg.ectopic]) / np.median(heights[~ecg.ectopic]))
     assert min(ratios) < 0.4 and max(ratios) > 10
 
