@@ -15,7 +15,9 @@ from scipy import stats
 import ecgjax
 from benchmarks.accuracy import DENOISERS, centred, decibels, with_noise
 from benchmarks.common import show
-from training import noises, records, sources, targets
+from training import noises, records, sources, targets, wrong_beats
+from training.clips import Clip
+from training.ecg import Ecg
 from training.small_features import Feature, planted
 from training.waves import filtered, unit
 
@@ -66,12 +68,12 @@ def quiet_leads(count, lead=None, label=None):
 
 
 def recorded(rng, length, fs):
-    rows = _leftovers()
+    rows = _residuals()
     return np.concatenate([rows[i] for i in rng.integers(len(rows), size=2)])[:length]
 
 
 @cache
-def _leftovers():
+def _residuals():
     return sources.residuals_of(subjects("ptbxl", "chapman", "cinc2011"))
 
 
@@ -197,8 +199,47 @@ def trust():
         print(f"mean quality, {name} noise alone: {ecgjax.quality(alone, 500).mean():.2f}")
 
 
+def motion():
+    (clean, beats), rows = quiet_leads(192), {}
+    for snr in (3, -3):
+        noisy = with_noise(clean, "em", snr, 500)
+        result, trusted = ecgjax.analyze(noisy, 500), np.asarray(ecgjax.quality(noisy, 500)) >= 0.5
+        wrong = []
+        for at, (output, peaks) in enumerate(
+            zip(*map(np.asarray, (result.signal, result.peaks)), strict=True)
+        ):
+            ecg = Ecg(500, clean[at], 0 * clean[at], beats[at], beats[at] < 0)
+            clip = Clip(noisy[at], ecg, noisy[at] - clean[at], snr, 0 * clean[at])
+            places = wrong_beats.places(clip, output, peaks[peaks >= 0])
+            wrong += [*trusted[at, places.astype(int)]]
+        thousands = sum(map(len, beats)) / 1000
+        rows[f"{snr} dB"] = {
+            "wrong, of 1,000 beats": len(wrong) / thousands,
+            "of those, at a quality of 0.5 or more": sum(wrong) / thousands,
+            "per cent of the time at that quality": 100 * trusted.mean(),
+        }
+    show("Beats that are missed, erased or invented in electrode motion", pd.DataFrame(rows).T)
+
+
+def resting():
+    chosen = [x for x in subjects("ptbxl", "chapman") if x.sure and sources.is_steady(x)]
+    chosen = [x for x in chosen if len(x.clean) == 12 + sources.MIXTURES]
+    leads = np.array([x.record.leads[:12] for x in chosen])
+    between = np.array([np.abs(np.c_[:5000] - x.record.beats).min(-1) > 50 for x in chosen])[
+        :, None
+    ]
+    outputs = leads, ecgjax.denoise(leads, 500, lead_axis=1), ecgjax.denoise(leads, 500)
+    before, *after = (
+        filtered(np.asarray(x), 500, 20, 100, 8).var(-1, where=between) for x in outputs
+    )
+    together, alone = (10 * np.log10(before / x)[before > 0.015**2] for x in after)
+    print(f"{together.size} leads with over 15 µV between beats, at 20 to 100 Hz")
+    print(f"median dB removed: {np.median(together):.1f} together, {np.median(alone):.1f} alone")
+    print(f"6 dB worse together: {np.mean(alone - together > 6):.1%}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ecgjax.SignalWarning)
-    for part in (gains, kept, signs, trust):
+    for part in (gains, kept, signs, trust, motion, resting):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

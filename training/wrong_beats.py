@@ -19,24 +19,32 @@ def around(
     times: Float[np.ndarray, " times"], clip: Clip, denoised: Wave, detected: Int[np.ndarray, " k"]
 ) -> Bool[np.ndarray, " times"]:
     """Whether each of these samples is near a wrong beat."""
+    apart = np.abs(times[:, None] - places(clip, denoised, detected))
+    return (apart <= REACH_SECONDS * clip.ecg.fs).any(-1)
+
+
+def places(
+    clip: Clip, denoised: Wave, detected: Int[np.ndarray, " k"]
+) -> Float[np.ndarray, " wrong"]:
+    """The wrong beats, in samples."""
     ecg, fs = clip.ecg, clip.ecg.fs
     if not ecg.beats.size or ecg.wave == "ventricular":
-        return np.zeros(times.size, bool)
+        return np.zeros(0)
 
     def heights(signal: Wave, beats: np.ndarray) -> np.ndarray:
         offsets = np.arange(-round(QRS_SECONDS * fs), round(QRS_SECONDS * fs) + 1)
         return np.ptp(signal.take(beats.astype(int)[:, None] + offsets, mode="clip"), axis=-1)
 
-    def is_near(places: np.ndarray, others: np.ndarray, seconds: float) -> np.ndarray:
-        return (np.abs(places[:, None] - others) <= seconds * fs).any(-1)
+    def is_near(beats: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return (np.abs(beats[:, None] - others) <= SAME_BEAT_SECONDS * fs).any(-1)
 
     # Without pacing spikes, whose height says nothing of the beat's.
     clean, denoised = filtered(np.stack([ecg.clean, denoised]), fs, 0, QRS_HERTZ)
     true = heights(clean, ecg.beats)
     is_lost = heights(denoised, ecg.beats) < LEAST_KEPT * true
-    is_lost |= ~is_near(ecg.beats, detected, SAME_BEAT_SECONDS) & (true > np.median(true) / 3)
-    extra = detected[~is_near(detected, ecg.beats, SAME_BEAT_SECONDS)]
+    is_lost |= ~is_near(ecg.beats, detected) & (true > np.median(true) / 3)
+    extra = detected[~is_near(detected, ecg.beats)]
     is_invented = heights(denoised - clean, extra) > LEAST_INVENTED * np.median(true)
     wrong = np.r_[ecg.beats[is_lost], extra[is_invented]]
     inside = np.minimum(wrong, denoised.size - wrong) > END_SECONDS * fs
-    return is_near(times, wrong[inside & np.isfinite(heights(clip.noisy, wrong))], REACH_SECONDS)
+    return wrong[inside & np.isfinite(heights(clip.noisy, wrong))]
