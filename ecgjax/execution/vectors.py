@@ -28,8 +28,10 @@ def highest(x: Float[Array, "*rows n"]) -> Int[Array, "*rows"]:
 
 
 def phasors(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """exp(2πi·turns), by Taylor's series, since XLA takes a CPU's sines one number at a time."""
+    """exp(2πi·turns). A CPU takes Taylor's series, since XLA's sines are not vectorised there."""
     angle = 2 * np.pi * (turns - jnp.round(turns))
+    if not on_cpu():
+        return lax.complex(jnp.cos(angle), jnp.sin(angle))
     powers = range(20 if angle.dtype == np.float32 else 30)
     terms = [(-1) ** (k // 2) / math.factorial(k) for k in powers]
     cosine, sine = (polynomial(terms[first::2], angle**2) for first in (0, 1))
@@ -104,7 +106,12 @@ def correlate(x: Float[Array, " n"], taps: Mapping[int, float], part: slice) -> 
 def mixed_planes(
     weights: Float[ArrayLike, "inputs outputs"], planes: Float[Array, "inputs rows columns"]
 ) -> Float[Array, "outputs rows columns"]:
-    """Term by term, since a matrix product under `vmap` would transpose all the planes."""
+    """A CPU adds term by term, since a matrix product under `vmap` would transpose all the planes.
+
+    The GPU's compiler takes many minutes over such a chain of sums.
+    """
+    if not on_cpu():
+        return jnp.tensordot(weights, planes, (0, 0))
     columns = jnp.asarray(weights, planes.dtype)[..., None, None]
     return reduce(jnp.add, (columns[k] * planes[k] for k in range(len(planes))))
 
