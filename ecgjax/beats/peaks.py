@@ -33,6 +33,7 @@ REFRACTORY_SECONDS = 0.125  # no beat is this close to a likelier one
 # Up to this distance, a peak is a second mark of one wide beat if it is much lower than the first.
 WIDE_SECONDS, MUCH_LOWER = 0.19, 0.7
 LEAST_CERTAIN = 0.07  # the share of the time that is beside a beat, at about 25 a minute
+GIVEN = 0.9  # the probability of a beat that the caller gives, as of one that is plain to see
 SNAP = 3  # core samples that a beat may move to line up with the others
 APEX_SECONDS = 0.07  # a first mark may lie anywhere in the QRS
 LOBES, LEAST_LOBE = 3, 0.2  # of the largest one's height
@@ -123,7 +124,7 @@ def adopt(leads: Conditioned, index: Int[Array, " slots"], grid: Grid) -> Beats:
     marks = jnp.zeros(grid.core).at[core].add(index >= 0)
     matches = for_each(lambda x: match_own_beats(grid.to_core(x), marks, grid))(leads.spectrum)
     match = matches.sum(0) / nonzero(count(leads.scale > 0))
-    probability = CERTAIN * jnp.minimum(segments(marks, FRAME).max(-1), 1)
+    probability = GIVEN * jnp.minimum(segments(marks, FRAME).max(-1), 1)
     return Beats(index, snap(core, match) * grid.stride, probability=probability)
 
 
