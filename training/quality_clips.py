@@ -136,12 +136,12 @@ def _simulated(rng: Rng, _: bool, seconds: int, fs: int) -> Example:
     beats, close, width = (
         beats[beats < length - 1],
         min(interval, 1) ** 0.5,
-        rng.uniform(0.007, 0.018),
+        rng.uniform(0.007, 0.024),
     )
     has_p, uniform = rng.random() < 0.5, rng.uniform
     waves = [  # the delay and the width in seconds, and the height
         (-uniform(0.12, 0.22) * close, uniform(0.015, 0.03) * close, has_p * uniform(0.04, 0.25)),
-        (-uniform(2, 3) * width, uniform(0.6, 1) * width, -uniform(0, 0.3)),
+        (-uniform(2, 3) * width, uniform(0.6, 1) * width, -max(uniform(-0.1, 0.3), 0)),
         (0, width, 1),
         (uniform(2, 3) * width, uniform(0.6, 1.2) * width, -(uniform(0, 0.9) ** 2)),
         (
@@ -153,7 +153,9 @@ def _simulated(rng: Rng, _: bool, seconds: int, fs: int) -> Example:
     clean = unit(np.sum([bumps(length, beats + at * fs, w * fs, h) for at, w, h in waves], 0))
     ecg, snr = Ecg(fs, clean * rng.choice([-1, 1]), 0 * clean, beats, beats < 0), uniform(10, 70)
     noise = noises.any_noise(rng, length, fs, {"white": 3, "pink": 1, "ma": 1}) * 10 ** (-snr / 20)
-    return _rated(rng, clips.Clip(ecg.clean + noise, ecg, noise, snr, 0 * clean), fs)
+    return _rated(
+        rng, clips.Clip(ecg.clean + noise, ecg, noise, snr, 0 * clean), fs, clipped_share=0.35
+    )
 
 
 def _without_p(rng: Rng, made: Ecg) -> None:
@@ -173,13 +175,19 @@ def _without_p(rng: Rng, made: Ecg) -> None:
         made.ectopic = made.beats < 0
 
 
-def _rated(rng: Rng, made: clips.Clip, fs: int, louder_share: float = 0.3) -> Example:
+def _rated(
+    rng: Rng, made: clips.Clip, fs: int, louder_share: float = 0.3, clipped_share: float = 0.1
+) -> Example:
     louder = 10 ** rng.uniform(0, 0.8) if rng.random() < louder_share else 1
     noisy, heart = made.noisy + (louder - 1) * made.noise, np.ones(made.noisy.size)
     power = filtered(louder * made.noise, fs, 1, 40) ** 2
     power = ndimage.uniform_filter1d(ndimage.uniform_filter1d(power, fs), fs // 2)
     signal_power = filtered(made.ecg.clean, fs, 1, 40).var() + 1e-9
     snr = -10 * np.log10(np.maximum(power, 1e-6) / signal_power)
+    if rng.random() < clipped_share and np.nanmedian(snr) > 8:  # or it is taken for square pulses
+        peak = made.ecg.clean[np.abs(made.ecg.clean).argmax()]
+        rails = sorted([rng.uniform(0.25, 0.9) * peak, -np.copysign(np.inf, peak)])
+        noisy, made.ecg.clean = np.clip(noisy, *rails), np.clip(made.ecg.clean, *rails)
     if rng.random() < 0.18:  # the lead is off, for some seconds or throughout
         first = rng.uniform(-2, 0.8) * noisy.size / fs
         off = slice(max(int(first * fs), 0), int(max(first + rng.uniform(3, 20), 0) * fs) or None)
@@ -192,4 +200,4 @@ def _rated(rng: Rng, made: clips.Clip, fs: int, louder_share: float = 0.3) -> Ex
 
 
 KIND_WEIGHTS = {_any_ecg: 42, _in_motion: 26, _mixed: 5, _tachycardia: 17, _paced: 5, _smooth: 7}
-KIND_WEIGHTS |= {_junctional: 8, _simulated: 6, _machine: 6, _non_ecg: 18}
+KIND_WEIGHTS |= {_junctional: 8, _simulated: 9, _machine: 6, _non_ecg: 18}
