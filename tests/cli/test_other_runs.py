@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from ecgjax.api import arguments
+from ecgjax.api import jobs
 from ecgjax.bulk import notes
 from ecgjax.bulk.locks import locked
 from ecgjax.io import atomic
@@ -36,7 +36,7 @@ def with_an_input(tmp_path, monkeypatch):
 def meanwhile(monkeypatch):
     """Have something happen once, after a run has read its input and before it filters it."""
 
-    def arrange(event, module=arguments, name="prepare"):
+    def arrange(event, module=jobs, name="prepare"):
         def interrupted(*given):
             monkeypatch.setattr(module, name, original)
             event()
