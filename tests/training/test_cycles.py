@@ -37,9 +37,9 @@ def test_t_in_two_humps_ends_where_the_second_does():
     assert 0 < made.marks[T_OFF] - last < 0.04 * RATE
 
 
-def test_in_a_remade_heart_each_qrs_lies_between_its_marks():
+def test_in_an_assembled_ecg_each_qrs_lies_between_its_marks():
     for seed in range(40):
-        made = assembled_ecgs.heart(np.random.default_rng(seed), CYCLES, CYCLES, 8)
+        made = assembled_ecgs.assembled(np.random.default_rng(seed), CYCLES, CYCLES, 8)
         assert made.samples.size == 8 * RATE and np.all(np.diff(made.beats) > 0)
         np.testing.assert_array_equal(np.isfinite(made.marks[:, [0, 3, 5]]), made.present)
         whole = made.marks[:, QRS_OFF] < made.samples.size
