@@ -30,7 +30,6 @@ SHAPES = ((360, 10, 24), (128, 30, 9), (500, 10, 20), (250, 30, 9), (250, 10, 24
 # That network's gradient costs more than all the rest, so its two batches run side by side.
 TURNS = ((0, True), (1, True), (2, False), (3, False), (0, False), (2, False), (1, False))
 TURNS += ((4, False), (2, False), (1, False), (0, False), (3, False), (2, False), (0, False))
-FEATURES = INPUTS // PATCH
 UNTOUCHED = 39  # dB; an error above this, and above the added noise, is penalised four times over
 WAVE_PENALTIES = {"atrial": 4, "p": 6, "ventricular": 8}  # dB, for the loss of a whole wave
 OVERSHOOT = 0.5  # of a small feature, up to which keeping more of it is rewarded

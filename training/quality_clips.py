@@ -102,7 +102,7 @@ def _mixed(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
 
 
 def _paced(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
-    """Spikes that tower as a machine's do, but each has its beat."""
+    """Pacing spikes that are as tall as a machine's interference, each with its beat."""
     change = partial(rhythms.pace, heights=(1, 12))
     made = clips.clip(rng, sources(held_out), seconds, fs, snr=rng.uniform(5, 40), change=change)
     return _rated(rng, made, fs)

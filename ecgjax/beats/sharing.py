@@ -12,7 +12,7 @@ from ecgjax.conditioning.baseline import nonzero
 REACH = 2  # frames by which the marks of one beat may differ between leads
 ABSENT = 0.15  # the probability below which a lead has no beat
 LEAST_BEATS = 4  # that each of two leads must have and the other lack, for them to differ
-LEAST_SHARE = 0.4  # of a lead's certain beats that this must be
+LEAST_SHARE = 0.4  # the share of a lead's certain beats that the other lead must lack
 LEAST_CLEAR = 0.7  # of a lead's possible beats that must be certain, for it to be compared
 MOST_MISMATCH = 0.15  # between a lead's beats and the record's, for those to be that lead's
 

@@ -14,7 +14,7 @@ from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid, segments
 from ecgjax.execution.vectors import count
 
 VOTERS = 4  # of a record's leads
-STILL, SWAMPED = 1e-3, 2  # typical amplitudes: from frame to frame, and as a second's mean
+STILL, SATURATED = 1e-3, 2  # typical amplitudes: from frame to frame, and as a second's mean
 STEEP_SECONDS = 0.1
 # A lead may have beats of its own if its steep slopes stand out by this factor, and their times
 # correlate less than this with those of the voters.
@@ -34,24 +34,24 @@ def voted(
 
     It may vote for a beat anywhere, but against one only as far as it could have seen it.
     """
-    odds = live * jax.nn.sigmoid(log_odds)
-    if len(odds) == 1:
-        return odds[0], live[0] * match[0]
-    sureness = (odds**2).sum(-1) / (odds.sum(-1) + 1)
-    votes = live * (sureness[:, None] ** 4 + 1e-6) * jnp.clip(odds / THRESHOLD, visible, 1)
+    probability = live * jax.nn.sigmoid(log_odds)
+    if len(probability) == 1:
+        return probability[0], live[0] * match[0]
+    confidence = (probability**2).sum(-1) / (probability.sum(-1) + 1)
+    votes = live * (confidence[:, None] ** 4 + 1e-6) * jnp.clip(probability / THRESHOLD, visible, 1)
     votes /= nonzero(votes.sum(0))
-    return (votes * odds).sum(0), (votes * match).sum(0)
+    return (votes * probability).sum(0), (votes * match).sum(0)
 
 
 def visibility(lead: Conditioned, grid: Grid) -> Float[Array, " frames"]:
-    """Near one, but for the seconds in which the lead stands still or its amplifier is swamped."""
+    """Near one, but for the seconds in which the lead is flat or its amplifier is saturated."""
     level = grid.at_frames(lead.samples)
     recorded = level + grid.at_frames(lead.baseline) / nonzero(lead.scale)
     moves = jnp.abs(recorded - jnp.roll(recorded, 1)) > STILL
     second = CORE_RATE // FRAME
     both = jnp.stack([moves, jnp.abs(level)]) / second
     moving, excursion = lax.reduce_window(both, 0.0, lax.add, (1, second), (1, 1), "SAME")
-    return jnp.minimum(2 * moving, 1) ** 2 / (1 + (excursion / SWAMPED) ** 4)
+    return jnp.minimum(2 * moving, 1) ** 2 / (1 + (excursion / SATURATED) ** 4)
 
 
 def choose(leads: Conditioned, grid: Grid) -> Choice:
@@ -66,7 +66,8 @@ def choose(leads: Conditioned, grid: Grid) -> Choice:
     # Where only one lead has beats, none agrees with it.
     stretches = segments(steepest, round(2 / STEEP_SECONDS))
     contrast = jnp.clip(stretches.max(-1) / (stretches.mean(-1) + 0.01), 1, 5)
-    merit = jnp.where(leads.scale > 0, agreement + jnp.log(contrast).mean(-1), -jnp.inf)
+    log_contrast = jnp.log(contrast).mean(-1)
+    merit = jnp.where(leads.scale > 0, agreement + log_contrast, -jnp.inf)
     # Leads from paper are each there for a part of the time, and every part needs a voter.
     present = segments(leads.valid, round(STEEP_SECONDS * grid.fs)).all(-1)
     leader = jnp.where(present, merit[:, None], -jnp.inf).argmax(0)
@@ -75,7 +76,6 @@ def choose(leads: Conditioned, grid: Grid) -> Choice:
 
     of_voters = envelopes[best].sum(0)
     correlation = envelopes @ of_voters / nonzero(jnp.linalg.norm(of_voters))
-    standing_out = jnp.log(contrast).mean(-1)
-    may_differ = (correlation < MOST_CORRELATION) & (standing_out > np.log(LEAST_CONTRAST))
+    may_differ = (correlation < MOST_CORRELATION) & (log_contrast > np.log(LEAST_CONTRAST))
     may_differ &= (leads.scale > 0) & (np.arange(len(merit)) != best[:, None]).all(0)
-    return Choice(best, jnp.where(may_differ, standing_out, 0).argmax(), may_differ.any())
+    return Choice(best, jnp.where(may_differ, log_contrast, 0).argmax(), may_differ.any())

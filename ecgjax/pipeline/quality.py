@@ -104,8 +104,8 @@ def _beat_features(
     beats: Beats,
     grid: Grid,
 ) -> Float[Array, "4 frames"]:
-    """What tells of an erased or an invented beat: the power that was kept and removed in the band
-    of the QRS, against that of the usual QRS, and how sure the detector was."""
+    """Features for erased and invented beats: the power that was kept and removed in the band of
+    the QRS, relative to the usual QRS, and the detector's probability and its variance."""
     band = bands.responses(grid.core_hertz, QRS_EDGES)[1]
     powers = bands.frame_means(irfft(band * jnp.stack([kept, measured - kept])) ** 2, grid)
     peaks = neighbours(powers[0], 1).max(0)
@@ -113,8 +113,10 @@ def _beat_features(
     usual = jnp.exp(jnp.log(at_beats + gains.FLOOR) @ beats.used / nonzero(beats.used.sum()))
     assert beats.probability is not None
     probability = neighbours(beats.probability, 1).max(0)
-    doubt = 4 * probability * (1 - probability)
-    return jnp.vstack([2 * jnp.tanh(jnp.sqrt(powers / usual + 1e-6)), 2 * probability, 2 * doubt])
+    uncertainty = 4 * probability * (1 - probability)
+    return jnp.vstack(
+        [2 * jnp.tanh(jnp.sqrt(powers / usual + 1e-6)), 2 * probability, 2 * uncertainty]
+    )
 
 
 def log_odds(network: Weights, features: Float[Array, "steps inputs"]) -> Odds:
