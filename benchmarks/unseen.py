@@ -18,7 +18,7 @@ from benchmarks.common import show
 from training import noises, records, sources, targets, wrong_beats
 from training.clips import Clip
 from training.ecg import Ecg
-from training.small_features import Feature, planted
+from training.small_features import Feature, added_by
 from training.waves import filtered, unit
 
 ATRIAL = {"AFIB", "AFLT", "164889003", "164890007"}  # by name, and by SNOMED code
@@ -61,7 +61,7 @@ def quiet_leads(count, lead=None, label=None):
         (source.own_noise[index].max() / source.power[index].mean(), source.clean[index], source)
         for number, source in enumerate(subjects("ptbxl", "chapman"))
         for index in [number % 12 if lead is None else lead]
-        if source.sure and label in (None, source.record.label)
+        if source.reliable and label in (None, source.record.label)
     ]
     best = sorted(found, key=lambda row: row[0])[:count]
     return centred(np.array([row[1] for row in best])), [row[2].record.beats for row in best]
@@ -161,7 +161,7 @@ def sign_kept(denoise, name, noise):
     """The median share, from each lead's output with the sign and without, in the same noise."""
     rng, (clean, beats) = np.random.default_rng(0), quiet_leads(48, label="other")
     pairs = zip(clean, beats, strict=True)
-    waves = np.array([planted(rng, SIGNS[name], lead, marks, 500) for lead, marks in pairs])
+    waves = np.array([added_by(rng, SIGNS[name], lead, marks, 500) for lead, marks in pairs])
     noisy = with_noise(clean, "ma", 10, 500)
     if noise == "muscle":
         hiss = np.array([unit(x) for x in filtered(rng.normal(size=clean.shape), 500, 15, 110)])
@@ -222,7 +222,7 @@ def motion():
 
 
 def resting():
-    chosen = [x for x in subjects("ptbxl", "chapman") if x.sure and sources.is_steady(x)]
+    chosen = [x for x in subjects("ptbxl", "chapman") if x.reliable and sources.is_steady(x)]
     chosen = [x for x in chosen if len(x.clean) == 12 + sources.MIXTURES]
     leads = np.array([x.record.leads[:12] for x in chosen])
     between = np.array([np.abs(np.c_[:5000] - x.record.beats).min(-1) > 50 for x in chosen])[

@@ -34,7 +34,7 @@ def main() -> None:
     os.environ["ECGJAX_CACHE"] = str(options.work / "compiled")
     jax.config.update("jax_compilation_cache_dir", str(options.work / "compiled" / "jax"))
     if options.trial:
-        records.most_in_a_group = TRIAL_RECORDS
+        records.records_per_group = TRIAL_RECORDS
         jax.config.update("jax_disable_most_optimizations", True)
     sources.residuals()  # reads every record, or two threads would each read them later
 

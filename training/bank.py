@@ -28,9 +28,9 @@ from training.waves import Rng, Wave, curve, pick, unit
 SHAPES = ((360, 10, 24), (128, 30, 9), (500, 10, 20), (250, 30, 9), (250, 10, 24))
 # Batches cycle through this list: a shape, and whether the templates' network learns from it too.
 # That network's gradient costs more than all the rest, so its two batches run side by side.
-TURNS = ((0, True), (1, True), (2, False), (3, False), (0, False), (2, False), (1, False))
-TURNS += ((4, False), (2, False), (1, False), (0, False), (3, False), (2, False), (0, False))
-UNTOUCHED = 39  # dB; an error above this, and above the added noise, is penalised four times over
+BATCH_CYCLE = ((0, True), (1, True), (2, False), (3, False), (0, False), (2, False), (1, False))
+BATCH_CYCLE += ((4, False), (2, False), (1, False), (0, False), (3, False), (2, False), (0, False))
+HARM_THRESHOLD = 39  # dB below the ECG; an error above this and above the noise counts four times
 WAVE_PENALTIES = {"atrial": 4, "p": 6, "ventricular": 8}  # dB, for the loss of a whole wave
 OVERSHOOT = 0.5  # of a small feature, up to which keeping more of it is rewarded
 HIGH_BAND_WEIGHT = 0.12  # of the error above about 15 Hz between beats, in dB
@@ -149,7 +149,7 @@ def _clip(rng: Rng, seconds: int, fs: int) -> tuple[Wave, Targets]:
 
 
 def draw(earlier: Earlier, rng: Rng, index: int) -> Batch:
-    shape, trains_templates = TURNS[index % len(TURNS)]
+    shape, trains_templates = BATCH_CYCLE[index % len(BATCH_CYCLE)]
     fs, seconds, count = SHAPES[shape]
     noisy, targets = zip(*(_clip(rng, seconds, fs) for _ in range(count)), strict=True)
     grid, *given = fitted(np.array(noisy), fs, earlier)
@@ -173,20 +173,19 @@ def _losses(grid: Grid, weights: Networks, lead: Any, targets: Targets) -> Losse
 
     # What a clip loses of its own baseline wander is no harm.
     lag = round(0.05 * grid.fs)
-    swings = error[lag:] - error[:-lag]
-    change = decibels(jnp.mean(swings**2) / 2)
-    harm = (
-        3 * jax.nn.softplus(change + jnp.minimum(targets.snr + 1, UNTOUCHED)) * (targets.snr > 15)
-    )
+    differences = error[lag:] - error[:-lag]
+    change = decibels(jnp.mean(differences**2) / 2)
+    allowed = -jnp.minimum(targets.snr + 1, HARM_THRESHOLD)
+    harm = 3 * jax.nn.softplus(change - allowed) * (targets.snr > 15)
 
-    excess = jax.nn.relu(jnp.abs(swings) / targets.qrs_height - LARGE_ERROR)
+    excess = jax.nn.relu(jnp.abs(differences) / targets.qrs_height - LARGE_ERROR)
     wrong_beats = WRONG_BEAT_WEIGHT * jnp.log1p(excess @ excess / (ONE_WRONG_BEAT * grid.fs))
 
     # The error within QRS complexes is far larger in this band, and would hide what is left here.
     step = round(grid.fs / 64)
-    bends = error[2 * step :] - 2 * error[step:-step] + error[: -2 * step]
+    curvature = error[2 * step :] - 2 * error[step:-step] + error[: -2 * step]
     between = targets.between_beats[step:-step]
-    high_band = HIGH_BAND_WEIGHT * decibels(between @ bends**2 / (6 * between.sum() + 1))
+    high_band = HIGH_BAND_WEIGHT * decibels(between @ curvature**2 / (6 * between.sum() + 1))
 
     at_beats = error[targets.around_beats]
     shrunk = (at_beats * targets.qrs).sum(-1)

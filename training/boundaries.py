@@ -34,7 +34,7 @@ from training.waves import Rng, pick
 
 SHAPES = ((250, 10, 24), (500, 10, 24), (250, 10, 24), (100, 10, 24))  # rate, seconds, clips
 SHAPES += ((250, 10, 24), (500, 10, 24), (250, 30, 9))
-MOST_TRIES = 100  # to find cycles with marks, of which a trial's labeller gives none
+MAX_TRIES = 100  # to find cycles with marks, of which a trial's labeller gives none
 BLUR_SECONDS = 0.006  # of a label
 # In the loss: of each mark's place, of each wave's presence, and of a beat's kind.
 MARK_WEIGHTS, WAVE_WEIGHTS, KIND_WEIGHT = (
@@ -96,7 +96,7 @@ def _clip(
         return pool[database][rng.choice(weight.size, p=weight / weight.sum())]
 
     *assembled, database = pick(rng, databases).split()
-    for _ in range(MOST_TRIES if assembled else 0):
+    for _ in range(MAX_TRIES if assembled else 0):
         record, donor = any_of(database), any_of(pick(rng, DONOR_WEIGHTS))
         if made := marked_clips.assembled(rng, record, donor, seconds, fs):
             return made, True

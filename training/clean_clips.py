@@ -27,9 +27,9 @@ LONG_CLIP_WEIGHTS = {"mitdb": 40, "qtdb": 34, "cinc2017": 16, "atrial": 4}
 
 
 def any_ecg(
-    rng: Rng, pool: Pool, seconds: float, fs: float, most_own_noise: float, labelled: bool
+    rng: Rng, pool: Pool, seconds: float, fs: float, max_own_noise: float, labelled: bool
 ) -> Ecg:
-    """`most_own_noise` limits the recording's own noise, in dB from its ECG.
+    """`max_own_noise` limits the recording's own noise, in dB from its ECG.
 
     With `labelled`, only records whose beats are reliable are used, and hard leads are preferred.
     """
@@ -39,7 +39,7 @@ def any_ecg(
     mouse = fs > 200 and rng.random() < 0.02
     group = pool[rng.choice(["mitdb", "qtdb"]) if mouse else pick(rng, weights)]
     speed = rng.uniform(4.5, 10) if mouse else np.exp(np.clip(rng.normal(0.02, 0.14), -0.35, 0.5))
-    ecg = _recorded(rng, group, round(seconds * fs), fs, speed, most_own_noise, labelled)
+    ecg = _recorded(rng, group, round(seconds * fs), fs, speed, max_own_noise, labelled)
     if ecg.beats.size > FASTEST / 60 * seconds:  # it needs `heart_rate`, and else is left alone
         ecg.keep_beats(ecg.beats < 0)
         ecg.wave, ecg.where = "ventricular", np.isfinite(ecg.wander)
@@ -74,13 +74,13 @@ def _recorded(
     length: int,
     fs: float,
     speed: float,
-    most_own_noise: float,
+    max_own_noise: float,
     labelled: bool,
 ) -> Ecg:
     for attempt in range(1000):
         source = group[rng.integers(len(group))]
         record, available = source.record, source.clean.shape[1]
-        if (labelled and not source.sure) or available / record.fs < 0.9 * length / fs:
+        if (labelled and not source.reliable) or available / record.fs < 0.9 * length / fs:
             continue
         step = record.fs / fs * speed
         if length * step > available and rng.random() < 0.7:
@@ -98,7 +98,7 @@ def _recorded(
         own_noise = source.own_noise[:, part].max(-1) / (source.power[:, part].mean(-1) + 1e-9)
         # Fibrillation waves count as noise in part. A few tries later, any clip has to do.
         allowed = (
-            most_own_noise + attempt / 10 + {"atrial": 2, "ventricular": 6}.get(record.label, 0)
+            max_own_noise + attempt / 10 + {"atrial": 2, "ventricular": 6}.get(record.label, 0)
         )
         if (quiet := np.flatnonzero((own_noise > 0) & (own_noise < 10 ** (allowed / 10)))).size:
             break

@@ -50,9 +50,9 @@ def clip(
         lowest = -10 if labelled else -7
         snr = rng.uniform(*[(lowest, 13), (13, 27), (60, 90)][rng.choice(3, p=(0.72, 0.15, 0.13))])
     # Noise that is left in a target would teach the networks to leave noise in.
-    most_own_noise = -10 if labelled else np.clip(-snr - 16, -25, -19)
+    max_own_noise = -10 if labelled else np.clip(-snr - 16, -25, -19)
     ecg = clean_clips.any_ecg(
-        rng, pool, seconds, fs, most_own_noise if own_noise is None else own_noise, labelled
+        rng, pool, seconds, fs, max_own_noise if own_noise is None else own_noise, labelled
     )
     if change:
         change(rng, ecg)

@@ -28,8 +28,8 @@ from training.waves import Rng
 RATES, CLIPS = (500, 200), 16
 FEATURE_PENALTY = 4  # dB, for the loss of a whole small feature
 # Of the error between beats in the highest band, in dB: where it falls, and where it rises.
-HIGH_BAND_WEIGHTS = 0.03, 0.4
-ENOUGH, ENOUGH_IN_HIGH_BAND = 10**-4.2, 10**-5.3  # an error this far below the ECG counts as none
+HIGH_BAND_WEIGHTS = 0.04, 0.5
+ERROR_FLOOR, HIGH_BAND_FLOOR = 10**-4.2, 10**-5.3  # an error this far below the ECG counts as none
 WIDTH = 24
 
 
@@ -83,12 +83,12 @@ def _losses(network: Networks, clip: Batch) -> Float[Array, " 3"]:
         jnp.concatenate([x, unchanged], -1) * clip.size[:, None] for x in (change, 0 * change)
     )
     error = jnp.divide(
-        *(jnp.sum(W @ G[:, parts, parts] * W) + count * ENOUGH for W in (after, before))
+        *(jnp.sum(W @ G[:, parts, parts] * W) + count * ERROR_FLOOR for W in (after, before))
     )
 
     # Lead by lead, since in the sum a QRS or a noisier lead would hide that one has got noisier.
     powers = (jnp.sum(W[-1] @ clip.between_beats * W[-1], -1) for W in (after, before))
-    rise = 10 * jnp.log10(jnp.divide(*(jnp.maximum(x, 0) + ENOUGH_IN_HIGH_BAND for x in powers)))
+    rise = 10 * jnp.log10(jnp.divide(*(jnp.maximum(x, 0) + HIGH_BAND_FLOOR for x in powers)))
     high_band = jnp.mean(rise * jnp.where(rise < 0, *HIGH_BAND_WEIGHTS))
 
     energy = jnp.einsum("bii,i->", G[:, features, features], clip.size**2)

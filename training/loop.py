@@ -23,7 +23,7 @@ from training.waves import Rng
 
 Networks = dict[str, dict[str, Any]]
 Earlier = dict[str, Networks]  # the weights of the stages that are already trained, by stage
-ROUND = 250  # steps between checkpoints
+CHECKPOINT_STEPS = 250  # steps between checkpoints
 
 
 class TrainingRun(NamedTuple):
@@ -67,13 +67,13 @@ def gradient_of(
 
 def train(run: TrainingRun, checkpoint: Path, recipe: dict[str, Any]) -> Progress:
     seed, recipe = recipe["seed"], recipe | {"steps": run.steps}
-    warm, steady = min(60, run.steps // 3), int(0.35 * run.steps)
+    warmup, decay_start, peak = min(60, run.steps // 3), int(0.35 * run.steps), run.learning_rate
     schedule = optax.join_schedules(
         [
-            optax.linear_schedule(run.learning_rate / 20, run.learning_rate, warm),
-            optax.linear_schedule(run.learning_rate, run.learning_rate / 100, run.steps - steady),
+            optax.linear_schedule(peak / 20, peak, warmup),
+            optax.linear_schedule(peak, peak / 100, run.steps - decay_start),
         ],
-        [steady],
+        [decay_start],
     )
     optimiser = optax.chain(
         optax.zero_nans(),
@@ -82,16 +82,17 @@ def train(run: TrainingRun, checkpoint: Path, recipe: dict[str, Any]) -> Progres
     )
 
     @partial(jax.jit, compiler_options=compiler_options())
-    def descend(networks: Networks, state: Any, gradient: Networks) -> tuple[Networks, Any]:
+    def update(networks: Networks, state: Any, gradient: Networks) -> tuple[Networks, Any]:
         updates, state = optimiser.update(gradient, state, networks)
         return optax.apply_updates(networks, updates), state
 
     def numbers(first: int) -> list[int]:
         """The number of each step's batch, in the round that starts at step `first`."""
-        fresh, steps = math.ceil(ROUND / run.uses), min(ROUND, run.steps - first)
-        return [first // ROUND * fresh + step % fresh for step in range(steps)]
+        fresh = math.ceil(CHECKPOINT_STEPS / run.uses)
+        steps = min(CHECKPOINT_STEPS, run.steps - first)
+        return [first // CHECKPOINT_STEPS * fresh + step % fresh for step in range(steps)]
 
-    @lru_cache(2 * math.ceil(ROUND / run.uses))
+    @lru_cache(2 * math.ceil(CHECKPOINT_STEPS / run.uses))
     def drawn(number: int) -> Future:
         return drawing.submit(run.draw, np.random.default_rng([seed, number]), number)
 
@@ -114,17 +115,18 @@ def train(run: TrainingRun, checkpoint: Path, recipe: dict[str, Any]) -> Progres
             )
     # Drawing is mostly Python, so a second thread for it would only compete for the GIL.
     with _threads(2) as threads, _threads(1) as drawing:
-        for first in range(done.steps, run.steps, ROUND):
+        for first in range(done.steps, run.steps, CHECKPOINT_STEPS):
             began, networks, state = time.time(), done.networks, done.state
             batch.cache_clear()
-            for number in numbers(first) + numbers(first + ROUND):  # so no core waits for Python
+            # Batches are drawn one checkpoint ahead, so that no core waits for Python.
+            for number in numbers(first) + numbers(first + CHECKPOINT_STEPS):
                 drawn(number)
             # Two batches are always under way, so each gradient is exactly one step old.
-            last, losses, pending = min(first + ROUND, run.steps), [], deque[Future]()
+            last, losses, pending = min(first + CHECKPOINT_STEPS, run.steps), [], deque[Future]()
             for step, number in enumerate([*numbers(first), None, None]):
                 if step >= 2:
                     loss, gradient = pending.popleft().result()
-                    networks, state = descend(networks, state, gradient)
+                    networks, state = update(networks, state, gradient)
                     losses.append(loss)
                 if number is not None:
                     pending.append(threads.submit(gradient_at, networks, number))
@@ -135,7 +137,7 @@ def train(run: TrainingRun, checkpoint: Path, recipe: dict[str, Any]) -> Progres
                 unfinished.write_bytes(pickle.dumps(done))
             report = f"{checkpoint.stem} {last}/{run.steps} {seconds:.0f} s"
             report += f", loss {np.mean(losses, 0, float).round(3)}"
-            if last == run.steps or last % (8 * ROUND) == 0:
+            if last == run.steps or last % (8 * CHECKPOINT_STEPS) == 0:
                 report += f"\n  held out: {run.validate(networks)}"
             print(report, flush=True)
     return done

@@ -1,5 +1,6 @@
 """Where each file of weights came from."""
 
+import ast
 import hashlib
 import json
 import re
@@ -39,7 +40,7 @@ def hash_of(path: Path) -> str:
 
 
 def recipe_of(stage: str) -> str:
-    """A hash of the stage's module, what it imports of `training`, and the list of records."""
+    """Hash the list of records, and the code of the stage and of its imports from `training`."""
     modules, waiting = set(), [stage]
     while waiting:
         modules.add(module := waiting.pop())
@@ -48,8 +49,18 @@ def recipe_of(stage: str) -> str:
             r"(?m)^from training(?:\.(\w+)| import \(?([\w, \n]+?)\)?$)", text
         ):
             waiting += set(re.findall(r"\w+", one or several)) - modules
-    files = [HERE / "records.toml", *(HERE / f"{module}.py" for module in sorted(modules))]
-    return hashlib.sha256("".join(x.read_text("utf-8") for x in files).encode()).hexdigest()
+    code = "".join(_code_of(HERE / f"{module}.py") for module in sorted(modules))
+    return hashlib.sha256(((HERE / "records.toml").read_text("utf-8") + code).encode()).hexdigest()
+
+
+def _code_of(path: Path) -> str:
+    """The module without comments and docstrings, which may change during a training run."""
+    tree = ast.parse(path.read_text("utf-8"))
+    for node in ast.walk(tree):
+        is_scope = isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef)
+        if is_scope and ast.get_docstring(node) is not None:
+            del node.body[0]
+    return ast.unparse(tree)
 
 
 def commit() -> str:

@@ -119,7 +119,7 @@ def _other_shape(rng: Rng, usual: Shape) -> Shape:
         case "widened":
             return _widened(usual, rng.uniform(1.3, 2.6))
         case "another lead":
-            group = [x for x in sources(False)["chapman"] if x.sure]
+            group = [x for x in sources(False)["chapman"] if x.reliable]
             source = group[rng.integers(len(group))]
             shape = _of_source(rng, source, rng.choice(source.record.beats[1:-1]))
             return _widened(shape, log_uniform(rng, 1, 2))

@@ -40,10 +40,10 @@ def power_law(rng: Rng, length: int, fs: float, exponent: float | None = None) -
 def shaped(rng: Rng, length: int, fs: float) -> Wave:
     """Band-limited noise of any centre, width and roll-off, with ripple in its spectrum."""
     octave = _octaves(length, fs)
-    centre, reach = rng.uniform(-0.3, np.log2(fs / 2.5)), rng.uniform(0.05, 1.8)
+    centre, half_width = rng.uniform(-0.3, np.log2(fs / 2.5)), rng.uniform(0.05, 1.8)
     left, right = rng.uniform(0.8, 4.5, 2)
-    height = -left * np.logaddexp2(0, 3 * (centre - reach - octave)) / 3
-    height -= right * np.logaddexp2(0, 3 * (octave - centre - reach)) / 3
+    height = -left * np.logaddexp2(0, 3 * (centre - half_width - octave)) / 3
+    height -= right * np.logaddexp2(0, 3 * (octave - centre - half_width)) / 3
     height += np.interp(octave, np.arange(-2, 10), rng.normal(0, rng.uniform(0, 0.6), 12))
     return _gaussian(rng, length, np.exp2(height))
 
@@ -74,9 +74,9 @@ def impulses(rng: Rng, length: int, fs: float) -> Wave:
     response = {
         "spike": lambda: 1 / (1 + s * rise / 30),
         "pop": lambda: 1 / (1 + s * rise) / (1 + s * fall),
-        "knock": lambda: s * rise / (1 + s * rise * rng.uniform(0.3, 2) + (s * rise) ** 2),
+        "ringing": lambda: s * rise / (1 + s * rise * rng.uniform(0.3, 2) + (s * rise) ** 2),
         "bump": lambda: np.exp((s * fall / 5) ** 2 / 2),
-    }[pick(rng, {"spike": 2, "pop": 4, "knock": 2, "bump": 1.5})]()
+    }[pick(rng, {"spike": 2, "pop": 4, "ringing": 2, "bump": 1.5})]()
     return fft.irfft(fft.rfft(events) * response, length)
 
 

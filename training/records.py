@@ -15,7 +15,7 @@ SECONDS = {"mitdb": ((0, 540), (1320, 1805)), "qtdb": ((120, 895),)}
 NOISE_SAMPLES = 325_000
 BEATS, USUAL_BEATS = list("NLRBAaJSVrFejnE/fQ"), list("NLR/")
 
-most_in_a_group: int | None = None  # a trial reads fewer
+records_per_group: int | None = None  # a trial reads fewer
 
 
 class Record(NamedTuple):
@@ -48,7 +48,7 @@ def names(held_out: bool) -> list[tuple[str, str, str]]:
         (database, label, name)
         for database, groups in listed.items()
         for label, group in groups.items()
-        for index, name in enumerate(group.split()[:most_in_a_group])
+        for index, name in enumerate(group.split()[:records_per_group])
         if (index % 12 == 5) == held_out
     ]
 

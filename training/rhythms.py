@@ -116,22 +116,24 @@ def tachycardia(rng: Rng, ecg: Ecg) -> None:
         return
     if rng.random() < 0.4:  # as alike as a simulator's
         usual = rng.choice(usual, 1)
-    was, interval = np.median(np.diff(beats)), 60 * fs / rng.uniform(90, FASTEST - 10)
+    own_interval, interval = np.median(np.diff(beats)), 60 * fs / rng.uniform(90, FASTEST - 10)
     count = int(1.5 * length / interval)
     jitter = log_uniform(rng, 0.002, 0.25 if ecg.wave else 0.06) * rng.standard_normal(count)
     steps = interval * np.exp(jitter + log_uniform(rng, 0.002, 0.08) * curve(rng, count, 3))
     if rng.random() < 0.25:  # it starts or stops
-        steps[:: rng.choice([1, -1])][: rng.integers(count // 2)] = was
+        steps[:: rng.choice([1, -1])][: rng.integers(count // 2)] = own_interval
     places = np.cumsum(np.maximum(steps, 60 * fs / FASTEST)) - steps[0] * rng.random()
     places = places[places < length - 1]
-    # The QRS keeps its width, or narrows as a child's does. The P and T waves close up.
-    narrow, close = min(rng.uniform(0.55, 1.3), 1), min(interval / was, 1) ** rng.uniform(0.5, 1.1)
+    # The QRS keeps its width, or narrows as a child's does. The P and T waves move closer to it.
+    narrowing = min(rng.uniform(0.55, 1.3), 1)
+    shortening = min(interval / own_interval, 1) ** rng.uniform(0.5, 1.1)
     if rng.random() < 0.3:  # a newborn's or a small animal's, whose QRS is nearly a spike
-        narrow = rng.uniform(0.3, 0.6)
-        close = min(close, narrow * rng.uniform(1, 1.4))
-    old = np.array([-0.35 * was, -0.25 * was, -0.05 * fs, 0.06 * fs, 0.5 * was, 0.65 * was])
+        narrowing = rng.uniform(0.3, 0.6)
+        shortening = min(shortening, narrowing * rng.uniform(1, 1.4))
+    before, after = own_interval * np.array([[-0.35, -0.25], [0.5, 0.65]])
+    old = np.r_[before, -0.05 * fs, 0.06 * fs, after]
     qrs = np.clip(old, *old[2:4])
-    new = narrow * qrs + close * (old - qrs)
+    new = narrowing * qrs + shortening * (old - qrs)
     level, time, clean = ecg.clean - np.median(ecg.clean), np.arange(length), np.zeros(length)
     for place, source in zip(places, rng.choice(beats[usual], places.size), strict=True):
         near = time[max(int(place + new[0]), 0) : int(place + new[-1])]
@@ -146,8 +148,9 @@ def cut_short(rng: Rng, ecg: Ecg) -> None:
     length, fs = ecg.clean.size, ecg.fs
     beats = ecg.beats[ecg.ectopic].astype(int)
     # The widest and tallest look most like one.
-    bulk = ndimage.uniform_filter1d(ecg.clean.astype(float), int(0.1 * fs))[beats] ** 2 + 1e-3
-    cut = min(rng.choice(beats, p=bulk / bulk.sum()) + int(rng.uniform(0, 0.25) * fs) + 1, length)
+    energy = ndimage.uniform_filter1d(ecg.clean.astype(float), int(0.1 * fs))[beats] ** 2 + 1e-3
+    beat = rng.choice(beats, p=energy / energy.sum())
+    cut = min(beat + int(rng.uniform(0, 0.25) * fs) + 1, length)
     if rng.random() < 0.6:
         # What follows the cut goes to the front, and the gap hides the seam.
         shift = length - cut

@@ -58,19 +58,19 @@ def any_feature(rng: Rng, ecg: Ecg) -> Wave:
     feature = Feature(
         shape, pattern, centre, width, size * rng.choice([-1, 1]), rng.uniform(0.5, 3)
     )
-    return planted(rng, feature, ecg.clean, ecg.beats, ecg.fs)
+    return added_by(rng, feature, ecg.clean, ecg.beats, ecg.fs)
 
 
-def planted(rng: Rng, feature: Feature, clean: Wave, beats: np.ndarray, fs: float) -> Wave:
+def added_by(rng: Rng, feature: Feature, clean: Wave, beats: np.ndarray, fs: float) -> Wave:
     """What the feature adds to this signal, above the baseline's band."""
-    reach = int(4 * feature.width * fs) + 2
+    half_width = int(4 * feature.width * fs) + 2
     index = np.round(beats + feature.centre * fs).astype(int)[:, None] + np.arange(
-        -reach, reach + 1
+        -half_width, half_width + 1
     )
-    away = ((index - beats[:, None]) / fs - feature.centre) / feature.width
-    shapes = 1 / (1 + (away / 1.4) ** 8) if feature.shape == "plateau" else np.exp(-(away**2) / 2)
+    z = ((index - beats[:, None]) / fs - feature.centre) / feature.width
+    shapes = 1 / (1 + (z / 1.4) ** 8) if feature.shape == "plateau" else np.exp(-(z**2) / 2)
     if feature.shape == "ripple":
-        shapes *= np.cos(feature.turns * away + rng.uniform(0, 7))
+        shapes *= np.cos(feature.turns * z + rng.uniform(0, 7))
     inside = (index >= 0) & (index < clean.size)
     shapes *= feature.size * _sizes(rng, beats.size, feature.pattern)[:, None]
     wave = np.bincount(index[inside], shapes[inside], clean.size)

@@ -10,6 +10,7 @@ from scipy import ndimage, signal, stats
 
 from ecgjax.evaluation.sources import without_wander
 from training.records import Record, records
+from training.waves import qrs_heights
 
 MIXTURES = 6  # further leads of a twelve-lead record, as other electrodes would see it
 TWELVE_LEADS = ("ptbxl", "chapman", "cinc2011")
@@ -18,7 +19,7 @@ TWELVE_LEADS = ("ptbxl", "chapman", "cinc2011")
 class Source(NamedTuple):
     record: Record  # with its beats filled in
     clean: Float[np.ndarray, "leads n"]
-    sure: bool  # whether the beats are good enough to teach a detector
+    reliable: bool  # whether the beats are good enough to teach a detector
     own_noise: Float[np.ndarray, "leads seconds"]  # the power of the recording's own noise
     power: Float[np.ndarray, "leads seconds"]
     faintness: Float[np.ndarray, " leads"]  # the mean beat's other waves, over its QRS
@@ -61,11 +62,11 @@ def source_of(rng: np.random.Generator, record: Record) -> Source | None:
     leads = leads[leads.std(-1) > 0.01]
     if not len(leads):
         return None
-    clean, sure = without_wander(leads, fs).astype(np.float32), True
+    clean, reliable = without_wander(leads, fs).astype(np.float32), True
     if record.beats.size:
         record = _centred(record, clean)
     else:
-        beats, sure = _consensus(clean, fs)
+        beats, reliable = _consensus(clean, fs)
         intervals = np.diff(beats, prepend=-np.inf)
         early = intervals < 0.8 * np.median(intervals) if beats.size else intervals > 0
         record = record._replace(beats=beats, ectopic=early & (record.label != "atrial"))
@@ -89,7 +90,7 @@ def source_of(rng: np.random.Generator, record: Record) -> Source | None:
         fibrillating = ndimage.binary_opening(smooth & (waves.var(-1) > power[0] / 2), np.ones(3))
     record = record._replace(leads=leads)
     of_beats = _faintness(clean, record), _height_ratio(clean, record)
-    return Source(record, clean, sure, own_noise, power, *of_beats, fibrillating)
+    return Source(record, clean, reliable, own_noise, power, *of_beats, fibrillating)
 
 
 def _centred(record: Record, clean: np.ndarray) -> Record:
@@ -97,7 +98,7 @@ def _centred(record: Record, clean: np.ndarray) -> Record:
 
     Many of the QT database's are at the onset, and a detector would learn to waver between the two.
     """
-    offsets = np.arange(-(reach := round(0.1 * record.fs)), reach + 1)
+    offsets = np.arange(-(half_width := round(0.1 * record.fs)), half_width + 1)
     energy = (band(clean, record.fs, 6, 28) ** 2).sum(0)
     around = energy.take(record.beats[:, None] + offsets, mode="clip") + 1e-12
     shift = round(np.median(around @ offsets / around.sum(-1)))
@@ -136,8 +137,7 @@ def _faintness(clean: np.ndarray, record: Record) -> np.ndarray:
 def _height_ratio(clean: np.ndarray, record: Record) -> np.ndarray:
     if not record.ectopic.any():
         return np.ones(len(clean))
-    offsets = np.arange(round(-0.06 * record.fs), round(0.06 * record.fs))
-    heights = np.ptp(clean.take(record.beats[:, None] + offsets, -1, mode="clip"), axis=-1) + 1e-6
+    heights = qrs_heights(clean, record.beats, record.fs) + 1e-6
     return heights.max(-1) / heights.min(-1)
 
 

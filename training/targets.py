@@ -11,15 +11,15 @@ from jaxtyping import Float, Int
 from scipy import fft, ndimage, special
 
 from training.clips import Clip
-from training.waves import Wave, filtered
+from training.waves import Wave, filtered, qrs_heights
 
 ABNORMAL_WEIGHT = 5  # of the squared error around an ectopic beat, or one that was cut out
 ECTOPIC_QRS_WEIGHT = 2  # of the penalty for a QRS that shrinks
 QRS_SECONDS = 0.09  # to each side of the R peak
-BEATS_A_SECOND = 2.2  # that are checked one by one
+BEATS_PER_SECOND = 2.2  # that are checked one by one
 PART_SECONDS = 5  # each of which must keep its waves
-LEAST_FEATURE = 1e-3  # its energy, in seconds of the ECG's
-READABLE = 5  # the ratio of a feature's energy to its noise's at which it counts half
+MIN_FEATURE_ENERGY = 1e-3  # its energy, in seconds of the ECG's
+HALF_WEIGHT_SNR = 5  # the ratio of a feature's energy to its noise's at which it counts half
 BANDS = {"atrial": (3, 11), "p": (2, 14), "ventricular": (2, 12)}  # Hz
 
 
@@ -60,7 +60,7 @@ def targets_of(clip: Clip, penalty: dict[str, float], overshoot: float) -> Targe
 
 def _beats(clip: Clip) -> tuple[np.ndarray, ...]:
     ecg, fs = clip.ecg, clip.ecg.fs
-    slots = int(BEATS_A_SECOND * ecg.clean.size / fs)
+    slots = int(BEATS_PER_SECOND * ecg.clean.size / fs)
     beats = np.r_[ecg.beats, np.zeros(slots)][:slots].astype(np.int32)
     offsets = np.arange(round(-0.11 * fs), round(0.16 * fs), dtype=np.int32)
     where = np.clip(beats[:, None] + offsets, 0, ecg.clean.size - 1)
@@ -74,17 +74,17 @@ def _beats(clip: Clip) -> tuple[np.ndarray, ...]:
 
 
 def _qrs_height(clip: Clip) -> float:
-    ecg, offsets = clip.ecg, np.arange(-(reach := round(0.06 * clip.ecg.fs)), reach)
+    ecg = clip.ecg
     if not ecg.beats.size:
         return ecg.height + 1e-3
-    heights = np.ptp(ecg.clean.take(ecg.beats.astype(int)[:, None] + offsets, mode="clip"), axis=-1)
+    heights = qrs_heights(ecg.clean, ecg.beats, ecg.fs)
     return max(float(np.median(heights)), 0.4 * ecg.height) + 1e-3
 
 
 def _between_beats(clip: Clip) -> Wave:
-    between, reach = np.isfinite(clip.noisy), round(QRS_SECONDS * clip.ecg.fs)
+    between, half_width = np.isfinite(clip.noisy), round(QRS_SECONDS * clip.ecg.fs)
     for beat in clip.ecg.beats.astype(int):
-        between[max(beat - reach, 0) : beat + reach] = False
+        between[max(beat - half_width, 0) : beat + half_width] = False
     return np.float32(between)
 
 
@@ -124,7 +124,7 @@ def _feature(clip: Clip, penalty: float) -> tuple[Wave, float]:
     """A feature counts as far as it stands out of the noise that lies where and as it does."""
     feature = clip.feature * np.isfinite(clip.noisy)
     energy = feature @ feature
-    if energy < LEAST_FEATURE * clip.ecg.fs:
+    if energy < MIN_FEATURE_ENERGY * clip.ecg.fs:
         return 0 * feature, 0.0
     shape = np.abs(fft.rfft(feature))
     alike = fft.irfft(fft.rfft(clip.noise) * shape, feature.size) ** 2 / energy
@@ -133,7 +133,8 @@ def _feature(clip: Clip, penalty: float) -> tuple[Wave, float]:
     # Nobody measures one in noise as strong as the ECG.
     hertz = fft.rfftfreq(feature.size, 1 / clip.ecg.fs) @ shape**2 / (shape @ shape)
     penalty *= np.clip(hertz / 4.5, 1, 2.6) * special.expit((clip.snr - 2.5) / 1.2)
-    return -feature / energy, penalty * energy / (energy + READABLE * (near @ alike) / near.sum())
+    noise = (near @ alike) / near.sum()
+    return -feature / energy, penalty * energy / (energy + HALF_WEIGHT_SNR * noise)
 
 
 def beat_to_beat_variation(wave: Wave, beats: np.ndarray, fs: float) -> tuple[Wave, np.ndarray]:

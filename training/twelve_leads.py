@@ -20,10 +20,10 @@ QRS_SECONDS = 0.1  # to each side of the R peak
 OWN_NOISE_HERTZ = 20  # what a record has above this between its beats counts as noise
 # Where the noise enters. "recorded" is the noise of all the leads of another record.
 ENTRY_WEIGHTS = {"one chest": 4.5, "one limb": 4, "a few": 2, "all": 5, "each lead": 2}
-ENTRY_WEIGHTS |= {"recorded": 4, "nowhere": 2}
+ENTRY_WEIGHTS |= {"recorded": 5, "nowhere": 2}
 NOISE_WEIGHTS = {"residual": 25, "em": 14, "ma": 12, "motion": 16, "muscle": 14, "impulses": 7}
 NOISE_WEIGHTS |= {"shaped": 8, "periodic": 4, "transients": 12}
-FAINT = 0.15  # the share of the made noise that is as faint as in an ordinary resting ECG
+FAINT = 0.2  # the share of the made noise that is as faint as in an ordinary resting ECG
 
 Leads = Float[np.ndarray, "leads n"]
 
@@ -70,7 +70,7 @@ def clip(rng: Rng, fs: int, held_out: bool) -> Clip:
     recorded /= np.sqrt(recorded.var(-1).mean())
     beats = source.record.beats / step
     distance = np.abs(np.arange(length)[:, None] - beats).min(-1, initial=length) / fs
-    between = np.interp(distance, [0.7 * QRS_SECONDS, QRS_SECONDS], [0, 1]) * source.sure
+    between = np.interp(distance, [0.7 * QRS_SECONDS, QRS_SECONDS], [0, 1]) * source.reliable
     # If this stayed in the target, the update would learn to give back what the denoiser removes.
     own_noise = between * filtered(recorded, fs, OWN_NOISE_HERTZ, 1e4)
 

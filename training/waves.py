@@ -69,6 +69,12 @@ def bumps(length: int, places: np.ndarray, width: float, heights: np.ndarray | f
     return np.bincount(index[inside], shapes[inside], length).astype(np.float32)
 
 
+def qrs_heights(signals: np.ndarray, beats: np.ndarray, fs: float) -> np.ndarray:
+    """The peak-to-peak amplitude within 60 ms of each beat, along the last axis."""
+    offsets = np.arange(-round(0.06 * fs), round(0.06 * fs) + 1)
+    return np.ptp(signals.take(beats.astype(int)[:, None] + offsets, -1, mode="clip"), axis=-1)
+
+
 def oscillation(rng: Rng, length: int, fs: float, hertz: float, jitter: float, count: int) -> Wave:
     """`count` harmonics of random strength, of a frequency that wanders by the share `jitter`."""
     knots = int(length / fs * log_uniform(rng, 0.1, 2))

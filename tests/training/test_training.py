@@ -57,6 +57,13 @@ def test_a_stages_recipe_is_what_it_imports(tmp_path, monkeypatch):
         assert {stage for stage in before if manifest.recipe_of(stage) != before[stage]} == changed
 
 
+def test_a_comment_or_a_docstring_does_not_change_a_recipe(tmp_path, monkeypatch):
+    monkeypatch.setattr(manifest, "HERE", shutil.copytree(manifest.HERE, tmp_path / "training"))
+    before, path = manifest.recipe_of("bank"), manifest.HERE / "bank.py"
+    path.write_text(path.read_text().replace('"""', '"""Reworded. ', 1) + "# A comment.\n")
+    assert manifest.recipe_of("bank") == before
+
+
 def test_the_shipped_weights_are_those_of_the_manifest_and_fit_the_recipe():
     entries, size = manifest.read(manifest.SHIPPED), 0
     assert {*entries} == {*manifest.STAGES} == {x.stem for x in manifest.SHIPPED.glob("*.npz")}
