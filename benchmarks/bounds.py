@@ -27,7 +27,7 @@ from ecgjax.windows import Windows
 # Operations for a sample: of a kernel's value, slope and variance; of a kernel in a step of its
 # fit; and of the smoother, forward and back.
 KERNEL, KERNEL_STEP, SMOOTHER = 30, 22, 90
-BEAT_POINTS, BEATS_A_SECOND = 96, 1.2
+BEAT_POINTS, BEATS_PER_SECOND = 96, 1.2
 
 
 class Work(NamedTuple):
@@ -80,8 +80,8 @@ def eks(hearts, grid, leads, independent):
 
 
 def single_beats(signals, grid):
-    steps = gaussians.MOST_KERNELS * (single_beat.STEPS[0] / 2 + single_beat.STEPS[1])
-    beats = BEATS_A_SECOND * grid.length / grid.fs
+    steps = gaussians.MAX_KERNELS * (single_beat.STEPS[0] / 2 + single_beat.STEPS[1])
+    beats = BEATS_PER_SECOND * grid.length / grid.fs
     each = _observing(grid, 1) + beats * BEAT_POINTS * steps * KERNEL_STEP
     return Work(signals * each, 2 * signals * grid.length)
 

@@ -24,7 +24,7 @@ from benchmarks.device_rows import LEADS, ROWS, SAMPLES  # noqa: E402
 from ecgjax.execution.scans import forms  # noqa: E402
 from ecgjax.execution.spreading import CORES  # noqa: E402
 
-MOST_PROCESSES, LEAST_REPEATS, MOST_REPEATS, SECONDS = 8, 2, 10, 1.0
+MAX_PROCESSES, MIN_REPEATS, MAX_REPEATS, SECONDS = 8, 2, 10, 1.0
 
 
 @cache
@@ -43,7 +43,7 @@ def milliseconds(name: str, records: int) -> dict[str, float]:
 
 def best_seconds(run) -> float:
     times = []
-    while len(times) < LEAST_REPEATS or (len(times) < MOST_REPEATS and sum(times) < SECONDS):
+    while len(times) < MIN_REPEATS or (len(times) < MAX_REPEATS and sum(times) < SECONDS):
         start = time.perf_counter()
         jax.block_until_ready(run())
         times.append(time.perf_counter() - start)
@@ -90,7 +90,7 @@ def main() -> None:
         print(process.submit(describe_device).result())
     print(f"{options.records} records × {LEADS} leads × {SAMPLES} samples\n")
     print("| | Agreement | Times in ms |\n| --- | --- | --- |", flush=True)
-    names, failed, size = options.names or [*ROWS], [], min(CORES, MOST_PROCESSES)
+    names, failed, size = options.names or [*ROWS], [], min(CORES, MAX_PROCESSES)
     for first in range(0, len(names), size):
         failed += run_together(names[first : first + size], options.records)
     seconds = time.perf_counter() - start

@@ -15,13 +15,14 @@ import ecgjax
 from benchmarks import manual
 from ecgjax import evaluation
 from ecgjax.execution.scans import forms
+from ecgjax.execution.scans.dispatch import with_fused_scans
 from ecgjax.filters import ekf
 from ecgjax.methods import METHODS, kalman, leads
 from ecgjax.methods.base import Kalman
 
 FS, LEADS, SAMPLES = 500, 12, 5000
 DISTINCT = 2  # records; a batch repeats them, and the CPU's reference is of these alone
-LEAST_DB, LEAST_GRADIENT_DB = 40, 25
+MIN_DB, MIN_GRADIENT_DB = 40, 25
 # III, aVR, aVL and aVF from I and II.
 DERIVED = np.array([[-1, 1], [-0.5, -0.5], [1, -0.5], [-0.5, 1]])
 
@@ -47,7 +48,7 @@ def twelve_leads(records: int) -> tuple[np.ndarray, np.ndarray]:
     return tuple(np.resize(np.float32(x), (records, LEADS, SAMPLES)) for x in both)
 
 
-def decibels_apart(found, expected, least: float = LEAST_DB) -> float:
+def decibels_apart(found, expected, least: float = MIN_DB) -> float:
     """How far the difference lies below the expected values, which a longer batch repeats."""
     found = np.asarray(found, float)
     expected = np.resize(np.asarray(expected, float), found.shape)
@@ -109,7 +110,7 @@ def gradient(method: str, records: int) -> Row:
     if jax.default_backend() != "cpu":
         with on_cpu():
             expected = energy(signals[:DISTINCT])[1]
-        agreement += f"; {decibels_apart(found, expected, LEAST_GRADIENT_DB):.0f} dB from the CPU's"
+        agreement += f"; {decibels_apart(found, expected, MIN_GRADIENT_DB):.0f} dB from the CPU's"
     return Row(agreement, {"on the device": run})
 
 
@@ -132,7 +133,7 @@ def scans(records: int) -> Row:
 
     def compiled(form: str, smoother: Callable) -> Callable:
         with mock.patch.dict(os.environ, {forms.VARIABLE: form}):
-            batched = jax.jit(jax.vmap(partial(forms.with_quick_scans, smoother), -1, -1))
+            batched = jax.jit(jax.vmap(partial(with_fused_scans, smoother), -1, -1))
             return partial(batched.lower(levels, inputs).compile(), levels, inputs)
 
     timed = {

@@ -19,7 +19,8 @@ import ecgjax
 from benchmarks import bounds, common, kalman_peers, peers
 from benchmarks.common import KEY, fresh, race, seconds, show
 from ecgjax import evaluation, plotting
-from ecgjax.api import arguments, free, jobs, tuning
+from ecgjax.api import arguments, jobs
+from ecgjax.api.tuning import hyperparameters, unconstrained
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution import tiles
 from ecgjax.execution.hints import compiler_options
@@ -176,14 +177,14 @@ def gradient():
     signals, rows = ecg(256), {}
     for name in ("eks", "diff-eks"):
         job, start = jobs.prepare(signals, FS, name, {}), arguments.resolve(name).params
-        model, numbers = ecgjax.fit(signals, FS, name), free.freed(start)
-        batch = tuning.Examples(model._rows, job.signals, job.signals)
+        model, numbers = ecgjax.fit(signals, FS, name), unconstrained.to_unconstrained(start)
+        batch = hyperparameters.Examples(model._rows, job.signals, job.signals)
         given = {
             "numbers": numbers,
             "plan": job.plan,
             "shared": jobs.shared_by(job.plan, start),
         }
-        step = partial(tiles.tiled(tuning.losses_and_gradients), batch, **given)
+        step = partial(tiles.tiled(hyperparameters.losses_and_gradients), batch, **given)
         times = race({"step": step, "forward": partial(ecgjax.apply, model, signals)})
         rows[name] = times.step / times.forward
     show("A tuning step: value and gradient", pd.DataFrame({"forward passes": rows}))

@@ -17,13 +17,13 @@ from ecgjax.io.atomic import staged
 from ecgjax.io.recording import Channel
 from ecgjax.io.wfdb import marks as wfdb_marks
 
-SECONDS, MOST_LEADS = 10, 3
+SECONDS, MAX_LEADS = 10, 3
 GREY, BLUE, AMBER = "#8a8f98", "#0b5cad", "#fbe3b8"
 WAVES = {"P": "#c9e7cb", "QRS": "#f6c9c4", "T": "#cfe0f5"}
 PINK = "#e08c8c"
 BOX_SECONDS, BOX_MILLIVOLTS, BOX_INCHES = 0.04, 0.1, 0.075  # a small square of ECG paper
-LEAST_BOXES, MOST_BOXES = 15, 120  # in the height of a lead
-MOST_INCHES = 200  # in the height of a figure
+MIN_BOXES, MAX_BOXES = 15, 120  # in the height of a lead
+MAX_INCHES = 200  # in the height of a figure
 
 
 class Trace(NamedTuple):
@@ -88,7 +88,7 @@ def marked(strip: Strip, title: str) -> Figure:
     leads = [_in_millivolts(lead, round(SECONDS * fs)) for lead in strip.leads]
     time = (strip.first + np.arange(leads[0].samples.size)) / fs
     heights = [BOX_INCHES * min(len(_levels(lead)) or 25, 60) for lead in leads]
-    size = 1 + SECONDS / BOX_SECONDS * BOX_INCHES, min(1.7 + sum(heights) * 1.05, MOST_INCHES)
+    size = 1 + SECONDS / BOX_SECONDS * BOX_INCHES, min(1.7 + sum(heights) * 1.05, MAX_INCHES)
     figure = Figure(figsize=size, layout="constrained")
     axes = figure.subplots(len(leads), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     for ax, lead, own in zip(axes, leads, strip.marks / fs, strict=True):
@@ -122,9 +122,9 @@ def _in_millivolts(lead: Channel, length: int) -> Channel:
 def _levels(lead: Channel) -> Float[np.ndarray, " lines"]:
     """Of the paper's lines, in boxes. None for an unknown unit, or if they would merge."""
     boxes = np.append(lead.samples[np.isfinite(lead.samples)], 0) / BOX_MILLIVOLTS
-    if lead.unit != "mV" or np.ptp(boxes) > MOST_BOXES:
+    if lead.unit != "mV" or np.ptp(boxes) > MAX_BOXES:
         return np.zeros(0)
-    spare = max(LEAST_BOXES - np.ptp(boxes), 2) / 2
+    spare = max(MIN_BOXES - np.ptp(boxes), 2) / 2
     return np.arange(np.floor(boxes.min() - spare), np.ceil(boxes.max() + spare) + 1)
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import ecgjax
 from ecgjax import learned
-from ecgjax.api import adapting
+from ecgjax.api.tuning import adapting
 from ecgjax.learned.gains import INPUTS, NEUTRAL, OUTPUTS, ParamsWithWeights
 from tests import signals
 from tests.cli.helpers import run, write_record

@@ -56,7 +56,7 @@ def test_denoise_is_apply_after_fit(noisy, method, to_the_bit):
     np.testing.assert_array_equal(result.signal, expected)
     assert np.all(result.std > 0)
     # The last clip starts with four seconds in which the lead was off.
-    last = Status.PARTLY_BEATLESS if algorithm_of(METHODS[method]).has_one_beat else Status.OK
+    last = Status.PARTLY_BEATLESS if algorithm_of(METHODS[method]).uses_mean_beat else Status.OK
     assert result.status.tolist() == [Status.OK] * 3 + [last]
 
 

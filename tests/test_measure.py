@@ -7,7 +7,7 @@ import pytest
 import ecgjax
 from benchmarks import measures
 from benchmarks import waves as benchmark
-from ecgjax.api import amplitudes, frontal_axes, intervals
+from ecgjax.api.measuring import amplitudes, frontal_axes, intervals
 from tests import signals
 from tests.once import jit
 from tests.signals import FS, LENGTH

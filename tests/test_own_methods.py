@@ -190,7 +190,7 @@ def test_programs_and_their_functions_are_released(monkeypatch):
     alive, scale = weakref.ref(run), compiling.stage(lambda row, *, factor: factor * row)
     del run
     monkeypatch.setenv("ECGJAX_CACHE", "off")
-    for number in range(compiling.MOST_PROGRAMS):
+    for number in range(compiling.MAX_PROGRAMS):
         tiles.tiled(scale)(NOISY[:1, :1], factor=number)
     gc.collect()
     assert alive() is None

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import ecgjax
 from ecgjax import Kernels
-from ecgjax.api import own_model
+from ecgjax.api.calls import own_model
 from ecgjax.execution.gpu import kernel
 from ecgjax.model import kernels as kernels_module
 from tests import signals

@@ -5,7 +5,7 @@ import pytest
 import ecgjax
 from ecgjax.api import streaming
 from ecgjax.execution import arrays
-from ecgjax.pipeline import live
+from ecgjax.pipeline import streaming as hops
 from tests import signals
 from tests.signals import FS
 
@@ -63,8 +63,8 @@ def test_a_lost_lead_is_forgotten_within_twenty_seconds(method, lost):
 
 def test_carrying_the_state_on_is_as_good_as_fitting_at_every_hop(monkeypatch):
     fits, warm = [], slice(10 * FS, None)
-    run = live.afresh
-    monkeypatch.setattr(live, "afresh", lambda *x, **y: fits.append(1) or run(*x, **y))
+    run = hops.refit
+    monkeypatch.setattr(hops, "refit", lambda *x, **y: fits.append(1) or run(*x, **y))
     carried = streamed(ecgjax.Stream(FS), [NOISY])
     assert len(fits) < 30  # of 77 hops
     monkeypatch.setattr(streaming, "HOPS_TO_A_FIT", 1)

@@ -8,7 +8,7 @@ import pytest
 
 import ecgjax
 from benchmarks import waves as benchmark
-from ecgjax.api.waves import _in_order
+from ecgjax.api.measuring.waves import _in_order
 from tests import signals
 from tests.once import jit
 from tests.signals import FS

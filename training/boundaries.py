@@ -15,11 +15,11 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float
 
-from ecgjax.api import waves
+from ecgjax.api.measuring import waves
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from ecgjax.execution.compiling import stage
 from ecgjax.execution.tiles import tiled
-from ecgjax.methods.bank import CONTEXT_FEATURES, lead_by_lead
+from ecgjax.methods.bank import CONTEXT_FEATURES, filter_each_lead
 from ecgjax.model import boundaries
 from ecgjax.model.boundaries import MARKS
 from ecgjax.pipeline import delineation
@@ -80,7 +80,7 @@ class Batch(NamedTuple):
 def _seen(
     model: Fit, noisy: Array, position: Array, *, denoiser: Networks, grid: Grid
 ) -> boundaries.Seen:
-    leads = lead_by_lead(denoiser, model.fitted, window_of(model.observed, noisy), grid)
+    leads = filter_each_lead(denoiser, model.fitted, window_of(model.observed, noisy), grid)
     rows = boundaries.rows_of(position, model.observed.beats.used)
     return jax.tree.map(lambda x: x[0], delineation.seen(leads, rows, grid))
 

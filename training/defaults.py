@@ -10,7 +10,7 @@ import numpy as np
 import ecgjax
 from ecgjax import methods
 from ecgjax.api import arguments, jobs
-from ecgjax.api.tuning import Descent, tune_rows
+from ecgjax.api.tuning.hyperparameters import Optimisation, tune_rows
 from ecgjax.filters.params import Params, ranges
 from training import clean_clips, noises
 from training.sources import sources
@@ -69,7 +69,9 @@ def main() -> None:
             job = jobs.prepare(noisy, shape[0], method, {})
             examples.append((job, job.layout.to_rows(clean)))
         start = arguments.resolve(method, ecgjax.default_params(method).replace(**START[method]))
-        tuned = tune_rows(examples, start, Descent([*START[method]], steps=STEPS, batch_size=BATCH))
+        tuned = tune_rows(
+            examples, start, Optimisation([*START[method]], steps=STEPS, batch_size=BATCH)
+        )
         print(f"loss {tuned.losses[:8].mean():.2f} -> {tuned.losses[-8:].mean():.2f} dB")
         save(tuned.params)
 

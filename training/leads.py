@@ -46,7 +46,9 @@ def _moments(
     model: filtering.Fit, noisy: Array, clip: twelve_leads.Clip, *, weights: Networks, grid: Grid
 ) -> Batch:
     window = window_of(model.observed, noisy)
-    leads, removed, present = bank.apart(bank.gains.NEUTRAL, weights, model.fitted, window, grid)
+    leads, removed, present = bank.estimate_each_lead(
+        bank.gains.NEUTRAL, weights, model.fitted, window, grid
+    )
     together, size = across_leads.where_together(present), model.observed.scale * model.fitted.size
     mask, below = jnp.repeat(together, FRAME, -1), responses(grid.core_hertz, CORE_EDGE)[0]
     size = jnp.where(together.any(-1), size, 1)

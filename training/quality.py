@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.compiling import stage
-from ecgjax.methods.bank import lead_by_lead
+from ecgjax.methods.bank import filter_each_lead
 from ecgjax.pipeline import quality
 from ecgjax.pipeline.filtering import Fit
 from ecgjax.pipeline.observing import window_of
@@ -51,7 +51,7 @@ def _features(
     """The network's inputs, which of its steps were recorded, and the denoised signal."""
     window = window_of(model.observed, noisy)
     present = grid.at_frames(window.valid[0])[:: quality.PATCH]
-    leads = lead_by_lead(denoiser, model.fitted, window, grid)
+    leads = filter_each_lead(denoiser, model.fitted, window, grid)
     estimate = jax.tree.map(lambda x: x[0], leads[1])
     denoised = model.observed.scale[0] * model.fitted.size[0] * estimate.signal(grid)
     return quality.features(model.fitted, leads, window, grid)[0], present, denoised

@@ -22,7 +22,7 @@ from ecgjax.windows import WINDOW_SECONDS
 
 HUMAN_HEART_RATE = (30.0, 270.0)
 LOWEST_RATE, HIGHEST_RATE = 40, 50_000  # Hz
-MOST_KERNELS = 64
+MAX_KERNELS = 64
 
 
 class Options(TypedDict, total=False):
@@ -50,7 +50,7 @@ def rate_for(method: str | Method, fs: float) -> float:
 def check_options(fs: Any, method: str | Method | None, options: Options) -> None:
     """All that can be told without the signal."""
     check_keywords(options)
-    check_rate(fs, tempo_of(options.get("heart_rate", HUMAN_HEART_RATE)))
+    check_rate(fs, time_scale_of(options.get("heart_rate", HUMAN_HEART_RATE)))
     seconds = options.get("window", WINDOW_SECONDS)
     if not _is_number(seconds) or not 10 <= seconds <= 600:
         raise ValueError(f"window must be from 10 to 600 seconds, not {seconds!r}")
@@ -95,18 +95,18 @@ def as_numbers(signals: Any) -> Array:
     return signals
 
 
-def check_rate(fs: Any, tempo: float = 1.0) -> float:
+def check_rate(fs: Any, time_scale: float = 1.0) -> float:
     if isinstance(fs, jax.core.Tracer):
         raise TypeError("fs must be static under jit: close over it, or use static_argnames")
     if not _is_number(fs):
         raise TypeError(f"fs must be the sampling rate in Hz, not {fs!r}")
-    lowest = LOWEST_RATE * tempo
+    lowest = LOWEST_RATE * time_scale
     if not lowest <= fs <= HIGHEST_RATE:
         raise ValueError(f"fs must be in Hz, from {lowest:.0f} to {HIGHEST_RATE}, not {fs}")
     return float(fs)
 
 
-def tempo_of(heart_rate: Any) -> float:
+def time_scale_of(heart_rate: Any) -> float:
     """How many times faster than a human's this heart is."""
     if np.shape(heart_rate) != (2,) or not 0 < heart_rate[0] < heart_rate[1] <= 2000:
         raise ValueError(
@@ -173,13 +173,13 @@ def _check_kernels(choice: Any, method: Method) -> None:
     if isinstance(choice, str) and choice == "PQRST":
         if not algorithm.has_five_waves:
             raise ValueError(f'{name} places its own kernels; "PQRST" is for the Kalman filters')
-    elif not isinstance(choice, numbers.Integral) or not 1 <= int(choice) <= MOST_KERNELS:
+    elif not isinstance(choice, numbers.Integral) or not 1 <= int(choice) <= MAX_KERNELS:
         raise ValueError(
-            f'kernels must be a whole number from 1 to {MOST_KERNELS}, or "PQRST", not {choice!r}'
+            f'kernels must be a whole number from 1 to {MAX_KERNELS}, or "PQRST", not {choice!r}'
         )
 
 
-def as_peaks(peaks: Any) -> Int[Array, "*hearts k"]:
+def as_peaks(peaks: Any) -> Int[Array, "*records k"]:
     peaks = whole(array_module(peaks).asarray(peaks))
     if peaks.ndim == 0 or (peaks.size and peaks.dtype.kind not in "iu"):
         raise TypeError("peaks must be an array of whole sample indices, padded at the end with -1")

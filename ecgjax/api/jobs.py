@@ -18,14 +18,14 @@ from ecgjax.api.offsets import Offsets, converted, find_offsets, with_offsets_ad
 from ecgjax.beats.peaks import FASTEST, slots
 from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import Grid
-from ecgjax.execution.arrays import array_module, is_at_hand, to_numpy
+from ecgjax.execution.arrays import array_module, is_concrete, to_numpy
 from ecgjax.execution.budget import Load
 from ecgjax.execution.callers import whole
 from ecgjax.execution.tiles import tiled
 from ecgjax.methods.method import Method, algorithm_of
 from ecgjax.pipeline import derived_leads
 from ecgjax.pipeline.derived_leads import Output
-from ecgjax.pipeline.plan import MOST_LEADS, Plan, Shared
+from ecgjax.pipeline.plan import MAX_LEADS, Plan, Shared
 from ecgjax.windows import WINDOW_SECONDS, Windows
 
 T = TypeVar("T")
@@ -94,10 +94,10 @@ def prepare(signals: ArrayLike, fs: float, method: str | Method, options: Option
 
 
 def layout_of(shape: tuple[int, ...], rate: float, options: Options) -> tuple[Layout, Grid]:
-    tempo = arguments.tempo_of(options.get("heart_rate", HUMAN_HEART_RATE))
+    time_scale = arguments.time_scale_of(options.get("heart_rate", HUMAN_HEART_RATE))
     axis, lead_axis = _axes(shape, options.get("axis", -1), options.get("lead_axis"))
-    windows = Windows(shape[axis], rate / tempo, float(options.get("window", WINDOW_SECONDS)))
-    return Layout(shape, axis, lead_axis, windows), Grid(windows.length, rate, tempo)
+    windows = Windows(shape[axis], rate / time_scale, float(options.get("window", WINDOW_SECONDS)))
+    return Layout(shape, axis, lead_axis, windows), Grid(windows.length, rate, time_scale)
 
 
 def offsets_of(signals: Array, layout: Layout) -> Offsets:
@@ -149,21 +149,21 @@ def _axes(shape: tuple[int, ...], axis: Any, lead_axis: Any) -> tuple[int, int |
     lead_axis = checked("lead_axis", lead_axis)
     if lead_axis == axis:
         raise ValueError(f"axis and lead_axis are both {axis}; time and leads need one each")
-    if not 0 < shape[lead_axis] <= MOST_LEADS:
-        raise ValueError(f"lead_axis has {shape[lead_axis]} leads; it may have 1 to {MOST_LEADS}")
+    if not 0 < shape[lead_axis] <= MAX_LEADS:
+        raise ValueError(f"lead_axis has {shape[lead_axis]} leads; it may have 1 to {MAX_LEADS}")
     return axis, lead_axis
 
 
 def _peak_rows(peaks: Any, layout: Layout, count: int) -> Int[Array, "rows slots"]:
     xp, peaks = array_module(peaks), arguments.as_peaks(peaks)
     try:
-        peaks = xp.broadcast_to(peaks.astype(np.int32), (*layout.hearts, peaks.shape[-1]))
+        peaks = xp.broadcast_to(peaks.astype(np.int32), (*layout.records, peaks.shape[-1]))
     except ValueError:
         raise ValueError(
-            f"peaks has shape {peaks.shape}, but the signals need {(*layout.hearts, 'any')}"
+            f"peaks has shape {peaks.shape}, but the signals need {(*layout.records, 'any')}"
         ) from None
-    peaks = peaks.reshape(math.prod(layout.hearts), peaks.shape[-1])
-    if is_at_hand(peaks):
+    peaks = peaks.reshape(math.prod(layout.records), peaks.shape[-1])
+    if is_concrete(peaks):
         _check_peaks(to_numpy(peaks), layout.windows, count)
     return layout.windows.cut_peaks(peaks, count).reshape(-1, count)
 

@@ -18,7 +18,7 @@ class Layout:
     windows: Windows
 
     @property
-    def hearts(self) -> tuple[int, ...]:
+    def records(self) -> tuple[int, ...]:
         """The shape of the independent signals."""
         return tuple(n for axis, n in enumerate(self.shape) if axis not in self._inner)
 
@@ -39,35 +39,35 @@ class Layout:
         return tuple(range(-len(self._inner), 0))
 
     def to_rows(self, signals: Float[Array, "..."]) -> Float[Array, "rows leads length"]:
-        signals = whole(_moved(signals, self._inner, self._last), but_first=bool(self.hearts))
+        signals = whole(_moved(signals, self._inner, self._last), but_first=bool(self.records))
         cut = self.windows.cut(regrouped(signals, -1, self.leads, self.windows.samples))
         return regrouped(cut.swapaxes(1, 2), -1, self.leads, self.windows.length)
 
-    def by_heart(self, rows: Shaped[Array, "rows ..."]) -> Shaped[Array, "hearts windows ..."]:
+    def by_record(self, rows: Shaped[Array, "rows ..."]) -> Shaped[Array, "records windows ..."]:
         rows = whole(rows, but_first=rows.shape[-1] == self.windows.length)  # the rest is small
-        return regrouped(rows, math.prod(self.hearts), self.windows.count, *rows.shape[1:])
+        return regrouped(rows, math.prod(self.records), self.windows.count, *rows.shape[1:])
 
     def from_rows(self, rows: Float[Array, "rows leads length"]) -> Float[Array, "..."]:
-        return self._restore(self.windows.join(self.by_heart(rows).swapaxes(1, 2)))
+        return self._restore(self.windows.join(self.by_record(rows).swapaxes(1, 2)))
 
-    def per_signal(self, values: Shaped[Array, "hearts leads"]) -> Shaped[Array, "..."]:
+    def per_signal(self, values: Shaped[Array, "records leads"]) -> Shaped[Array, "..."]:
         """Into the caller's shape without its time axis."""
         return self._restore(values[..., None]).squeeze(self.axis)
 
-    def per_beat(self, values: Shaped[Array, "hearts leads k"]) -> Shaped[Array, "..."]:
+    def per_beat(self, values: Shaped[Array, "records leads k"]) -> Shaped[Array, "..."]:
         """Into the caller's shape without its time axis, and then the beats."""
         return _moved(self._restore(values), (self.axis,), (-1,))
 
     def in_order(
-        self, rows: Shaped[Array, "rows leads slots k"], source: Int[Array, "hearts beats"]
-    ) -> Shaped[Array, "hearts leads beats k"]:
+        self, rows: Shaped[Array, "rows leads slots k"], source: Int[Array, "records beats"]
+    ) -> Shaped[Array, "records leads beats k"]:
         """The slots of all a heart's windows as its beats, by what `join_peaks` gave."""
-        slots = self.by_heart(rows).swapaxes(1, 2)
+        slots = self.by_record(rows).swapaxes(1, 2)
         slots = merged_axes(slots, 2)
         return array_module(slots).take_along_axis(slots, source[:, None, :, None], 2)
 
-    def _restore(self, values: Shaped[Array, "hearts leads n"]) -> Shaped[Array, "..."]:
-        values = regrouped(values, *self.hearts, *values.shape[-len(self._inner) :])
+    def _restore(self, values: Shaped[Array, "records leads n"]) -> Shaped[Array, "..."]:
+        values = regrouped(values, *self.records, *values.shape[-len(self._inner) :])
         return _moved(values, self._last, self._inner)
 
 

@@ -20,27 +20,32 @@ SAME_WAVE_SECONDS = 0.012
 STEP = 40.0  # against a lobe's cost, which is about one at most
 
 
-def steady(layout: Layout, beats: Beats) -> Int[Array, "hearts windows slots"]:
+def peaks_of(layout: Layout, beats: Beats) -> Int[Array, "*records k"]:
+    peaks = layout.windows.join_peaks(steady(layout, beats))[0]
+    return peaks.reshape(*layout.records, peaks.shape[-1])
+
+
+def steady(layout: Layout, beats: Beats) -> Int[Array, "records windows slots"]:
     """Each window's peaks."""
     return moved(layout, beats, offsets(layout, beats))
 
 
 def moved(
-    layout: Layout, beats: Beats, offset: Float[Array, "hearts windows 1"] | None
-) -> Int[Array, "hearts windows slots"]:
-    xp, peaks = array_module(beats), layout.by_heart(beats.peak)
+    layout: Layout, beats: Beats, offset: Float[Array, "records windows 1"] | None
+) -> Int[Array, "records windows slots"]:
+    xp, peaks = array_module(beats), layout.by_record(beats.peak)
     if offset is None:
         return peaks
     last = layout.windows.length - 1
     return xp.where(peaks < 0, -1, xp.clip(peaks + xp.round(offset).astype(np.int32), 0, last))
 
 
-def offsets(layout: Layout, beats: Beats) -> Float[Array, "hearts windows 1"] | None:
+def offsets(layout: Layout, beats: Beats) -> Float[Array, "records windows 1"] | None:
     """The samples from each window's own marks to the lobe that is chosen for it."""
-    xp, peaks, windows = array_module(beats), layout.by_heart(beats.peak), layout.windows
+    xp, peaks, windows = array_module(beats), layout.by_record(beats.peak), layout.windows
     if windows.count == 1 or beats.lobes is None:
         return None
-    offset, cost = map(layout.by_heart, beats.lobes)
+    offset, cost = map(layout.by_record, beats.lobes)
     costs = STEP * _steps(xp, peaks, offset, windows) + cost[:, 1:, None]
     before = _products(xp, costs) + cost[:, :1, :, None]
     after = _products(xp, costs[:, ::-1].swapaxes(-1, -2))[:, ::-1]
@@ -62,7 +67,7 @@ def _steps(xp: Any, peaks: Array, offset: Array, windows: Windows) -> Array:
     return (shared.sum(-1) >= 2) & ~(shared & lines_up).any(-1)
 
 
-def _products(xp: Any, costs: Float[Array, "hearts steps lobes lobes"]) -> Array:
+def _products(xp: Any, costs: Float[Array, "records steps lobes lobes"]) -> Array:
     """The cheapest way from each lobe at the start to each after every step, by doubling."""
     for reach in 2 ** np.arange((costs.shape[1] - 1).bit_length()):
         joined = (costs[:, :-reach, :, :, None] + costs[:, reach:, None]).min(-2)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ecgjax.execution.arrays import array_module, extremes
 
-LEAST_SECONDS, LEAST_SAMPLES = 0.05, 4  # a signal may pass through zero for less
+MIN_SECONDS, MIN_SAMPLES = 0.05, 4  # a signal may pass through zero for less
 
 Padding = Bool[Array, "..."] | None
 
@@ -58,7 +58,7 @@ def in_block(
 
 
 def _least(fs: float) -> int:
-    return max(round(LEAST_SECONDS * fs), LEAST_SAMPLES)
+    return max(round(MIN_SECONDS * fs), MIN_SAMPLES)
 
 
 def _outside(time: Any, first: Any, last: Any, length: int, least: int) -> Any:

@@ -18,7 +18,7 @@ from ecgjax.execution.callers import own_settings
 from ecgjax.execution.tiles import tiled
 from ecgjax.methods.method import Method, algorithm_of
 from ecgjax.methods.status import Status
-from ecgjax.pipeline import live
+from ecgjax.pipeline import streaming
 from ecgjax.pipeline.plan import Plan
 
 MEMORY_SECONDS = 20
@@ -52,7 +52,7 @@ class Stream:
         self._method = arguments.resolve(
             method or ("diff-ekf" if params is None else "auto"), params
         )
-        self._tempo = arguments.tempo_of(heart_rate)
+        self._tempo = arguments.time_scale_of(heart_rate)
         self._fs = arguments.check_rate(fs, self._tempo)
         algorithm, rate = algorithm_of(self._method), arguments.rate_for(self._method, self._fs)
         memory = MEMORY_SECONDS - CARRIED_SECONDS * bool(algorithm.causal_filter)
@@ -63,7 +63,7 @@ class Stream:
         self._hop, stop = 2 * half, self._memory - self._lookahead
         grid = Grid(self._memory, rate, self._tempo)
         plan = Plan(algorithm, grid, BASELINES[0], "learned", None, 1)
-        self._whole = live.Hop(plan, stop - self._hop, stop, stop + fade)
+        self._whole = streaming.Hop(plan, stop - self._hop, stop, stop + fade)
         self._short = self._whole.within(recent)
         self._fade = np.linspace(1, 0, fade, endpoint=False, dtype=np.float32)
         self._reset(None)
@@ -139,23 +139,27 @@ class Stream:
         return output
 
     @own_settings()
-    def _outcome(self) -> live.Outcome:
+    def _outcome(self) -> streaming.Outcome:
         plan = self._whole.plan.for_params(self._method.params)
         past = offsets.removed(self._past, 2, jnp.result_type(float))
 
-        def afresh() -> live.Outcome:
+        def afresh() -> streaming.Outcome:
             whole = self._whole._replace(plan=plan)
             shared = jobs.shared_by(plan, self._method.params)
-            return to_numpy(tiled(live.afresh, plan.load)(past, hop=whole, shared=shared))
+            return to_numpy(tiled(streaming.refit, plan.load)(past, hop=whole, shared=shared))
 
-        if self._hops % HOPS_TO_A_FIT == 0 or self._last.carry is None or self._last.doubtful.all():
+        if (
+            self._hops % HOPS_TO_A_FIT == 0
+            or self._last.carry is None
+            or self._last.needs_refit.all()
+        ):
             return afresh()
-        _, status, carry, doubtful = self._last
+        _, status, carry, needs_refit = self._last
         rows = carry, past[..., -self._short.plan.grid.length :]
         detector = learned.packed("detector")
-        carried = tiled(live.carried_on, plan.load)(*rows, detector=detector, hop=self._short)
+        carried = tiled(streaming.advance, plan.load)(*rows, detector=detector, hop=self._short)
         carried = to_numpy(carried)._replace(status=status)
         # Each signal decides for itself, so that it comes out as it would alone.
-        if not (renew := doubtful | carried.doubtful).any():
+        if not (renew := needs_refit | carried.needs_refit).any():
             return carried
         return jax.tree.map(lambda new, old: np.where(renew, new.T, old.T).T, afresh(), carried)

@@ -16,7 +16,7 @@ PAPER_RATE = 500  # Hz
 NOMINAL_QRS = 1000  # µV from peak to peak
 WINDOW = round(0.13 * CORE_RATE) | 1
 THRESHOLD = 0.25  # of the range A; docs/methods/beat-kf.md says why not the paper's 0.85
-LEAST_CONTRAST = 1.8  # between the curve's usual highs and its median; noise alone has less
+MIN_CONTRAST = 1.8  # between the curve's usual highs and its median; noise alone has less
 
 
 def length_transform(microvolts: Float[Array, "leads n"]) -> Float[Array, " n"]:
@@ -41,7 +41,7 @@ def detect(_networks: object, leads: Conditioned, grid: Grid) -> peaks.Beats:
     stretches = segments(length, 2 * CORE_RATE)
     low, high = usual(stretches.min(-1)), usual(stretches.max(-1))
     found, used = peaks.pick(length - low, THRESHOLD * (high - low), CORE_RATE, peaks.slots(grid))
-    used &= high > LEAST_CONTRAST * usual(jnp.median(stretches, -1))
+    used &= high > MIN_CONTRAST * usual(jnp.median(stretches, -1))
 
     nearby = (found[:, None] + np.arange(WINDOW) - WINDOW // 2) % grid.core
     apex = found + (smooth**2).sum(0)[nearby].argmax(-1) - WINDOW // 2

@@ -32,11 +32,11 @@ FASTEST = 345  # beats a minute that a window has slots for
 REFRACTORY_SECONDS = 0.125  # no beat is this close to a likelier one
 # Up to this distance, a peak is a second mark of one wide beat if it is much lower than the first.
 WIDE_SECONDS, MUCH_LOWER = 0.19, 0.7
-LEAST_CERTAIN = 0.07  # the share of the time that is beside a beat, at about 25 a minute
+MIN_CERTAIN = 0.07  # the share of the time that is beside a beat, at about 25 a minute
 GIVEN = 0.9  # the probability of a beat that the caller gives, as of one that is plain to see
 SNAP = 3  # core samples that a beat may move to line up with the others
 APEX_SECONDS = 0.07  # a first mark may lie anywhere in the QRS
-LOBES, LEAST_LOBE = 3, 0.2  # of the largest one's height
+LOBES, MIN_LOBE = 3, 0.2  # of the largest one's height
 
 
 class Lobes(NamedTuple):
@@ -115,7 +115,7 @@ def _is_unsure(probability: Float[Array, " core"]) -> Bool[Array, ""]:
     """Whether anything may be a beat that is not beside a certain one, or few beats are certain."""
     best = segments(probability, FRAME).max(-1)
     certain = lax.reduce_window(best, 0.0, lax.max, (5,), (1,), "SAME") > CERTAIN
-    return ((best > POSSIBLE) & ~certain).any() | (certain.mean() < LEAST_CERTAIN)
+    return ((best > POSSIBLE) & ~certain).any() | (certain.mean() < MIN_CERTAIN)
 
 
 def adopt(leads: Conditioned, index: Int[Array, " slots"], grid: Grid) -> Beats:
@@ -179,7 +179,7 @@ def at_apex(
     height, at = lax.top_k(jnp.where(jnp.arange(power.size) == first, 1.1, height), LOBES)
     left, middle, right = power.take(at + np.arange(-1, 2)[:, None], mode="clip") ** 0.5
     apex = at + jnp.clip(_vertex(left, middle, right), -0.5, 0.5)
-    lobes = Lobes(apex - apex[0], jnp.where(height > LEAST_LOBE, (1.1 - height) ** 2, 1e3))
+    lobes = Lobes(apex - apex[0], jnp.where(height > MIN_LOBE, (1.1 - height) ** 2, 1e3))
     position += apex[0] - reach - (position - jnp.round(position)) @ used / nonzero(used.sum())
     last = jnp.max(jnp.arange(grid.length), where=leads.valid.any(0), initial=0)
     index = jnp.clip(jnp.round(position), 0, last).astype(jnp.int32)

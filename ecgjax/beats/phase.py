@@ -12,7 +12,7 @@ from ecgjax.execution.vectors import counts_up_to
 
 # Shares of a beat, after and before its R peak, that keep their pace when the interval changes.
 SYSTOLE, LEAD_IN = 0.5, 0.3
-MOST_DEVIATION = 0.3  # that one interval counts for, so that a pause does not pass for the rhythm
+MAX_DEVIATION = 0.3  # that one interval counts for, so that a pause does not pass for the rhythm
 SLOWEST_PACE = 1e-4  # radians a sample: 48 beats a minute at 50 kHz
 
 
@@ -28,7 +28,7 @@ def wrap(angle: Array) -> Array:
 def rhythm(beats: Beats, grid: Grid) -> Rhythm:
     intervals = jnp.where(beats.used[1:], jnp.diff(beats.position), jnp.nan)
     interval = jnp.maximum(jnp.nan_to_num(jnp.nanmedian(intervals), nan=grid.fs), 2)
-    deviation = jnp.nanmean(jnp.minimum(jnp.abs(intervals / interval - 1), MOST_DEVIATION))
+    deviation = jnp.nanmean(jnp.minimum(jnp.abs(intervals / interval - 1), MAX_DEVIATION))
     return Rhythm(interval, jnp.nan_to_num(deviation))
 
 
@@ -70,7 +70,7 @@ def rhythm_of_phase(phase: Float[Array, " n"]) -> tuple[Float[Array, ""], Float[
     steps, share = wrap(jnp.diff(jnp.where(known, phase, 0))), known[1:] & known[:-1]
     share /= nonzero(share.sum())
     pace = jnp.maximum(share @ steps, SLOWEST_PACE)
-    return pace, share @ jnp.minimum(jnp.abs(steps / pace - 1), MOST_DEVIATION)
+    return pace, share @ jnp.minimum(jnp.abs(steps / pace - 1), MAX_DEVIATION)
 
 
 def cycle_phase(since: Array, length: Array, interval: Array) -> Array:

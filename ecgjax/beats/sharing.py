@@ -11,10 +11,10 @@ from ecgjax.conditioning.baseline import nonzero
 
 REACH = 2  # frames by which the marks of one beat may differ between leads
 ABSENT = 0.15  # the probability below which a lead has no beat
-LEAST_BEATS = 4  # that each of two leads must have and the other lack, for them to differ
-LEAST_SHARE = 0.4  # the share of a lead's certain beats that the other lead must lack
-LEAST_CLEAR = 0.7  # of a lead's possible beats that must be certain, for it to be compared
-MOST_MISMATCH = 0.15  # between a lead's beats and the record's, for those to be that lead's
+MIN_BEATS = 4  # that each of two leads must have and the other lack, for them to differ
+MIN_SHARE = 0.4  # the share of a lead's certain beats that the other lead must lack
+MIN_CLEAR = 0.7  # of a lead's possible beats that must be certain, for it to be compared
+MAX_MISMATCH = 0.15  # between a lead's beats and the record's, for those to be that lead's
 
 
 class Sharing(NamedTuple):
@@ -37,13 +37,13 @@ def compare(
     nearby = lax.reduce_window(rows, 0.0, lax.max, (1, 2 * REACH + 1), (1, 1), "SAME")
     peaks = jnp.where(visible & (rows == nearby), rows, 0)
     certain, possible = peaks > CERTAIN, peaks > THRESHOLD
-    is_clear = (certain.sum(-1) >= LEAST_CLEAR * possible.sum(-1))[:-1]
+    is_clear = (certain.sum(-1) >= MIN_CLEAR * possible.sum(-1))[:-1]
 
     beats = jnp.vstack([certain[:-1], possible[-1]]).astype(rows.dtype)
     lacks = visible & jnp.vstack([nearby[:-1] < ABSENT, nearby[-1] <= THRESHOLD])
     lacking = beats @ lacks.T  # of the row's beats, in the column's lead
     share = lacking / nonzero(beats @ visible.T)
-    has_own = ((lacking >= LEAST_BEATS) & (share >= LEAST_SHARE))[:-1, :-1] & is_clear[:, None]
+    has_own = ((lacking >= MIN_BEATS) & (share >= MIN_SHARE))[:-1, :-1] & is_clear[:, None]
     differs = (has_own & has_own.T).any(-1)
-    matches_record = share[:-1, -1] + share[-1, :-1] <= MOST_MISMATCH
+    matches_record = share[:-1, -1] + share[-1, :-1] <= MAX_MISMATCH
     return Sharing(differs.any(), differs.any() & ~(differs & matches_record).any())

@@ -18,7 +18,7 @@ from ecgjax.execution.vectors import phasors, rfft
 
 FLAT_SECONDS, TAPER_SECONDS = 0.05, 0.03  # of the window, to each side of the R peak
 HIGHEST_HERTZ = 150
-MOST_SECONDS = 0.003  # that a step may move a beat
+MAX_SECONDS = 0.003  # that a step may move a beat
 STEPS = 2
 FLOOR = 1e-4  # of the mean beat's largest power; the least noise that is assumed
 
@@ -50,7 +50,7 @@ def refined(
         gain = weight * jnp.maximum(1 - 3 * N / nonzero(count * power), 0) / nonzero(N)
         slope = (gain * omega * (X.real * M.imag - X.imag * M.real)).sum((0, 2))
         curvature = (gain * omega**2 * power).sum((0, 2))
-        delay += jnp.clip(slope / nonzero(curvature), -MOST_SECONDS * fs, MOST_SECONDS * fs)
+        delay += jnp.clip(slope / nonzero(curvature), -MAX_SECONDS * fs, MAX_SECONDS * fs)
     return position + delay
 
 

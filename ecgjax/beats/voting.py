@@ -18,7 +18,7 @@ STILL, SATURATED = 1e-3, 2  # typical amplitudes: from frame to frame, and as a 
 STEEP_SECONDS = 0.1
 # A lead may have beats of its own if its steep slopes stand out by this factor, and their times
 # correlate less than this with those of the voters.
-LEAST_CONTRAST, MOST_CORRELATION = 2.5, 0.3
+MIN_CONTRAST, MAX_CORRELATION = 2.5, 0.3
 
 
 class Choice(NamedTuple):
@@ -76,6 +76,6 @@ def choose(leads: Conditioned, grid: Grid) -> Choice:
 
     of_voters = envelopes[best].sum(0)
     correlation = envelopes @ of_voters / nonzero(jnp.linalg.norm(of_voters))
-    may_differ = (correlation < MOST_CORRELATION) & (log_contrast > np.log(LEAST_CONTRAST))
+    may_differ = (correlation < MAX_CORRELATION) & (log_contrast > np.log(MIN_CONTRAST))
     may_differ &= (leads.scale > 0) & (np.arange(len(merit)) != best[:, None]).all(0)
     return Choice(best, jnp.where(may_differ, log_contrast, 0).argmax(), may_differ.any())

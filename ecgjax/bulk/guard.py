@@ -5,14 +5,14 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ecgjax.api import functions
+from ecgjax.api.calls.quality import quality_job
 from ecgjax.api.jobs import Job
 from ecgjax.io.datasets import DataSet
 from ecgjax.io.leads import Selection, labels
 from ecgjax.io.recording import Recording
-from ecgjax.pipeline.quality import HEARTLESS
+from ecgjax.pipeline.quality import NO_ECG
 
-LEAST_SECONDS = 8  # a shorter ECG may well have too few beats to show
+MIN_SECONDS = 8  # a shorter ECG may well have too few beats to show
 APART = "do not share their beats, so each was treated as a heart of its own"
 
 
@@ -23,17 +23,17 @@ class NoHeart(ValueError):
 def applies(recording: Recording, selection: Selection) -> bool:
     """Where the reader has chosen. Channels that are named as ECG must be long enough to tell."""
     chosen = (recording.channels[index] for index in selection.indices)
-    return not selection.one_heart or any(len(c.samples) >= LEAST_SECONDS * c.fs for c in chosen)
+    return not selection.one_heart or any(len(c.samples) >= MIN_SECONDS * c.fs for c in chosen)
 
 
 def has_heart(trust: Float[ArrayLike, "..."]) -> bool:
     """By the signals' `quality`."""
-    return bool(np.any(np.asarray(trust) > HEARTLESS))
+    return bool(np.any(np.asarray(trust) > NO_ECG))
 
 
 def finds_heart(jobs: Iterable[Job]) -> bool:
     """It stops at the first job that has one. The jobs are of the method "bank"."""
-    return any(has_heart(functions.quality_job(job)) for job in jobs)
+    return any(has_heart(quality_job(job)) for job in jobs)
 
 
 def told_apart(recording: Recording, indices: list[int]) -> str:
@@ -52,7 +52,7 @@ def of_recording(recording: Recording, selection: Selection) -> NoHeart:
 
 
 def of_data_set(dataset: DataSet) -> NoHeart | None:
-    if not dataset.size("record") or dataset.size("time") < LEAST_SECONDS * dataset.fs:
+    if not dataset.size("record") or dataset.size("time") < MIN_SECONDS * dataset.fs:
         return None
     return NoHeart(
         f"no heart was found in any record of {dataset.name}, taken as {','.join(dataset.axes)} at "

@@ -10,11 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ecgjax.api import arguments, measuring, waves
-from ecgjax.api.amplitudes import Readings
+from ecgjax.api import arguments
 from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
 from ecgjax.api.jobs import Job
-from ecgjax.api.waves import Waves
+from ecgjax.api.measuring import measurements, waves
+from ecgjax.api.measuring.amplitudes import Readings
+from ecgjax.api.measuring.waves import Waves
 from ecgjax.bulk import guard
 from ecgjax.bulk.recordings import blocks_of, by_rate
 from ecgjax.io.leads import Selection
@@ -35,7 +36,7 @@ class Marked(NamedTuple):
     legible: Bool[np.ndarray, " steps"]  # whether some lead can be read throughout the step
     recorded: tuple[int, int]  # the samples from and up to which it is no padding
     length: int
-    tempo: float
+    time_scale: float
     has_heart: bool
     leads_differ: bool  # whether they do not share their beats
     is_apart: bool = False  # whether this lead was taken from leads that differ
@@ -46,7 +47,7 @@ class Marked(NamedTuple):
 
     @property
     def stride(self) -> int:
-        return _stride(self.fs, self.tempo)
+        return _stride(self.fs, self.time_scale)
 
     @property
     def marks(self) -> Float[np.ndarray, "leads beats 9"]:
@@ -72,8 +73,8 @@ def runs(mask: Bool[np.ndarray, " n"]) -> Float[np.ndarray, "runs 2"]:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
-def _stride(fs: float, tempo: float) -> int:
-    return max(round(fs / tempo / STEP_RATE), 1)
+def _stride(fs: float, time_scale: float) -> int:
+    return max(round(fs / time_scale / STEP_RATE), 1)
 
 
 def hearts_of(recording: Recording, selection: Selection) -> list[list[int]]:
@@ -90,10 +91,10 @@ def mark(
     lead, last, has_heart = recording.channels[indices[0]], -math.inf, False
     parts, steps, ends, differing = [], [], [], []
     waves.check_rate(lead.fs, options)
-    tempo = arguments.tempo_of(options.get("heart_rate", HUMAN_HEART_RATE))
-    near, stride = SAME_BEAT_SECONDS * lead.fs / tempo, _stride(lead.fs, tempo)
+    time_scale = arguments.time_scale_of(options.get("heart_rate", HUMAN_HEART_RATE))
+    near, stride = SAME_BEAT_SECONDS * lead.fs / time_scale, _stride(lead.fs, time_scale)
     for block in blocks_of(recording, Selection(indices, True, ""), "bank", options):
-        (found, readings), kept = measuring.of_beats(block.job), block.kept
+        (found, readings), kept = measurements.of_beats(block.job), block.kept
         start = kept.start - block.inner.start
         at = found.waves.beat.astype(float) + start
         # Two blocks may put a beat at their joint on either side of it.
@@ -111,22 +112,22 @@ def mark(
         advance((kept.stop - kept.start) / len(lead.samples))
     (marks, readings), (trust, legible) = (jax.tree.map(_concatenated, *x) for x in (parts, steps))
     recorded = min(ends, default=0), min(max(ends, default=0), len(lead.samples))
-    facts = recorded, len(lead.samples), tempo, has_heart, any(differing)
+    facts = recorded, len(lead.samples), time_scale, has_heart, any(differing)
     return Marked(marks, readings, trust, legible, *facts)
 
 
 def mark_each(job: Job) -> Iterator[Marked]:
     """For signals of records by leads by time."""
-    found, readings = measuring.of_beats(job)
-    length, tempo = job.layout.windows.samples, job.plan.grid.tempo
-    trust, stride = job.layout.from_rows(found.trust), _stride(job.fs, tempo)
+    found, readings = measurements.of_beats(job)
+    length, time_scale = job.layout.windows.samples, job.plan.grid.time_scale
+    trust, stride = job.layout.from_rows(found.trust), _stride(job.fs, time_scale)
     for index, start in enumerate(map(int, found.start)):
         own, read = jax.tree.map(itemgetter(index), (found.waves, readings))
         steps = _in_steps(trust[index], found.legible[index], np.arange(0, length, stride), stride)
         recorded = start, start + int(own._recorded[0])
         has_heart, differ = guard.has_heart(trust[index]), _leads_differ(found.status[index])
         own, read = _some(own, read, own.kind >= 0)
-        yield Marked(own, read, steps[0], steps[1], recorded, length, tempo, has_heart, differ)
+        yield Marked(own, read, steps[0], steps[1], recorded, length, time_scale, has_heart, differ)
 
 
 def _leads_differ(status: Int[Array, " leads"]) -> bool:

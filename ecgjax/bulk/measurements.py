@@ -12,7 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecgjax.api import arguments, functions, jobs, waves
+from ecgjax.api import arguments, jobs
+from ecgjax.api.calls import denoising
+from ecgjax.api.measuring import waves
 from ecgjax.bulk import figures, guard, marking, rows, sets, tasks
 from ecgjax.bulk.locks import locked, temporary_folder
 from ecgjax.bulk.marking import Marked
@@ -228,7 +230,7 @@ class Run:
             "bank",
             self.settings.options | {"lead_axis": 0},
         )
-        clean = functions.denoise_job(job.on_host(), arguments.resolve("bank").params)[0]
+        clean = denoising.denoise_job(job.on_host(), arguments.resolve("bank").params)[0]
         shown = [dataclasses.replace(lead, samples=x) for lead, x in zip(leads, clean, strict=True)]
         table = rows.of_spans(marked, leads, every := self.settings.every)
         row = next(islice(table, int(first / marked.fs // every) if every else 0, None))

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ecgjax.api import arguments, functions, jobs, offsets, padding
+from ecgjax.api import arguments, jobs, offsets, padding
+from ecgjax.api.calls import denoising
+from ecgjax.api.calls.quality import quality_job
 from ecgjax.filters.params import Params
 from ecgjax.io.leads import Selection
 from ecgjax.io.recording import Recording, allocate, release, spans
@@ -42,7 +44,7 @@ def denoise_recording(
     codes: dict[int, list[int]] = {index: [] for index in selection.indices}
     total = sum(map(len, outputs.values()))
     for block in blocks_of(recording, selection, params.method, options):
-        clean, status = map(np.asarray, functions.denoise_job(block.job, params))
+        clean, status = map(np.asarray, denoising.denoise_job(block.job, params))
         for index, row, code in zip(block.indices, clean[:, block.inner], status, strict=True):
             outputs[index][block.kept] = row
             codes[index].append(code)
@@ -60,7 +62,7 @@ def untrusted_spans(
     """Where the quality of each of these channels is below one half."""
     edges: dict[int, set[int]] = {index: set() for index in selection.indices}
     for block in blocks_of(recording, selection, "bank", options):
-        trust = np.asarray(functions.quality_job(block.job))[:, block.inner]
+        trust = np.asarray(quality_job(block.job))[:, block.inner]
         for index, row in zip(block.indices, trust, strict=True):
             # Where one block's span ends and the next one's starts, the two edges cancel.
             changes = np.diff(row < TRUSTED, prepend=False, append=False)
@@ -92,10 +94,10 @@ def blocks_of(
     channels = recording.channels
     if selection.one_heart:
         options = options | {"lead_axis": 0}
-    tempo = arguments.tempo_of(options.get("heart_rate", arguments.HUMAN_HEART_RATE))
+    time_scale = arguments.time_scale_of(options.get("heart_rate", arguments.HUMAN_HEART_RATE))
     for (fs, length), indices in by_rate(recording, selection).items():
         windows = Windows(
-            length, arguments.rate_for(method, arguments.check_rate(fs, tempo)) / tempo
+            length, arguments.rate_for(method, arguments.check_rate(fs, time_scale)) / time_scale
         )
         recorded = np.array([_recorded(channels[index].samples) for index in indices])
         for whole, kept in windows.blocks(max(BLOCK_WINDOWS // len(indices), 8)):

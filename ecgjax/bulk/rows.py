@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecgjax.api import intervals, measuring
-from ecgjax.api.amplitudes import Amplitudes
 from ecgjax.api.arguments import HUMAN_HEART_RATE
-from ecgjax.api.frontal_axes import lead_vectors
-from ecgjax.api.measuring import Measurements
-from ecgjax.api.waves import LEAST_COVERED, LONGEST_RR_SECONDS, Waves, is_marked, is_usual
+from ecgjax.api.measuring import intervals, measurements
+from ecgjax.api.measuring.amplitudes import Amplitudes
+from ecgjax.api.measuring.frontal_axes import lead_vectors
+from ecgjax.api.measuring.measurements import Measurements
+from ecgjax.api.measuring.waves import LONGEST_RR_SECONDS, MIN_COVERED, Waves, is_marked, is_usual
 from ecgjax.bulk.marking import Marked, runs
 from ecgjax.io import units
 from ecgjax.io.recording import Channel
@@ -59,7 +59,7 @@ class Span(NamedTuple):
     note: str
 
     def cell(self, figure: Array, form: str = ".1f") -> str:
-        return _cell(figure, form) if self.found.covered >= LEAST_COVERED else ""
+        return _cell(figure, form) if self.found.covered >= MIN_COVERED else ""
 
 
 def of_beats(marked: Marked) -> Iterator[list[str]]:
@@ -112,7 +112,7 @@ def _spans(marked: Marked, leads: Sequence[Channel], every: float | None) -> Ite
     for start in (width * n for n in range(math.ceil(marked.length / width - 1e-9))):
         span = np.clip([start, start + width], *marked.recorded)
         waves, readings = marked.between(start, start + width)
-        found = measuring.of_records(waves, jax.tree.map(factors.__mul__, readings), names)
+        found = measurements.of_records(waves, jax.tree.map(factors.__mul__, readings), names)
         first, last = int(span[0] // marked.stride), math.ceil(span[1] / marked.stride)
         trust = marked.trust[first:last] if span[0] < span[1] else np.zeros(1)
         duration, *lost = (
@@ -133,7 +133,7 @@ def _beatless(marked: Marked) -> Float[np.ndarray, "spans 2"]:
     spans = marked.stride * runs(empty)
     # The steps that hold the beats on both sides are a part of the interval too.
     seconds = (np.diff(spans)[:, 0] + 2 * marked.stride) / marked.fs
-    return spans[seconds > LONGEST_RR_SECONDS / marked.tempo]
+    return spans[seconds > LONGEST_RR_SECONDS / marked.time_scale]
 
 
 def _remarks(
@@ -145,21 +145,21 @@ def _remarks(
     beatless: float,
 ) -> Iterator[str]:
     """What a span's figures leave out, given those seconds of it. They name no diagnosis."""
-    fastest = HUMAN_HEART_RATE[1] * marked.tempo
+    fastest = HUMAN_HEART_RATE[1] * marked.time_scale
     too_fast = f"a heart faster than {fastest:.0f} a minute needs --heart-rate"
     if not duration or not marked.has_heart:
         yield from ("no heart was found", too_fast) if duration else ["nothing was recorded"]
         return
     if marked.is_apart:
         yield "measured apart from the other leads, which do not share its beats"
-    if beatless >= 0.5 / marked.tempo:
+    if beatless >= 0.5 / marked.time_scale:
         yield f"{_seconds(beatless)} with a signal but no beats"
-    if unreadable >= 0.5 / marked.tempo:
+    if unreadable >= 0.5 / marked.time_scale:
         yield f"{_seconds(unreadable)} cannot be read"
     for kind, remark in LEFT_OUT.items():
         if (count := np.sum(waves.kind == kind)) >= max(MANY * waves.kind.size, 2):
             yield f"{count} of {waves.kind.size} beats {remark}"
-    if found.covered < LEAST_COVERED or np.isnan(found.heart_rate):
+    if found.covered < MIN_COVERED or np.isnan(found.heart_rate):
         yield "beats cover too little of the time for a rate or intervals"
     # Beyond the limit the detector finds no beats, and near it some are missed.
     if (beatless and not found.covered) or 60_000 / found.rr > NEARLY_TOO_FAST * fastest:

@@ -165,7 +165,7 @@ class Run:
             from ecgjax import plotting
 
             traces = []
-            for index in selection.indices[: plotting.MOST_LEADS]:
+            for index in selection.indices[: plotting.MAX_LEADS]:
                 before, after = recording.channels[index], clean.channels[index]
                 label = f"{names[index]} ({before.unit})" if before.unit else names[index]
                 traces.append(

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ecgjax.api import arguments, functions, jobs
+from ecgjax.api import arguments, jobs
+from ecgjax.api.calls import denoising
 from ecgjax.bulk.guard import APART
 from ecgjax.bulk.stamps import InputChanged, Stamps, check_unchanged
 from ecgjax.bulk.tasks import Tell
@@ -123,7 +124,7 @@ class Denoising:
 
     def _filtered(self, signals: Records) -> tuple[Records, Int[np.ndarray, "records leads"]]:
         job = job_of(signals, self.dataset.fs, self.params.method, self.options)
-        clean, status = functions.denoise_job(job, self.params)
+        clean, status = denoising.denoise_job(job, self.params)
         return np.asarray(clean), np.asarray(status)
 
 

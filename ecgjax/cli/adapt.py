@@ -32,9 +32,10 @@ def adapt(
     overwrite: OverwriteOption = False,
 ) -> None:
     """Fit the default to one device's noise, for `denoise --params`."""
-    from ecgjax.api import adapting, stored
+    from ecgjax.api.tuning import adapting
     from ecgjax.bulk import tasks
     from ecgjax.evaluation.sources import resampled
+    from ecgjax.io import params as param_files
 
     clean, noise = (list(tasks.find(paths).names) for paths in (clean, noise))
     tasks.check_free(output, tasks.identities([*clean, *noise]), overwrite)
@@ -50,7 +51,7 @@ def adapt(
         adapted = adapting.adapt_rows(
             signals, added, rate, steps, seed, lambda x: bar.advance(task, x)
         )
-    stored.write(adapted.params, output, overwrite)
+    param_files.write(adapted.params, output, overwrite)
     before, after = adapted.before, adapted.after
     typer.echo(f"On the part that was held out:\n  gain: {before.gain:.1f} -> {after.gain:.1f} dB")
     for kind, share in before.kept.items():

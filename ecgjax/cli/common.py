@@ -73,9 +73,9 @@ def numbers(text: str, option: str) -> tuple[Any, ...]:
 
 
 def heart_rate_of(text: str) -> "Options":
-    from ecgjax.api.arguments import tempo_of
+    from ecgjax.api.arguments import time_scale_of
 
-    tempo_of(heart_rate := numbers(text, "--heart-rate"))
+    time_scale_of(heart_rate := numbers(text, "--heart-rate"))
     return {"heart_rate": heart_rate}
 
 

@@ -21,7 +21,7 @@ def demo(
     import numpy as np
 
     from ecgjax import evaluation, plotting
-    from ecgjax.api import functions
+    from ecgjax.api.calls import denoising
 
     key, *noise_keys = jax.random.split(jax.random.key(0), 1 + len(NOISES))
     clean = evaluation.synthetic_ecg(key, FS, SECONDS, count=SIGNALS).signal
@@ -31,7 +31,7 @@ def demo(
             for key, kind in zip(noise_keys, NOISES, strict=True)
         ]
     )
-    denoised = np.asarray(functions.denoise(noisy, FS, method))
+    denoised = np.asarray(denoising.denoise(noisy, FS, method))
     gains = np.asarray(evaluation.snr_improvement(clean, noisy, denoised))
     typer.echo(f"{gains.size} synthetic signals of {SECONDS} s at an SNR of {SNR} dB, by {method}:")
     for kind, row in zip(NOISES, gains, strict=True):

@@ -51,10 +51,10 @@ def denoise(
 ) -> None:
     """Denoise the ECG channels of recordings. Other channels pass through unchanged."""
     from ecgjax.api.arguments import resolve
-    from ecgjax.api.stored import load_params
     from ecgjax.bulk import runs, tasks
     from ecgjax.execution import cluster
     from ecgjax.io import datasets
+    from ecgjax.io.params import load_params
 
     cluster.join(coordinator, processes, process_id)
     options = heart_rate_of(heart_rate)

@@ -70,10 +70,10 @@ def evaluate(
     import pandas as pd
 
     from ecgjax import evaluation
-    from ecgjax.api.stored import load_params
     from ecgjax.bulk import tasks
     from ecgjax.evaluation import loading, physionet, scoring, sources, sweeps
     from ecgjax.execution import cluster
+    from ecgjax.io.params import load_params
 
     cluster.join(coordinator, processes, process_id)
     chosen: dict[str, Any] = {name: name for name in listed(methods)}

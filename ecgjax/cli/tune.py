@@ -44,13 +44,15 @@ def tune(
     """Tune a method: against clean references, or else by the likelihood of the noisy data."""
     import numpy as np
 
-    from ecgjax.api import arguments, jobs, stored, tuning
+    from ecgjax.api import arguments, jobs
+    from ecgjax.api.tuning import hyperparameters
     from ecgjax.bulk import tasks
     from ecgjax.execution import cluster
+    from ecgjax.io import params as param_files
 
     cluster.join(coordinator, processes, process_id)
     options = heart_rate_of(heart_rate)
-    given = stored.load_params(params) if params else None
+    given = param_files.load_params(params) if params else None
     start = arguments.resolve(method or ("auto" if given else "diff-eks"), given)
     found = tasks.find(inputs).names
     references = {
@@ -79,9 +81,9 @@ def tune(
             (job, job.layout.to_rows(arguments.as_signals(targets[0])) if clean else None)
         )
 
-    descent = tuning.Descent(listed(only) or None, None, steps, batch_size, seed)
-    tuned = tuning.tune_rows(examples, start, descent, cluster.summed)
+    descent = hyperparameters.Optimisation(listed(only) or None, None, steps, batch_size, seed)
+    tuned = hyperparameters.tune_rows(examples, start, descent, cluster.summed)
     if cluster.is_first():
-        stored.save_params(tuned.params, output)
+        param_files.save_params(tuned.params, output)
         first, last = tuned.losses[0], tuned.losses[-1]
         typer.echo(printable(f"loss {first:.3f} -> {last:.3f}; saved {output}"))

@@ -17,12 +17,12 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from ecgjax.conditioning.baseline import nonzero, typical_change
 from ecgjax.execution.skipping import if_needed
 
-MOST_LEADS = 24  # every pair is tried for every lead
-MOST_SAMPLES = 640  # that are compared
+MAX_LEADS = 24  # every pair is tried for every lead
+MAX_SAMPLES = 640  # that are compared
 # A derived lead is off by rounding alone: by this many times the variance that the three leads'
 # resolutions explain, but within these shares of its typical power. Resampling hides a resolution.
-ROUNDING, LEAST_OFF, MOST_OFF = 2.5, 5e-4, 2e-2
-LEAST_ANGLE = 2e-3  # 1 − ρ² of the pair
+ROUNDING, MIN_OFF, MAX_OFF = 2.5, 5e-4, 2e-2
+MIN_ANGLE = 2e-3  # 1 − ρ² of the pair
 
 Leads = Float[Array, "leads n"]
 
@@ -65,13 +65,13 @@ class Derived(NamedTuple):
 
 def usual(leads: int) -> int:
     """How many of so many leads are derived, if any are; none where they are not looked for."""
-    return min(leads - 2, 4) if 3 <= leads <= MOST_LEADS else 0
+    return min(leads - 2, 4) if 3 <= leads <= MAX_LEADS else 0
 
 
 def find(signals: Leads, fs: float) -> Derived:
     gaps = (~jnp.isfinite(signals)).astype(float)
     shared = if_needed(gaps.sum() > 0, lambda gaps: gaps @ gaps.T, gaps)
-    step = math.ceil(signals.shape[1] / MOST_SAMPLES)
+    step = math.ceil(signals.shape[1] / MAX_SAMPLES)
     # At uneven steps, or hum that divides the rate would be met in one phase, and go unseen.
     starts = np.arange(signals.shape[1] // step) * step
     signals = signals[:, starts + np.random.default_rng(0).integers(step, size=starts.size)]
@@ -119,9 +119,9 @@ def _best_pair(
     beta = (bc * aa - ac * ab) / nonzero(determinant)
     explained = rounding + alpha**2 * rounding[:, None, None] + beta**2 * rounding[:, None]
     terms = alpha**2 * aa + beta**2 * bb  # of which float32 loses a millionth
-    allowed = jnp.clip(ROUNDING * explained + 1e-6 * terms, LEAST_OFF, MOST_OFF)
-    is_derived = (cc - alpha * ac - beta * bc < allowed) & (determinant > LEAST_ANGLE * aa * bb)
-    is_derived &= (a < b) & (c != a) & (c != b) & (cc > 10 * MOST_OFF) & serves[:, None] & serves
+    allowed = jnp.clip(ROUNDING * explained + 1e-6 * terms, MIN_OFF, MAX_OFF)
+    is_derived = (cc - alpha * ac - beta * bc < allowed) & (determinant > MIN_ANGLE * aa * bb)
+    is_derived &= (a < b) & (c != a) & (c != b) & (cc > 10 * MAX_OFF) & serves[:, None] & serves
     # Of the pairs that the most leads derive from, the one whose errors grow least in them.
     growth = jnp.sum(terms / nonzero(cc), -1, where=is_derived)
     best = jnp.unravel_index((is_derived.sum(-1) + 1 / (2 + growth)).argmax(), C.shape[:2])

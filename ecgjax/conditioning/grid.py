@@ -38,17 +38,17 @@ def _fast_length(length: int) -> int:
 class Grid:
     """A window of `length` samples at `fs`, padded to `size`, and resampled to `core` samples.
 
-    `tempo` is how many times faster than a human's the heart is. Everything but the mains
+    `time_scale` is how many times faster than a human's the heart is. Everything but the mains
     runs on a clock slowed by that much, so one set of constants serves a mouse too.
     """
 
     length: int
     true_fs: float
-    tempo: float = 1.0
+    time_scale: float = 1.0
 
     @property
     def fs(self) -> float:
-        return self.true_fs / self.tempo
+        return self.true_fs / self.time_scale
 
     @property
     def seconds(self) -> int:

@@ -17,7 +17,7 @@ from ecgjax.execution.skipping import if_needed
 from ecgjax.execution.vectors import phasors, rfft, tables_of
 
 GRIDS, TOLERANCE = (50, 60), 2.0  # Hz
-MOST_HARMONICS, MOST_LONE = 3, 3
+MAX_HARMONICS, MAX_LONE = 3, 3
 LOWEST_LONE = 12  # Hz; a slower line may be flutter
 # A heart's harmonics, and flutter's, have neighbours within 7 Hz. A lone line has none.
 CELL, NEAR, FAR, LONELY = 0.5, 1, 14, 3.5  # Hz; cells to each side; times the neighbours' power
@@ -27,7 +27,7 @@ DRIFT = 2.5  # Hz to each side of a tone, as far as the shortest of those follow
 NEGLIGIBLE = 10**-2.7  # of the signal's power; hum below this is left alone
 
 
-def hum(
+def interference(
     samples: Float[Array, " n"], quiet: Float[Array, " n"], has_beats: Bool[Array, ""], grid: Grid
 ) -> Float[Array, " n"]:
     """`samples` has a power of about one. `quiet` is 0 where missing or in a QRS, and else 1.
@@ -42,7 +42,7 @@ def hum(
     wanted &= tones < grid.true_fs / 2 - 1
 
     # Most recordings have too little power around the tones for any hum that matters.
-    apart = tones[:, None] / grid.tempo - grid.hertz[:: cells.shape[1]]
+    apart = tones[:, None] / grid.time_scale - grid.hertz[:: cells.shape[1]]
     around = (wanted[:, None] & (jnp.abs(apart) < DRIFT)).any(0)
     most = 2 * around @ cells.sum(-1) * grid.length / grid.size / nonzero(quiet.sum()) ** 2
     wanted &= most > NEGLIGIBLE / 2
@@ -78,14 +78,14 @@ def _fitted(
 def _tones(cells: Float[Array, "cells bins"], has_beats: Array, grid: Grid) -> tuple[Array, Array]:
     """In Hz, and which of them to remove: the mains with its harmonics, and then the lone lines."""
     height, hertz = cells.max(-1), grid.hertz[:: cells.shape[1]]
-    middle = (hertz + CELL / 2) * grid.tempo
+    middle = (hertz + CELL / 2) * grid.time_scale
     near = (np.abs(middle[:, None] - GRIDS).min(-1) <= TOLERANCE) & (middle < grid.true_fs / 2 - 1)
-    heights, lone = lax.top_k(height * _stands_alone(height) * (hertz >= LOWEST_LONE), MOST_LONE)
+    heights, lone = lax.top_k(height * _stands_alone(height) * (hertz >= LOWEST_LONE), MAX_LONE)
     cell = jnp.append((height * near).argmax(), lone)
     index = cell * cells.shape[1] + cells[cell].argmax(-1)
-    found = _top(cells.ravel()[: grid.hertz.size], index) * grid.hertz[1] * grid.tempo
+    found = _top(cells.ravel()[: grid.hertz.size], index) * grid.hertz[1] * grid.time_scale
 
-    count = np.clip(int(grid.true_fs / 2 / (GRIDS[0] - TOLERANCE)), 1, MOST_HARMONICS)
+    count = np.clip(int(grid.true_fs / 2 / (GRIDS[0] - TOLERANCE)), 1, MAX_HARMONICS)
     mains, is_lone = found[0] * np.arange(1, count + 1), (heights > 0) & has_beats
     is_mains = near.any() & ~(is_lone & (jnp.abs(mains[:, None] - found[1:]) < 3)).any(-1)
     return jnp.append(mains, found[1:]), jnp.append(is_mains, is_lone)

@@ -11,11 +11,11 @@ from ecgjax.execution.skipping import if_needed
 from ecgjax.execution.vectors import count
 
 FLAT_SECONDS = 1.0
-RAIL_SECONDS, LEAST_RAIL_SECONDS = 0.02, 0.1  # at a time, and in all
+RAIL_SECONDS, MIN_RAIL_SECONDS = 0.02, 0.1  # at a time, and in all
 CLIPPED_SECONDS = 0.04  # to each side of a sample whose wave was cut off
 STEEP_SECONDS, STEEP = 0.006, 0.04  # a cut wave falls by this share of the range in this time
 EDGE_SECONDS, LEVEL_SECONDS = 0.016, 0.06  # of a square pulse; no QRS is as steep and then as flat
-LEAST_STEP, MOST_DRIFT = 0.3, 0.05  # of the range, and of the step
+MIN_STEP, MAX_DRIFT = 0.3, 0.05  # of the range, and of the step
 PULSE_SECONDS = 1.0  # to each side of its edges
 
 
@@ -27,7 +27,7 @@ def stuck(signal: Float[Array, " n"], grid: Grid) -> Bool[Array, " n"]:
     moves, extreme = signal[1:] != signal[:-1], (signal == top) | (signal == bottom)
     # Few leads can be either: a flat stretch would cover a whole segment of half its length.
     may_rest = segments(~moves, int(FLAT_SECONDS * grid.fs / 2)).all(-1).any()
-    may_rest |= count(extreme) >= LEAST_RAIL_SECONDS * grid.fs
+    may_rest |= count(extreme) >= MIN_RAIL_SECONDS * grid.fs
     resting = if_needed(may_rest, partial(_resting, fs=grid.fs), moves, extreme)
     return resting | _clipped(signal, top, bottom, grid) | _square(signal, top - bottom, grid)
 
@@ -37,7 +37,7 @@ def _resting(moves: Bool[Array, " steps"], extreme: Bool[Array, " n"], fs: float
     first = lax.cummax(jnp.where(jnp.append(True, moves), time, 0))
     last = lax.cummin(jnp.where(jnp.append(moves, True), time, time.size), reverse=True)
     at_rail = extreme & (last - first >= RAIL_SECONDS * fs)
-    at_rail &= at_rail.sum() >= LEAST_RAIL_SECONDS * fs
+    at_rail &= at_rail.sum() >= MIN_RAIL_SECONDS * fs
     return at_rail | (last - first + 1 >= FLAT_SECONDS * fs)
 
 
@@ -63,7 +63,7 @@ def _square(signal: Float[Array, " n"], swing: Array, grid: Grid) -> Bool[Array,
     drift = sum(jnp.abs(jnp.roll(signal, k * hold) - signal) for k in (1, 2, 3)) / 3
     step = jnp.pad(signal[edge:] - signal[:-edge], (0, edge))
     drift = jnp.maximum(drift, jnp.roll(drift, -edge - 3 * hold))
-    is_edge = jnp.abs(step) > jnp.maximum(LEAST_STEP * swing, drift / MOST_DRIFT)
+    is_edge = jnp.abs(step) > jnp.maximum(MIN_STEP * swing, drift / MAX_DRIFT)
 
     def near(edges: Array) -> Array:
         return neighbours(segments(edges, width).any(-1), 4).any(0)

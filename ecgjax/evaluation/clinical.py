@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ecgjax.api import amplitudes, intervals, waves
-from ecgjax.api.amplitudes import Reader, highest, spaced
-from ecgjax.api.waves import Waves
+from ecgjax.api.measuring import amplitudes, intervals, waves
+from ecgjax.api.measuring.amplitudes import Reader, highest, spaced
+from ecgjax.api.measuring.waves import Waves
 from ecgjax.conditioning.grid import neighbours, segments
 
 NAMES = ("r_error", "st_error", "t_error", "qt_error", "beats_erased", "beats_drawn")
 
 TANGENT_SECONDS = 0.02  # to each side of a point, over which its tangent is fitted
 T_MARGIN_SECONDS = 0.06  # after the reference's end of T, in which a tangent is still looked for
-LEAST_T_FALL = 0.2  # of the slope of the reference's tangent, for the output to have a T wave
-MOST_QT_ERROR = 200  # ms; an output without a T wave gets this
-LEAST_QRS = 0.5  # of a QRS's height: less is erased, and a new deflection of more is drawn
+MIN_T_FALL = 0.2  # of the slope of the reference's tangent, for the output to have a T wave
+MAX_QT_ERROR = 200  # ms; an output without a T wave gets this
+MIN_QRS = 0.5  # of a QRS's height: less is erased, and a new deflection of more is drawn
 FLANK_SECONDS = 0.06  # to each side of a deflection, from where its height is taken
 SMOOTHING_SECONDS = 0.008  # to each side, so that a single sample is no deflection
 FRAME_SECONDS = 0.04
@@ -82,9 +82,9 @@ def scores(reference: Reference, clean: Signals, output: Signals) -> dict[str, A
         return jnp.nanmean(jnp.abs(errors), (1, 2))
 
     end, fall = _tangent(read, reference.t_peak, reference.t_limit, reference.t_polarity)
-    late = jnp.minimum(jnp.abs(end - reference.t_end) * (1000 / read.fs), MOST_QT_ERROR)
-    late = jnp.where(fall > LEAST_T_FALL * reference.t_fall, late, MOST_QT_ERROR)
-    is_kept = (read.qrs(marks) / reference.qrs_height[..., None] >= LEAST_QRS).any(-1)
+    late = jnp.minimum(jnp.abs(end - reference.t_end) * (1000 / read.fs), MAX_QT_ERROR)
+    late = jnp.where(fall > MIN_T_FALL * reference.t_fall, late, MAX_QT_ERROR)
+    is_kept = (read.qrs(marks) / reference.qrs_height[..., None] >= MIN_QRS).any(-1)
     erased = (jnp.isfinite(reference.qrs_height) & ~is_kept).any(1)
     drawn = _drawn(reference, clean, output)
     return {
@@ -125,7 +125,7 @@ def _drawn(reference: Reference, clean: Signals, output: Signals) -> Bool[Array,
         has_beat = jnp.zeros(shares.size, bool).at[frames].set(True, mode="drop")
         shares = jnp.where(neighbours(has_beat, BEAT_FRAMES).any(0), 0, shares)
         nearby = neighbours(shares, REFRACTORY_FRAMES)
-        return (nearby.argmax(0) == REFRACTORY_FRAMES) & (nearby.max(0) > LEAST_QRS)
+        return (nearby.argmax(0) == REFRACTORY_FRAMES) & (nearby.max(0) > MIN_QRS)
 
     return jax.vmap(peaks)(shares, reference.marks.beat)
 

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ecgjax.api import arguments, functions, jobs
+from ecgjax.api import arguments, jobs
+from ecgjax.api.calls import denoising
 from ecgjax.evaluation import clinical, scoring
 from ecgjax.evaluation.baselines import BASELINES
 from ecgjax.evaluation.noises import SYNTHETIC, as_key, excerpts, mix, noise
@@ -182,6 +183,6 @@ def _denoiser(choice: Choice | Denoiser, lead_axis: int | None) -> Denoiser:
 
     def denoise(signals: np.ndarray, fs: float) -> Array:
         job = jobs.prepare(signals, fs, method, {"lead_axis": lead_axis})
-        return functions.denoise_job(job, method.params)[0]
+        return denoising.denoise_job(job, method.params)[0]
 
     return denoise

@@ -41,7 +41,7 @@ def is_placed(x: Any) -> bool:
     return (x.committed and jax.device_count() > 1) or not on_cpu()
 
 
-def is_at_hand(x: Any) -> bool:
+def is_concrete(x: Any) -> bool:
     """Whether this process can read the array's values now."""
     return not is_traced(x) and getattr(x, "is_fully_addressable", True)
 

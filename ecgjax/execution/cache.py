@@ -25,7 +25,7 @@ import numpy as np
 from jax.stages import Compiled
 
 VARIABLE, OFF = "ECGJAX_CACHE", ("off", "0", "false", "no", "none")
-MOST_BYTES = 256 * 2**20
+MAX_BYTES = 256 * 2**20
 PACKAGE = Path(__file__).parents[1]
 OWN_FILE = re.compile(r"[0-9a-f]{64}(\.\w+\.partial)?")
 DIGEST_BYTES = 32
@@ -60,7 +60,7 @@ def load(path: Path) -> Compiled | None:
     with _logging_failure("read from"), suppress(FileNotFoundError), path.open("rb") as file:
         if not _is_private(os.fstat(file.fileno())):
             raise PermissionError(f"another user could have written {path}")
-        digest, content = file.read(DIGEST_BYTES), file.read(MOST_BYTES)
+        digest, content = file.read(DIGEST_BYTES), file.read(MAX_BYTES)
         if digest != _digest(path, content):
             raise ValueError(f"{path} is damaged")
         with suppress(OSError):
@@ -129,7 +129,7 @@ def _trim(folder: Path) -> None:
     held = 0
     for path in sorted(files, key=lambda path: -files[path].st_mtime_ns):
         held += files[path].st_size
-        if held > MOST_BYTES:
+        if held > MAX_BYTES:
             path.unlink(missing_ok=True)
 
 

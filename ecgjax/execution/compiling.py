@@ -22,7 +22,7 @@ from ecgjax.execution.hints import compiler_options, unfused
 from ecgjax.execution.scans import forms
 
 # A program takes hundreds of memory mappings, and Linux allows a process 65,530.
-MOST_PROGRAMS = 64
+MAX_PROGRAMS = 64
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -104,7 +104,7 @@ def types(leaves: list[Any]) -> tuple[tuple[tuple[int, ...], Any], ...]:
     return tuple([(x.shape, x.dtype) for x in arrays])
 
 
-@lru_cache(4 * MOST_PROGRAMS)
+@lru_cache(4 * MAX_PROGRAMS)
 def _nested(static: Static, _environment: Hashable) -> Any:
     """A jit of its own, since JAX keeps the traces of a function for as long as that lives."""
     return jax.jit(_named(static, static.function.__name__))
@@ -120,7 +120,7 @@ def _named(static: Static, name: str) -> Callable[..., Any]:
     return named
 
 
-@lru_cache(MOST_PROGRAMS)
+@lru_cache(MAX_PROGRAMS)
 def _program(static: Static, tree: Any, kinds: Any, settings: Hashable) -> tuple[Any, Future]:
     """The shapes of its results, and the program, which may still be compiling."""
     path, done = cache.path_of(static, tree, kinds, settings), Future[Any]()

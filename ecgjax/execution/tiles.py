@@ -21,7 +21,7 @@ from ecgjax.execution import compiling, platforms
 from ecgjax.execution.arrays import array_module, is_traced
 from ecgjax.execution.budget import Load, budget
 from ecgjax.execution.callers import own_settings, whole
-from ecgjax.execution.compiling import MOST_PROGRAMS, Static, compile_ahead, compiled, types
+from ecgjax.execution.compiling import MAX_PROGRAMS, Static, compile_ahead, compiled, types
 from ecgjax.execution.spreading import CORES, filled
 
 P = ParamSpec("P")
@@ -59,7 +59,7 @@ def _without_rows(run: Callable[..., T], rows: Rows, shared: dict[str, Any]) -> 
     return jax.tree.map(lambda x: np.zeros((0, *x.shape[1:]), x.dtype), results)
 
 
-@lru_cache(MOST_PROGRAMS // 8)  # each is a whole chain, and may have a gradient too
+@lru_cache(MAX_PROGRAMS // 8)  # each is a whole chain, and may have a gradient too
 def _in_graph(chain: Static, load: Load, _kind: Hashable) -> Any:
     """A jit for each kind of batch, whose programs are released with it."""
 
@@ -106,7 +106,7 @@ def _from_host(chain: Static, arrays: list[Any], rows: Rows, load: Load) -> Any:
     return _in_threads(lambda start: run(tile_at(start)), count, size, threads)
 
 
-@lru_cache(MOST_PROGRAMS // 4)
+@lru_cache(MAX_PROGRAMS // 4)
 def _readiness(*_chain: Hashable) -> threading.Event:
     return threading.Event()
 

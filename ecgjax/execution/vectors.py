@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 from ecgjax.execution.hints import in_memory
 from ecgjax.execution.platforms import on_cpu
 
-MOST_TABLE_ENTRIES = 250_000
+MAX_TABLE_ENTRIES = 250_000
 BLOCK = 32
 
 
@@ -122,7 +122,7 @@ def slices(x: Float[Array, " n"], starts: Int[Array, " k"], width: int) -> Float
 
 def tables_of(entries: int) -> ModuleType:
     """NumPy for a constant table, which XLA would work out in every call, unless it is large."""
-    return np if entries <= MOST_TABLE_ENTRIES else jnp
+    return np if entries <= MAX_TABLE_ENTRIES else jnp
 
 
 def count(mask: Bool[Array, "..."], axis: int = -1, **options: Any) -> Float[Array, "..."]:

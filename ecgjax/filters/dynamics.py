@@ -123,7 +123,7 @@ def backward(before: Gaussian, A: Matrix, after: Gaussian) -> Backward:
     return Backward(L, x - L @ x_next, (P - L @ A @ P).symmetric())
 
 
-def look_back(kernel: Backward, state: Gaussian) -> Gaussian:
+def previous_state(kernel: Backward, state: Gaussian) -> Gaussian:
     """The state one sample earlier. Means do not depend on covariances, which may be None."""
     L, offset, spread = kernel
     if spread is None:

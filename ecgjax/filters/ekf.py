@@ -38,6 +38,6 @@ def step(params: Params, state: State, now: Input) -> tuple[State, Output]:
     filtered = Gaussian(x + K @ (y - x), (K @ R).symmetric())
 
     backward = dynamics.backward(state.estimate, A, Gaussian(x, P))
-    lagged = dynamics.look_back(backward, filtered)
+    lagged = dynamics.previous_state(backward, filtered)
     output = Output(filtered, lagged, backward, (y - x).amplitude, S.d)
     return State(filtered, now.slope, state.levels), output

@@ -3,7 +3,7 @@
 Scan it with `reverse=True` over the filter's `backward` outputs, from the last filtered state.
 """
 
-from ecgjax.filters.dynamics import Backward, Gaussian, Params, look_back
+from ecgjax.filters.dynamics import Backward, Gaussian, Params, previous_state
 
 State = Gaussian
 
@@ -13,4 +13,4 @@ def init(params: Params, last: Gaussian) -> State:
 
 
 def step(params: Params, state: State, backward: Backward) -> tuple[State, Gaussian]:
-    return look_back(backward, state), state
+    return previous_state(backward, state), state

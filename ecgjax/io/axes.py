@@ -19,7 +19,7 @@ TIME = re.compile(
 INDEX = re.compile(
     r"^(sample|index|idx|n|no\.?|nr\.?|#|row|unnamed: 0|)s?[ _]?(#|no\.?|number|index)?$", re.I
 )
-LEAST_ROWS, JUDGED_ROWS = 50, 1 << 16  # fewer than the least may rise by chance
+MIN_ROWS, JUDGED_ROWS = 50, 1 << 16  # fewer than the least may rise by chance
 NEAR_RATE = 3  # times of no unit are taken in the one that comes within this factor of the rate
 
 
@@ -70,7 +70,7 @@ def _is_axis(column: Series, is_first: bool) -> bool:
     rises = (steps > 0).mean() > (0.2 if (steps >= 0).all() else 0.95)
     if INDEX.match(column.name) if column.name else is_first:
         return bool(rises)
-    return bool(rises and steps.size >= LEAST_ROWS and not leads.is_known(column.name))
+    return bool(rises and steps.size >= MIN_ROWS and not leads.is_known(column.name))
 
 
 def _seconds_in_unit(column: Series, stated: float | None) -> float | None:

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Real
 
-MOST_VALUES = 1 << 23  # that are copied at a time
+MAX_VALUES = 1 << 23  # that are copied at a time
 
 Box = tuple[slice, ...]  # each with its start and its stop
 
@@ -46,7 +46,7 @@ def covering(shape: Sequence[int], chunk: Sequence[int] | None) -> Iterator[Box]
     """The whole array in boxes of whole chunks, so that each chunk is packed or unpacked once."""
     cell = [*(chunk or [1] * len(shape))]
     for axis in reversed(range(len(shape))):
-        fitting, needed = MOST_VALUES // math.prod(cell), math.ceil(shape[axis] / cell[axis])
+        fitting, needed = MAX_VALUES // math.prod(cell), math.ceil(shape[axis] / cell[axis])
         cell[axis] *= max(min(fitting, needed), 1)
     return cut(tuple(slice(0, length) for length in shape), cell)
 

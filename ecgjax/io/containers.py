@@ -20,7 +20,7 @@ from ecgjax.io.hdf5 import writer as hdf5_writer
 from ecgjax.io.hdf5.fills import Packing
 from ecgjax.io.npy_array import NpyArray, read_header
 
-MOST_BYTES = 128 << 30  # of a file, of all that it unpacks to, and of the array
+MAX_BYTES = 128 << 30  # of a file, of all that it unpacks to, and of the array
 DEEPEST = 8  # groups within groups
 COPIED = 1 << 22  # bytes at a time
 LONGEST_TEXT = 4096  # bytes
@@ -63,8 +63,8 @@ class Container(Protocol):
 
 
 def check_size(size: int, what: str) -> None:
-    if size > MOST_BYTES:
-        raise ValueError(f"{what} {size >> 30:,} GiB, past the limit of {MOST_BYTES >> 30} GiB")
+    if size > MAX_BYTES:
+        raise ValueError(f"{what} {size >> 30:,} GiB, past the limit of {MAX_BYTES >> 30} GiB")
 
 
 def _single(values: dict[str, Any]) -> dict[str, float]:

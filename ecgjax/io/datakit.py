@@ -7,7 +7,7 @@ from typing import Any
 
 from ecgjax.io.recording import Channel, Recording
 
-MOST_SAMPLES = 1 << 22  # in all leads; they are unpacked one by one, in Python
+MAX_SAMPLES = 1 << 22  # in all leads; they are unpacked one by one, in Python
 
 
 def module(name: str) -> ModuleType:
@@ -20,8 +20,8 @@ def module(name: str) -> ModuleType:
 
 
 def check_size(samples: int) -> None:
-    if samples > MOST_SAMPLES:
-        raise ValueError(f"it claims or packs more than the limit of {MOST_SAMPLES:,} samples")
+    if samples > MAX_SAMPLES:
+        raise ValueError(f"it claims or packs more than the limit of {MAX_SAMPLES:,} samples")
 
 
 def parse(parser: Any, path: Path) -> Any:

@@ -21,12 +21,12 @@ from ecgjax.io.hdf5.fills import Packing
 from ecgjax.io.matlab import matfile
 from ecgjax.io.npy_array import Header, NpyArray
 from ecgjax.io.peek import peek
-from ecgjax.pipeline.plan import MOST_LEADS
+from ecgjax.pipeline.plan import MAX_LEADS
 from ecgjax.windows import Windows
 
 AXES = ("record", "lead", "time")
 PIECE = 1 << 23  # samples, with the padding and the overlaps of their windows
-LEAST_SAMPLES = 17
+MIN_SAMPLES = 17
 EXACT = 1 << 24  # float32 holds every whole number up to this
 
 Records = Real[np.ndarray, "records leads n"]
@@ -212,7 +212,7 @@ def _variable(arrays: dict[str, Listed], choice: Choice) -> str:
                 f"it has {listed}"
             )
         return name
-    long = [name for name, shape in numeric.items() if max(shape) >= LEAST_SAMPLES]
+    long = [name for name, shape in numeric.items() if max(shape) >= MIN_SAMPLES]
     rank = len(choice.axes) or max((len(numeric[name]) for name in long), default=0)
     fitting = [name for name in long if len(numeric[name]) == rank]
     if len(fitting := [*numeric] if len(numeric) == 1 else fitting) != 1:
@@ -222,13 +222,13 @@ def _variable(arrays: dict[str, Listed], choice: Choice) -> str:
 
 def _axes(shape: tuple[int, ...], named: tuple[str, ...]) -> tuple[str, ...]:
     if not named:
-        if len(shape) > 2 or (len(shape) == 2 and min(shape) > npy.MOST_CHANNELS):
+        if len(shape) > 2 or (len(shape) == 2 and min(shape) > npy.MAX_CHANNELS):
             raise ValueError(npy.unknown_axes(shape))
         named = ("record", "time")[-len(shape) :][:: -1 if shape[0] > shape[-1] else 1]
         warnings.warn(f"took the axes of {shape} for {','.join(named)}; see --axes", stacklevel=2)
     if len(named) != len(shape):
         raise ValueError(f"--axes names {len(named)} axes, and the array has the shape {shape}")
     sizes = dict(zip(named, shape, strict=True))
-    if sizes["time"] < LEAST_SAMPLES or not 0 < sizes.get("lead", 1) <= MOST_LEADS:
+    if sizes["time"] < MIN_SAMPLES or not 0 < sizes.get("lead", 1) <= MAX_LEADS:
         raise ValueError(f"by --axes the array has {sizes}, which no ECG has; is that their order?")
     return named

@@ -17,9 +17,9 @@ OTHER = re.compile(
 VOLTAGE = re.compile(r"([mµμun]?v|(milli|micro)?volts?|adu|adc|counts?|lsb|nu|a\.?u\.?|)", re.I)
 ABOUT_A_LEAD = re.compile(r"phase|onset|offset|(?<![a-z])off(?![a-z])")
 CARDIAC = re.compile(r"cardiac[ _]?\d*", re.I)  # in BIDS, an ECG or a finger's pulse
-MOST_NAMED = 24
+MAX_NAMED = 24
 LOWEST_RATE = 40  # Hz, that a human ECG is filtered at
-MOST_CODES = 8  # values of a channel of marks
+MAX_CODES = 8  # values of a channel of marks
 JUDGED_PARTS, PART = 16, 4096  # of a channel, and the samples in each
 TIMES = "time"  # the name of a channel that counts time or samples
 
@@ -77,8 +77,8 @@ def is_ecg_name(name: str) -> bool:
 
 
 def labels(recording: Recording, indices: Sequence[int]) -> str:
-    shown = ", ".join(_label(recording.channels, index) for index in indices[:MOST_NAMED])
-    return shown + f" and {len(indices) - MOST_NAMED} more" * (len(indices) > MOST_NAMED)
+    shown = ", ".join(_label(recording.channels, index) for index in indices[:MAX_NAMED])
+    return shown + f" and {len(indices) - MAX_NAMED} more" * (len(indices) > MAX_NAMED)
 
 
 def _is_ecg(channel: Channel) -> bool | None:
@@ -102,7 +102,7 @@ def _may_be_lead(channel: Channel) -> bool:
     if not (steps := steps[steps != 0]).size:
         return True  # a lead that is off
     levels = np.unique(samples)
-    is_marks = levels.size <= MOST_CODES and np.array_equal(levels, levels.round())
+    is_marks = levels.size <= MAX_CODES and np.array_equal(levels, levels.round())
     is_phase = abs(np.sign(steps).mean()) > 0.8  # it runs one way, and starts again at each beat
     return not (is_marks or is_phase)
 

@@ -11,7 +11,7 @@ from defusedxml.expatreader import create_parser
 
 from ecgjax.io import encoding
 
-DEEPEST, MOST_ELEMENTS = 64, 1 << 20
+DEEPEST, MAX_ELEMENTS = 64, 1 << 20
 CHUNK = 1 << 20  # characters
 
 
@@ -25,8 +25,8 @@ class _Tree(ContentHandler):
         self._depth, self._count = self._depth + 1, self._count + 1
         if self._depth > DEEPEST:
             raise ValueError(f"its nesting is deeper than the limit of {DEEPEST}")
-        if self._count > MOST_ELEMENTS:
-            raise ValueError(f"it has more than the limit of {MOST_ELEMENTS:,} elements")
+        if self._count > MAX_ELEMENTS:
+            raise ValueError(f"it has more than the limit of {MAX_ELEMENTS:,} elements")
         self.builder.start(name.rpartition(":")[2], dict(attrs.items()))
 
     def endElement(self, name: str) -> None:

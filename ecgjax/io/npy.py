@@ -10,7 +10,7 @@ from ecgjax.io.npy_array import Header, NpyArray
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Channel, Recording, allocate, check_one_rate, check_size, spans
 
-MOST_CHANNELS = 64  # with more on both axes, which one is time would be a guess
+MAX_CHANNELS = 64  # with more on both axes, which one is time would be a guess
 
 
 def claims(file: Peek) -> bool:
@@ -19,7 +19,7 @@ def claims(file: Peek) -> bool:
 
 def read(path: Path, fs: float | None) -> Recording:
     stored = NpyArray(path)
-    if len(shape := stored.shape) > 2 or (len(shape) == 2 and min(shape) > MOST_CHANNELS):
+    if len(shape := stored.shape) > 2 or (len(shape) == 2 and min(shape) > MAX_CHANNELS):
         raise ValueError(unknown_axes(shape))
     _check_numbers(shape, stored.dtype)
     values = allocate(math.prod(shape), stored.dtype)
@@ -54,7 +54,7 @@ def as_rows(array: np.ndarray) -> np.ndarray:
     """One row for each channel. Time is the longer axis."""
     _check_numbers(array.shape, array.dtype)
     rows = np.atleast_2d(array)
-    if min(rows.shape) > MOST_CHANNELS:
+    if min(rows.shape) > MAX_CHANNELS:
         raise ValueError(
             f"time could be either axis of {array.shape}; use ecgjax.denoise with axis="
         )

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from ecgjax.io import room
 
 BLOCK = 1 << 20  # samples that are read, converted or written at a time
-MOST_SAMPLES = 1 << 35  # in all channels: a month of twelve leads at 1 kHz is 2³⁴·⁹
+MAX_SAMPLES = 1 << 35  # in all channels: a month of twelve leads at 1 kHz is 2³⁴·⁹
 
 _mapped: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 
@@ -97,5 +97,5 @@ def check_one_rate(channels: tuple[Channel, ...], holder: str) -> None:
 
 
 def check_size(samples: int) -> None:
-    if samples > MOST_SAMPLES:
-        raise ValueError(f"it has {samples:,} samples, and the limit is {MOST_SAMPLES:,}")
+    if samples > MAX_SAMPLES:
+        raise ValueError(f"it has {samples:,} samples, and the limit is {MAX_SAMPLES:,}")

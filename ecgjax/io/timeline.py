@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from ecgjax.io.rates import UNKNOWN
 
-MOST_GAPS, FEW_SAMPLES = 20, 1 << 20  # gaps may be so many times the rows, or this many samples
+MAX_GAPS, FEW_SAMPLES = 20, 1 << 20  # gaps may be so many times the rows, or this many samples
 PACKET = 128  # rows; within so many, one arrives on time
 
 
@@ -75,7 +75,7 @@ def announced(timeline: Timeline) -> Timeline:
 
 
 def check_gaps(missing: float, held: int) -> None:
-    if not missing <= max(MOST_GAPS * held, FEW_SAMPLES):
+    if not missing <= max(MAX_GAPS * held, FEW_SAMPLES):
         raise ValueError(
             f"its times jump by {missing:,.0f} samples, and it holds {held:,}. Split it there"
         )

@@ -26,7 +26,7 @@ from ecgjax.learned.unet import Weights, unet
 
 PATCH = 2  # frames that the network takes in as one step
 INPUTS, OUTPUTS = PATCH * 60, PATCH * (2 * CORE_BANDS + 2)  # of a step
-MOST_TRUST = 1.25  # a beat may be larger than its template
+MAX_TRUST = 1.25  # a beat may be larger than its template
 FLOOR = 1e-5  # of the signal's power; the network is blind below this
 
 
@@ -110,7 +110,7 @@ def update(params: Params, network: Weights, parts: Parts, grid: Grid) -> Estima
     gain, trust, deviation = jnp.split(outputs, np.cumsum([CORE_BANDS + 1, CORE_BANDS]))
     keep = jnp.stack([params.keep_low] * 3 + [params.keep_middle] * 5 + [params.keep_high] * 4)
     K = jax.nn.sigmoid(2 * gain + jnp.log(keep)[:, None])
-    trust = MOST_TRUST * jax.nn.sigmoid(2 * trust + jnp.log(params.trust))
+    trust = MAX_TRUST * jax.nn.sigmoid(2 * trust + jnp.log(params.trust))
 
     # measured = expected + rest
     factors = jnp.stack([K[:CORE_BANDS], K[:CORE_BANDS] + (1 - K[:CORE_BANDS]) * trust])
@@ -120,7 +120,7 @@ def update(params: Params, network: Weights, parts: Parts, grid: Grid) -> Estima
     fast = (of_rest * rest.fast + of_expected * expected.fast).sum(0)
     of_upper = bands.between_frames(K[CORE_BANDS], grid.size)[: grid.length]
     # The detail has had a Wiener gain of its own, so it is trusted in full: 1.25 · 4/5.
-    prior = MOST_TRUST * jax.nn.sigmoid(jnp.log(4 * params.trust)) * parts.detail
+    prior = MAX_TRUST * jax.nn.sigmoid(jnp.log(4 * params.trust)) * parts.detail
     upper = prior + of_upper * (parts.upper - prior)
     return Estimate(bands.join(slow, fast), upper, jnp.exp(4 * jnp.clip(deviation[0], -4, 3)))
 
@@ -142,11 +142,11 @@ def _features(
     slow = [x.slow[first:].sum(0) for x in (rest, expected) for first in (1, 3)]
     waves = jnp.vstack([*sharp, *slow])
     return [
-        *map(loudness, (left, held, bands.frame_means(upper**2, grid))),
+        *map(log_power, (left, held, bands.frame_means(upper**2, grid))),
         2 * shared / (left + held + FLOOR),
         1.5 * waves * jax.lax.rsqrt(jnp.sqrt(0.03 + waves**2)),
     ]
 
 
-def loudness(power: Array) -> Array:
+def log_power(power: Array) -> Array:
     return jnp.log(power + FLOOR) / 3 + 1.7

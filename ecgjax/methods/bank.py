@@ -18,7 +18,7 @@ from ecgjax.execution.vectors import irfft, rfft
 from ecgjax.learned import Networks, gains
 from ecgjax.learned.unet import Weights
 from ecgjax.methods.base import Algorithm, Filtered, KernelChoice, Wanted, Window
-from ecgjax.model import across_leads, fine_detail, lookalikes, rhythm
+from ecgjax.model import across_leads, fine_detail, rhythm, templates
 
 HIGHPASS = 0.25  # Hz. What lies just above is left to the gains, so a clean signal keeps it.
 QRS_SECONDS = 0.07
@@ -29,10 +29,10 @@ Leads = tuple[gains.Parts, gains.Estimate]
 
 
 class Fitted(NamedTuple):
-    hum: Float[Array, "leads n"]
+    interference: Float[Array, "leads n"]
     size: Float[Array, " leads"]  # the typical amplitude without hum and slow waves
     # How fast the baseline moves, a sign of slow noise, and how loud the hum was.
-    taken_off: Float[Array, "leads 2 frames"]
+    removed_power: Float[Array, "leads 2 frames"]
 
 
 def fit(window: Window, grid: Grid, _: KernelChoice) -> Fitted:
@@ -41,14 +41,14 @@ def fit(window: Window, grid: Grid, _: KernelChoice) -> Fitted:
     outside_qrs = jnp.maximum(1 - rows.overlay(in_qrs, grid.length), 0)
 
     def lead(samples: Array, valid: Array, baseline: Array, usable: Array) -> Fitted:
-        hum = lines.hum(samples, valid * outside_qrs, usable, grid)
-        size = typical_change(samples - hum, valid, grid.fs)
+        interference = lines.interference(samples, valid * outside_qrs, usable, grid)
+        size = typical_change(samples - interference, valid, grid.fs)
         present = grid.at_frames(valid)
         steps = jnp.diff(grid.at_frames(baseline), append=0) * (present & jnp.roll(present, -1))
         powers = jnp.stack(
-            jnp.broadcast_arrays((20 * steps) ** 2, jnp.mean(hum**2) + 0.01 * size**2)
+            jnp.broadcast_arrays((20 * steps) ** 2, jnp.mean(interference**2) + 0.01 * size**2)
         )
-        return Fitted(hum, nonzero(size), gains.loudness(powers / nonzero(size) ** 2))
+        return Fitted(interference, nonzero(size), gains.log_power(powers / nonzero(size) ** 2))
 
     return window.each_lead(lead)(window.samples, window.valid, window.baseline, window.usable)
 
@@ -57,35 +57,35 @@ def splitter(
     pairs: Weights, beats: Beats, grid: Grid
 ) -> Callable[[Fitted, Array, Array, Array], gains.Parts]:
     """What splits one lead into its parts, in units of its size. All leads share the beats."""
-    slots = lookalikes.capacity(grid.length / grid.fs)
+    slots = templates.capacity(grid.length / grid.fs)
     every = Rows(beats.position / grid.stride, beats.used, CORE_RATE)
     fine = Rows(beats.position[:slots], beats.used[:slots], grid.fs, fine_detail.SPAN)
     timing = rhythm.timing(every, grid)
 
     def split(fitted: Fitted, samples: Array, valid: Array, usable: Array) -> gains.Parts:
-        spectrum = rfft(bridge((samples - fitted.hum) / nonzero(fitted.size), valid, grid))
+        spectrum = rfft(bridge((samples - fitted.interference) / nonzero(fitted.size), valid, grid))
         measured, upper = grid.to_core(spectrum), bands.upper_band(spectrum, grid)
         present, core = grid.at_frames(valid), irfft(measured)
         rows = Rows(every.position[:slots], every.used[:slots] & usable, CORE_RATE)
-        template = lookalikes.template(pairs, core, jnp.repeat(present, FRAME), rows)
+        template = templates.template(pairs, core, jnp.repeat(present, FRAME), rows)
         expected = rfft(template.signal)
         detail = fine_detail.repeated(upper[: grid.length], valid, fine, usable)
         p_waves = rhythm.p_waves(core, measured - expected, rows)
         cover, spread = (x[FRAME // 2 :: FRAME] for x in (template.cover, template.spread))
-        context = jnp.vstack([cover, 2 * spread, present, fitted.taken_off, timing, p_waves])
+        context = jnp.vstack([cover, 2 * spread, present, fitted.removed_power, timing, p_waves])
         return gains.parts(measured, expected, upper, detail, context, grid)
 
     return split
 
 
-def lead_by_lead(networks: Networks, fitted: Fitted, window: Window, grid: Grid) -> Leads:
+def filter_each_lead(networks: Networks, fitted: Fitted, window: Window, grid: Grid) -> Leads:
     """Every lead filtered on its own, for the networks that judge and mark it."""
     split = splitter(networks["pairs"], window.beats, grid)
     parts = for_each(split)(fitted, window.samples, window.valid, window.usable)
     return parts, for_each(lambda x: gains.update(gains.NEUTRAL, networks["gains"], x, grid))(parts)
 
 
-def apart(
+def estimate_each_lead(
     params: gains.Params, networks: Networks, fitted: Fitted, window: Window, grid: Grid
 ) -> tuple[gains.Estimate, Complex[Array, "leads core_bins"], Bool[Array, "leads frames"]]:
     """Each lead's own estimate, what that removed, and where it has a say across the leads."""
@@ -105,7 +105,7 @@ def apart(
 def apply(
     params: gains.Params, networks: Networks, fitted: Fitted, window: Window, grid: Grid, _: Wanted
 ) -> Filtered:
-    leads, removed, present = apart(params, networks, fitted, window, grid)
+    leads, removed, present = estimate_each_lead(params, networks, fitted, window, grid)
     if len(present) > 1:
         given = leads.core, removed, leads.variance, present
         leads = leads._replace(core=across_leads.combine(networks["leads"], *given, grid))
@@ -121,8 +121,8 @@ ALGORITHM = Algorithm(
     apply,
     ("bank", "leads"),
     highpass=HIGHPASS,
-    heaviness=2,
-    room=18,
-    pair_room=8,
+    tile_divisor=2,
+    floats_per_sample=18,
+    floats_per_beat_pair=8,
     may_lose_small_waves=True,
 )

@@ -67,10 +67,10 @@ class Algorithm(NamedTuple):
     apply: Callable[[Any, Any, Any, Window, Grid, Wanted], Filtered]  # params, weights, fitted, …
     networks: tuple[str, ...] = ()  # the shipped weights that `apply` is given
     highpass: float = HIGHPASS  # Hz
-    heaviness: int = 1  # a tile that must stay in a cache holds this many times fewer signals
-    room: int = 20  # numbers that it holds at once, for each sample
-    pair_room: int = 0  # and for each pair of beats
-    has_one_beat: bool = False  # whether it leans on one mean beat
+    tile_divisor: int = 1  # a tile that must stay in a cache holds this many times fewer signals
+    floats_per_sample: int = 20  # numbers that it holds at once, for each sample
+    floats_per_beat_pair: int = 0  # and for each pair of beats
+    uses_mean_beat: bool = False  # whether it leans on one mean beat
     has_kernels: bool = False
     has_five_waves: bool = False  # whether its kernels may be "PQRST"
     has_likelihood: bool = False

@@ -30,7 +30,9 @@ class Fitted(NamedTuple):
 
 def prefilter(grid: Grid) -> Float[np.ndarray, " bins"]:
     """The Butterworth low-pass and the mains notches. The high-pass is the baseline's."""
-    notches = [1 - lowpass(grid.hertz * grid.tempo - mains, NOTCH_WIDTH, 2) for mains in (50, 60)]
+    notches = [
+        1 - lowpass(grid.hertz * grid.time_scale - mains, NOTCH_WIDTH, 2) for mains in (50, 60)
+    ]
     return lowpass(grid.hertz, CUTOFF, 4) * np.prod(notches, 0)
 
 
@@ -74,4 +76,4 @@ def apply(
     )
 
 
-ALGORITHM = Algorithm(fit, apply, room=30, has_one_beat=True, has_likelihood=True)
+ALGORITHM = Algorithm(fit, apply, floats_per_sample=30, uses_mean_beat=True, has_likelihood=True)

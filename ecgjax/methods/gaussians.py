@@ -22,7 +22,7 @@ from ecgjax.methods.base import Algorithm, Filtered, Wanted, Window
 from ecgjax.model import single_beat
 from ecgjax.model.single_beat import Fitted
 
-MOST_KERNELS = 14
+MAX_KERNELS = 14
 GROUP = 8  # beats of each signal that are fitted or rebuilt together
 
 
@@ -61,7 +61,7 @@ def fit(window: Window, grid: Grid, count: Any) -> Fitted:
         row = Rows(position[None], np.ones(1, bool), CORE_RATE)  # type: ignore[arg-type]
         beat, smooth = row.aligned(sliced[:2])
         weight = row.weights(sliced[2], jax.tree.map(jnp.atleast_1d, intervals))[0]
-        return single_beat.fit(seconds, beat, smooth, weight, count or MOST_KERNELS, count is None)
+        return single_beat.fit(seconds, beat, smooth, weight, count or MAX_KERNELS, count is None)
 
     def lead(*signals: Array) -> Fitted:
         sliced = jax.vmap(rows.slice, out_axes=1)(jnp.stack(signals))
@@ -102,4 +102,4 @@ def apply(
     return Filtered(signal, jnp.where(window.usable[:, None], pasted, 1))
 
 
-ALGORITHM = Algorithm(fit, apply, heaviness=4, room=46, has_kernels=True)
+ALGORITHM = Algorithm(fit, apply, tile_divisor=4, floats_per_sample=46, has_kernels=True)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ecgjax.beats.phase import rhythm_of_phase, wrap
 from ecgjax.conditioning.baseline import nonzero
-from ecgjax.execution.scans.forms import with_quick_scans
+from ecgjax.execution.scans.dispatch import with_fused_scans
 from ecgjax.filters.dynamics import Input, Params
 from ecgjax.methods import kalman as kalman_filters
 from ecgjax.methods.base import Kalman
@@ -61,7 +61,7 @@ def posterior(
     power = share @ (template - share @ template) ** 2
     levels = levels_of(pace, spread, power, mean_beat.Noise(noise_variance / unit**2, 0 * unit))
     run = partial(kalman_filters.estimates, kalman)
-    (mean, P), likelihood = with_quick_scans(run, params.per_sample(fs), levels, inputs)
+    (mean, P), likelihood = with_fused_scans(run, params.per_sample(fs), levels, inputs)
 
     def recorded(x: Array) -> Array:
         return jnp.where(has_phase, x, jnp.nan)

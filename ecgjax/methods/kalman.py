@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.scans.blocks import Step, summable_scan
-from ecgjax.execution.scans.forms import with_quick_scans
-from ecgjax.filters import smoother, stretches
-from ecgjax.filters.dynamics import Backward, Gaussian, Input, Levels, Params, look_back
+from ecgjax.execution.scans.dispatch import with_fused_scans
+from ecgjax.filters import associative, smoother
+from ecgjax.filters.dynamics import Backward, Gaussian, Input, Levels, Params, previous_state
 from ecgjax.methods import leads
 from ecgjax.methods.base import Algorithm, Filtered, Kalman, Wanted, Window, log_normal
 from ecgjax.methods.leads import Fitted, Lead
@@ -78,7 +78,7 @@ def resume(module: ModuleType, params: Params, state: Any, inputs: Input) -> tup
 
         return _scan_forward(module, params, step, state, inputs)
 
-    return with_quick_scans(loops, params, state, inputs)
+    return with_fused_scans(loops, params, state, inputs)
 
 
 def _scan_forward(module: ModuleType, params: Params, step: Step, start: Any, inputs: Input) -> Any:
@@ -86,22 +86,22 @@ def _scan_forward(module: ModuleType, params: Params, step: Step, start: Any, in
         # But for its estimate, a state follows from the last input alone.
         before = before._replace(estimate=start.estimate, levels=start.levels)
         after = module.step(params, before, now)[0]._replace(estimate=start.estimate)
-        stretch = stretches.of_sample(module.system(params, before, now))
+        stretch = associative.of_sample(module.system(params, before, now))
         return after, (stretch, after._replace(estimate=None, levels=None))
 
     def join(first: Any, second: Any) -> Any:
-        return stretches.join(first[0], second[0]), second[1]
+        return associative.combine(first[0], second[0]), second[1]
 
-    def leap(state: Any, over: Any) -> Any:
+    def propagate(state: Any, over: Any) -> Any:
         return over[1]._replace(
-            estimate=stretches.leap(state.estimate, over[0]), levels=state.levels
+            estimate=associative.propagate(state.estimate, over[0]), levels=state.levels
         )
 
-    return summable_scan(step, start, inputs, summarise, join, leap)
+    return summable_scan(step, start, inputs, summarise, join, propagate)
 
 
 def _scan_backward(step: Step, start: Gaussian, kernels: Backward) -> Any:
-    join, leap = stretches.join_backward, lambda state, over: look_back(over, state)
+    join, propagate = associative.combine_backward, lambda state, over: previous_state(over, state)
     return summable_scan(
-        step, start, kernels, lambda state, kernel: (state, kernel), join, leap, reverse=True
+        step, start, kernels, lambda state, kernel: (state, kernel), join, propagate, reverse=True
     )

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ecgjax.beats import phase as phases
 from ecgjax.conditioning.grid import Grid
-from ecgjax.execution.scans.forms import with_quick_scans
+from ecgjax.execution.scans.dispatch import with_fused_scans
 from ecgjax.execution.skipping import if_needed
 from ecgjax.execution.vectors import count
 from ecgjax.filters.dynamics import Input, Levels
@@ -20,7 +20,7 @@ from ecgjax.model import five_waves, mean_beat
 from ecgjax.model.kernels import Kernels
 
 KERNELS = 12
-LEAST_SPREAD = 0.01  # of the RR interval; a paced rhythm has none, and ω needs some
+MIN_SPREAD = 0.01  # of the RR interval; a paced rhythm has none, and ω needs some
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +48,7 @@ class Fitted(NamedTuple):
 def algorithm(apply: Callable[..., Filtered]) -> Algorithm:
     """One that filters each lead around its mean beat."""
     return Algorithm(
-        fit, apply, has_one_beat=True, has_kernels=True, has_five_waves=True, has_likelihood=True
+        fit, apply, uses_mean_beat=True, has_kernels=True, has_five_waves=True, has_likelihood=True
     )
 
 
@@ -77,7 +77,7 @@ def fit(window: Window, grid: Grid, choice: KernelChoice) -> Fitted:
 
 def levels_of(pace: Array, spread: Array, power: Array, noise: mean_beat.Noise) -> Levels:
     """From the phase's step in radians, its relative deviation, and the mean beat's power."""
-    return Levels(pace**2 / 12, (pace * (spread + LEAST_SPREAD)) ** 2, power, *noise)
+    return Levels(pace**2 / 12, (pace * (spread + MIN_SPREAD)) ** 2, power, *noise)
 
 
 def lead_of(
@@ -90,6 +90,6 @@ def lead_of(
 
 def each(run: Callable[[Lead], Filtered], fitted: Fitted, window: Window, grid: Grid) -> Filtered:
     def lead(fitted: Fitted, samples: Array, valid: Array) -> Filtered:
-        return with_quick_scans(run, lead_of(fitted, samples, valid, grid.fs))
+        return with_fused_scans(run, lead_of(fitted, samples, valid, grid.fs))
 
     return window.each_lead(lead)(fitted, window.samples, window.valid)

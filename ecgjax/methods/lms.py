@@ -61,7 +61,7 @@ def fit(window: Window, grid: Grid, _: KernelChoice) -> Fitted:
 
 
 def algorithm(module: ModuleType) -> Algorithm:
-    return Algorithm(fit, partial(_apply, module), has_one_beat=True)
+    return Algorithm(fit, partial(_apply, module), uses_mean_beat=True)
 
 
 def _apply(

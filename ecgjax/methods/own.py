@@ -53,10 +53,10 @@ class Apply:
 
 
 def algorithm(function: Function) -> Algorithm:
-    return leads.algorithm(Apply(function))._replace(room=ROOM, needs_exact_rate=True)
+    return leads.algorithm(Apply(function))._replace(floats_per_sample=ROOM, needs_exact_rate=True)
 
 
-def as_it_is_now(algorithm: Algorithm, params: Any, grid: Grid) -> Algorithm:
+def with_fingerprint(algorithm: Algorithm, params: Any, grid: Grid) -> Algorithm:
     """For a user's algorithm, one that compares equal only until its function is edited."""
     if not isinstance(apply := algorithm.apply, Apply):
         return algorithm

@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-LEAST_UNSHARED = 0.2  # of a signal's windows; noise can make the leads of a few seem to differ
+MIN_UNSHARED = 0.2  # of a signal's windows; noise can make the leads of a few seem to differ
 
 
 class SignalWarning(UserWarning):
@@ -42,8 +42,8 @@ def with_unshared(
 
 
 def over_windows(
-    codes: Int[Array | np.ndarray, "hearts windows leads"],
-) -> Int[Array, "hearts leads"]:
+    codes: Int[Array | np.ndarray, "records windows leads"],
+) -> Int[Array, "records leads"]:
     if codes.shape[1] == 1:
         return codes[:, 0]  # type: ignore[return-value]
     is_unshared = codes == Status.UNSHARED_BEATS.value
@@ -51,4 +51,4 @@ def over_windows(
     best = codes.min(1)
     beatless = ((codes != Status.OK.value) & (codes != Status.MISSING.value)).any(1)
     code = best + ((best == Status.OK.value) & beatless)  # PARTLY_BEATLESS follows OK
-    return code + (is_unshared.mean(1) >= LEAST_UNSHARED) * (Status.UNSHARED_BEATS.value - code)
+    return code + (is_unshared.mean(1) >= MIN_UNSHARED) * (Status.UNSHARED_BEATS.value - code)

@@ -10,7 +10,7 @@ from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution.linear import solve
 from ecgjax.model.mean_beat import NOISE_FLOOR
 
-LEAST_REGRESSORS = 3
+MIN_REGRESSORS = 3
 DEPENDENT = 1e-3  # a lead is a sum of others if they leave less than this share of its power
 
 Beats = Float[Array, "leads slots width"]
@@ -20,9 +20,9 @@ def estimate(
     samples: Float[Array, "leads n"], beats: Beats, weight: Beats
 ) -> Float[Array, "leads slots"]:
     noise = jax.vmap(from_neighbours)(beats, weight)
-    if len(beats) > LEAST_REGRESSORS:
+    if len(beats) > MIN_REGRESSORS:
         others = regressors(lax.stop_gradient(samples))
-        enough = others.sum(-1, keepdims=True) >= LEAST_REGRESSORS
+        enough = others.sum(-1, keepdims=True) >= MIN_REGRESSORS
         noise = jnp.where(enough, from_other_leads(beats, weight, others), noise)
     return noise + NOISE_FLOOR
 

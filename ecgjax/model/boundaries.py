@@ -73,7 +73,7 @@ def seen(
     # A P wave is a tenth of the QRS, and must not be lost beside it.
     compressed = (segments(x * jax.lax.rsqrt(jnp.sqrt(0.03 + x**2)), FRAME) for x in waves)
     beats = jnp.zeros(grid.core).at[_nearest(rows)].add(2.0 * rows.used, mode="drop")
-    deviation = gains.loudness(estimate.variance)[:, None]
+    deviation = gains.log_power(estimate.variance)[:, None]
     features = jnp.hstack([*compressed, clues.T, deviation, segments(beats, FRAME)])
     return Seen(features[: grid.filled_frames], kinds.shapes_of(clean, rows))
 

@@ -11,14 +11,14 @@ from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 
 CELLS, CELL_SECONDS = 12, 0.02  # a QRS is compared as means over a cycle of the mains
-LEAST_MATCH = 0.4  # of the mean QRS
+MIN_MATCH = 0.4  # of the mean QRS
 ALIKE, APART = 0.8, 0.3  # a run's departures correlate, and have this share of the mean's energy
 RUN = 3  # unusual beats in a row, as in a ventricular tachycardia
 PAUSE_SECONDS, PAUSE_INTERVALS = 2.2, 1.7
 AFTER_SECONDS, BEFORE_SECONDS, FADE_SECONDS = 0.35, 0.2, 0.1  # what stays with a usual beat
 
 
-def astray(
+def off_model(
     samples: Float[Array, " n"], valid: Bool[Array, " n"], beats: Beats, grid: Grid
 ) -> Float[Array, " frames"]:
     """One between two usual beats that are too far apart, or have a run of others between them."""
@@ -58,4 +58,4 @@ def _usual(
     alike = (shared > ALIKE * jnp.sqrt(size[1:] * size[:-1])) & (shared > APART * mean @ mean)
     starts = lax.reduce_window(alike, True, lax.bitwise_and, (RUN,), (1,), "VALID")
     in_run = lax.reduce_window(starts, False, lax.bitwise_or, (RUN + 1,), (1,), [(RUN, RUN)])
-    return beats.used & ~in_run & ((shapes @ mean > LEAST_MATCH * mean @ mean) | ~seen)
+    return beats.used & ~in_run & ((shapes @ mean > MIN_MATCH * mean @ mean) | ~seen)

@@ -53,13 +53,13 @@ def odd(
     power = (shapes**2).sum(-1) + TINY
     difference = 1 - 2 * shapes @ shapes.T / (power[:, None] + power)
     alike = jnp.exp(-difference / ALIKE) * rows.used
-    lookalikes = alike.sum(-1, keepdims=True) + TINY
+    templates = alike.sum(-1, keepdims=True) + TINY
 
     def with_lookalikes(x: Float[Array, "slots k"]) -> Array:
         """What the beats of one shape have in common is steadier than what one of them shows."""
-        return jnp.hstack([x, alike @ x / lookalikes])
+        return jnp.hstack([x, alike @ x / templates])
 
-    share = lookalikes / (rows.used.sum() + 1)
+    share = templates / (rows.used.sum() + 1)
     own = with_lookalikes(
         jnp.hstack([traits, _timing(rows), 2 * share, jnp.log(power[:, None]) / 2])
     )

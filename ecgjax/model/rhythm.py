@@ -13,7 +13,7 @@ from ecgjax.beats.cutting import Rows
 from ecgjax.beats.phase import beats_so_far
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from ecgjax.execution.vectors import irfft, rfft
-from ecgjax.learned.gains import FLOOR, loudness
+from ecgjax.learned.gains import FLOOR, log_power
 
 CONTEXT_SECONDS = 8
 P_SECONDS = (-0.29, -0.06)  # from the R peak
@@ -66,5 +66,5 @@ def p_waves(
     centred = jnp.roll(jnp.pad(mean, (0, signal.size - mean.size)), -(mean.size // 2))
     product = (rest * rfft(centred).conj())[: frames // 2 + 1]
     match = irfft(product) / (FRAME * mean.size * (size + FLOOR))
-    sureness = loudness(size) - loudness(scatter)
-    return jnp.stack(jnp.broadcast_arrays(loudness(size), 2 * sureness, 2 * jnp.tanh(match)))
+    sureness = log_power(size) - log_power(scatter)
+    return jnp.stack(jnp.broadcast_arrays(log_power(size), 2 * sureness, 2 * jnp.tanh(match)))

@@ -20,12 +20,12 @@ WIDTHS = (0.008, 0.014, 0.025, 0.045, 0.08)  # seconds; where kernels are added
 QRS = (-0.09, 0.16)  # seconds from the R peak; that leaves 96 points, a multiple of 16
 NARROWEST = 0.007  # seconds; a narrower kernel could follow the mains
 K = 6  # `refine`'s k: widths in seconds are smaller numbers than widths in radians
-LEAST_AREA = 1e-3  # mV·s, for a beat whose largest peak is 1 mV
-LEAST_SHARE = 3e-4  # of the beat's energy; a kernel that explains less is one too many
+MIN_AREA = 1e-3  # mV·s, for a beat whose largest peak is 1 mV
+MIN_SHARE = 3e-4  # of the beat's energy; a kernel that explains less is one too many
 # Of a change that the present kernels cannot follow, new places for them pass this share, after a
 # Gaussian smoothing of this many seconds. Both were fitted on PTB-XL's training records.
 REPLACED_SHARE, REPLACED_SECONDS = 0.93, 0.02
-LEAST_TO_SPARE = 8  # kernels; fewer are all taken up by the waves
+MIN_TO_SPARE = 8  # kernels; fewer are all taken up by the waves
 
 Beat = Float[Array, " width"]
 
@@ -49,7 +49,7 @@ def fit(
     free = jnp.ones((3, count), bool).at[1].set(kernels.width > NARROWEST)
     kernels = with_implicit_derivative(kernels, *_coarser(seconds, beat, smooth, weight), free)
     left = jnp.where(_in_qrs(seconds), beat, smooth) - kernels.sum(jnp.asarray(seconds))
-    share = REPLACED_SHARE if count >= LEAST_TO_SPARE else 0
+    share = REPLACED_SHARE if count >= MIN_TO_SPARE else 0
     smoothing = np.exp(-(((seconds[:, None] - seconds) / REPLACED_SECONDS) ** 2) / 2)
     passed = (share * smoothing / smoothing.sum(0).max()) @ ((weight > 0) * left)
     return Fitted(kernels, _with_derivative_of(0 * beat, passed))
@@ -86,7 +86,7 @@ def _fit(
     kernels = with_best_amplitudes(kernels, time, beat, weight, ridge=1e-3)[0]
     if prune:
         energy = kernels.amplitude**2 * (kernels.bumps(time)[1] ** 2 @ weight)
-        useful = energy > LEAST_SHARE * (weight @ smooth**2)
+        useful = energy > MIN_SHARE * (weight @ smooth**2)
         kernels = kernels.replace(amplitude=kernels.amplitude * useful)
     order = jnp.argsort(jnp.where(kernels.amplitude != 0, kernels.centre, jnp.inf))
     amplitude, width, centre = (values[order] for values in kernels.rows)
@@ -131,7 +131,7 @@ def pick_peaks(time: Beat, beat: Beat, weight: Beat) -> Kernels:
     fallen = beat * jnp.sign(height)[:, None] < 0.6 * jnp.abs(height)[:, None]
     width = jnp.minimum(width, jnp.where(fallen, jnp.abs(time - centre[:, None]), 1).min(-1))
     signs = np.r_[np.ones(MAXIMA), -np.ones(MAXIMA + 1)]
-    kept = (signs * height * width * np.sqrt(2 * np.pi) > LEAST_AREA) & (centre < last)
+    kept = (signs * height * width * np.sqrt(2 * np.pi) > MIN_AREA) & (centre < last)
     return Kernels(height * kept, jnp.maximum(width, NARROWEST), centre, offset)
 
 

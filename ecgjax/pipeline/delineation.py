@@ -20,11 +20,11 @@ from ecgjax.model import boundaries, kinds
 from ecgjax.model.boundaries import WAVE_OF, WAVES, Odds
 from ecgjax.model.kinds import Beat
 from ecgjax.pipeline import quality
-from ecgjax.pipeline.filtering import Fit, fit_apart
+from ecgjax.pipeline.filtering import Fit, fit_per_lead
 from ecgjax.pipeline.observing import reported_status
 from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
-LEAST_TRUST = 0.25
+MIN_TRUST = 0.25
 BEAT_SECONDS, LEAD_SECONDS = 0.25, 2.0  # to each side of an instant, over which trust is taken
 P, QRS = WAVES.index("p"), WAVES.index("qrs")
 AGREE_SECONDS = 0.016  # how far a mark differs from lead to lead
@@ -47,7 +47,7 @@ def delineate(
     signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared
 ) -> tuple[Marked, Beats, Int[Array, "rows leads"]]:
     """With the beats, and each lead's status."""
-    model = fit_apart(signals, peaks, plan=plan, shared=shared)
+    model = fit_per_lead(signals, peaks, plan=plan, shared=shared)
     marked = _delineate(model, signals, weights=shared.weights, grid=plan.grid)
     return marked, model.observed.beats, reported_status(model.observed)
 
@@ -57,7 +57,7 @@ def _delineate(
     model: Fit, signals: Float[Array, "leads n"], *, weights: dict[str, Networks], grid: Grid
 ) -> Marked:
     model, signals = jax.lax.stop_gradient((model, signals))
-    window, leads, trust = quality.judged(grid, weights, model, signals)
+    window, leads, trust = quality.rated(grid, weights, model, signals)
     beats, recorded = window.beats, jnp.isfinite(signals)
     rows = boundaries.rows_of(beats.position / grid.stride, beats.used)
     weigh = for_each(lambda lead: boundaries.weigh(weights["boundaries"], lead, rows))
@@ -83,7 +83,9 @@ def _delineate(
     unit = (model.observed.scale * model.fitted.size)[:, None]
     denoised = jnp.where(window.valid, unit * for_each(lambda x: x.signal(grid))(leads[1]), jnp.nan)
     conducted = present[..., QRS] & (kind != int(Beat.ODD))
-    position = timing.refined(window.samples - model.fitted.hum, beats.position, conducted, grid.fs)
+    position = timing.refined(
+        window.samples - model.fitted.interference, beats.position, conducted, grid.fs
+    )
     return Marked(marks, kind, position, trust, some_lead, extent, denoised)
 
 
@@ -107,7 +109,7 @@ def _legible(
     beat, lead = (
         around(trust, s) / nonzero(around(valid, s)) for s in (BEAT_SECONDS, LEAD_SECONDS)
     )
-    return (jnp.maximum(beat, lead) >= quality.TRUSTED) & (beat >= LEAST_TRUST)
+    return (jnp.maximum(beat, lead) >= quality.TRUSTED) & (beat >= MIN_TRUST)
 
 
 def _kinds(

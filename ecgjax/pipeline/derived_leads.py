@@ -53,7 +53,7 @@ def skipped(
 def load(plan: Plan) -> Load:
     """Of a chain that runs through `skipped`."""
     group = _group(plan)
-    return plan.load._replace(grouped_signals=group and group * plan.algorithm.heaviness)
+    return plan.load._replace(grouped_signals=group and group * plan.algorithm.tile_divisor)
 
 
 def _group(plan: Plan) -> int | None:

@@ -13,7 +13,13 @@ from ecgjax.learned import Networks
 from ecgjax.methods.base import Filtered, KernelChoice, Wanted, Window
 from ecgjax.pipeline import derived_leads
 from ecgjax.pipeline.derived_leads import Output
-from ecgjax.pipeline.observing import Observed, observe, reported_status, watch, window_of
+from ecgjax.pipeline.observing import (
+    Observed,
+    observe,
+    observe_off_model,
+    reported_status,
+    window_of,
+)
 from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
 
@@ -24,10 +30,12 @@ class Fit(NamedTuple):
 
 def fit(signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared) -> Fit:
     derived = derived_leads.find(signals, plan)
-    return _fitted(watch(signals, peaks, derived, plan=plan, shared=shared), signals, plan)
+    return _fitted(
+        observe_off_model(signals, peaks, derived, plan=plan, shared=shared), signals, plan
+    )
 
 
-def fit_apart(signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared) -> Fit:
+def fit_per_lead(signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared) -> Fit:
     """Every lead on its own, since one derived from two good ones may be too faint to read."""
     observed = observe(signals, peaks, derived_leads.find(signals, plan), plan=plan, shared=shared)
     return _fitted(observed._replace(derived=None), signals, plan)
@@ -47,7 +55,7 @@ def analyze(signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared) -> Ou
 
 def _filter(signals: Signals, peaks: Peaks, plan: Plan, shared: Shared, wanted: Wanted) -> Output:
     def chain(signals: Signals, derived: Derived | None, plan: Plan) -> Output:
-        observed = watch(signals, peaks, derived, plan=plan, shared=shared)
+        observed = observe_off_model(signals, peaks, derived, plan=plan, shared=shared)
         signal, *std = _applied(_fitted(observed, signals, plan), signals, plan, shared, wanted)
         if not std:
             return Output(signal, reported_status(observed))
@@ -110,21 +118,27 @@ def in_units(
 ) -> tuple[Array, ...]:
     """What was wanted, with a variance as its square root."""
 
-    def unless_astray(value: Any, unfiltered: Array | float) -> Array:
+    def unless_off_model(value: Any, unfiltered: Array | float) -> Array:
         """Where a method has nothing to go by, the measurement passes and its error is unknown."""
-        return value if observed.astray is None else value + observed.astray * (unfiltered - value)
+        return (
+            value
+            if observed.off_model is None
+            else value + observed.off_model * (unfiltered - value)
+        )
 
     if wanted == "likelihood":
         counts = window.valid if window.needed is None else window.valid & window.needed[:, None]
-        return (jnp.where(counts, unless_astray(filtered.log_likelihood, 0), 0),)
+        return (jnp.where(counts, unless_off_model(filtered.log_likelihood, 0), 0),)
     finite, scale = jnp.isfinite(signals), observed.scale[:, None]
     level = jnp.where(finite, jnp.where(finite, signals, 0) - observed.baseline, 0)
-    signal = jnp.where(window.valid, scale * unless_astray(filtered.signal, window.samples), level)
+    signal = jnp.where(
+        window.valid, scale * unless_off_model(filtered.signal, window.samples), level
+    )
     if observed.derived is not None:
         signal = observed.derived.signals(jnp.where(finite, signals, 0), signal)
     if wanted == "signal":
         return (jnp.where(finite, signal, jnp.nan),)
-    std = jnp.sqrt(jnp.maximum(unless_astray(filtered.variance, 1), 1e-12))
+    std = jnp.sqrt(jnp.maximum(unless_off_model(filtered.variance, 1), 1e-12))
     std = jnp.where(window.valid, scale * std, jnp.abs(level))
     if observed.derived is not None:
         std = observed.derived.deviations(std)

@@ -15,7 +15,7 @@ from ecgjax.conditioning.bands import between_frames
 from ecgjax.conditioning.baseline import BASELINES, HIGHPASS, Conditioned, condition, nonzero
 from ecgjax.conditioning.derived import Derived
 from ecgjax.conditioning.grid import Grid
-from ecgjax.conditioning.loud_hum import without_loud_hum
+from ecgjax.conditioning.strong_mains import without_strong_mains
 from ecgjax.execution.arrays import for_each
 from ecgjax.execution.budget import Load
 from ecgjax.execution.compiling import compiled, stage
@@ -26,8 +26,8 @@ from ecgjax.methods.status import Status, with_unshared
 from ecgjax.model import departures
 from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
-LEAST_BEATS = 4
-JOLT = 60  # typical amplitudes; a QRS has up to twenty
+MIN_BEATS = 4
+ARTEFACT_AMPLITUDE = 60  # typical amplitudes; a QRS has up to twenty
 DETECTORS = {"learned": detect, "length-transform": length_transform.detect}
 
 
@@ -37,7 +37,7 @@ class Observed(NamedTuple):
     beats: Beats
     status: Int[Array, " leads"]
     derived: Derived | None = None
-    astray: Float[Array, "leads n"] | None = None  # where a method's one mean beat is no use
+    off_model: Float[Array, "leads n"] | None = None  # where a method's one mean beat is no use
 
 
 def observe(
@@ -56,15 +56,15 @@ def observe(
     )
 
 
-def watch(
+def observe_off_model(
     signals: Signals, peaks: Peaks, derived: Derived | None = None, *, plan: Plan, shared: Shared
 ) -> Observed:
     """`observe`, and where the signal leaves the method's model."""
     observed = observe(signals, peaks, derived, plan=plan, shared=shared)
-    if not plan.algorithm.has_one_beat:
+    if not plan.algorithm.uses_mean_beat:
         return observed
-    status, astray = _watch(observed, signals, grid=plan.grid, group=plan.group)
-    return observed._replace(status=status, astray=astray)
+    status, off_model = _find_off_model(observed, signals, grid=plan.grid, group=plan.group)
+    return observed._replace(status=status, off_model=off_model)
 
 
 def reported_status(observed: Observed) -> Int[Array, "rows leads"]:
@@ -93,7 +93,7 @@ def window_of(
     """A jolt is a gap to the methods."""
     scale, finite = nonzero(observed.scale[:, None]), jnp.isfinite(signals)
     level = jnp.where(finite, signals, 0) - observed.baseline
-    valid = finite & (jnp.abs(level) <= JOLT * scale)
+    valid = finite & (jnp.abs(level) <= ARTEFACT_AMPLITUDE * scale)
     samples, usable = jnp.where(valid, level, 0) / scale, observed.status < int(Status.NO_BEATS)
     needed = None if observed.derived is None else ~observed.derived.is_derived
     return Window(samples, valid, observed.beats, usable, observed.baseline / scale, needed, group)
@@ -114,7 +114,7 @@ def _observe(
 ) -> Observed:
     def conditioned(signal: Float[Array, " n"]) -> tuple[Array, Array, Conditioned]:
         lead = condition(signal, grid, baseline, highpass)
-        return lead.baseline, lead.scale, without_loud_hum(lax.stop_gradient(lead), grid)
+        return lead.baseline, lead.scale, without_strong_mains(lax.stop_gradient(lead), grid)
 
     needed = None if derived is None else ~derived.is_derived
     wander, scale, voters = for_each_needed(conditioned, needed, group)(signals)
@@ -128,26 +128,26 @@ def _observe(
         beats = adopt(voters, given, grid)
     seen = (valid[:, beats.peak] & beats.used).sum(-1)
     status = jnp.select(
-        [~valid.any(-1), scale == 0, seen < LEAST_BEATS],
+        [~valid.any(-1), scale == 0, seen < MIN_BEATS],
         [int(Status.MISSING), int(Status.FLAT), int(Status.NO_BEATS)],
         int(Status.OK),
     ).astype(jnp.int32)
     if derived is None:
         return Observed(wander, scale, beats, status)
-    taken_off = derived.baselines(wander)
-    return Observed(taken_off, scale, beats, derived.statuses(status), derived)
+    removed_power = derived.baselines(wander)
+    return Observed(removed_power, scale, beats, derived.statuses(status), derived)
 
 
 @stage
-def _watch(
+def _find_off_model(
     observed: Observed, signals: Float[Array, "leads n"], *, grid: Grid, group: int | None
 ) -> tuple[Int[Array, " leads"], Float[Array, "leads n"]]:
     window = window_of(*lax.stop_gradient((observed, signals)), group)
-    of_lead = partial(departures.astray, beats=window.beats, grid=grid)
-    astray = window.each_lead(of_lead)(window.samples, window.valid)
-    astray *= window.usable[:, None]
-    status = jnp.where(astray.any(-1), int(Status.PARTLY_BEATLESS), observed.status)
+    of_lead = partial(departures.off_model, beats=window.beats, grid=grid)
+    off_model = window.each_lead(of_lead)(window.samples, window.valid)
+    off_model *= window.usable[:, None]
+    status = jnp.where(off_model.any(-1), int(Status.PARTLY_BEATLESS), observed.status)
     status = status if observed.derived is None else observed.derived.statuses(status)
     return status, if_needed(
-        astray > 0, lambda x: between_frames(x, grid.size)[:, : grid.length], astray
+        off_model > 0, lambda x: between_frames(x, grid.size)[:, : grid.length], off_model
     )

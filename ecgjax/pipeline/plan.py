@@ -12,7 +12,7 @@ from ecgjax.learned import Networks
 from ecgjax.methods import own
 from ecgjax.methods.base import Algorithm, KernelChoice
 
-MOST_LEADS = 256
+MAX_LEADS = 256
 
 Signals = Float[Array, "rows leads n"]
 Peaks = Int[Array, "rows slots"] | None  # the caller's
@@ -29,14 +29,17 @@ class Plan(NamedTuple):
 
     def for_params(self, params: Any) -> "Plan":
         """To filter with. A user's function is traced anew, in case it has been edited."""
-        return self._replace(algorithm=own.as_it_is_now(self.algorithm, params, self.grid))
+        return self._replace(algorithm=own.with_fingerprint(self.algorithm, params, self.grid))
 
     @property
     def load(self) -> Load:
         algorithm, grid = self.algorithm, self.grid
-        numbers = algorithm.room * grid.samples_held + algorithm.pair_room * peaks.slots(grid) ** 2
+        numbers = (
+            algorithm.floats_per_sample * grid.samples_held
+            + algorithm.floats_per_beat_pair * peaks.slots(grid) ** 2
+        )
         independent = self.leads - derived.usual(self.leads)
-        return Load(independent * algorithm.heaviness, self.leads * numbers)
+        return Load(independent * algorithm.tile_divisor, self.leads * numbers)
 
 
 class Shared(NamedTuple):

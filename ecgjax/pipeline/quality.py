@@ -18,19 +18,19 @@ from ecgjax.learned import Networks, gains
 from ecgjax.learned.unet import Weights, unet
 from ecgjax.methods import bank
 from ecgjax.methods.base import Window
-from ecgjax.pipeline.filtering import Fit, fit_apart
+from ecgjax.pipeline.filtering import Fit, fit_per_lead
 from ecgjax.pipeline.observing import window_of
 from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
 TRUSTED = 0.5  # and above
-HEARTLESS = 0.01  # a lead without a heart stays at or below this, and one with a heart above
+NO_ECG = 0.01  # a lead without a heart stays at or below this, and one with a heart above
 PATCH = 2  # frames that the network takes in as one step, and gives one value for
 STEP_RATE = CORE_RATE // (FRAME * PATCH)  # Hz
 HEART_SECONDS, HEART_ODDS = 2, 2.0  # for how long a heart must show, and with what log-odds
 QRS_EDGES = ((3, 6), (22, 35))  # Hz
 INPUTS = gains.INPUTS + PATCH * 7  # of a step: what `bank` saw, and the rows of `features`
 
-NETWORKS = ("quality",)  # that `judge` needs besides those of `bank`
+NETWORKS = ("quality",)  # that `rate` needs besides those of `bank`
 
 
 class Odds(NamedTuple):
@@ -40,23 +40,23 @@ class Odds(NamedTuple):
     heart: Float[Array, "*leads steps"]  # that one shows at all, however noisy
 
 
-def judge(signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared) -> Signals:
-    model = fit_apart(signals, peaks, plan=plan, shared=shared)
-    return _judge(model, signals, weights=shared.weights, grid=plan.grid)
+def rate(signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared) -> Signals:
+    model = fit_per_lead(signals, peaks, plan=plan, shared=shared)
+    return _rate(model, signals, weights=shared.weights, grid=plan.grid)
 
 
 @stage
-def _judge(
+def _rate(
     model: Fit, signals: Float[Array, "leads n"], *, weights: dict[str, Networks], grid: Grid
 ) -> Float[Array, "leads n"]:
-    return judged(grid, weights, model, signals)[-1]
+    return rated(grid, weights, model, signals)[-1]
 
 
-def judged(
+def rated(
     grid: Grid, weights: dict[str, Networks], model: Fit, signals: Float[Array, "leads n"]
 ) -> tuple[Window, bank.Leads, Float[Array, "leads n"]]:
     window = window_of(model.observed, signals)
-    leads = bank.lead_by_lead(weights["bank"], model.fitted, window, grid)
+    leads = bank.filter_each_lead(weights["bank"], model.fitted, window, grid)
     trust = _trust(weights["quality"]["judge"], model.fitted, leads, window, signals, grid)
     return window, leads, trust * (model.observed.scale[:, None] > 0)
 
@@ -72,7 +72,7 @@ def _trust(
     odds = for_each(lambda seen: log_odds(network, seen))(features(fitted, leads, window, grid))
     trust = bands.between_frames(jnp.repeat(jax.nn.sigmoid(odds.readable), PATCH, -1), grid.size)
     trust, has_heart = jnp.clip(trust[:, : grid.length], 0, 1), _has_heart(odds, window.valid, grid)
-    trust = jnp.where(has_heart[:, None], HEARTLESS + (1 - HEARTLESS) * trust, HEARTLESS * trust)
+    trust = jnp.where(has_heart[:, None], NO_ECG + (1 - NO_ECG) * trust, NO_ECG * trust)
     stuck = for_each(lambda signal: rails.stuck(signal, grid))(signals)
     return jnp.where(window.valid & ~stuck, trust, 0)
 
@@ -89,10 +89,10 @@ def features(
 ) -> Float[Array, "leads steps inputs"]:
     parts, estimates = leads
     signal, variance = for_each(lambda x: (x.signal(grid), x.variance_by_sample(grid)))(estimates)
-    measured = (window.samples - fitted.hum) / fitted.size[:, None]
+    measured = (window.samples - fitted.interference) / fitted.size[:, None]
     powers = jnp.stack([signal**2, (measured - signal) ** 2, variance], 1)
     powers = jnp.pad(powers * window.valid[:, None], ((0, 0), (0, 0), (0, grid.size - grid.length)))
-    heard = gains.loudness(bands.frame_means(powers, grid))
+    heard = gains.log_power(bands.frame_means(powers, grid))
     of_beats = for_each(partial(_beat_features, beats=window.beats, grid=grid))
     rows = jnp.concatenate([parts.seen, heard, of_beats(parts.core, estimates.core)], 1)
     return rows.mT.reshape(len(rows), rows.shape[-1] // PATCH, -1)

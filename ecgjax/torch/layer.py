@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from jaxtyping import Float, UInt8
 
-from ecgjax.api import arguments, free
-from ecgjax.api.stored import default_params
+from ecgjax.api import arguments
+from ecgjax.api.calls.denoising import default_params
+from ecgjax.api.tuning import unconstrained
 from ecgjax.execution import forks
 from ecgjax.execution.tensors import on_device_of, to_numbers
 from ecgjax.filters.params import Params, ranges, with_floats
@@ -43,11 +44,14 @@ class Denoise(torch.nn.Module):
         if is_built_in(start):  # as it was given, and not rounded to float32
             given = default_params(method) if params is None else params
             self._start_from(start.with_params(with_floats(given)))
-            held = {name: torch.zeros(1) for name in free.chosen(given)}
+            held = {name: torch.zeros(1) for name in unconstrained.selected_names(given)}
         else:
             self._start_from(jax.tree.map(np.asarray, start))
             with on_device_of(torch.from_numpy(np.empty(0))):
-                arrays = {name: np.asarray(x) for name, x in free.freed(start.params).items()}
+                arrays = {
+                    name: np.asarray(x)
+                    for name, x in unconstrained.to_unconstrained(start.params).items()
+                }
             held = {
                 self._attribute(name): torch.tensor(np.atleast_1d(x)) for name, x in arrays.items()
             }

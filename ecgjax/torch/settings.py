@@ -14,8 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecgjax.api import arguments, free, functions, jobs, stored
+from ecgjax.api import arguments, jobs
+from ecgjax.api.calls import denoising
+from ecgjax.api.tuning import unconstrained
 from ecgjax.filters.params import Params, ranges, with_floats
+from ecgjax.io import params as param_files
 from ecgjax.methods import own
 from ecgjax.methods.method import Method, algorithm_of, is_built_in
 
@@ -58,19 +61,19 @@ class Settings(NamedTuple):
         """`extra` axes of a batch stand before those that the options count."""
         axes = {name: self.options.get(name) for name in ("axis", "lead_axis")}
         moved = {name: at + extra for name, at in axes.items() if at is not None and at >= 0}
-        return functions.denoise(
+        return denoising.denoise(
             signals, self.fs, self.start, params=params, **self.options | moved
         )
 
 
 def described(params: Params) -> dict[str, Any]:
     """The "method", the numbers to "start" from, and the "weights" of an adapted default."""
-    content = stored.as_json(params)
+    content = param_files.as_json(params)
     return {"start": content.pop("params")} | content
 
 
 def built_in(content: dict[str, Any]) -> Method:
-    params = stored.from_json(content["method"], content["start"], content.get("weights"))
+    params = param_files.from_json(content["method"], content["start"], content.get("weights"))
     return Method.named(params.method).with_params(with_floats(params))
 
 
@@ -78,10 +81,12 @@ def built_in(content: dict[str, Any]) -> Method:
 def _moved(start: Method, numbers: Float[Array, " count"]) -> Any:
     if is_built_in(start):
         return _shifted(start.params, numbers)
-    like = free.freed(start.params)
+    like = unconstrained.to_unconstrained(start.params)
     parts = jnp.split(numbers, np.cumsum([x.size for x in like.values()], dtype=int))
     pairs = zip(like.items(), parts, strict=False)
-    return free.bounded(start.params, {name: x.reshape(was.shape) for (name, was), x in pairs})
+    return unconstrained.from_unconstrained(
+        start.params, {name: x.reshape(was.shape) for (name, was), x in pairs}
+    )
 
 
 def _shifted(start: Params, shifts: Float[Array, " count"]) -> Params:
@@ -94,7 +99,7 @@ def _shifted(start: Params, shifts: Float[Array, " count"]) -> Params:
             moved - jax.lax.stop_gradient(moved)
         )
 
-    pairs = zip(free.chosen(start), shifts, strict=True)
+    pairs = zip(unconstrained.selected_names(start), shifts, strict=True)
     return start.replace(**{name: number(name, shift) for name, shift in pairs})
 
 
@@ -107,7 +112,7 @@ def pull_back(
     """
     fs, start, options = Settings.of(text)
     grid = jobs.layout_of(signals.shape[numbers.ndim - 1 :], fs, options)[1]
-    algorithm = own.as_it_is_now(algorithm_of(start), start.params, grid)
+    algorithm = own.with_fingerprint(algorithm_of(start), start.params, grid)
     return _program(text, wanted, algorithm, signals.shape)(signals, numbers, d_output)
 
 

@@ -28,7 +28,7 @@ USUAL = "--fs", FS, "--axes", "record,lead,time"
 def in_small_pieces(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(datasets, "PIECE", 3 * RECORDS[0].size)
-    monkeypatch.setattr(boxes, "MOST_VALUES", 5000)
+    monkeypatch.setattr(boxes, "MAX_VALUES", 5000)
 
 
 def denoise(*words, code=0):
@@ -107,7 +107,7 @@ def test_what_is_past_the_limit_is_refused(monkeypatch):
     with h5py.File("hollow.h5", "w") as file:
         file.create_dataset("x", (10**7, 12, 5000), "f4", chunks=True)
     assert "past the limit" in denoise("hollow.h5", *USUAL, code=1)
-    monkeypatch.setattr(containers, "MOST_BYTES", RECORDS.nbytes)
+    monkeypatch.setattr(containers, "MAX_BYTES", RECORDS.nbytes)
     np.save("set.npy", RECORDS)
     np.savez_compressed("packed.npz", x=RECORDS[:1], other=0 * RECORDS)
     assert "it has 0 GiB, past" in denoise("set.npy", *USUAL, code=1)
@@ -157,7 +157,7 @@ def test_a_run_that_is_stopped_goes_on_unless_its_input_has_changed(tmp_path, mo
             raise KeyboardInterrupt
         return denoise_job(*arguments)
 
-    seen, denoise_job = [], sets.functions.denoise_job
+    seen, denoise_job = [], sets.denoising.denoise_job
     monkeypatch.setattr(sets.functions, "denoise_job", stopping)
     np.savez("set.npz", x=-RECORDS if changed else RECORDS)
     denoise("set.npz", *USUAL, code=130)

@@ -159,7 +159,7 @@ def test_a_compression_that_is_not_installed_is_named(monkeypatch, code, says):
 @pytest.mark.parametrize("dtype", ["f4", ">f8", "i2"])
 @pytest.mark.parametrize("shuffle", [False, True])
 def test_gzip_chunks_are_those_that_hdf5_reads_and_writes(monkeypatch, dtype, shuffle):
-    monkeypatch.setattr(boxes, "MOST_VALUES", 9000)
+    monkeypatch.setattr(boxes, "MAX_VALUES", 9000)
     values = (500 * RECORDS).astype(dtype)
     options = {"chunks": (4, 2, 500), "compression": "gzip", "shuffle": shuffle, "fillvalue": 3}
     with h5py.File("set.h5", "w") as file:

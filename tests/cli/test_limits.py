@@ -85,7 +85,7 @@ def test_a_set_that_will_not_fit_is_refused_before_the_filtering(monkeypatch):
     with h5py.File("c.h5", "w") as file:
         file["x"], file["y"] = RECORDS, np.arange(5000)
     np.save("d.npy", RECORDS[:3])
-    clean, filtered, real = expected(RECORDS[:3]), [], sets.functions.denoise_job
+    clean, filtered, real = expected(RECORDS[:3]), [], sets.denoising.denoise_job
     monkeypatch.setattr(
         sets.functions, "denoise_job", lambda *x: filtered.append(len(x[0].signals)) or real(*x)
     )

@@ -115,7 +115,7 @@ def test_a_replaced_output_keeps_a_stricter_mode_and_a_finished_one_follows_its_
 def test_temporary_files_are_private_while_a_run_works(monkeypatch):
     np.savez("set.npz", x=NOISY[None])
     os.chmod("set.npz", 0o600)
-    seen, denoise = set(), sets.functions.denoise_job
+    seen, denoise = set(), sets.denoising.denoise_job
     monkeypatch.setattr(
         sets.functions, "denoise_job", lambda *x: seen.update(modes("out")) or denoise(*x)
     )

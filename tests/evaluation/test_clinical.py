@@ -6,7 +6,7 @@ from scipy import signal
 
 import ecgjax
 from ecgjax import evaluation
-from ecgjax.evaluation.clinical import MOST_QT_ERROR, NAMES
+from ecgjax.evaluation.clinical import MAX_QT_ERROR, NAMES
 from tests import signals
 from tests.signals import FS, LENGTH
 
@@ -57,7 +57,7 @@ def test_errors_of_amplitude_are_in_the_signal_s_units(table):
 def test_the_end_of_t_follows_a_shift_and_not_a_change_of_size(table):
     np.testing.assert_allclose(table.qt_error["later T"], 30, atol=2)
     assert table.qt_error["shrunk"].max() < 0.1
-    assert (table.qt_error[["no T", "zero"]] == MOST_QT_ERROR).all()
+    assert (table.qt_error[["no T", "zero"]] == MAX_QT_ERROR).all()
 
 
 def test_beats_are_counted_where_they_were_erased_or_drawn_and_nowhere_else(table):

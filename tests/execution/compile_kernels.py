@@ -16,7 +16,7 @@ from jax.sharding import SingleDeviceSharding
 
 from benchmarks import launches
 from ecgjax.execution import platforms
-from ecgjax.execution.scans.forms import with_quick_scans
+from ecgjax.execution.scans.dispatch import with_fused_scans
 from tests.execution import steps
 
 
@@ -40,7 +40,7 @@ def main(capability="9.0"):
     FragmentedArray.__init__ = refusing_unsigned(FragmentedArray.__init__)
     for run in steps.HELD:
         with told, platforms.tracing_for("gpu"):
-            function = steps.value_and_derivatives(partial(with_quick_scans, run))
+            function = steps.value_and_derivatives(partial(with_fused_scans, run))
             text = jax.jit(function).lower(*types).compile().as_text()
         assert "mosaic_gpu" in text and launches.launches(text) < 100, run.__name__
 

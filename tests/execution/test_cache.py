@@ -156,7 +156,7 @@ def test_it_is_bounded_and_removes_only_its_own_least_used_files(place, monkeypa
     for path in kept(place):
         os.utime(path, (1, 1))
     (first.parent / "notes.txt").write_text("mine")
-    monkeypatch.setattr(cache, "MOST_BYTES", int(2.5 * first.stat().st_size))
+    monkeypatch.setattr(cache, "MAX_BYTES", int(2.5 * first.stat().st_size))
     assert not traced(factor=2) and traced(factor=4)
     assert len(kept(place)) == 3 and (first.parent / "notes.txt").exists()
     assert not traced(factor=2) and traced(factor=3)

@@ -15,7 +15,8 @@ from ecgjax.execution import platforms
 from ecgjax.execution.gpu import check, kernel
 from ecgjax.execution.jaxprs import Scan
 from ecgjax.execution.scans import forms
-from ecgjax.execution.scans.forms import Form, with_quick_scans
+from ecgjax.execution.scans.dispatch import with_fused_scans
+from ecgjax.execution.scans.forms import Form
 from tests.execution import steps
 from tests.once import jit
 from tests.signals import FS
@@ -53,7 +54,7 @@ def gappy(shape):
 )
 def test_any_step_has_the_values_and_derivatives_of_its_scan(kernels, run, shape):
     arguments = np.float32(0.4), gappy(shape)
-    found = jit(steps.value_and_derivatives(partial(with_quick_scans, run)))(*arguments)
+    found = jit(steps.value_and_derivatives(partial(with_fused_scans, run)))(*arguments)
     assert len(kernels) >= 4  # the values, the tangents, and the gradient's two passes
     assert_close(found, jit(steps.value_and_derivatives(run))(*arguments))
 
@@ -67,7 +68,7 @@ def test_batches_of_batches_and_second_derivatives(kernels):
         return jit(curvature)(np.float32([0.2, 0.5]), gappy((2, 3, 7)))
 
     run = steps.whole_numbers_and_flags
-    assert_close(results(partial(with_quick_scans, run)), results(run))
+    assert_close(results(partial(with_fused_scans, run)), results(run))
     assert kernels
 
 
@@ -79,7 +80,7 @@ def test_a_step_that_the_kernel_cannot_hold_runs_as_a_scan(kernels, change):
         return lax.scan(lambda past, x: (change(past + x), past), jnp.arange(3.0), samples)[1]
 
     samples = np.nan_to_num(gappy((2, 9)))
-    assert_close(jit(jax.vmap(partial(with_quick_scans, run)))(samples), jax.vmap(run)(samples))
+    assert_close(jit(jax.vmap(partial(with_fused_scans, run)))(samples), jax.vmap(run)(samples))
     assert not kernels
 
 

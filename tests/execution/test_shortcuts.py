@@ -13,7 +13,7 @@ from jax import lax
 
 import ecgjax
 from ecgjax.execution.hints import unfused
-from ecgjax.execution.scans.forms import with_quick_scans
+from ecgjax.execution.scans.dispatch import with_fused_scans
 from tests import signals
 from tests.execution import steps
 from tests.once import needs_shortcuts
@@ -96,7 +96,7 @@ def test_any_scan_gives_its_plain_values_and_gradients(name):
             *jax.jit(jax.grad(loss, (0, 1)))(0.5, inputs),
         )
 
-    (lowered, ours), (_, plain) = results(partial(with_quick_scans, run)), results(run)
+    (lowered, ours), (_, plain) = results(partial(with_fused_scans, run)), results(run)
     assert lowered.as_text().count("xla_cpu_small_call") == functions
     for pair in zip(ours, plain, strict=True):
         np.testing.assert_allclose(*pair, rtol=1e-3, atol=1e-3)
@@ -120,7 +120,7 @@ def test_two_axes_of_signals_run_as_one(outer):
         return jax.jit(jax.vmap(jax.vmap(run, (None, 0)), (None, 1))).trace(0.5, inputs)
 
     inputs = RNG.standard_normal((3, outer, 20)).astype(np.float32)
-    quick, plain = nested(partial(with_quick_scans, smoothed)), nested(smoothed)
+    quick, plain = nested(partial(with_fused_scans, smoothed)), nested(smoothed)
     assert f"f32[20,{3 * outer}]" in str(quick.jaxpr)
     np.testing.assert_allclose(*(f.lower().compile()(0.5, inputs) for f in (quick, plain)), 1e-4)
 

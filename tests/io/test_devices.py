@@ -167,7 +167,7 @@ def test_without_the_extra_a_hospital_format_names_it(tmp_path, monkeypatch, nam
 
 
 def test_a_hospital_file_that_claims_or_packs_too_much_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(datakit, "MOST_SAMPLES", 10_000)
+    monkeypatch.setattr(datakit, "MAX_SAMPLES", 10_000)
     exports.scp(tmp_path / "long.scp", count=2**32 - 1)
     exports.scp(tmp_path / "late.scp", second=20_000)
     exports.philips(tmp_path / "a.xml", content=exports.lzw([0, *range(256, 1000)]))

@@ -122,9 +122,9 @@ def select(*names, wanted=None):
 
 def test_an_ambiguous_channel_is_never_filtered_in_silence():
     assert select("MLII", "RESP", "EEG Fpz-Cz", "Lead II", "-aVR") == ([0, 3, 4], True, "")
-    for doubtful in ("Ch2", "ECG quality"):
-        indices, _, notice = select("ECG", doubtful)
-        assert indices == [0] and f"left {doubtful!r} unfiltered" in notice
+    for needs_refit in ("Ch2", "ECG quality"):
+        indices, _, notice = select("ECG", needs_refit)
+        assert indices == [0] and f"left {needs_refit!r} unfiltered" in notice
     assert select("A1", "D1", "D2", "D4", "EKG").indices == [4]
     assert "took 'value' for ECG" in select("value").notice
     with pytest.raises(ValueError, match="'Ch1', 'Ch2'.*--leads"):

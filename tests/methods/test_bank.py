@@ -154,7 +154,7 @@ def test_noise_that_it_was_not_fitted_to_goes_too(data, family):
 
 
 def test_no_mains_is_found_where_there_is_none(noisy):
-    assert not np.any(ecgjax.fit(noisy, FS)._rows.fitted.hum)
+    assert not np.any(ecgjax.fit(noisy, FS)._rows.fitted.interference)
 
 
 @pytest.mark.xdist_group("holter")

@@ -28,7 +28,7 @@ SAFE = re.compile(
     "stop_gradient|sub|tanh|transpose|unstack|while|xor"
 )
 SAFE_TYPES = ("bool", "int32", "int64", "float32", "float64")
-MOST_REDUCED = 2048  # numbers; a longer sum goes to a library, as a matrix product does
+MAX_REDUCED = 2048  # numbers; a longer sum goes to a library, as a matrix product does
 
 
 def fits_for_a_tile(equation: Equation) -> bool:
@@ -40,7 +40,7 @@ def _fits(equation: Equation, signals: int) -> bool:
     name, arrays = equation.primitive.name, [x.aval for x in (*equation.invars, *equation.outvars)]
     if not all(str(getattr(x, "dtype", "")) in SAFE_TYPES and x.size for x in arrays):
         return False
-    if not SAFE.fullmatch(name) or ("reduce" in name and signals * arrays[0].size > MOST_REDUCED):
+    if not SAFE.fullmatch(name) or ("reduce" in name and signals * arrays[0].size > MAX_REDUCED):
         return False
     return all(_fits(inner, signals) for inner in inner_equations(equation))
 

@@ -22,8 +22,8 @@ from ecgjax.execution.jaxprs import Equation, Scan
 THREADS = 128  # in a block: one warpgroup
 # So many samples are loaded while as many before them are filtered. A load from the GPU's memory
 # takes as long as a few steps, and each sample that waits takes a register for each input.
-AHEAD, MOST_WAITING = (4, 5, 3, 2, 1), 48
-MOST_ARRAYS = 256  # the parameters of a kernel may take 4 KiB
+AHEAD, MAX_WAITING = (4, 5, 3, 2, 1), 48
+MAX_ARRAYS = 256  # the parameters of a kernel may take 4 KiB
 
 
 def holds(equation: Equation) -> bool:
@@ -31,7 +31,7 @@ def holds(equation: Equation) -> bool:
     if equation.primitive.name != "scan" or equation.effects:
         return False
     scan, arrays = Scan.of(equation), len(equation.invars) + len(equation.outvars)
-    return scan.length > 0 and arrays <= MOST_ARRAYS and steps.is_supported(scan.step)
+    return scan.length > 0 and arrays <= MAX_ARRAYS and steps.is_supported(scan.step)
 
 
 def run(scan: Scan, operands: Sequence[Array], mapped: Flags, interpret: Any) -> list[Array]:
@@ -97,7 +97,7 @@ def _scan_in_block(scan: Scan, threads: Any, refs: Sequence[Any]) -> None:
     last_refs, output_refs = refs[arguments:][: scan.states], refs[arguments + scan.states :]
     per_sample = sum(x.size for x in scan.split(scan.step.in_avals)[2])
     ahead = next(
-        n for n in AHEAD if n == 1 or (scan.length % n == 0 and n * per_sample <= MOST_WAITING)
+        n for n in AHEAD if n == 1 or (scan.length % n == 0 and n * per_sample <= MAX_WAITING)
     )
 
     def places(refs: Sequence[Any], *time: Any) -> list[tuple[Any, tuple[Any, ...]]]:

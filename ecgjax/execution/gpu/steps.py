@@ -18,7 +18,7 @@ from ecgjax.execution.gpu.arithmetic import ELEMENTWISE, filled
 from ecgjax.execution.gpu.rearranging import REARRANGING
 from ecgjax.execution.jaxprs import Equation, Program, closed
 
-MOST_ENTRIES = 32  # of one array in the step
+MAX_ENTRIES = 32  # of one array in the step
 TYPES = ("bool", "int32", "float32")
 
 CALLS = {"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
@@ -42,7 +42,7 @@ def _is_supported(jaxpr: Any) -> bool:
     values = [*jaxpr.constvars, *jaxpr.invars, *jaxpr.outvars]
     values += [x for equation in jaxpr.eqns for x in (*equation.invars, *equation.outvars)]
     return all(
-        str(getattr(x.aval, "dtype", "")) in TYPES and 0 < x.aval.size <= MOST_ENTRIES
+        str(getattr(x.aval, "dtype", "")) in TYPES and 0 < x.aval.size <= MAX_ENTRIES
         for x in values
     ) and all(map(_is_known, jaxpr.eqns))
 

@@ -22,7 +22,7 @@ def summable_scan(
     inputs: Any,
     summarise: Callable[[Any, Any], tuple[Any, Any]],
     join: Callable[[Any, Any], Any],
-    leap: Callable[[Any, Any], Any],
+    propagate: Callable[[Any, Any], Any],
     reverse: bool = False,
 ) -> tuple[Any, Any]:
     """`lax.scan(step, state, inputs)`, given a way to sum up a stretch of the inputs.
@@ -51,7 +51,7 @@ def summable_scan(
         return (before, join(carry[1], summary)), None
 
     totals = lax.scan(add, (before, first), _at(inputs, slice(1, None)))[0][1]
-    starts = _after(state, jax.vmap(leap, (None, 0))(state, _running(join, totals, count)))
+    starts = _after(state, jax.vmap(propagate, (None, 0))(state, _running(join, totals, count)))
 
     # From those starts the ordinary step runs in all the blocks at once.
     @jax.vmap

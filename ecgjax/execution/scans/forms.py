@@ -2,12 +2,11 @@
 
 import logging
 import os
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from enum import Enum
 from functools import cache
 from importlib import import_module
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
@@ -25,8 +24,6 @@ KERNEL_GPUS = {
     "0.12.1": _AMPERE_AND_LATER,
 }
 
-T = TypeVar("T")
-
 _log = logging.getLogger(__name__)
 
 
@@ -35,14 +32,6 @@ class Form(Enum):
     FUNCTION = "function"  # on a CPU, neighbouring scans as one compiled function
     KERNEL = "kernel"  # on a GPU, each scan as one kernel
     BLOCKS = "blocks"  # the built-in Kalman filters on many blocks of samples at once
-
-
-def with_quick_scans(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)` for one signal, with its scans in the current form."""
-    if (form := current()) in (Form.PLAIN, Form.BLOCKS):
-        return function(*arguments)
-    # Imported late, since it depends on JAX's internals.
-    return import_module("ecgjax.execution.scans.primitive").call(form, function, *arguments)
 
 
 def forced() -> Form | None:

@@ -7,11 +7,11 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-from ecgjax.io.matlab.matfile import MOST_VALUES
+from ecgjax.io.matlab.matfile import MAX_VALUES
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Annotation, Channel, Recording
 
-MOST_PATTERN = 1 << 20  # slots in one round of all the channels' rates
+MAX_PATTERN = 1 << 20  # slots in one round of all the channels' rates
 
 
 def claims(file: Peek) -> bool:
@@ -43,10 +43,10 @@ def _check_claims(head: Any, content: bytes) -> None:
     counts, dividers = zip(
         *((c.point_count, c.frequency_divider) for c in head.channels), strict=True
     )
-    if min(counts) < 0 or min(dividers) < 1 or math.lcm(*dividers) * len(counts) > MOST_PATTERN:
+    if min(counts) < 0 or min(dividers) < 1 or math.lcm(*dividers) * len(counts) > MAX_PATTERN:
         raise ValueError("its header has an impossible count of samples or rate")
-    if sum(counts) > MOST_VALUES:
-        raise ValueError(f"it has more than the limit of {MOST_VALUES:,} values")
+    if sum(counts) > MAX_VALUES:
+        raise ValueError(f"it has more than the limit of {MAX_VALUES:,} values")
     if not head.is_compressed:
         if sum(channel.data_length for channel in head.channels) > len(content):
             raise ValueError(f"it claims {sum(counts):,} samples, in {len(content):,} bytes")

@@ -54,5 +54,5 @@ def _check_unpacked_size(packed: bytes) -> None:
         start = at + XLI_HEADER
         at = start + int.from_bytes(packed[at : at + 4], "little")
         unpacked = iter(decoder(packed[start:at], XLI_CODE).read, -1)
-        size += sum(1 for _ in islice(unpacked, 2 * datakit.MOST_SAMPLES + 2))
+        size += sum(1 for _ in islice(unpacked, 2 * datakit.MAX_SAMPLES + 2))
         datakit.check_size(size // 2)

@@ -189,7 +189,7 @@ def _places(onsets: list[float], records: int, seconds: float) -> np.ndarray:
     place = (np.array(onsets) - onsets[0]) / seconds if len(onsets) == records else np.array([0.5])
     if np.abs(place - place.round()).max() > 1e-3 or (np.diff(place.round()) < 1).any():
         raise ValueError("it is discontinuous, by no whole data records; split it into its parts")
-    if (missing := round(place[-1]) + 1 - records) > timeline.MOST_GAPS * records:
+    if (missing := round(place[-1]) + 1 - records) > timeline.MAX_GAPS * records:
         raise ValueError("it is discontinuous, with gaps far longer than its signals; split it")
     if missing:
         warnings.warn(

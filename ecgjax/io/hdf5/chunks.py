@@ -17,7 +17,7 @@ from ecgjax.io.hdf5 import filters
 from ecgjax.io.hdf5.files import Dataset
 from ecgjax.io.hdf5.filters import GZIP, SHUFFLE
 
-LEAST_VALUES = 1 << 11  # in a chunk; with fewer, Python's time for each outweighs the gain
+MIN_VALUES = 1 << 11  # in a chunk; with fewer, Python's time for each outweighs the gain
 THREADS = 4
 
 
@@ -27,11 +27,7 @@ def quickest(dataset: Dataset) -> Stored:
 
     codes = [x.code for x in filters.of(dataset)]
     is_plain = dataset.id.get_type() == h5t.py_create(dataset.dtype)  # and not 12 bits in 16, say
-    if (
-        is_plain
-        and codes in ([GZIP], [SHUFFLE, GZIP])
-        and math.prod(dataset.chunks) >= LEAST_VALUES
-    ):
+    if is_plain and codes in ([GZIP], [SHUFFLE, GZIP]) and math.prod(dataset.chunks) >= MIN_VALUES:
         return Gzipped(dataset, SHUFFLE in codes)
     return dataset
 

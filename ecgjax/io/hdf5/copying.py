@@ -28,8 +28,8 @@ def create(source: Path, name: str, dtype: np.dtype, target: Path) -> None:
     _Copy(old, new, old[name], dtype).run()
     new.close()
     with source.open("rb") as before, target.open("rb+") as after:
-        for start in range(0, old.userblock_size, boxes.MOST_VALUES):
-            after.write(before.read(min(old.userblock_size - start, boxes.MOST_VALUES)))
+        for start in range(0, old.userblock_size, boxes.MAX_VALUES):
+            after.write(before.read(min(old.userblock_size - start, boxes.MAX_VALUES)))
 
 
 class _Copy:

@@ -7,8 +7,8 @@ from typing import Any
 from ecgjax.io.hdf5 import filters
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
-LEAST_USER_BLOCK = 512  # bytes; a larger one is this times a power of two
-MOST_PACKING = 1100  # deflate's is 1032
+MIN_USER_BLOCK = 512  # bytes; a larger one is this times a power of two
+MAX_PACKING = 1100  # deflate's is 1032
 
 Dataset = Any  # h5py's, which is slow to import
 
@@ -20,7 +20,7 @@ def has_signature(path: Path) -> bool:
         while found := file.read(len(MAGIC)):
             if found == MAGIC:
                 return True
-            file.seek(start := 2 * start or LEAST_USER_BLOCK)
+            file.seek(start := 2 * start or MIN_USER_BLOCK)
     return False
 
 
@@ -64,6 +64,6 @@ def check_stored(dataset: Dataset) -> None:
     name = dataset.name.lstrip("/")
     if is_elsewhere(dataset):
         raise ValueError(f"its variable {name} is stored in another file, which is not read")
-    if dataset.nbytes > MOST_PACKING * Path(dataset.file.filename).stat().st_size:
+    if dataset.nbytes > MAX_PACKING * Path(dataset.file.filename).stat().st_size:
         raise ValueError(f"its variable {name} claims more values than the file can hold")
     filters.check_installed(dataset, name)

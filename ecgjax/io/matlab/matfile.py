@@ -16,7 +16,7 @@ import numpy as np
 from ecgjax.io.hdf5 import files as hdf5
 from ecgjax.io.peek import Peek
 
-MOST_VALUES = 1 << 30  # the file is held in memory
+MAX_VALUES = 1 << 30  # the file is held in memory
 DEEPEST = 8  # structs within structs
 TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 COMPRESSED, UTF8, UTF16 = 15, 16, 17  # kinds of element
@@ -164,8 +164,8 @@ def _version_7_3(path: Path, names_only: bool, depth: int) -> Variables:
 
 
 def _check_count(values: int) -> None:
-    if values > MOST_VALUES:
-        raise ValueError(f"it has more than the limit of {MOST_VALUES:,} values")
+    if values > MAX_VALUES:
+        raise ValueError(f"it has more than the limit of {MAX_VALUES:,} values")
 
 
 def _strings(codes: np.ndarray) -> list[str]:

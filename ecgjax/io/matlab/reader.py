@@ -13,7 +13,7 @@ from ecgjax.io.npy import as_rows
 from ecgjax.io.recording import Channel, Recording
 
 TIME = re.compile(r"t|tm|times?|time_?(stamps?|m?s|sec)", re.I)
-INVALID, LEAST_SAMPLES = -32768, 101
+INVALID, MIN_SAMPLES = -32768, 101
 
 Arrays = dict[str, np.ndarray]
 
@@ -36,7 +36,7 @@ def _chosen(numbers: Arrays) -> dict[str, Arrays]:
     holders: dict[str, Arrays] = {}
     for path, array in numbers.items():
         holder, _, name = path.rpartition(".")
-        if array.size >= LEAST_SAMPLES:
+        if array.size >= MIN_SAMPLES:
             holders.setdefault(holder, {})[name] = array
     holders = {holder: x for holder, x in holders.items() if not all(map(TIME.fullmatch, x))}
     if not holders:

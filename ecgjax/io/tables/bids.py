@@ -11,7 +11,7 @@ from ecgjax.io.encoding import decoded
 NAME = re.compile(r"(?:.*_)?physio\.tsv(?:\.gz)?")
 ROOT = "dataset_description.json"  # marks the top folder of a data set
 MISSING = "n/a"
-MOST_BYTES = 16 << 20
+MAX_BYTES = 16 << 20
 
 Sidecar = dict[str, Any]
 
@@ -46,8 +46,8 @@ def sidecar_of(path: Path) -> Sidecar:
     """The fields that apply to a table; none if it is no BIDS file."""
     fields: Sidecar = {}
     for sidecar in files(path)[1:]:
-        if sidecar.stat().st_size > MOST_BYTES:
-            raise ValueError(f"{sidecar.name} is larger than the limit of {MOST_BYTES >> 20} MiB")
+        if sidecar.stat().st_size > MAX_BYTES:
+            raise ValueError(f"{sidecar.name} is larger than the limit of {MAX_BYTES >> 20} MiB")
         try:
             fields |= json.loads(decoded(sidecar.read_bytes()))
         except (TypeError, ValueError) as error:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ecgjax.io import rates
 from ecgjax.io.axes import Series, sampled
-from ecgjax.io.npy import MOST_CHANNELS
+from ecgjax.io.npy import MAX_CHANNELS
 from ecgjax.io.recording import Channel, Recording
 from ecgjax.io.tables import bids, body, cells
 from ecgjax.io.tables.layout import Column, Layout, layout_of, parser_for
@@ -78,16 +78,16 @@ def _described(
 
 def _turned(rows: list[cells.Row]) -> list[cells.Row] | None:
     """Samples that were printed along a line for each channel, as columns under the other lines."""
-    long = [trimmed(row) for row in rows if sum(map(bool, row)) > MOST_CHANNELS]
+    long = [trimmed(row) for row in rows if sum(map(bool, row)) > MAX_CHANNELS]
     if not long or len(long) >= min(len(long[0]), HEAD_LINES // 2):
         return None
-    if len(long) > MOST_CHANNELS or len(set(map(len, long))) > 1:
+    if len(long) > MAX_CHANNELS or len(set(map(len, long))) > 1:
         raise ValueError(
             f"time may run along its {len(long)} long lines or down them; "
             "save a column for each channel, or many records as one .npy for --axes"
         )
-    others = [row for row in rows if any(row) and sum(map(bool, row)) <= MOST_CHANNELS]
-    if sum(bool(re.match(r"[-+]?\d", row[-1])) for row in others) > MOST_CHANNELS:
+    others = [row for row in rows if any(row) and sum(map(bool, row)) <= MAX_CHANNELS]
+    if sum(bool(re.match(r"[-+]?\d", row[-1])) for row in others) > MAX_CHANNELS:
         return None  # a table, under a long line of something else
     if len(long) > 1:
         warnings.warn(f"took each of its {len(long)} long lines for a channel", stacklevel=3)

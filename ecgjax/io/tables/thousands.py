@@ -14,7 +14,7 @@ from ecgjax.io.tables import cells
 
 COUNT = re.compile(r"[-+−]?(?:0|[1-9]\d{0,2}((?:\.\d{3})*))\s?[a-zA-Zµμ]*")
 SHORTEST_PERIOD = 2e-5  # seconds; times that step by less are a thousand times too small
-LEAST_RATIO = 20  # of a number with no point to its neighbour with one, as of 990 to 1.008
+MIN_RATIO = 20  # of a number with no point to its neighbour with one, as of 990 to 1.008
 
 Values = Float[np.ndarray, " rows"]
 Reading = Literal["decimals", "thousands", "either"]
@@ -58,9 +58,9 @@ class Points:
         ratios = bare / beside if edges.size else np.ones(1)
         # One or two numbers with no point may be a code for missing samples, such as -999.
         if len(np.unique(values[known & ~marked])) > 2:
-            is_grouped = self.has_last_zero or np.median(np.abs(ratios)) > LEAST_RATIO
+            is_grouped = self.has_last_zero or np.median(np.abs(ratios)) > MIN_RATIO
             return "thousands" if is_grouped else "decimals"
-        if np.median(ratios) > LEAST_RATIO:
+        if np.median(ratios) > MIN_RATIO:
             raise ValueError(
                 f"{beside[0]:.3f} stands beside {bare[0]:g}, so its point may be for thousands; "
                 "save the numbers without such marks"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ecgjax.io.encoding import decoded
 
-MOST_BYTES = 16 << 20
+MAX_BYTES = 16 << 20
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
@@ -45,9 +45,9 @@ def sibling(path: Path, name: str) -> Path:
 
 
 def parse(path: Path) -> Header:
-    if path.stat().st_size > MOST_BYTES:
+    if path.stat().st_size > MAX_BYTES:
         raise ValueError(
-            f"{path.name} is larger than the limit of {MOST_BYTES >> 20} MiB for a header"
+            f"{path.name} is larger than the limit of {MAX_BYTES >> 20} MiB for a header"
         )
     lines = [line.strip() for line in re.split(r"[\r\n]+", decoded(path.read_bytes()))]
     comments = [line[1:].strip() for line in lines if line.startswith("#")]

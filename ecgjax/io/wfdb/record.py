@@ -15,8 +15,8 @@ from ecgjax.io.wfdb import header as wfdb_header
 from ecgjax.io.wfdb import samples as wfdb_samples
 from ecgjax.io.wfdb.header import Header, Signal, sibling
 
-MOST_GAPS = 1 << 27  # samples, beyond a hundred times those that the segments hold
-MOST_ANNOTATION_BYTES = 256 << 20
+MAX_GAPS = 1 << 27  # samples, beyond a hundred times those that the segments hold
+MAX_ANNOTATION_BYTES = 256 << 20
 NO_ANNOTATIONS = {".hea", ".dat", ".mat", ".edf", ".bdf", ".npy", ".csv", ".tsv", ".txt", ".png"}
 
 
@@ -34,7 +34,7 @@ def annotation_files(path: Path) -> list[Path]:
     for other in sorted(path.parent.glob(f"{glob.escape(path.stem)}.*")):
         if other.stem != path.stem or other in own or other.suffix.lower() in NO_ANNOTATIONS:
             continue
-        if other.is_file() and 2 <= (size := other.stat().st_size) <= MOST_ANNOTATION_BYTES:
+        if other.is_file() and 2 <= (size := other.stat().st_size) <= MAX_ANNOTATION_BYTES:
             ends = np.fromfile(other, np.uint8, offset=size - 2)
             found += [other] * (size % 2 == 0 and not ends.any())
     return found
@@ -88,7 +88,7 @@ def _joined(header: Header) -> list[Channel]:
                 )
     width = sum(signal.per_frame for signal in layout.signals)
     check_size(width * sum(lengths))
-    if width * (sum(lengths) - 100 * held) > MOST_GAPS:
+    if width * (sum(lengths) - 100 * held) > MAX_GAPS:
         raise ValueError(f"its null segments claim {sum(lengths) - held:,} samples, past the limit")
     specs = dict(zip(keys(layout.signals), layout.signals, strict=True))
     whole = {key: wfdb_samples.blank(sum(lengths) * s.per_frame) for key, s in specs.items()}

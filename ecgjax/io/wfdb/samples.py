@@ -20,7 +20,7 @@ PACKING = {
 }
 PACKING |= {160: (16, 1, 2), 212: (12, 2, 3), 310: (10, 3, 4), 311: (10, 3, 4)}
 FLAC = {508: 8, 516: 16, 524: 24}
-MOST_PACKING = 1000  # values to a byte of FLAC, in a constant stretch
+MAX_PACKING = 1000  # values to a byte of FLAC, in a constant stretch
 
 
 def frames_of(header: Header) -> int:
@@ -90,7 +90,7 @@ def _frames_held(header: Header, group: list[Signal]) -> int:
     if first.format in FLAC:
         import soundfile
 
-        most = MOST_PACKING * path.stat().st_size
+        most = MAX_PACKING * path.stat().st_size
         return (min(soundfile.info(path).frames, most) - first.offset) // first.per_frame
     _, values, size = PACKING[first.format]
     return max(path.stat().st_size - first.offset, 0) * values // size // per_frame

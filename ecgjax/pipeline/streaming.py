@@ -27,7 +27,7 @@ from ecgjax.model import mean_beat
 from ecgjax.model.kernels import Kernels
 from ecgjax.pipeline import filtering
 from ecgjax.pipeline.filtering import Fit
-from ecgjax.pipeline.observing import Observed, watch, window_of
+from ecgjax.pipeline.observing import Observed, observe_off_model, window_of
 from ecgjax.pipeline.plan import Plan, Shared
 
 SAME_BEAT_SECONDS = 0.08
@@ -69,10 +69,10 @@ class Outcome(NamedTuple):
     samples: Float[Array, " hop_and_draft"]
     status: Int[Array, ""]
     carry: Packed | None = None
-    doubtful: Bool[Array, ""] | None = None  # whether the model does not suit the latest samples
+    needs_refit: Bool[Array, ""] | None = None  # whether the model does not suit the latest samples
 
 
-def afresh(past: Float[Array, "rows 1 n"], *, hop: Hop, shared: Shared) -> Outcome:
+def refit(past: Float[Array, "rows 1 n"], *, hop: Hop, shared: Shared) -> Outcome:
     model, algorithm = filtering.fit(past, None, plan=hop.plan, shared=shared), hop.plan.algorithm
     if algorithm.causal_filter:
         return _restart(model, past, params=shared.params, hop=hop)
@@ -104,19 +104,17 @@ def _restart(model: Fit, signals: Float[Array, "1 n"], *, params: Params, hop: H
     carry = Carry(
         params, fitted.kernels, observed.scale[0], interval, beats, window.usable[0], state
     )
-    return Outcome(samples, observed.status[0], pack(carry), _is_astray(hop, observed))
+    return Outcome(samples, observed.status[0], pack(carry), _is_off_model(hop, observed))
 
 
 @stage
-def carried_on(
-    packed: Packed, signals: Float[Array, "1 n"], *, detector: Packed, hop: Hop
-) -> Outcome:
+def advance(packed: Packed, signals: Float[Array, "1 n"], *, detector: Packed, hop: Hop) -> Outcome:
     carry, grid, shared = (
         packed.unpack(),
         hop.plan.grid,
         Shared(None, {"detector": detector.unpack()}),
     )
-    now = watch(signals[None], None, plan=hop.plan, shared=shared)
+    now = observe_off_model(signals[None], None, plan=hop.plan, shared=shared)
     now = jax.tree.map(lambda x: x[0], now)
     known = carry.beats._replace(position=carry.beats.position - (hop.stop - hop.start))
     observed = now._replace(scale=carry.scale[None], beats=_lined_up(now.beats, known, grid))
@@ -131,18 +129,20 @@ def carried_on(
     newest = [jnp.max(b.position, where=b.used, initial=-jnp.inf) for b in (window.beats, known)]
     has_new_beat = newest[0] - grid.length > newest[1] + SAME_BEAT_SECONDS * grid.fs
     scales = jnp.append(now.scale, carry.scale)
-    doubtful = (
-        _is_astray(hop, now)
+    needs_refit = (
+        _is_off_model(hop, now)
         | (window.usable[0] != carry.usable)
         | (scales.max() > OTHER_SCALE * scales.min())
         | (has_new_beat & (known.used.sum() < FEW_BEATS))
     )
-    return Outcome(samples, now.status[0], pack(carry._replace(beats=known, state=state)), doubtful)
+    return Outcome(
+        samples, now.status[0], pack(carry._replace(beats=known, state=state)), needs_refit
+    )
 
 
-def _is_astray(hop: Hop, observed: Observed) -> Bool[Array, ""]:
-    assert observed.astray is not None
-    return observed.astray[0, hop.start :].any()
+def _is_off_model(hop: Hop, observed: Observed) -> Bool[Array, ""]:
+    assert observed.off_model is not None
+    return observed.off_model[0, hop.start :].any()
 
 
 def _filter(

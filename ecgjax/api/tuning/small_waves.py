@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, Int
 KINDS = ("atrial waves", "lone P waves", "changes from beat to beat")
 # Of a wave. Noise moves each share both ways, so keeping more counts too. With a higher limit the
 # fit keeps noise to earn it.
-MOST_EARNED = 0.2
+MAX_EARNED = 0.2
 
 
-def planted(
+def random_waves(
     rng: np.random.Generator,
     kind: int,
     clean: Float[np.ndarray, "leads n"],
@@ -57,4 +57,4 @@ def share(
 
 def lost(now: Float[Array, "*rows"], before: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
     """What is charged for, of a whole wave, from the `share` of two errors."""
-    return jnp.maximum(before - now, -MOST_EARNED)
+    return jnp.maximum(before - now, -MAX_EARNED)

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecgjax.api import intervals
-from ecgjax.api.waves import Places, Waves, in_each_lead
+from ecgjax.api.measuring import intervals
+from ecgjax.api.measuring.waves import Places, Waves, in_each_lead
 
 ISOELECTRIC_SECONDS = (-0.02, -0.004)  # from the start of the QRS
 ST_SECONDS = 0.06  # from the J point
 WIDE_QRS_SECONDS = 0.16  # up to this width every sample of a QRS is read, and beyond it as many
 PEAK_SECONDS = 0.02  # to each side of a P or T wave's mark, in which its extreme is looked for
 SLOW_WAVE_POINTS = 32  # at which a P or T wave is read
-LEAST_DEFLECTION = 0.02  # of the QRS from trough to peak, for a Q, R or S wave to be present
+MIN_DEFLECTION = 0.02  # of the QRS from trough to peak, for a Q, R or S wave to be present
 
 Signals = Float[Array, "*signals n"]
 Values = Float[Array, "*signals beats"]
@@ -129,7 +129,7 @@ def _deflections(xp: Any, qrs: Float[Array, "*rows k"]) -> tuple[Values, Values,
     So the trough of an rSR' complex is an S wave, and a QS complex has only a Q wave.
     """
     time, trough = xp.arange(qrs.shape[-1]), qrs.argmin(-1)[..., None]
-    least = LEAST_DEFLECTION * (qrs.max(-1, keepdims=True) - qrs.min(-1, keepdims=True))
+    least = MIN_DEFLECTION * (qrs.max(-1, keepdims=True) - qrs.min(-1, keepdims=True))
     # The rise from the trough to an elevated J point is no R wave.
     floor = xp.where(time > trough, xp.maximum(qrs[..., -1:], 0), 0)
     positive = qrs > floor + least

@@ -13,8 +13,10 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from ecgjax.api import arguments, functions, jobs, small_waves
-from ecgjax.api.small_waves import KINDS
+from ecgjax.api import arguments, jobs
+from ecgjax.api.calls import denoising
+from ecgjax.api.tuning import small_waves
+from ecgjax.api.tuning.small_waves import KINDS
 from ecgjax.conditioning.grid import Grid, lowpass
 from ecgjax.execution.arrays import is_traced, to_numpy
 from ecgjax.execution.callers import own_settings
@@ -27,14 +29,14 @@ from ecgjax.methods.status import Status
 from ecgjax.pipeline import observing, single_leads
 from ecgjax.pipeline.single_leads import SplitLead, decibels
 
-SECONDS, LEAST_SECONDS = 10, 2  # of a clip, and of a row that is given
+SECONDS, MIN_SECONDS = 10, 2  # of a clip, and of a row that is given
 HELD_OUT = 0.2
 CLIPS, SCORED, BATCH = 2400, 320, 24
 SNRS, FAINT_SNRS, FAINT = (-3, 15), (15, 45), 0.15  # dB, and the share of clips with faint noise
 RECOLOURING = 2.5  # dB: the deviation of a random gain on every second octave of a noise
 RATE = 1.5e-3
-WAVE_PRICE = 14.0  # dB, for a whole one; about the least at which held-out rows lose none
-LEAST_GAIN, MOST_LOST = 0.2, 0.1  # dB, and of a wave
+WAVE_PENALTY = 14.0  # dB, for a whole one; about the least at which held-out rows lose none
+MIN_GAIN, MAX_LOST = 0.2, 0.1  # dB, and of a wave
 
 Rows = Float[np.ndarray, "rows n"]
 
@@ -120,9 +122,9 @@ def _pieces(name: str, rows: list[np.ndarray], fs: float) -> Rows:
     """Of ten seconds, in order, without those that have a gap or are flat."""
     length, pieces = round(SECONDS * fs), []
     for row in rows:
-        if len(row) < LEAST_SECONDS * fs:
+        if len(row) < MIN_SECONDS * fs:
             raise ValueError(
-                f"{name} has a row of {len(row)} samples, which is under {LEAST_SECONDS} s; "
+                f"{name} has a row of {len(row)} samples, which is under {MIN_SECONDS} s; "
                 "time must be the last axis"
             )
         row = np.pad(row, (0, max(length - len(row), 0)), "reflect")
@@ -168,7 +170,9 @@ def _clips(
     def clip(number: int) -> tuple[np.ndarray, ...]:
         which = rng.integers(len(hearts))
         heart = hearts[which] / hearts[which].std() * rng.choice([-1, 1])
-        (wave,) = small_waves.planted(rng, number % (len(KINDS) + 1), heart[None], peaks[which], fs)
+        (wave,) = small_waves.random_waves(
+            rng, number % (len(KINDS) + 1), heart[None], peaks[which], fs
+        )
         noise = excerpt()
         if varied and rng.random() < 0.5:
             noise += rng.random() * excerpt()
@@ -252,7 +256,7 @@ def _step(
 ) -> tuple[Weights, optax.OptState]:
     def loss(weights: Weights, lead: SplitLead, clean: Array, wave: Array, before: Array) -> Array:
         errors = lead.errors(weights, clean, grid)
-        charge = WAVE_PRICE * small_waves.lost(small_waves.share(wave, errors.centred), before)
+        charge = WAVE_PENALTY * small_waves.lost(small_waves.share(wave, errors.centred), before)
         return decibels(jnp.mean(errors.centred**2)) + errors.band + charge
 
     each = jax.vmap(partial(unfused, loss), (None, 0, 0, 0, 0))
@@ -266,7 +270,7 @@ def _score(clips: Clips, fs: float, params: Any) -> Score:
     noisy, plain = clips.clean + clips.noise, clips.clean - clips.wave
     job = jobs.prepare(np.stack([noisy, noisy - clips.wave]), fs, "bank", {})
     marked, output = to_numpy(
-        functions.denoise_job(job, arguments.resolve("bank", params).params)[0]
+        denoising.denoise_job(job, arguments.resolve("bank", params).params)[0]
     )
     gain = 10 * np.log10(clips.noise.var(-1).clip(1e-12) / (output - plain).var(-1))
     shares = np.asarray(small_waves.share(clips.wave, marked - output)).reshape(-1, len(KINDS) + 1)
@@ -277,9 +281,9 @@ def _warn_unless_better(before: Score, after: Score) -> None:
     faults = [
         f"it keeps {after.kept[kind]:.0%} of {kind}, where the default keeps {share:.0%}"
         for kind, share in before.kept.items()
-        if after.kept[kind] < share - MOST_LOST
+        if after.kept[kind] < share - MAX_LOST
     ]
-    if not after.gain > before.gain + LEAST_GAIN:
+    if not after.gain > before.gain + MIN_GAIN:
         faults.append(f"it gains {after.gain:.1f} dB, and the default {before.gain:.1f}")
     if faults:
         warnings.warn(

@@ -1,4 +1,4 @@
-"""Parameters in files: the shipped defaults, and those that users save."""
+"""Saving and loading the parameters of a built-in method."""
 
 import json
 import os
@@ -17,11 +17,6 @@ from ecgjax.methods import METHODS
 from ecgjax.methods.method import Method
 
 FORMAT = "ecgjax-params"
-
-
-def default_params(method: str | Method = "auto") -> Any:
-    """The method's tunable numbers as shipped: a pytree, with `.method` and `.replace(...)`."""
-    return (method if isinstance(method, Method) else Method.named(method)).params
 
 
 def save_params(params: Params, path: str | os.PathLike[str]) -> None:
@@ -74,7 +69,7 @@ def as_json(params: Params) -> dict[str, Any]:
 
 
 def from_json(method: str, numbers: dict[str, float], weights: Any = None) -> Params:
-    check_ranges(params := default_params(method).replace(**numbers))
+    check_ranges(params := Method.named(method).params.replace(**numbers))
     if weights is None:
         return params
     if not isinstance(params, gains.Params):

@@ -19,7 +19,7 @@ LIMB_LEADS = {
     "avf": (90, AUGMENTED),
 }
 PREFIX = re.compile(r"^((ecg|ekg|lead)[ _-]*)*(ml|d)?")  # as in "ECG II", "MLII" and "DII"
-LEAST_DETERMINANT = 0.01  # two different limb leads give 0.18 or more
+MIN_DETERMINANT = 0.01  # two different limb leads give 0.18 or more
 
 
 def lead_vectors(names: Sequence[str]) -> Float[np.ndarray, "leads 2"]:
@@ -42,4 +42,4 @@ def axis_of(
     xx, xy, yy, xs, ys = (v.sum(-1) for v in (x * x, x * y, y * y, x * sizes, y * sizes))
     # Cramer's rule for the normal equations. The determinant does not change the direction.
     degrees = xp.degrees(xp.arctan2(xx * ys - xy * xs, yy * xs - xy * ys))
-    return xp.where(xx * yy - xy**2 > LEAST_DETERMINANT, degrees, np.nan)
+    return xp.where(xx * yy - xy**2 > MIN_DETERMINANT, degrees, np.nan)

@@ -20,10 +20,10 @@ from ecgjax.conditioning.grid import CORE_RATE, lowpass
 from ecgjax.execution.vectors import irfft, mixed_planes, phasors, rfft
 from ecgjax.learned.unet import Weights, layer
 
-BEATS_A_SECOND = 3.1  # that get a template; above 186 a minute, a window's last beats go without
+BEATS_PER_SECOND = 3.1  # that get a template; above 186 a minute, a window's last beats go without
 EDGES = ((1.5, 3.5), (6, 11), (17, 26))  # Hz; each band has its own weights
 QRS_SECONDS = 0.09
-MOST_SHIFT = 2.0  # core samples
+MAX_SHIFT = 2.0  # core samples
 TINY = 1e-4
 
 Spectra = Complex[Array, "slots bins"]
@@ -36,7 +36,7 @@ class Template(NamedTuple):
 
 
 def capacity(seconds: float) -> int:
-    return 8 * math.ceil(BEATS_A_SECOND * seconds / 8)
+    return 8 * math.ceil(BEATS_PER_SECOND * seconds / 8)
 
 
 def template(
@@ -113,5 +113,5 @@ def _shift(beats: Spectra, means: Spectra, hertz: np.ndarray) -> Spectra:
     slope = (means.imag * beats.real - means.real * beats.imag) @ (band * omega)
     curvature = (means.real**2 + means.imag**2) @ (band * omega**2)
     doubt = (rest.real**2 + rest.imag**2) @ (band * omega**2)
-    late = MOST_SHIFT * jnp.tanh(slope / (curvature + 0.3 * doubt + TINY) / MOST_SHIFT)
+    late = MAX_SHIFT * jnp.tanh(slope / (curvature + 0.3 * doubt + TINY) / MAX_SHIFT)
     return phasors(hertz / CORE_RATE * late[:, None])

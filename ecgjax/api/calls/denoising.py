@@ -1,23 +1,19 @@
-"""The functions that users call."""
+"""`denoise` and `analyze`, and their two halves, `fit` and `apply`."""
 
-import warnings
 from typing import Any, Unpack
 
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
-from ecgjax import learned
 from ecgjax.api import arguments, jobs
-from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
-from ecgjax.api.results import Model, Result, peaks_of, status_of
-from ecgjax.conditioning.grid import shared_rate
-from ecgjax.execution.arrays import is_at_hand, is_traced, to_jax, to_numpy
+from ecgjax.api.arguments import Options
+from ecgjax.api.calls.results import Model, Result
+from ecgjax.api.marks import peaks_of
+from ecgjax.api.statuses import status_of, warn
+from ecgjax.execution.arrays import to_jax
 from ecgjax.execution.callers import public
 from ecgjax.execution.tiles import tiled
 from ecgjax.methods.method import Method
-from ecgjax.methods.status import SignalWarning, Status
-from ecgjax.pipeline import filtering, observing
-from ecgjax.pipeline import quality as judging
+from ecgjax.pipeline import filtering
 
 
 @public
@@ -91,70 +87,11 @@ def apply(model: Model, signals: ArrayLike, params: Any = None) -> Float[Array, 
     return to_jax(job.restored(rows))
 
 
-@public
-def quality(
-    signal: ArrayLike,
-    fs: float,
-    *,
-    axis: int = -1,
-    lead_axis: int | None = None,
-    heart_rate: tuple[float, float] = HUMAN_HEART_RATE,
-) -> Float[Array, "..."]:
-    """How far each sample of the recording can be read, from 0 to 1, in the signal's shape.
-
-    It is near 1 for a clean heart of any rhythm, and 0 where the lead is flat, missing or at its
-    rail. Without a heart it stays below 0.01. Do not trust a span below 0.5. Works under jit and
-    vmap.
-    """
-    options: Options = {"axis": axis, "lead_axis": lead_axis, "heart_rate": heart_rate}
-    return to_jax(quality_job(jobs.prepare(signal, fs, "bank", options)))
-
-
-@public
-def detect_peaks(
-    signal: ArrayLike,
-    fs: float,
-    *,
-    detector: str = "learned",
-    heart_rate: tuple[float, float] = HUMAN_HEART_RATE,
-) -> Int[np.ndarray, " beats"]:
-    """The sample index of each R peak of one lead. Under jit, use `analyze(...).peaks`."""
-    if is_traced(signal):
-        raise TypeError("detect_peaks has no fixed shape; under jit, use analyze(...).peaks")
-    if np.ndim(signal) != 1:
-        raise ValueError(
-            f"detect_peaks takes one lead, not shape {np.shape(signal)}; use analyze(...).peaks"
-        )
-    options: Options = {"detector": detector, "heart_rate": heart_rate}
-    arguments.check_options(fs, None, options)
-    signal = arguments.as_numbers(signal)
-    layout, grid = jobs.layout_of(signal.shape, shared_rate(float(fs)), options)
-    beats = tiled(observing.find_peaks, observing.load(grid))(
-        jobs.rows_of(signal, layout, jobs.offsets_of(signal, layout))[0],
-        networks=learned.weights("detector")["detector"],
-        grid=grid,
-        detector=detector,
-    )
-    peaks = np.asarray(to_numpy(peaks_of(layout, beats)), dtype=np.int64)
-    return peaks[peaks >= 0]
-
-
 def denoise_job(job: jobs.Job, params: Any) -> tuple[Array, Array]:
     output = job.filter(filtering.denoise, params)
     return job.restored(output.signal), status_of(job.layout, output.status)
 
 
-def quality_job(job: jobs.Job) -> Array:
-    return job.layout.from_rows(job.run(judging.judge, networks=judging.NETWORKS))
-
-
-def warn(status: Int[Array, "..."], messages: dict[Status, str] | None = None) -> None:
-    """`messages` take the place of the statuses' own, which speak of denoising."""
-    if not is_at_hand(status) or not (codes := np.asarray(to_numpy(status))).any():
-        return
-    for code in np.unique(codes[codes != Status.OK]):
-        first, *others = np.argwhere(np.atleast_1d(codes) == code).tolist()
-        which = f"signal {first}" if codes.ndim else "the signal"
-        more = f" (and so for {len(others)} more)" if others else ""
-        message = (messages or {}).get(code, Status(code).message)
-        warnings.warn(f"{which} {message}{more}", SignalWarning, stacklevel=4)
+def default_params(method: str | Method = "auto") -> Any:
+    """The method's tunable numbers as shipped: a pytree, with `.method` and `.replace(...)`."""
+    return (method if isinstance(method, Method) else Method.named(method)).params

@@ -10,14 +10,15 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ecgjax.api import marks, offsets
 from ecgjax.api.jobs import Job
 from ecgjax.api.layout import Layout
+from ecgjax.api.marks import peaks_of
 from ecgjax.api.offsets import Offsets
-from ecgjax.beats.peaks import Beats
+from ecgjax.api.statuses import status_of
 from ecgjax.conditioning.grid import CORE_RATE
 from ecgjax.execution.arrays import array_module, to_jax
 from ecgjax.execution.callers import own_settings
 from ecgjax.methods import METHODS, leads
 from ecgjax.methods.method import Method, is_built_in
-from ecgjax.methods.status import over_windows, with_unshared
+from ecgjax.methods.status import with_unshared
 from ecgjax.model import single_beat
 from ecgjax.model.kernels import Kernels
 from ecgjax.pipeline.filtering import Fit
@@ -28,7 +29,7 @@ class Result(NamedTuple):
     signal: Float[Array, "..."]  # denoised; the input's shape and units
     std: Float[Array, "..."]  # the deviation of each sample's error
     baseline: Float[Array, "..."]  # the wander that was taken off first
-    peaks: Int[Array, "*hearts k"]  # ascending sample indices, padded at the end with -1
+    peaks: Int[Array, "*records k"]  # ascending sample indices, padded at the end with -1
     status: Int[Array, "..."]  # one Status for each signal
 
 
@@ -84,7 +85,7 @@ class Model:
 
     @property
     @own_settings()
-    def peaks(self) -> Int[Array, "*hearts k"]:
+    def peaks(self) -> Int[Array, "*records k"]:
         return to_jax(peaks_of(self._layout, self._rows.observed.beats))
 
     @property
@@ -121,7 +122,7 @@ class Model:
         order = xp.argsort(kernels.centre, -1)
 
         def by_signal(rows: Float[Array, "rows leads ..."]) -> Array:
-            windows = self._layout.by_heart(rows).swapaxes(1, 2)
+            windows = self._layout.by_record(rows).swapaxes(1, 2)
             return windows.reshape(*self._signals, *windows.shape[2:])
 
         parts = (xp.take_along_axis(x, order, -1) for x in kernels.rows)
@@ -130,7 +131,7 @@ class Model:
     @property
     def _signals(self) -> tuple[int, ...]:
         layout = self._layout
-        return layout.hearts if layout.lead_axis is None else (*layout.hearts, layout.leads)
+        return layout.records if layout.lead_axis is None else (*layout.records, layout.leads)
 
     def _mean_beat(self) -> leads.Fitted:
         if not isinstance(self._rows.fitted, leads.Fitted):
@@ -162,12 +163,3 @@ class Model:
             by_beat(kernels.centre * second + late, 0),
             by_beat(kernels.offset[..., None] * scale, 0)[..., 0],
         )
-
-
-def peaks_of(layout: Layout, beats: Beats) -> Int[Array, "*hearts k"]:
-    peaks = layout.windows.join_peaks(marks.steady(layout, beats))[0]
-    return peaks.reshape(*layout.hearts, peaks.shape[-1])
-
-
-def status_of(layout: Layout, rows: Int[Array, "rows leads"]) -> Int[Array, "..."]:
-    return layout.per_signal(over_windows(layout.by_heart(rows)))

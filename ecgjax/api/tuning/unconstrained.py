@@ -13,16 +13,16 @@ from jaxtyping import Array
 
 from ecgjax.filters.params import Params, Range, ranges
 
-Free = dict[str, Array]  # by their paths in the pytree, such as "hidden.bias"
+Unconstrained = dict[str, Array]  # by their paths in the pytree, such as "hidden.bias"
 
 
-def movable(params: Any) -> dict[str, Range | None]:
+def tunable_ranges(params: Any) -> dict[str, Range | None]:
     return {name: valid for name, _, valid in _entries(params) if name}
 
 
-def chosen(params: Any, only: Sequence[str] | None = None) -> list[str]:
+def selected_names(params: Any, only: Sequence[str] | None = None) -> list[str]:
     """A name stands for all that is below it."""
-    known = movable(params)
+    known = tunable_ranges(params)
     if only is None:
         return [name for name, valid in known.items() if not (valid and valid.held)]
     below = {name: [x for x in known if f"{x}.".startswith(f"{name}.")] for name in only}
@@ -32,8 +32,8 @@ def chosen(params: Any, only: Sequence[str] | None = None) -> list[str]:
     return [name for found in below.values() for name in found]
 
 
-def freed(params: Any, only: Sequence[str] | None = None) -> Free:
-    names = chosen(params, only)
+def to_unconstrained(params: Any, only: Sequence[str] | None = None) -> Unconstrained:
+    names = selected_names(params, only)
     return {
         name: valid.free(x) if valid else jnp.asarray(x)
         for name, x, valid in _entries(params)
@@ -41,7 +41,7 @@ def freed(params: Any, only: Sequence[str] | None = None) -> Free:
     }
 
 
-def bounded(start: Any, free: Free) -> Any:
+def from_unconstrained(start: Any, free: Unconstrained) -> Any:
     """`start`, with these numbers in place of its own."""
     leaves = (
         x if name not in free else valid.bounded(free[name]) if valid else free[name]

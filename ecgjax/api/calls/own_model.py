@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Float, Real
 
 from ecgjax.api import arguments
 from ecgjax.beats.phase import linear_phase
-from ecgjax.execution.arrays import for_each, is_at_hand
+from ecgjax.execution.arrays import for_each, is_concrete
 from ecgjax.execution.callers import own_settings
 from ecgjax.execution.compiling import jitted
 from ecgjax.filters.params import Params
@@ -56,7 +56,7 @@ def cardiac_phase(peaks: Real[ArrayLike, "*batch beats"], length: int) -> Float[
     peaks = _floats("peaks", peaks)
     if peaks.ndim == 0 or peaks.shape[-1] < 2:
         raise ValueError(f"peaks must hold two peaks or more, and has shape {peaks.shape}")
-    if is_at_hand(peaks):
+    if is_concrete(peaks):
         used = np.asarray(peaks) >= 0
         if (used[..., 1:] & ~(used[..., :-1] & (np.diff(peaks) > 0))).any():
             raise ValueError("peaks must be ascending, with any padding of -1 at the end")
@@ -104,10 +104,10 @@ def fit_kernels(
         )
     placed: Any = None
     if not isinstance(start, Kernels):
-        is_count = isinstance(start, numbers.Integral) and 1 <= start <= arguments.MOST_KERNELS
+        is_count = isinstance(start, numbers.Integral) and 1 <= start <= arguments.MAX_KERNELS
         if not (is_count or (isinstance(start, str) and start == "PQRST")):
             raise ValueError(
-                f'start must be Kernels, "PQRST" or a count up to {arguments.MOST_KERNELS}, '
+                f'start must be Kernels, "PQRST" or a count up to {arguments.MAX_KERNELS}, '
                 f"not {start!r}"
             )
         placed = int(start) if is_count else start
@@ -164,7 +164,7 @@ def posterior(
         able = ", ".join(name for name, x in METHODS.items() if algorithm_of(x).kalman)
         raise ValueError(f"method must be one of {able}, not {method.name!r}")
     variance = _floats("noise_variance", noise_variance)
-    if is_at_hand(variance) and not np.all(np.isfinite(variance) & (variance > 0)):
+    if is_concrete(variance) and not np.all(np.isfinite(variance) & (variance > 0)):
         raise ValueError("noise_variance must be finite and above zero")
     batch, rows = _broadcast(
         samples, phase, kernels=_checked("kernels", kernels), noise_variance=variance
@@ -211,7 +211,7 @@ def _checked(name: str, kernels: Any) -> Kernels:
     if not isinstance(kernels, Kernels):
         raise TypeError(f"{name} must be ecgjax.Kernels, not {type(kernels).__name__}")
     kernels = kernels.as_arrays(name)
-    if is_at_hand(kernels.width) and not np.all(np.asarray(kernels.width) > 0):
+    if is_concrete(kernels.width) and not np.all(np.asarray(kernels.width) > 0):
         raise ValueError(f"{name}.width must be above zero")
     return kernels
 

@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ecgjax.api import amplitudes, functions, intervals, waves
-from ecgjax.api.amplitudes import Amplitudes, Readings
 from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
-from ecgjax.api.frontal_axes import axis_of
 from ecgjax.api.jobs import Job
-from ecgjax.api.waves import Delineated, Waves
+from ecgjax.api.measuring import amplitudes, intervals, waves
+from ecgjax.api.measuring.amplitudes import Amplitudes, Readings
+from ecgjax.api.measuring.frontal_axes import axis_of
+from ecgjax.api.measuring.waves import Delineated, Waves
+from ecgjax.api.statuses import warn
 from ecgjax.execution.arrays import array_module, to_jax, to_numpy
 from ecgjax.execution.callers import public, whole
 
@@ -118,7 +119,7 @@ def measure(
     job = waves.prepare(signal, fs, options | {"heart_rate": heart_rate})
     names = None if leads is None else _checked_names(leads, job)
     found, readings = of_beats(job)
-    functions.warn(waves.status_of_marks(found), waves.WARNINGS)
+    warn(waves.status_of_marks(found), waves.WARNINGS)
     return to_jax(of_records(found.waves, readings, names))
 
 
@@ -147,11 +148,11 @@ def of_beats(job: Job) -> tuple[Delineated, Readings]:
 def of_records(marks: Waves, readings: Readings, leads: Sequence[str] | None) -> Measurements:
     xp = array_module(marks, readings)
     usual = waves.in_each_lead(marks, waves.is_usual(marks)) & xp.isfinite(marks.r)
-    least = xp.maximum(usual.sum(-1) / 2, intervals.LEAST_BEATS)
+    least = xp.maximum(usual.sum(-1) / 2, intervals.MIN_BEATS)
     medians = jax.tree.map(
         lambda values: intervals.median(xp, xp.where(usual, values, np.nan), least), readings
     )
-    found, lead_axis = intervals.of_hearts(marks), marks._lead_axis
+    found, lead_axis = intervals.of_records(marks), marks._lead_axis
     lead_axis = None if lead_axis is None else lead_axis + 1  # the axis of beats is gone
     axes = [xp.full_like(found.covered, np.nan)] * 3
     if leads is not None:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ecgjax.conditioning.baseline import Conditioned
 from ecgjax.conditioning.grid import Grid, lowpass, segments
-from ecgjax.conditioning.lines import LOWEST_LONE, MOST_HARMONICS
+from ecgjax.conditioning.lines import LOWEST_LONE, MAX_HARMONICS
 from ecgjax.execution.skipping import if_needed
 from ecgjax.execution.vectors import irfft, rfft
 
@@ -19,7 +19,7 @@ EDGE = 0.6  # where it has heard less, 30 ms from an end, it leaves a step like 
 LOUD = 0.5  # the strongest line's share of all the power
 
 
-def without_loud_hum(lead: Conditioned, grid: Grid) -> Conditioned:
+def without_strong_mains(lead: Conditioned, grid: Grid) -> Conditioned:
     cells = segments(lead.spectrum.real**2 + lead.spectrum.imag**2, round(CELL / grid.hertz[1]))
     hertz, power = grid.hertz[:: cells.shape[1]] + CELL / 2, cells.sum(-1)
     lines = lax.reduce_window(power, 0.0, lax.add, (3,), (1,), "SAME") * (hertz >= LOWEST_LONE)
@@ -27,7 +27,7 @@ def without_loud_hum(lead: Conditioned, grid: Grid) -> Conditioned:
 
     def notched(lead: Conditioned, power: Array, lines: Array) -> tuple[Array, Array]:
         is_top = lines >= lax.reduce_window(lines, 0.0, lax.max, (17,), (1,), "SAME")
-        heights, at = lax.top_k(lines * is_top, MOST_HARMONICS)
+        heights, at = lax.top_k(lines * is_top, MAX_HARMONICS)
         outweighs = heights > 0.5 * power @ (hertz < LOWEST_LONE)  # which most of a heart's is
         apart = jnp.asarray(hertz)[at, None] - grid.hertz
         notches = (outweighs[:, None] * lowpass(apart, NOTCH, 2)).max(0)

@@ -11,8 +11,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from ecgjax.api import arguments, free, jobs, offsets, small_waves
-from ecgjax.api.free import Free
+from ecgjax.api import arguments, jobs, offsets
+from ecgjax.api.tuning import small_waves, unconstrained
+from ecgjax.api.tuning.unconstrained import Unconstrained
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution.arrays import is_traced, kept_on_device, to_numpy
 from ecgjax.execution.callers import own_settings
@@ -27,8 +28,8 @@ from ecgjax.pipeline.plan import Plan, Shared
 
 # Adam's first steps: on a logit, and on a number whose scale is not known, such as a weight.
 LOGIT_RATE, PLAIN_RATE = 0.25, 0.05
-LEAST_PLANTED = 32  # windows
-WAVE_PRICE = 38.0  # dB, for the loss of a whole small wave
+MIN_WINDOWS = 32  # windows
+WAVE_PENALTY = 38.0  # dB, for the loss of a whole small wave
 
 
 class Tuned(NamedTuple):
@@ -65,7 +66,7 @@ def tune(
         if clean.shape != job.layout.shape:
             raise ValueError(f"clean has shape {clean.shape}, and noisy {job.layout.shape}")
         targets = job.layout.to_rows(offsets.removed(clean, job.layout.axis, job.signals.dtype))
-    descent = Descent(only, optimizer, steps, batch_size, seed)
+    descent = Optimisation(only, optimizer, steps, batch_size, seed)
     return tune_rows([(job, targets)], start, descent)
 
 
@@ -79,7 +80,7 @@ class Examples(NamedTuple):
     shares: Float[Array, "*rows leads"] | None = None  # of those in the error, before tuning
 
 
-class Descent(NamedTuple):
+class Optimisation(NamedTuple):
     only: Sequence[str] | None = None
     optimizer: optax.GradientTransformation | None = None
     steps: int = 100
@@ -90,12 +91,15 @@ class Descent(NamedTuple):
 def tune_rows(
     examples: Sequence[tuple[jobs.Job, Array | None]],
     start: Method,
-    descent: Descent,
+    descent: Optimisation,
     summed: Callable[[Any], Any] = lambda tree: tree,
 ) -> Tuned:
     """Each job has its own rate and length. `summed` adds up over the processes of a cluster."""
     _check(start, descent, supervised=all(targets is not None for _, targets in examples))
-    numbers, limits = free.freed(start.params, descent.only), free.movable(start.params)
+    numbers, limits = (
+        unconstrained.to_unconstrained(start.params, descent.only),
+        unconstrained.tunable_ranges(start.params),
+    )
     first = LOGIT_RATE if all(limits[name] for name in numbers) else PLAIN_RATE
     rate = optax.cosine_decay_schedule(first, descent.steps, 0.05)
     default = optax.chain(optax.clip_by_global_norm(0.3), optax.adam(rate, b1=0.8, b2=0.95))
@@ -110,12 +114,17 @@ def tune_rows(
 
     @partial(jax.jit, static_argnums=0)
     def update(
-        plan: Plan, numbers: Free, state: optax.OptState, batch: Examples, sums: Any, count: int
-    ) -> tuple[Free, optax.OptState, Float[Array, ""]]:
+        plan: Plan,
+        numbers: Unconstrained,
+        state: optax.OptState,
+        batch: Examples,
+        sums: Any,
+        count: int,
+    ) -> tuple[Unconstrained, optax.OptState, Float[Array, ""]]:
         """The loss comes back as NaN if it or its gradient is not finite."""
         value, grad = jax.tree.map(lambda x: (x / count).astype(x.dtype), sums)
 
-        def value_fn(numbers: Free) -> Array:  # for optimisers with a line search
+        def value_fn(numbers: Unconstrained) -> Array:  # for optimisers with a line search
             return tiled(_losses, plan.load)(
                 batch, numbers=numbers, plan=plan, shared=shared
             ).mean()
@@ -140,7 +149,7 @@ def tune_rows(
     history = np.array(to_numpy(losses), float)
     if np.isnan(history).any():
         raise ValueError("the loss or its gradient is not finite; lower the learning rate")
-    return Tuned(_for_the_user(free.bounded(start.params, numbers)), history)
+    return Tuned(_for_the_user(unconstrained.from_unconstrained(start.params, numbers)), history)
 
 
 def _for_the_user(params: Any) -> Any:
@@ -150,13 +159,13 @@ def _for_the_user(params: Any) -> Any:
     return jax.tree.map(converted, params, is_leaf=lambda x: isinstance(x, Params))
 
 
-def _check(start: Method, descent: Descent, supervised: bool) -> None:
+def _check(start: Method, descent: Optimisation, supervised: bool) -> None:
     if not supervised and not algorithm_of(start).has_likelihood:
         able = ", ".join(name for name, x in METHODS.items() if algorithm_of(x).has_likelihood)
         raise ValueError(f"{start.name} needs clean references; {able} can do without")
     if isinstance(descent.only, str) or (descent.only is not None and not len(descent.only)):
         raise TypeError("only must be a list of at least one name")
-    if not free.chosen(start.params, descent.only):
+    if not unconstrained.selected_names(start.params, descent.only):
         raise ValueError(f"the params of {start.name} hold no float, so there is nothing to tune")
     if descent.steps < 1 or descent.batch_size < 1:
         raise ValueError("steps and batch_size must be at least 1")
@@ -186,10 +195,10 @@ def _with_small_waves(
     job: jobs.Job, targets: Any, peaks: Any, rng: np.random.Generator
 ) -> tuple[jobs.Job, Any, Any]:
     """The kinds take turns with no wave at all. A few windows are each used more than once."""
-    rows = np.resize(np.arange(len(targets)), max(len(targets), LEAST_PLANTED))
+    rows = np.resize(np.arange(len(targets)), max(len(targets), MIN_WINDOWS))
     kinds = rng.permutation(len(rows)) % (len(small_waves.KINDS) + 1)
     recorded = (targets + 0 * job.signals)[rows]
-    plant = partial(small_waves.planted, rng, fs=job.plan.grid.fs)
+    plant = partial(small_waves.random_waves, rng, fs=job.plan.grid.fs)
     waves = np.stack([*map(plant, kinds, recorded, peaks[rows])])
     given = None if job.peaks is None else job.peaks[rows]
     return (
@@ -199,12 +208,14 @@ def _with_small_waves(
     )
 
 
-def _loss(example: Examples, *, numbers: Free, plan: Plan, shared: Shared) -> Float[Array, ""]:
+def _loss(
+    example: Examples, *, numbers: Unconstrained, plan: Plan, shared: Shared
+) -> Float[Array, ""]:
     model, noisy, clean, wave, before = example
     (output,) = filtering.apply_row(
         model,
         noisy,
-        params=free.bounded(shared.params, numbers),
+        params=unconstrained.from_unconstrained(shared.params, numbers),
         networks=shared.networks_of(plan.algorithm),
         plan=plan,
         wanted="likelihood" if clean is None else "signal",
@@ -221,7 +232,7 @@ def _loss(example: Examples, *, numbers: Free, plan: Plan, shared: Shared) -> Fl
         by_lead = 10 * jnp.log10(mean((error - mean(error)) ** 2) + 1e-9)
     if clean is not None and wave is not None and before is not None:
         lost = small_waves.lost(small_waves.share(wave, output - clean), before)
-        by_lead += WAVE_PRICE * lost[:, None]
+        by_lead += WAVE_PENALTY * lost[:, None]
     return jnp.mean(by_lead[:, 0], where=model.observed.status < int(Status.NO_BEATS))
 
 
@@ -230,8 +241,8 @@ _losses = stage(_loss)
 
 @stage
 def losses_and_gradients(
-    example: Examples, *, numbers: Free, plan: Plan, shared: Shared
-) -> tuple[Float[Array, ""], Free]:
+    example: Examples, *, numbers: Unconstrained, plan: Plan, shared: Shared
+) -> tuple[Float[Array, ""], Unconstrained]:
     return jax.value_and_grad(lambda x: _loss(example, numbers=x, plan=plan, shared=shared))(
         numbers
     )

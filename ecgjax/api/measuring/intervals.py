@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecgjax.api.waves import Places, Waves, coverage, is_usual
+from ecgjax.api.measuring.waves import Places, Waves, coverage, is_usual
 from ecgjax.execution.arrays import array_module, to_jax
 from ecgjax.execution.callers import own_settings, whole
 
-LEAST_BEATS = 3  # for an interval
-LEAST_NN = 3  # intervals, for their variability
+MIN_BEATS = 3  # for an interval
+MIN_NN = 3  # intervals, for their variability
 
 
 @jax.tree_util.register_dataclass
@@ -20,29 +20,29 @@ LEAST_NN = 3  # intervals, for their variability
 class Intervals:
     """In milliseconds, or NaN where too few beats have one. PR, QRS and QT are the usual beats'."""
 
-    rr: Float[Array, "*hearts"]  # a median, as the next three are
-    pr: Float[Array, "*hearts"]
-    qrs: Float[Array, "*hearts"]
-    qt: Float[Array, "*hearts"]
-    qtc: Float[Array, "*hearts"]  # Fridericia's, by the mean RR interval
-    heart_rate: Float[Array, "*hearts"]  # beats a minute, by the mean RR interval
-    covered: Float[Array, "*hearts"]  # the share of the recorded time that has marked beats
+    rr: Float[Array, "*records"]  # a median, as the next three are
+    pr: Float[Array, "*records"]
+    qrs: Float[Array, "*records"]
+    qt: Float[Array, "*records"]
+    qtc: Float[Array, "*records"]  # Fridericia's, by the mean RR interval
+    heart_rate: Float[Array, "*records"]  # beats a minute, by the mean RR interval
+    covered: Float[Array, "*records"]  # the share of the recorded time that has marked beats
 
 
 class OfBeats(NamedTuple):
     """In milliseconds."""
 
-    rr: Float[Array, "*hearts beats"]
-    pr: Float[Array, "*hearts beats"]
-    qrs: Float[Array, "*hearts beats"]
-    qt: Float[Array, "*hearts beats"]
+    rr: Float[Array, "*records beats"]
+    pr: Float[Array, "*records beats"]
+    qrs: Float[Array, "*records beats"]
+    qt: Float[Array, "*records beats"]
 
 
 class Variability(NamedTuple):
     """In milliseconds."""
 
-    sdnn: Float[Array, "*hearts"]
-    rmssd: Float[Array, "*hearts"]
+    sdnn: Float[Array, "*records"]
+    rmssd: Float[Array, "*records"]
 
 
 def intervals(waves: Waves) -> Intervals:
@@ -50,15 +50,15 @@ def intervals(waves: Waves) -> Intervals:
     if not isinstance(waves, Waves):
         raise TypeError("intervals takes what ecgjax.delineate returned")
     with own_settings():
-        return to_jax(of_hearts(waves))
+        return to_jax(of_records(waves))
 
 
-def of_hearts(waves: Waves) -> Intervals:
+def of_records(waves: Waves) -> Intervals:
     xp, beats, usual = array_module(waves), of_beats(waves), is_usual(waves)
     # If most of the usual beats lack a wave, it is more likely noise in the others.
-    least = xp.maximum(usual.sum(-1) / 2, LEAST_BEATS)
+    least = xp.maximum(usual.sum(-1) / 2, MIN_BEATS)
     pr, qrs, qt = (median(xp, xp.where(usual, x, np.nan), least) for x in beats[1:])
-    rr = median(xp, beats.rr, LEAST_BEATS - 1)
+    rr = median(xp, beats.rr, MIN_BEATS - 1)
     mean, covered = coverage(waves)
     seconds = xp.where(xp.isfinite(rr), mean / waves._fs, np.nan)
     return Intervals(rr, pr, qrs, qt, qt / xp.cbrt(seconds), 60 / seconds, covered)
@@ -83,16 +83,16 @@ def variability(waves: Waves) -> Variability:
         count = xp.isfinite(x).sum(-1).astype(x.dtype)
         return xp.nansum(x, -1) / xp.where(count >= least, count - ddof, np.nan)
 
-    variance = mean((nn - mean(nn, 1)[..., None]) ** 2, LEAST_NN, ddof=1)
-    successive = mean((nn[..., 1:] - nn[..., :-1]) ** 2, LEAST_NN - 1)
+    variance = mean((nn - mean(nn, 1)[..., None]) ** 2, MIN_NN, ddof=1)
+    successive = mean((nn[..., 1:] - nn[..., :-1]) ** 2, MIN_NN - 1)
     return Variability(xp.sqrt(variance), xp.sqrt(successive))
 
 
-def earliest(waves: Waves, marks: Places) -> Float[Array, "*hearts beats"]:
+def earliest(waves: Waves, marks: Places) -> Float[Array, "*records beats"]:
     """Of three or more leads the second, since one may be wrong. Half must have the wave."""
     xp, axis = array_module(waves), waves._lead_axis
 
-    def by_lead(x: Places) -> Float[Array, "*hearts beats leads"]:
+    def by_lead(x: Places) -> Float[Array, "*records beats leads"]:
         x = whole(xp.asarray(x))
         return x[..., None] if axis is None else xp.moveaxis(x, axis, -1)
 
@@ -100,7 +100,7 @@ def earliest(waves: Waves, marks: Places) -> Float[Array, "*hearts beats"]:
     return xp.where(2 * count >= marked, _ranked(xp, by_lead(marks), count > 2), np.nan)
 
 
-def latest(waves: Waves, marks: Places) -> Float[Array, "*hearts beats"]:
+def latest(waves: Waves, marks: Places) -> Float[Array, "*records beats"]:
     return -earliest(waves, -marks)
 
 

@@ -7,10 +7,10 @@ blocks can then be filtered side by side. Nothing is approximated.
 from typing import NamedTuple
 
 from ecgjax.filters.algebra import Covariance, Matrix, Vector, diagonal
-from ecgjax.filters.dynamics import Backward, Gaussian, System, look_back
+from ecgjax.filters.dynamics import Backward, Gaussian, System, previous_state
 
 
-class Stretch(NamedTuple):
+class Element(NamedTuple):
     """Given its samples and the state x before it, the state after it is N(A x + b, C).
 
     The samples have the likelihood exp(ηᵀx − xᵀ J x / 2).
@@ -23,25 +23,25 @@ class Stretch(NamedTuple):
     J: Covariance
 
 
-def of_sample(system: System) -> Stretch:
+def of_sample(system: System) -> Element:
     A, Q, H, R, y = system
     precision = (Q + R).symmetric().inverse()
     K, weighted = Q @ precision, H.T @ precision
-    return Stretch(A - K @ H, K @ y, (K @ R).symmetric(), weighted @ y, (weighted @ H).symmetric())
+    return Element(A - K @ H, K @ y, (K @ R).symmetric(), weighted @ y, (weighted @ H).symmetric())
 
 
-def leap(state: Gaussian, over: Stretch) -> Gaussian:
+def propagate(state: Gaussian, over: Element) -> Gaussian:
     (x, P), (A, b, C, eta, J) = state, over
     gain = A @ (diagonal(1, 1) + P @ J).inverse()
     return Gaussian(gain @ (x + P @ eta) + b, (gain @ P @ A.T + C).symmetric())
 
 
-def join(first: Stretch, second: Stretch) -> Stretch:
+def combine(first: Element, second: Element) -> Element:
     through = (diagonal(1, 1) + first.C @ second.J).inverse() @ first.A
     eta = through.T @ (second.eta - second.J @ first.b) + first.eta
     J = (through.T @ second.J @ first.A + first.J).symmetric()
-    return Stretch(second.A @ through, *leap(Gaussian(first.b, first.C), second), eta, J)
+    return Element(second.A @ through, *propagate(Gaussian(first.b, first.C), second), eta, J)
 
 
-def join_backward(later: Backward, earlier: Backward) -> Backward:
-    return Backward(earlier.gain @ later.gain, *look_back(earlier, Gaussian(*later[1:])))
+def combine_backward(later: Backward, earlier: Backward) -> Backward:
+    return Backward(earlier.gain @ later.gain, *previous_state(earlier, Gaussian(*later[1:])))

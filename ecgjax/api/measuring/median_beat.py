@@ -6,8 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ecgjax.api import amplitudes, functions, intervals, waves
 from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
+from ecgjax.api.measuring import amplitudes, intervals, waves
+from ecgjax.api.statuses import warn
 from ecgjax.execution.arrays import array_module, to_jax
 from ecgjax.execution.callers import public, whole
 
@@ -45,7 +46,7 @@ def median_beat(
     options: Options = {"axis": axis, "lead_axis": lead_axis, "peaks": peaks}
     job = waves.prepare(signal, fs, options | {"heart_rate": heart_rate})
     found, layout = waves.delineate_job(job), job.layout
-    functions.warn(waves.status_of_marks(found), waves.WARNINGS)
+    warn(waves.status_of_marks(found), waves.WARNINGS)
     xp, marks, rate = array_module(found), waves.compacted(found.waves), layout.windows.fs
     signals = xp.moveaxis(whole(layout.from_rows(found.denoised)), layout.axis, -1)
 
@@ -53,5 +54,5 @@ def median_beat(
     r = xp.where(waves.in_each_lead(marks, waves.is_usual(marks)), marks.r, np.nan)
     places = r[..., None] + np.array(offsets, r.dtype)
     beats = amplitudes.reader(xp, signals, marks.qrs_on, rate).along(places)
-    beat = intervals.median(xp, beats.swapaxes(-1, -2), intervals.LEAST_BEATS)
+    beat = intervals.median(xp, beats.swapaxes(-1, -2), intervals.MIN_BEATS)
     return to_jax(MedianBeat(xp.moveaxis(beat, -1, layout.axis), offsets, job.fs))

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
-from ecgjax.api import arguments, functions, jobs, marks
+from ecgjax.api import arguments, jobs, marks
 from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
 from ecgjax.api.layout import Layout
-from ecgjax.api.results import status_of
+from ecgjax.api.statuses import status_of, warn
 from ecgjax.beats.peaks import Beats
 from ecgjax.execution.arrays import array_module, merged_axes, to_jax
 from ecgjax.execution.callers import public, whole
@@ -18,11 +18,11 @@ from ecgjax.methods.status import Status
 from ecgjax.model.boundaries import MARKS
 from ecgjax.model.kinds import Beat
 from ecgjax.pipeline import delineation
-from ecgjax.pipeline.observing import LEAST_BEATS
+from ecgjax.pipeline.observing import MIN_BEATS
 
 LOWEST_RATE = 100  # Hz
 LONGEST_RR_SECONDS = 3  # anything longer is a stretch without beats, and no interval
-LEAST_COVERED = 0.5  # of a recording, for its intervals to stand for it
+MIN_COVERED = 0.5  # of a recording, for its intervals to stand for it
 ROOM = 2  # times the memory that `bank` takes
 STEP = 0.25  # samples; the least between two marks that must differ
 WARNINGS = {
@@ -49,11 +49,11 @@ class Waves:
     t_on: Places
     t_peak: Places
     t_off: Places
-    beat: Float[Array, "*hearts beats"]  # every beat that was detected, marked or not
-    kind: Int[Array, "*hearts beats"]  # a `Beat`, or -1 in an unused slot
-    _fraction: Float[Array, "*hearts beats"]  # the samples from the R peak's own sample to `beat`
-    _rr: Float[Array, "*hearts beats"]  # since the beat before; NaN where one may have been missed
-    _recorded: Float[Array, "*hearts 1"]  # the length without padding
+    beat: Float[Array, "*records beats"]  # every beat that was detected, marked or not
+    kind: Int[Array, "*records beats"]  # a `Beat`, or -1 in an unused slot
+    _fraction: Float[Array, "*records beats"]  # the samples from the R peak's own sample to `beat`
+    _rr: Float[Array, "*records beats"]  # since the beat before; NaN where one may have been missed
+    _recorded: Float[Array, "*records 1"]  # the length without padding
     _fs: float = field(metadata={"static": True})
     _lead_axis: int | None = field(metadata={"static": True})  # from the end, which vmap keeps
 
@@ -62,8 +62,8 @@ class Delineated(NamedTuple):
     waves: Waves
     trust: Float[Array, "rows leads length"]
     denoised: Float[Array, "rows leads length"]
-    legible: Bool[Array, "hearts n"]  # where some lead would show a beat if there were one
-    start: Int[Array, " hearts"]  # the first sample after any padding
+    legible: Bool[Array, "records n"]  # where some lead would show a beat if there were one
+    start: Int[Array, " records"]  # the first sample after any padding
     status: Int[Array, "*signals"]  # of the beats that were detected
 
 
@@ -85,7 +85,7 @@ def delineate(
     """
     options: Options = {"axis": axis, "lead_axis": lead_axis, "peaks": peaks}
     found = delineate_job(prepare(signal, fs, options | {"heart_rate": heart_rate}))
-    functions.warn(status_of_marks(found), WARNINGS)
+    warn(status_of_marks(found), WARNINGS)
     return to_jax(found.waves)
 
 
@@ -95,8 +95,8 @@ def prepare(signal: ArrayLike, fs: float, options: Options) -> jobs.Job:
 
 
 def check_rate(fs: float, options: Options) -> None:
-    tempo = arguments.tempo_of(options.get("heart_rate", HUMAN_HEART_RATE))
-    if (rate := arguments.check_rate(fs, tempo)) < (lowest := round(LOWEST_RATE * tempo)):
+    time_scale = arguments.time_scale_of(options.get("heart_rate", HUMAN_HEART_RATE))
+    if (rate := arguments.check_rate(fs, time_scale)) < (lowest := round(LOWEST_RATE * time_scale)):
         raise ValueError(f"marking the waves takes a rate of {lowest} Hz or more, not {rate:g}")
 
 
@@ -111,7 +111,7 @@ def joined(job: jobs.Job, marked: delineation.Marked, beats: Beats, status: Arra
     xp, dtype = array_module(marked), marked.marks.dtype
     offset = marks.offsets(layout, beats)
     peaks, source = layout.windows.join_peaks(by_window := marks.moved(layout, beats, offset))
-    position = layout.by_heart(marked.position) + (0 if offset is None else offset)
+    position = layout.by_record(marked.position) + (0 if offset is None else offset)
     fraction = _fractions(xp, (position - by_window).astype(dtype), peaks, source, layout)
     if job.peaks is not None:  # they are reported as they were given
         fraction = xp.zeros_like(fraction)
@@ -122,9 +122,9 @@ def joined(job: jobs.Job, marked: delineation.Marked, beats: Beats, status: Arra
         xp, beat[:, None], **dict(zip(MARKS, xp.moveaxis(found, -1, 0), strict=True))
     )
 
-    kind = xp.take_along_axis(merged_axes(layout.by_heart(marked.kind), 1), source, -1)
+    kind = xp.take_along_axis(merged_axes(layout.by_record(marked.kind), 1), source, -1)
     kind = xp.where(peaks >= 0, kind, -1)
-    legible = whole(layout.windows.join(layout.by_heart(marked.legible.astype(dtype)))) > 0.5
+    legible = whole(layout.windows.join(layout.by_record(marked.legible.astype(dtype)))) > 0.5
     rr = _unbroken(xp, peaks, kind, legible, LONGEST_RR_SECONDS * layout.windows.fs)
     rr += xp.diff(fraction, prepend=fraction[:, :1])
     start, length = _extent(xp, layout, marked.extent)
@@ -136,7 +136,7 @@ def joined(job: jobs.Job, marked: delineation.Marked, beats: Beats, status: Arra
     shaped = {name: layout.per_beat(x) for name, x in places.items()}
     names = "beat", "kind", "_fraction", "_rr", "_recorded"
     shaped |= {
-        name: x.reshape(*layout.hearts, x.shape[-1])
+        name: x.reshape(*layout.records, x.shape[-1])
         for name, x in zip(names, of_heart, strict=True)
     }
     waves = Waves(**shaped, _fs=job.fs, _lead_axis=lead_axis)
@@ -146,11 +146,11 @@ def joined(job: jobs.Job, marked: delineation.Marked, beats: Beats, status: Arra
 
 def _fractions(
     xp: Any,
-    by_window: Float[Array, "hearts windows slots"],
-    peaks: Int[Array, "hearts beats"],
-    source: Int[Array, "hearts beats"],
+    by_window: Float[Array, "records windows slots"],
+    peaks: Int[Array, "records beats"],
+    source: Int[Array, "records beats"],
     layout: Layout,
-) -> Float[Array, "hearts beats"]:
+) -> Float[Array, "records beats"]:
     """Each beat's time from its whole sample, such that no beat lies outside the signal."""
     limits = (x.astype(by_window.dtype) for x in (-peaks, layout.windows.samples - 1 - peaks))
     fractions = xp.clip(xp.take_along_axis(merged_axes(by_window, 1), source, -1), *limits)
@@ -159,11 +159,11 @@ def _fractions(
 
 def _unbroken(
     xp: Any,
-    peaks: Int[Array, "hearts beats"],
-    kind: Int[Array, "hearts beats"],
-    legible: Bool[Array, "hearts n"],
+    peaks: Int[Array, "records beats"],
+    kind: Int[Array, "records beats"],
+    legible: Bool[Array, "records n"],
     longest: float,
-) -> Float[Array, "hearts beats"]:
+) -> Float[Array, "records beats"]:
     """The interval before each beat, if both its beats are marked and all between can be read."""
     lost = xp.take_along_axis(xp.cumsum(~legible, -1, np.int32), xp.maximum(peaks, 0), -1)
     marked, rr = is_marked(kind), xp.diff(peaks)
@@ -173,27 +173,27 @@ def _unbroken(
 
 def _extent(xp: Any, layout: Layout, extents: Int[Array, "rows 2"]) -> tuple[Array, Array]:
     """The first sample of each heart that was recorded, and how many there are up to its last."""
-    extents, starts = layout.by_heart(extents), layout.windows.starts.astype(np.int32)
+    extents, starts = layout.by_record(extents), layout.windows.starts.astype(np.int32)
     recorded = extents[..., 0] >= 0
     stop = xp.where(recorded, extents[..., 1] + starts + 1, 0).max(-1)
     start = xp.where(recorded, extents[..., 0] + starts, stop[:, None]).min(-1)
     return start, stop - start
 
 
-def r_peaks(waves: Waves) -> Float[Array, "*hearts beats"]:
+def r_peaks(waves: Waves) -> Float[Array, "*records beats"]:
     """The whole sample of every beat, as `detect_peaks` gives it."""
     return array_module(waves).round(waves.beat - waves._fraction)
 
 
-def is_marked(kind: Int[Array, "*hearts beats"]) -> Bool[Array, "*hearts beats"]:
+def is_marked(kind: Int[Array, "*records beats"]) -> Bool[Array, "*records beats"]:
     return (kind >= 0) & (kind != int(Beat.UNREADABLE))
 
 
-def is_usual(waves: Waves) -> Bool[Array, "*hearts beats"]:
+def is_usual(waves: Waves) -> Bool[Array, "*records beats"]:
     return whole(array_module(waves).asarray(waves.kind)) == int(Beat.USUAL)
 
 
-def in_each_lead(waves: Waves, values: Shaped[Array, "*hearts beats"]) -> Shaped[Array, "..."]:
+def in_each_lead(waves: Waves, values: Shaped[Array, "*records beats"]) -> Shaped[Array, "..."]:
     """A record's values for each beat, in a shape that broadcasts against its marks."""
     axis = waves._lead_axis
     return values if axis is None else array_module(values).expand_dims(values, axis)
@@ -208,7 +208,7 @@ def compacted(waves: Waves) -> Waves:
     return jax.tree.map(lambda x: np.asarray(x)[..., :used], waves)
 
 
-def coverage(waves: Waves) -> tuple[Float[Array, "*hearts"], Float[Array, "*hearts"]]:
+def coverage(waves: Waves) -> tuple[Float[Array, "*records"], Float[Array, "*records"]]:
     """The mean RR interval in samples, and the share of the recorded time that marked beats fill.
 
     Each stands for one interval, and one more is allowed for the two ends.
@@ -226,10 +226,8 @@ def status_of_marks(found: Delineated) -> Int[Array, "*signals"]:
     covered = coverage(waves)[1]
     if waves._lead_axis is not None:
         covered = xp.expand_dims(covered, waves._lead_axis + 1)
-    few = xp.isfinite(waves.r).sum(-1) < LEAST_BEATS
-    own = xp.where(
-        few, int(Status.NO_BEATS), (covered < LEAST_COVERED) * int(Status.PARTLY_BEATLESS)
-    )
+    few = xp.isfinite(waves.r).sum(-1) < MIN_BEATS
+    own = xp.where(few, int(Status.NO_BEATS), (covered < MIN_COVERED) * int(Status.PARTLY_BEATLESS))
     return xp.where(found.status > int(Status.NO_BEATS), found.status, own)
 
 

@@ -1,0 +1,1 @@
+"""Wave boundaries, and the intervals, amplitudes and axes that follow from them."""
