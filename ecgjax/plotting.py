@@ -1,4 +1,4 @@
-"""Figures. They are drawn off screen, and leave pyplot's state alone."""
+"""Figures of ECG signals. They are drawn off screen, and do not change pyplot's global state."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -17,32 +17,38 @@ from ecgjax.io.atomic import staged
 from ecgjax.io.recording import Channel
 from ecgjax.io.wfdb import marks as wfdb_marks
 
-SECONDS, MAX_LEADS = 10, 3
+SECONDS = 10  # the length of signal that a figure shows
+MAX_LEADS = 3  # the most leads that `ecgjax denoise --plot` shows
 GREY, BLUE, AMBER = "#8a8f98", "#0b5cad", "#fbe3b8"
 WAVES = {"P": "#c9e7cb", "QRS": "#f6c9c4", "T": "#cfe0f5"}
 PINK = "#e08c8c"
 BOX_SECONDS, BOX_MILLIVOLTS, BOX_INCHES = 0.04, 0.1, 0.075  # a small square of ECG paper
-MIN_BOXES, MAX_BOXES = 15, 120  # in the height of a lead
-MAX_INCHES = 200  # in the height of a figure
+MIN_BOXES, MAX_BOXES = 15, 120  # the vertical range of a lead's grid, in small squares
+MAX_INCHES = 200  # the greatest height of a figure
 
 
 class Trace(NamedTuple):
+    """One lead before and after denoising, as `before_and_after` draws it."""
+
     label: str
     fs: float
     before: Float[np.ndarray, " n"]
     after: Float[np.ndarray, " n"]
-    untrusted: Float[np.ndarray, "spans 2"] = np.zeros((0, 2))  # in seconds; they are shaded
+    untrusted: Float[np.ndarray, "spans 2"] = np.zeros((0, 2))  # spans to shade, in seconds
 
 
 class Strip(NamedTuple):
-    """The leads of one heart, and its marks. All places are in samples."""
+    """The leads of one record with their wave marks, as `marked` draws them.
+
+    All positions are in samples from the start of the record.
+    """
 
     leads: Sequence[Channel]
-    first: int  # the place at which `leads` begin
-    marks: Float[np.ndarray, "leads beats 9"]
-    beats: Float[Array, " beats"]
-    kinds: Int[Array, " beats"]
-    unreadable: Float[np.ndarray, "spans 2"]
+    first: int  # the position of the first sample of `leads`
+    marks: Float[np.ndarray, "leads beats 9"]  # the onset, peak and end of P, QRS and T
+    beats: Float[Array, " beats"]  # the position of each beat
+    kinds: Int[Array, " beats"]  # the `Beat` value of each beat
+    unreadable: Float[np.ndarray, "spans 2"]  # the spans where no lead can be read
 
 
 class NotebookFigure(Figure):
@@ -54,13 +60,17 @@ class NotebookFigure(Figure):
 
 
 def save(figure: Figure, path: Path) -> None:
+    """Save a figure atomically, in the format that the extension of `path` implies."""
     with staged(path) as partial:
         figure.savefig(partial, dpi=110)
 
 
 def before_and_after(traces: Sequence[Trace], title: str, start: float | None = None) -> Figure:
-    """Ten seconds of each trace from `start`, or else from among the noisiest quarter."""
-    start = _noisy_stretch(traces[0]) if start is None else start
+    """Draw ten seconds of each trace before and after denoising.
+
+    `start` is in seconds. By default, a noisy section of the first trace is chosen.
+    """
+    start = _noisy_start(traces[0]) if start is None else start
     figure = Figure(figsize=(11, 0.6 + 2.7 * len(traces)), layout="constrained")
     axes = figure.subplots(2 * len(traces), sharex=True)
     for trace, pair in zip(traces, axes.reshape(-1, 2), strict=True):
@@ -83,24 +93,24 @@ def before_and_after(traces: Sequence[Trace], title: str, start: float | None = 
 
 
 def marked(strip: Strip, title: str) -> Figure:
-    """Ten seconds of each lead on ECG paper, with its waves shaded and the kinds of beat on top."""
+    """Draw ten seconds of each lead on an ECG grid, with its waves shaded and beats labelled."""
     fs = strip.leads[0].fs
     leads = [_in_millivolts(lead, round(SECONDS * fs)) for lead in strip.leads]
     time = (strip.first + np.arange(leads[0].samples.size)) / fs
-    heights = [BOX_INCHES * min(len(_levels(lead)) or 25, 60) for lead in leads]
+    heights = [BOX_INCHES * min(len(_grid_levels(lead)) or 25, 60) for lead in leads]
     size = 1 + SECONDS / BOX_SECONDS * BOX_INCHES, min(1.7 + sum(heights) * 1.05, MAX_INCHES)
     figure = Figure(figsize=size, layout="constrained")
     axes = figure.subplots(len(leads), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-    for ax, lead, own in zip(axes, leads, strip.marks / fs, strict=True):
+    for ax, lead, lead_marks in zip(axes, leads, strip.marks / fs, strict=True):
         ax.plot(time, lead.samples, "k", lw=0.9)
-        for waves, colour in zip(np.split(own, 3, -1), WAVES.values(), strict=True):
+        for waves, colour in zip(np.split(lead_marks, 3, -1), WAVES.values(), strict=True):
             for start, peak, end in waves[(waves[:, 1] >= time[0]) & (waves[:, 1] <= time[-1])]:
                 ax.axvspan(start, end, color=colour, lw=0, zorder=0)
                 ax.plot(peak, np.interp(peak, time, lead.samples), ".", color=BLUE, markersize=4)
         for start, end in np.clip(strip.unreadable / fs, time[0], time[-1]):
             if start < end:
                 ax.axvspan(start, end, color=AMBER, lw=0, zorder=0)
-        _paper(ax, time[0], _levels(lead))
+        _draw_grid(ax, time[0], _grid_levels(lead))
         ax.set_ylabel(f"{lead.name} ({lead.unit})" if lead.unit else lead.name, parse_math=False)
     shown = (strip.beats >= strip.first) & (strip.beats <= time[-1] * fs)
     symbols = [wfdb_marks.OF_KIND[kind] for kind in strip.kinds[shown]]
@@ -114,22 +124,25 @@ def marked(strip: Strip, title: str) -> Figure:
 
 
 def _in_millivolts(lead: Channel, length: int) -> Channel:
-    """Its first samples; as they are, if the unit is no voltage."""
+    """Return the first `length` samples of a lead, converted to mV if its unit is a voltage."""
     samples = np.asarray(lead.samples[:length]) * units.to_millivolts(lead.unit)
     return dataclasses.replace(lead, samples=samples, unit=units.reported(lead.unit))
 
 
-def _levels(lead: Channel) -> Float[np.ndarray, " lines"]:
-    """Of the paper's lines, in boxes. None for an unknown unit, or if they would merge."""
+def _grid_levels(lead: Channel) -> Float[np.ndarray, " lines"]:
+    """Return the heights of the horizontal grid lines, in small squares.
+
+    The result is empty if the unit is not mV, or if the lines would be too dense to tell apart.
+    """
     boxes = np.append(lead.samples[np.isfinite(lead.samples)], 0) / BOX_MILLIVOLTS
     if lead.unit != "mV" or np.ptp(boxes) > MAX_BOXES:
         return np.zeros(0)
-    spare = max(MIN_BOXES - np.ptp(boxes), 2) / 2
-    return np.arange(np.floor(boxes.min() - spare), np.ceil(boxes.max() + spare) + 1)
+    margin = max(MIN_BOXES - np.ptp(boxes), 2) / 2
+    return np.arange(np.floor(boxes.min() - margin), np.ceil(boxes.max() + margin) + 1)
 
 
-def _paper(ax: Axes, start: float, levels: Float[np.ndarray, " lines"]) -> None:
-    """Every fifth line is heavier."""
+def _draw_grid(ax: Axes, start: float, levels: Float[np.ndarray, " lines"]) -> None:
+    """Draw the grid of ECG paper from `start` seconds on, with every fifth line heavier."""
     ax.set_xlim(start, start + SECONDS)
     columns = np.arange(np.ceil(start / BOX_SECONDS), (start + SECONDS) / BOX_SECONDS)
     directions = (
@@ -143,7 +156,8 @@ def _paper(ax: Axes, start: float, levels: Float[np.ndarray, " lines"]) -> None:
         ax.set_ylim(*BOX_MILLIVOLTS * levels[[0, -1]])
 
 
-def _noisy_stretch(trace: Trace) -> float:
+def _noisy_start(trace: Trace) -> float:
+    """Return the start, in seconds, of the section at the 80th percentile of removed power."""
     width = round(SECONDS * trace.fs)
     starts = range(0, max(len(trace.before) - width, 0) + 1, width)
     changes = (trace.before[i : i + width] - trace.after[i : i + width] for i in starts)

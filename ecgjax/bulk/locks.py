@@ -1,4 +1,4 @@
-"""One run at a time for each output."""
+"""File locks that let only one run at a time write each output."""
 
 import errno
 import hashlib
@@ -13,55 +13,60 @@ import filelock
 from ecgjax.io import permissions
 from ecgjax.io.atomic import Leftovers, scratch_prefix
 
+# The errors with which a file system says that it does not support `flock`.
 NO_FLOCK = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL
 
 
 @contextmanager
 def locked(output: Path) -> Iterator[None]:
-    """Raise if another run has this output. The system frees the lock of a run that is killed."""
+    """Hold the lock on `output`, or raise ValueError if another run holds it.
+
+    The operating system releases the lock of a process that is killed.
+    """
     permissions.make_folder(output.parent)
     path = output.parent / f"{scratch_prefix(output)}lock"
     lock = filelock.FileLock(path, blocking=False, fallback_to_soft=False)
     try:
         lock.acquire()
     except filelock.Timeout:
-        raise ValueError(_is_taken(output)) from None
+        raise ValueError(_busy_message(output)) from None
     except PermissionError:
         if not path.exists():
             raise
-        raise ValueError(_is_taken(output, path)) from None  # it is another user's
+        raise ValueError(_busy_message(output, path)) from None  # another user's lock file
     except OSError as error:
         if error.errno not in NO_FLOCK:
             raise
     if not lock.is_locked:
         path.unlink(missing_ok=True)
-        with _locked_by_a_file(output):
+        with _pid_file_lock(output):
             yield
         return
     try:
-        permissions.apply(path, output)  # so that whoever may write the output may take the lock
+        permissions.apply(path, output)  # anyone who may write the output may take the lock
         yield
     finally:
-        # Removing the file is safe only while it is held: filelock takes no lock on a removed file.
-        # Windows refuses this, and there filelock removes the file itself.
+        # Remove the file before releasing the lock. That order is safe, because filelock does not
+        # accept a lock on a removed file. On Windows the removal fails, and filelock does it.
         with suppress(OSError):
             path.unlink()
         lock.release()
 
 
 @contextmanager
-def _locked_by_a_file(output: Path) -> Iterator[None]:
-    """For a file system with no `flock`, where the lock is a file that names its process.
+def _pid_file_lock(output: Path) -> Iterator[None]:
+    """Lock `output` with a file that holds the process ID, where `flock` is unavailable.
 
-    filelock takes over that of a killed run on this machine. It cannot judge another machine's.
+    filelock takes over a stale lock from a process on this machine. It cannot tell whether a
+    process on another machine is still alive.
     """
     path = output.parent / f"{scratch_prefix(output)}pid"
-    # One attempt removes a stale lock, and the next takes it.
+    # The timeout allows two attempts: the first removes a stale lock, and the second acquires it.
     lock = filelock.SoftFileLock(path, timeout=0.2)
     try:
         lock.acquire()
     except filelock.Timeout:
-        raise ValueError(_is_taken(output, path)) from None
+        raise ValueError(_busy_message(output, path)) from None
     try:
         yield
     finally:
@@ -70,7 +75,10 @@ def _locked_by_a_file(output: Path) -> Iterator[None]:
 
 @contextmanager
 def temporary_folder(output: Path) -> Iterator[Path]:
-    """A folder in TMPDIR for the run that has this output's lock. A killed run's is removed."""
+    """Yield a scratch folder in TMPDIR, after removing those of killed runs with this output.
+
+    The caller must hold the lock on `output`.
+    """
     digest = hashlib.sha256(os.fsencode(output.resolve())).hexdigest()
     name = Path(tempfile.gettempdir(), f"ecgjax-{digest[:16]}")
     Leftovers().remove(name)
@@ -78,6 +86,6 @@ def temporary_folder(output: Path) -> Iterator[Path]:
         yield Path(folder)
 
 
-def _is_taken(output: Path, maybe_stale: Path | None = None) -> str:
+def _busy_message(output: Path, maybe_stale: Path | None = None) -> str:
     message = f"another run is writing {output}; wait for it, or choose another output with -o"
     return f"{message}. If that run is over, delete {maybe_stale}" if maybe_stale else message

@@ -1,4 +1,4 @@
-"""Denoising and judging the ECG channels of a recording of any length, in bounded memory."""
+"""Denoising and quality estimation for a recording of any length, in bounded memory."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -17,18 +17,22 @@ from ecgjax.methods.status import Status, over_windows
 from ecgjax.pipeline.quality import STEP_RATE, TRUSTED
 from ecgjax.windows import Windows
 
-BLOCK_WINDOWS = 256  # over all leads
+BLOCK_WINDOWS = 256  # the windows in a block, summed over its leads
 
-Spans = Float[np.ndarray, "spans 2"]  # from and to, in seconds
+Spans = Float[np.ndarray, "spans 2"]  # start and end, in seconds
 
 
 class Block(NamedTuple):
-    """A stretch of the leads of one rate. All of it is filtered, and its middle is kept."""
+    """A section of the channels that have one sampling rate and length.
 
-    indices: list[int]
+    Consecutive blocks overlap. The whole block is filtered, but only the part that comes out as it
+    would from the whole recording is kept.
+    """
+
+    indices: list[int]  # of the channels in the recording
     job: jobs.Job
-    kept: slice  # of the channels
-    inner: slice  # the same samples, of the block
+    kept: slice  # the samples to keep, as positions in the recording
+    inner: slice  # the same samples, as positions in the block
 
 
 def denoise_recording(
@@ -38,7 +42,10 @@ def denoise_recording(
     options: arguments.Options,
     advance: Callable[[float], None],
 ) -> tuple[Recording, dict[int, Status]]:
-    """The recording with these channels denoised, and their statuses. `advance` sums to 1."""
+    """Return the recording with the selected channels denoised, and the status of each by index.
+
+    `advance` is called with increments of progress that sum to 1.
+    """
     channels = list(recording.channels)
     outputs = {index: allocate(len(channels[index].samples)) for index in selection.indices}
     codes: dict[int, list[int]] = {index: [] for index in selection.indices}
@@ -59,28 +66,32 @@ def denoise_recording(
 def untrusted_spans(
     recording: Recording, selection: Selection, options: arguments.Options
 ) -> dict[int, Spans]:
-    """Where the quality of each of these channels is below one half."""
+    """Return the spans where the quality is below 0.5, by the index of each selected channel."""
     edges: dict[int, set[int]] = {index: set() for index in selection.indices}
     for block in blocks_of(recording, selection, "bank", options):
-        trust = np.asarray(quality_job(block.job))[:, block.inner]
-        for index, row in zip(block.indices, trust, strict=True):
-            # Where one block's span ends and the next one's starts, the two edges cancel.
+        quality = np.asarray(quality_job(block.job))[:, block.inner]
+        for index, row in zip(block.indices, quality, strict=True):
+            # A span that crosses a block boundary ends in one block and starts in the next at the
+            # same sample. The symmetric difference removes both of those edges.
             changes = np.diff(row < TRUSTED, prepend=False, append=False)
             edges[index] ^= set(block.kept.start + np.flatnonzero(changes))
     return {
-        i: _joined(np.reshape(sorted(at), (-1, 2)) / recording.channels[i].fs)
+        i: _merge_close_spans(np.reshape(sorted(at), (-1, 2)) / recording.channels[i].fs)
         for i, at in edges.items()
     }
 
 
-def _joined(found: Spans) -> Spans:
-    """Quality that hovers at one half would cut a span by slivers shorter than its own step."""
-    slivers = np.flatnonzero(found[1:, 0] - found[:-1, 1] < 1 / STEP_RATE)
-    return np.delete(found.ravel(), np.r_[2 * slivers + 1, 2 * slivers + 2]).reshape(-1, 2)
+def _merge_close_spans(found: Spans) -> Spans:
+    """Merge spans that are less than one step of the quality estimate apart.
+
+    Otherwise a quality that fluctuates around 0.5 would split a span into many fragments.
+    """
+    short_gaps = np.flatnonzero(found[1:, 0] - found[:-1, 1] < 1 / STEP_RATE)
+    return np.delete(found.ravel(), np.r_[2 * short_gaps + 1, 2 * short_gaps + 2]).reshape(-1, 2)
 
 
 def by_rate(recording: Recording, selection: Selection) -> dict[tuple[float, int], list[int]]:
-    """The chosen channels, by their rate and length."""
+    """Group the indices of the selected channels by their sampling rate and length."""
     groups: dict[tuple[float, int], list[int]] = {}
     for index in selection.indices:
         channel = recording.channels[index]
@@ -91,6 +102,7 @@ def by_rate(recording: Recording, selection: Selection) -> dict[tuple[float, int
 def blocks_of(
     recording: Recording, selection: Selection, method: str, options: arguments.Options
 ) -> Iterator[Block]:
+    """Yield the selected channels in overlapping blocks, each prepared for `method`."""
     channels = recording.channels
     if selection.one_heart:
         options = options | {"lead_axis": 0}
@@ -99,7 +111,7 @@ def blocks_of(
         windows = Windows(
             length, arguments.rate_for(method, arguments.check_rate(fs, time_scale)) / time_scale
         )
-        recorded = np.array([_recorded(channels[index].samples) for index in indices])
+        recorded = np.array([_nonzero_extent(channels[index].samples) for index in indices])
         for whole, kept in windows.blocks(max(BLOCK_WINDOWS // len(indices), 8)):
             signals = np.stack([channels[index].samples[whole] for index in indices])
             job = jobs.prepare(signals, fs, method, options).on_host()
@@ -111,22 +123,29 @@ def blocks_of(
             release()
 
 
-def _recorded(samples: Float[np.ndarray, " n"]) -> tuple[int, int]:
-    """The first and the last sample that is neither zero nor NaN; if none is, the last is -1."""
+def _nonzero_extent(samples: Float[np.ndarray, " n"]) -> tuple[int, int]:
+    """Return the indices of the first and the last sample that is neither zero nor NaN.
 
-    def first_of(ordered: Float[np.ndarray, " n"]) -> int:
+    If there is no such sample, the last index is -1.
+    """
+
+    def first_nonzero(ordered: Float[np.ndarray, " n"]) -> int:
         found = (
             span.start + np.flatnonzero(np.abs(ordered[span]) > 0) for span in spans(len(ordered))
         )
         return next((int(at[0]) for at in found if at.size), len(ordered))
 
-    return first_of(samples), len(samples) - 1 - first_of(samples[::-1])
+    return first_nonzero(samples), len(samples) - 1 - first_nonzero(samples[::-1])
 
 
 def _with_padding(
     job: jobs.Job, signals: Float[np.ndarray, "leads n"], zeros: Bool[np.ndarray, "leads n"]
 ) -> jobs.Job:
-    """Alone, a block would take any zeros at its own ends for padding."""
+    """Return the job with exactly the samples in the mask `zeros` treated as padding.
+
+    Only zeros at the ends of the whole recording are padding. A job prepared from one block would
+    treat zeros at the ends of the block as padding.
+    """
     if job.zeros is None and not zeros.any():
         return job
     recorded: Any = np.where(zeros, np.nan, signals)

@@ -1,4 +1,4 @@
-"""The rows of the table of `ecgjax measure`. What is not known is empty."""
+"""The rows of the table that `ecgjax measure` writes. An unknown value is an empty cell."""
 
 import math
 import re
@@ -15,7 +15,7 @@ from ecgjax.api.measuring.amplitudes import Amplitudes
 from ecgjax.api.measuring.frontal_axes import lead_vectors
 from ecgjax.api.measuring.measurements import Measurements
 from ecgjax.api.measuring.waves import LONGEST_RR_SECONDS, MIN_COVERED, Waves, is_marked, is_usual
-from ecgjax.bulk.marking import Marked, runs
+from ecgjax.bulk.marking import MarkedRecord, true_runs
 from ecgjax.io import units
 from ecgjax.io.recording import Channel
 from ecgjax.io.tables.writer import as_text
@@ -35,15 +35,16 @@ SPAN_HEADINGS += ["P axis (deg)", "QRS axis (deg)", "T axis (deg)"]
 LEAD_HEADINGS = ["name", "start (s)", "lead", "unit", "P", "Q", "R", "S", "T", "ST J", "ST J+60"]
 LEAD_HEADINGS += ["usual beats", "note"]
 BEAT_HEADINGS = ["name", "time (s)", "RR (ms)", "kind", "PR (ms)", "QRS (ms)", "QT (ms)"]
-# What the table of any release begins with, as a regular expression.
+# A regular expression for the first seven headings, which are the same in every release. A folder
+# search uses it to skip the tables that `ecgjax measure` wrote.
 FIRST_HEADINGS = "|".join(
     re.escape(",".join(x[:7])) for x in (SPAN_HEADINGS, BEAT_HEADINGS, LEAD_HEADINGS)
 )
-MANY = (
-    0.1  # of the beats; from this share on, the note tells of a kind that the intervals leave out
-)
-NEARLY_TOO_FAST = 0.9  # of the highest heart rate that is looked for
-LEFT_OUT = {
+# The note mentions a kind of beat in `REMARK_BY_KIND` if it is at least this fraction of all beats.
+MIN_NOTED_FRACTION = 0.1
+# The note suggests --heart-rate above this fraction of the highest detectable heart rate.
+NEARLY_TOO_FAST = 0.9
+REMARK_BY_KIND = {
     Beat.ODD: "are of another shape, and are left out of PR, QRS and QT",
     Beat.EARLY: "come early, and are left out of PR, QRS and QT",
     Beat.UNREADABLE: "could not be marked",
@@ -51,28 +52,34 @@ LEFT_OUT = {
 
 
 class Span(NamedTuple):
-    start: float  # in seconds, as the next is
-    duration: float
+    """The measurements of one time span of a record."""
+
+    start: float  # in seconds
+    duration: float  # in seconds, without padding
     waves: Waves
     found: Measurements  # with amplitudes in mV where the unit is known
     quality: float
     note: str
 
-    def cell(self, figure: Array, form: str = ".1f") -> str:
-        return _cell(figure, form) if self.found.covered >= MIN_COVERED else ""
+    def cell(self, value: Array, spec: str = ".1f") -> str:
+        """Format a value, or return an empty cell if marked beats cover too little of the span."""
+        return _cell(value, spec) if self.found.covered >= MIN_COVERED else ""
 
 
-def of_beats(marked: Marked) -> Iterator[list[str]]:
-    """Under `BEAT_HEADINGS`, but for the name."""
+def of_beats(marked: MarkedRecord) -> Iterator[list[str]]:
+    """Yield a row for each beat, with the columns of `BEAT_HEADINGS` after the name."""
     waves = marked.waves
-    for place, kind, rr, *others in zip(
+    for position, kind, rr, *others in zip(
         waves.beat, waves.kind, *intervals.of_beats(waves), strict=True
     ):
-        yield [f"{place / marked.fs:.4f}", _cell(rr), Beat(kind).name.lower(), *map(_cell, others)]
+        time = f"{position / marked.fs:.4f}"
+        yield [time, _cell(rr), Beat(kind).name.lower(), *map(_cell, others)]
 
 
-def of_spans(marked: Marked, leads: Sequence[Channel], every: float | None) -> Iterator[list[str]]:
-    """Under `SPAN_HEADINGS`, but for the name."""
+def of_spans(
+    marked: MarkedRecord, leads: Sequence[Channel], every: float | None
+) -> Iterator[list[str]]:
+    """Yield a row for each span, with the columns of `SPAN_HEADINGS` after the name."""
     for span in _spans(marked, leads, every):
         found = span.found
         yield [
@@ -87,8 +94,10 @@ def of_spans(marked: Marked, leads: Sequence[Channel], every: float | None) -> I
         ]
 
 
-def of_leads(marked: Marked, leads: Sequence[Channel], every: float | None) -> Iterator[list[str]]:
-    """Under `LEAD_HEADINGS`, but for the name."""
+def of_leads(
+    marked: MarkedRecord, leads: Sequence[Channel], every: float | None
+) -> Iterator[list[str]]:
+    """Yield a row for each span and lead, with the columns of `LEAD_HEADINGS` after the name."""
     for span in _spans(marked, leads, every):
         counts = (is_usual(span.waves) & np.isfinite(span.waves.r)).sum(-1)
         for number, lead in enumerate(leads):
@@ -103,65 +112,74 @@ def of_leads(marked: Marked, leads: Sequence[Channel], every: float | None) -> I
             ]
 
 
-def _spans(marked: Marked, leads: Sequence[Channel], every: float | None) -> Iterator[Span]:
+def _spans(marked: MarkedRecord, leads: Sequence[Channel], every: float | None) -> Iterator[Span]:
+    """Measure each span of `every` seconds, or the whole record if `every` is None."""
     width = every * marked.fs if every else marked.length
     unreadable, beatless = marked.unreadable(), _beatless(marked)
     factors = np.c_[[units.to_millivolts(lead.unit) for lead in leads]]
     limb_units = {units.reported(lead.unit) for lead in leads if lead_vectors([lead.name]).any()}
+    # The frontal axes need the names of the leads, and all limb leads in the same unit.
     names = [lead.name for lead in leads] if len(limb_units) == 1 else None
     for start in (width * n for n in range(math.ceil(marked.length / width - 1e-9))):
         span = np.clip([start, start + width], *marked.recorded)
         waves, readings = marked.between(start, start + width)
         found = measurements.of_records(waves, jax.tree.map(factors.__mul__, readings), names)
         first, last = int(span[0] // marked.stride), math.ceil(span[1] / marked.stride)
-        trust = marked.trust[first:last] if span[0] < span[1] else np.zeros(1)
-        duration, *lost = (
+        quality = marked.quality[first:last] if span[0] < span[1] else np.zeros(1)
+        duration, *excluded = (
             np.diff(np.clip(x, *span)).sum() / marked.fs for x in (span, unreadable, beatless)
         )
-        note = "; ".join(_remarks(marked, waves, found, duration, *lost))
-        yield Span(start / marked.fs, duration, waves, found, trust.mean(), note)
+        note = "; ".join(_remarks(marked, waves, found, duration, *excluded))
+        yield Span(start / marked.fs, duration, waves, found, quality.mean(), note)
 
 
-def _cell(figure: Array, form: str = ".1f") -> str:
-    return "" if np.isnan(figure) else f"{figure:{form}}"
+def _cell(value: Array, spec: str = ".1f") -> str:
+    return "" if np.isnan(value) else f"{value:{spec}}"
 
 
-def _beatless(marked: Marked) -> Float[np.ndarray, "spans 2"]:
-    """Stretches that can be read, have no marked beat, and are too long for an interval."""
+def _beatless(marked: MarkedRecord) -> Float[np.ndarray, "spans 2"]:
+    """Return the readable spans, in samples, that go without a marked beat for too long.
+
+    Too long means longer than the longest RR interval, `LONGEST_RR_SECONDS` for a human.
+    """
     empty, beats = marked.legible.copy(), marked.waves.beat[is_marked(marked.waves.kind)]
     empty[np.int64(beats // marked.stride)] = False
-    spans = marked.stride * runs(empty)
-    # The steps that hold the beats on both sides are a part of the interval too.
+    spans = marked.stride * true_runs(empty)
+    # The interval between the beats on either side also includes the two steps that hold them.
     seconds = (np.diff(spans)[:, 0] + 2 * marked.stride) / marked.fs
     return spans[seconds > LONGEST_RR_SECONDS / marked.time_scale]
 
 
 def _remarks(
-    marked: Marked,
+    marked: MarkedRecord,
     waves: Waves,
     found: Measurements,
     duration: float,
     unreadable: float,
     beatless: float,
 ) -> Iterator[str]:
-    """What a span's figures leave out, given those seconds of it. They name no diagnosis."""
+    """Yield the remarks of the `note` column, which say what a span's measurements leave out.
+
+    `duration`, `unreadable` and `beatless` are the seconds of the span that were recorded, that
+    cannot be read, and that have a signal but no beats. A remark never names a diagnosis.
+    """
     fastest = HUMAN_HEART_RATE[1] * marked.time_scale
     too_fast = f"a heart faster than {fastest:.0f} a minute needs --heart-rate"
     if not duration or not marked.has_heart:
         yield from ("no heart was found", too_fast) if duration else ["nothing was recorded"]
         return
-    if marked.is_apart:
+    if marked.is_separated:
         yield "measured apart from the other leads, which do not share its beats"
     if beatless >= 0.5 / marked.time_scale:
         yield f"{_seconds(beatless)} with a signal but no beats"
     if unreadable >= 0.5 / marked.time_scale:
         yield f"{_seconds(unreadable)} cannot be read"
-    for kind, remark in LEFT_OUT.items():
-        if (count := np.sum(waves.kind == kind)) >= max(MANY * waves.kind.size, 2):
+    for kind, remark in REMARK_BY_KIND.items():
+        if (count := np.sum(waves.kind == kind)) >= max(MIN_NOTED_FRACTION * waves.kind.size, 2):
             yield f"{count} of {waves.kind.size} beats {remark}"
     if found.covered < MIN_COVERED or np.isnan(found.heart_rate):
         yield "beats cover too little of the time for a rate or intervals"
-    # Beyond the limit the detector finds no beats, and near it some are missed.
+    # Above the highest heart rate the detector finds no beats, and near it, it misses some.
     if (beatless and not found.covered) or 60_000 / found.rr > NEARLY_TOO_FAST * fastest:
         yield too_fast
 

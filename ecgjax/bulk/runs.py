@@ -1,4 +1,4 @@
-"""Working through the tasks of `ecgjax denoise`. A bad file is reported, and the rest go on."""
+"""The run of `ecgjax denoise`. A file that fails is reported, and the run continues."""
 
 import shutil
 from collections.abc import Callable, Sequence
@@ -10,25 +10,25 @@ from pathlib import Path
 
 from ecgjax import io
 from ecgjax.api.arguments import Options
-from ecgjax.bulk import figures, guard, sets
+from ecgjax.bulk import figures, heart_check, sets
 from ecgjax.bulk.delivery import Delivery
-from ecgjax.bulk.guard import NoHeart
+from ecgjax.bulk.heart_check import NoHeartFound
 from ecgjax.bulk.locks import locked
-from ecgjax.bulk.notes import Note, source_id
+from ecgjax.bulk.manifests import Manifest, source_id
 from ecgjax.bulk.recordings import Spans, blocks_of, denoise_recording, untrusted_spans
-from ecgjax.bulk.stamps import stamps_of, state_of
+from ecgjax.bulk.stamps import fingerprint, stamps_of
 from ecgjax.bulk.tasks import (
-    FIGURE,
-    SPANS,
+    FIGURE_SUFFIX,
+    SPANS_SUFFIX,
+    Reporter,
     Task,
-    Tell,
     annotation_files,
-    doubts_told,
+    errors_reported,
+    file_ids,
     files_of,
-    identities,
     open_all,
-    open_set,
-    told,
+    open_data_set,
+    warnings_reported,
 )
 from ecgjax.execution import cluster
 from ecgjax.filters.params import Params
@@ -41,73 +41,83 @@ from ecgjax.io.names import printable
 from ecgjax.io.tables.writer import as_text, write_rows
 from ecgjax.methods.status import Status
 
-Outcome = tuple[list[Path], NoHeart | None]  # the outputs, and why they may not be trusted
+# The outputs of a task, and the error to raise if no ECG was found in its input.
+Outcome = tuple[list[Path], NoHeartFound | None]
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The options of `ecgjax denoise` that affect the outputs.
+
+    Their `repr` is hashed into each manifest, so that a rerun with other settings redoes the work.
+    """
+
     params: Params
     options: Options
     fs: float | None
     leads: list[str] | None
-    extras: tuple[str, ...]  # the endings of what is written beside each output
+    extras: tuple[str, ...]  # the suffixes of the extra files to write beside each output
     arrays: datasets.Choice
 
 
 @dataclass
 class Run:
+    """One run of `ecgjax denoise`. Call it to do the work."""
+
     tasks: Sequence[Task]
     settings: Settings
     overwrite: bool
-    tell: Tell
-    advance: Callable[[float], None]  # by one for each task
+    report: Reporter
+    advance: Callable[[float], None]  # receives increments of progress, 1 in all for each task
 
     def __call__(self) -> int:
-        """Do this process's share, and return how many failed."""
-        self._inputs = identities(task.source for task in self.tasks)
+        """Do the tasks assigned to this process of the cluster, and return how many failed."""
+        self._inputs = file_ids(task.source for task in self.tasks)
         self._targets = {task.target for task in self.tasks}
         failures = 0
         for task in cluster.share(self.tasks):
-            with told(task.source, self.tell) as failed:
-                permissions.make_folder(task.target.parent)  # it may get any input's output
+            with errors_reported(task.source, self.report) as failed:
+                # The folder is shared, so its permissions must follow all the inputs.
+                permissions.make_folder(task.target.parent)
                 with permissions.only_inputs(files_of(task.source)):
                     self._do(task)
             failures += len(failed)
         return failures
 
     def _do(self, task: Task) -> None:
-        recipe, stamps = (version("ecgjax"), self.settings), stamps_of(files_of(task.source))
-        if (note := Note(*task)).is_done(recipe, stamps):
-            for path in filter(Path.exists, (*note.outputs, note.path)):
+        """Do one task, unless its manifest shows that it is done already."""
+        config, stamps = (version("ecgjax"), self.settings), stamps_of(files_of(task.source))
+        if (manifest := Manifest(*task)).is_done(config, stamps):
+            for path in filter(Path.exists, (*manifest.outputs, manifest.path)):
                 permissions.apply(path, path)  # the input may have been made private since
-            self.tell(f"{task.source}: already done")
+            self.report(f"{task.source}: already done")
             return self.advance(1)
         with locked(task.target):
-            note = Note(*task)  # again, since another run may have written it up to now
+            manifest = Manifest(*task)  # read it again: another run may have just written it
             delivery = Delivery(
-                task.target, note, stamps, self._inputs, self._targets, self.overwrite
+                task.target, manifest, stamps, self._inputs, self._targets, self.overwrite
             )
             if datasets.is_one(task.source, self.settings.arrays):
-                state = state_of((recipe, source_id(task.source)), stamps)
-                outputs, doubt = self._do_data_set(task, delivery, state)
+                state = fingerprint((config, source_id(task.source)), stamps)
+                outputs, error = self._do_data_set(task, delivery, state)
             else:
-                outputs, doubt = self._do_recordings(task, delivery)
-            self.tell(f"{task.source} -> {', '.join(map(str, outputs))}")
-            if doubt:  # and not finished, so that a rerun says so again
-                raise doubt
-            note.finish(delivery.made, recipe, stamps)
+                outputs, error = self._do_recordings(task, delivery)
+            self.report(f"{task.source} -> {', '.join(map(str, outputs))}")
+            if error:  # leave the task unfinished, so that a rerun reports the error again
+                raise error
+            manifest.finish(delivery.digests, config, stamps)
 
     def _do_recordings(self, task: Task, delivery: Delivery) -> Outcome:
         (source, target), settings = task, self.settings
-        parts = open_all(source, settings.fs, settings.leads, self.tell)
+        parts = open_all(source, settings.fs, settings.leads, self.report)
         outputs = [with_addition(target, f"_part{n + 1}") for n in range(len(parts))]
         outputs = outputs if len(parts) > 1 else [target]
         with delivery.staged(outputs) as scratch:
-            hearts = [
+            has_heart = [
                 self._denoise(source, *part, scratch / path.name, 1 / len(parts))
                 for part, path in zip(parts, outputs, strict=True)
             ]
-        return outputs, None if any(hearts) else guard.of_recording(*parts[0])
+        return outputs, None if any(has_heart) else heart_check.recording_error(*parts[0])
 
     def _do_data_set(self, task: Task, delivery: Delivery, state: str) -> Outcome:
         (source, target), settings = task, self.settings
@@ -118,18 +128,18 @@ class Run:
             delivery.staged([target]) as scratch,
             ExitStack() as stack,
         ):
-            dataset = open_set(source, settings.arrays, settings.fs, work, self.tell, stack)
+            dataset = open_data_set(source, settings.arrays, settings.fs, work, self.report, stack)
             sets.Denoising(
                 dataset,
                 sets.leads_of(dataset, settings.leads),
                 settings.params,
                 settings.options,
-                lambda message: self.tell(f"{source}: {message}"),
+                lambda message: self.report(f"{source}: {message}"),
                 self.advance,
             ).write(scratch / target.name, work, state, delivery.stamps)
-            jobs = sets.few_at_a_time(dataset, settings.options)
-            doubt = None if settings.leads else guard.of_data_set(dataset)
-            return [target], None if doubt and guard.finds_heart(jobs) else doubt
+            jobs = sets.small_jobs(dataset, settings.options)
+            error = None if settings.leads else heart_check.data_set_error(dataset)
+            return [target], None if error and heart_check.finds_heart(jobs) else error
 
     def _denoise(
         self,
@@ -139,29 +149,34 @@ class Run:
         target: Path,
         share: float,
     ) -> bool:
-        """Whether the channels may be taken to hold a heart."""
+        """Denoise one recording, and write it to `target` with any extra files beside it.
+
+        `share` is this recording's fraction of the task's progress. The result is False only if the
+        check for an ECG applies and finds none.
+        """
         settings = self.settings
         denoised = partial(
             denoise_recording, recording, params=settings.params, options=settings.options
         )
         clean, statuses = denoised(selection, advance=lambda x: self.advance(x * share))
         if Status.UNSHARED_BEATS in statuses.values():
-            self.tell(f"warning: {source}: {guard.told_apart(recording, selection.indices)}")
+            warning = heart_check.unshared_beats_warning(recording, selection.indices)
+            self.report(f"warning: {source}: {warning}")
             selection = selection._replace(one_heart=False)
             clean, statuses = denoised(selection, advance=lambda _: None)
         names = {index: clean.channels[index].name or f"channel {index}" for index in statuses}
         for index, status in statuses.items():
             if status:
-                self.tell(f"warning: {source}: {names[index]} {status.message}")
-        with doubts_told(source, self.tell):
+                self.report(f"warning: {source}: {names[index]} {status.message}")
+        with warnings_reported(source, self.report):
             io.write(clean, target)
-        for lost in _carry_along(source, recording, target):
-            self.tell(f"warning: {source}: a {target.suffix} file has no place for {lost}")
-        beside = target.with_suffix("") if by_ending(target) == "wfdb" else target
+        for dropped in _copy_annotations(source, recording, target):
+            self.report(f"warning: {source}: a {target.suffix} file has no place for {dropped}")
+        stem = target.with_suffix("") if by_ending(target) == "wfdb" else target
         spans = untrusted_spans(recording, selection, settings.options) if settings.extras else {}
-        if SPANS in settings.extras:
-            _write_spans(spans, names, Path(f"{beside}{SPANS}"))
-        if FIGURE in settings.extras:
+        if SPANS_SUFFIX in settings.extras:
+            _write_spans(spans, names, Path(f"{stem}{SPANS_SUFFIX}"))
+        if FIGURE_SUFFIX in settings.extras:
             from ecgjax import plotting
 
             traces = []
@@ -173,29 +188,33 @@ class Run:
                 )
             title = f"{printable(source.stem)}, by {settings.params.method}"
             with figures.literal_text():
-                plotting.save(plotting.before_and_after(traces, title), Path(f"{beside}{FIGURE}"))
-        if settings.leads or not guard.applies(recording, selection):
+                figure = plotting.before_and_after(traces, title)
+                plotting.save(figure, Path(f"{stem}{FIGURE_SUFFIX}"))
+        if settings.leads or not heart_check.applies(recording, selection):
             return True
         blocks = blocks_of(recording, selection, "bank", settings.options)
-        return guard.finds_heart(block.job for block in blocks)
+        return heart_check.finds_heart(block.job for block in blocks)
 
 
-def _carry_along(source: Path, recording: io.Recording, target: Path) -> list[str]:
-    """Copy the annotation files if the output can have them, and say what it cannot have."""
-    kind, lost = by_ending(target), []
+def _copy_annotations(source: Path, recording: io.Recording, target: Path) -> list[str]:
+    """Copy the input's annotation files beside a WFDB output.
+
+    Return a description of each annotation or text column that the output format cannot hold.
+    """
+    kind, dropped = by_ending(target), []
     for path in annotation_files(source):
         if kind == "wfdb":
             with staged(target.with_suffix(path.suffix)) as unfinished:
                 shutil.copyfile(path, unfinished)
         else:
-            lost.append(f"the annotations in {path.name}")
+            dropped.append(f"the annotations in {path.name}")
     if recording.annotations and kind not in ("wfdb", "edf"):
-        lost.append(f"its {len(recording.annotations)} annotations")
+        dropped.append(f"its {len(recording.annotations)} annotations")
     if kind not in TABLES:
-        lost += [
+        dropped += [
             f"its text column {name!r}" for name, _ in recording.extras.get("text_columns", ())
         ]
-    return lost
+    return dropped
 
 
 def _write_spans(spans: dict[int, Spans], names: dict[int, str], path: Path) -> None:

@@ -1,4 +1,7 @@
-"""Denoising a data set a piece at a time, in a folder from which a killed run goes on."""
+"""Denoising a data set piece by piece, in a work folder from which a killed run can resume.
+
+A piece is a run of consecutive records that is small enough to hold in memory.
+"""
 
 import json
 import shutil
@@ -14,9 +17,9 @@ from jaxtyping import Bool, Int
 
 from ecgjax.api import arguments, jobs
 from ecgjax.api.calls import denoising
-from ecgjax.bulk.guard import APART
+from ecgjax.bulk.heart_check import UNSHARED_BEATS_TEXT
 from ecgjax.bulk.stamps import InputChanged, Stamps, check_unchanged
-from ecgjax.bulk.tasks import Tell
+from ecgjax.bulk.tasks import Reporter
 from ecgjax.filters.params import Params
 from ecgjax.io import atomic, permissions
 from ecgjax.io.datasets import DataSet, Records
@@ -24,15 +27,18 @@ from ecgjax.io.npy_array import NpyArray
 from ecgjax.methods.status import Status
 
 PROGRESS, OUTPUT = "progress.json", "output.npy"
-FEW = 32  # records
+SMALL_JOB_RECORDS = 32
 
 
 class Progress(NamedTuple):
-    state: str  # of the input and the settings
-    records: int = 0  # that are done
+    """The checkpoint that is stored in the work folder after each piece."""
+
+    state: str  # the fingerprint of the input and the settings
+    records: int = 0  # the number of finished records
 
 
 def leads_of(dataset: DataSet, wanted: Sequence[str] | None) -> list[int] | slice:
+    """Return the index of the leads that --leads selects, or of all leads if it selects none."""
     count = dataset.size("lead")
     if not all(name.isdecimal() and int(name) < count for name in wanted or ()):
         raise ValueError(f"its leads have no names; --leads takes numbers from 0 to {count - 1}")
@@ -40,21 +46,25 @@ def leads_of(dataset: DataSet, wanted: Sequence[str] | None) -> list[int] | slic
 
 
 def job_of(signals: Records, fs: float, method: str, options: arguments.Options) -> jobs.Job:
-    with np.errstate(over="ignore"):  # what float32 cannot hold is missing
+    """Prepare a job from signals of shape (records, leads, time)."""
+    with np.errstate(over="ignore"):  # a value that overflows float32 becomes a missing sample
         signals = np.ascontiguousarray(signals, np.result_type(np.float32, signals.dtype).type)
         return jobs.prepare(signals, fs, method, options | {"lead_axis": 1}).on_host()
 
 
-def few_at_a_time(dataset: DataSet, options: arguments.Options) -> Iterator[jobs.Job]:
-    """For the guard, which stops at the first heart."""
+def small_jobs(dataset: DataSet, options: arguments.Options) -> Iterator[jobs.Job]:
+    """Yield the data set as small jobs, so that the check for an ECG can stop early."""
     for piece in map(dataset.read, dataset.pieces()):
-        for first in range(0, len(piece), FEW):
-            yield job_of(piece[first : first + FEW], dataset.fs, "bank", options)
+        for first in range(0, len(piece), SMALL_JOB_RECORDS):
+            yield job_of(piece[first : first + SMALL_JOB_RECORDS], dataset.fs, "bank", options)
 
 
 @contextmanager
 def work_folder(target: Path) -> Iterator[Path]:
-    """After a failure it stays, if it holds records that the next run can go on from."""
+    """Yield the work folder of this output, and remove it afterwards.
+
+    After a failure the folder is kept if it holds finished records that the next run can reuse.
+    """
     work = target.with_name(f"{atomic.scratch_prefix(target)}work")
     work.mkdir(permissions.OWNER, exist_ok=True)
     try:
@@ -68,20 +78,30 @@ def work_folder(target: Path) -> Iterator[Path]:
 
 @dataclass(frozen=True)
 class Denoising:
+    """The denoising of one data set."""
+
     dataset: DataSet
     leads: list[int] | slice
     params: Params
     options: arguments.Options
-    tell: Tell
-    advance: Callable[[float], None]  # it sums to 1
+    report: Reporter
+    advance: Callable[[float], None]  # receives increments of progress that sum to 1
 
     def write(self, target: Path, work: Path, state: str, stamps: Stamps) -> None:
-        """`stamps` are the input's."""
+        """Denoise all records, and write a copy of the input file with them to `target`.
+
+        Args:
+            target: The file to write.
+            work: The work folder, which holds the finished records and the checkpoint.
+            state: The fingerprint of the input and the settings. Only a checkpoint with the
+                same fingerprint is resumed.
+            stamps: The stamps of the input, which is checked for changes after each piece.
+        """
         dataset = self.dataset
         arguments.check_options(dataset.fs, self.params.method, self.options)
         output, done = _resumed(dataset, work, state)
         if done.records:
-            self.tell(f"going on from record {done.records}")
+            self.report(f"going on from record {done.records}")
         self.advance(done.records / dataset.size("record") if dataset.size("record") else 1)
 
         def store(records: slice, clean: Records) -> None:
@@ -92,7 +112,7 @@ class Denoising:
                 partial.write_text(json.dumps(Progress(state, records.stop)))
             self.advance((records.stop - records.start) / dataset.size("record"))
 
-        # Each piece goes to the disk while the next is filtered.
+        # A second thread writes each piece to disk while the next piece is filtered.
         with dataset.writing(output, target), ThreadPoolExecutor(1) as disk:
             storing = disk.submit(lambda: None)
             for records in dataset.pieces(done.records):
@@ -103,23 +123,29 @@ class Denoising:
             storing.result()
 
     def _denoised(self, records: slice) -> Records:
+        """Return one piece as the output stores it, and report its records' statuses.
+
+        Records whose leads do not share their beats are filtered again lead by lead. Leads that
+        were not selected, fill values and records that cannot be filtered keep their values.
+        """
         dataset, leads = self.dataset, self.leads
         piece = dataset.stored(records)
         signals = dataset.unpacked(piece[:, leads])
         clean, status = self._filtered(signals)
-        if (apart := (status == Status.UNSHARED_BEATS).any(-1)).any():
-            each = self._filtered(signals[apart].reshape(-1, 1, signals.shape[-1]))
+        if (unshared := (status == Status.UNSHARED_BEATS).any(-1)).any():
+            by_lead = self._filtered(signals[unshared].reshape(-1, 1, signals.shape[-1]))
             clean, status = clean.copy(), status.copy()
-            clean[apart], status[apart] = (x.reshape(apart.sum(), -1, *x.shape[2:]) for x in each)
-        spoilt = (np.isfinite(signals) > np.isfinite(clean)).any((1, 2))
-        passed = spoilt | (status >= Status.FLAT).all(-1)
+            regrouped = (x.reshape(unshared.sum(), -1, *x.shape[2:]) for x in by_lead)
+            clean[unshared], status[unshared] = regrouped
+        lost_samples = (np.isfinite(signals) > np.isfinite(clean)).any((1, 2))
+        unchanged = lost_samples | (status >= Status.FLAT).all(-1)
         clean = dataset.packed(clean)
-        if not isinstance(leads, slice) or passed.any() or dataset.fills.size:
+        if not isinstance(leads, slice) or unchanged.any() or dataset.fills.size:
             whole = piece.astype(dataset.dtype)
             whole[:, leads] = clean
-            np.copyto(whole, piece, where=passed[:, None, None] | dataset.is_fill(piece))
+            np.copyto(whole, piece, where=unchanged[:, None, None] | dataset.is_fill(piece))
             clean = whole
-        _tell_of(status, passed, apart, records.start, self.tell)
+        _report_statuses(status, unchanged, unshared, records.start, self.report)
         return clean
 
     def _filtered(self, signals: Records) -> tuple[Records, Int[np.ndarray, "records leads"]]:
@@ -129,6 +155,7 @@ class Denoising:
 
 
 def _resumed(dataset: DataSet, work: Path, state: str) -> tuple[NpyArray, Progress]:
+    """Return the output array and its checkpoint: those in `work` if they match, or new ones."""
     with suppress(OSError, ValueError, TypeError):
         done = Progress(*json.loads((work / PROGRESS).read_text()))
         if done.state == state:
@@ -137,19 +164,20 @@ def _resumed(dataset: DataSet, work: Path, state: str) -> tuple[NpyArray, Progre
     return dataset.blank(work / OUTPUT), Progress(state)
 
 
-def _tell_of(
+def _report_statuses(
     status: Int[np.ndarray, "records leads"],
-    passed: Bool[np.ndarray, " records"],
-    apart: Bool[np.ndarray, " records"],
+    unchanged: Bool[np.ndarray, " records"],
+    unshared: Bool[np.ndarray, " records"],
     first: int,
-    tell: Tell,
+    report: Reporter,
 ) -> None:
+    """Report each problem once, with the records that have it. The piece starts at `first`."""
     found = {
-        "could not be filtered, and passed through unchanged": passed,
-        f"the leads {APART}": apart,
+        "could not be filtered, and passed through unchanged": unchanged,
+        f"the leads {UNSHARED_BEATS_TEXT}": unshared,
     }
     for code in [*Status][1:]:
-        found[f"a lead {code.message}"] = (status == code).any(-1) & ~passed
+        found[f"a lead {code.message}"] = (status == code).any(-1) & ~unchanged
     for message, which in found.items():
         if (indices := first + np.flatnonzero(which)).size:
-            tell(f"record{'s' * (indices.size > 1)} {', '.join(map(str, indices))}: {message}")
+            report(f"record{'s' * (indices.size > 1)} {', '.join(map(str, indices))}: {message}")

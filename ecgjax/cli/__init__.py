@@ -1,4 +1,4 @@
-"""The command line. A command imports JAX only when it runs, so that --help is quick."""
+"""The command line. Each command imports JAX only when it runs, so that --help is fast."""
 
 import warnings
 
@@ -20,6 +20,7 @@ for function in COMMANDS:
 
 
 def main() -> None:
+    """Run the command line, with one-line warnings and a clean exit on Ctrl-C."""
     warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
     with interrupts.handled():
         app()

@@ -1,4 +1,4 @@
-"""What the commands share."""
+"""Options and helpers that several commands share."""
 
 import functools
 import os
@@ -19,35 +19,57 @@ if TYPE_CHECKING:
 
 InputsArgument = Annotated[list[Path], typer.Argument(help="Recordings, or folders of them.")]
 OverwriteOption = Annotated[
-    bool, typer.Option("--overwrite", help="Replace other files in the way; never an input.")
+    bool, typer.Option("--overwrite", help="Replace existing files. Inputs are never replaced.")
 ]
-MethodOption = Annotated[str, typer.Option(help="The filter; docs/which-method.md compares them.")]
-FsOption = Annotated[float | None, typer.Option(help="Hz, for files that do not state it.")]
+MethodOption = Annotated[
+    str, typer.Option(help="The denoising method. docs/which-method.md compares them.")
+]
+FsOption = Annotated[
+    float | None, typer.Option(help="The sampling rate in Hz, for files that do not state it.")
+]
 LeadsOption = Annotated[
-    str | None, typer.Option(help="The ECG channels, by name or number from 0, with commas.")
+    str | None,
+    typer.Option(help="The ECG channels, by name or by index from 0, separated by commas."),
 ]
 AxesOption = Annotated[
-    str | None, typer.Option(help="Of many records in one array, in order: record,time,lead.")
+    str | None,
+    typer.Option(help="The axes of a data set's array in order, such as record,time,lead."),
 ]
-VariableOption = Annotated[str | None, typer.Option(help="The array, in an .npz or HDF5 file.")]
-ParamsOption = Annotated[Path | None, typer.Option(help="Parameters that `tune` or `adapt` saved.")]
+VariableOption = Annotated[
+    str | None, typer.Option(help="The name of the array of samples in an .npz or HDF5 file.")
+]
+ParamsOption = Annotated[
+    Path | None, typer.Option(help="A parameter file saved by `tune` or `adapt`.")
+]
 HeartRateOption = Annotated[
-    str, typer.Option(metavar="LOW,HIGH", help="Beats a minute; 400,800 for a mouse.")
+    str,
+    typer.Option(
+        metavar="LOW,HIGH", help="The range of heart rates in bpm, such as 400,800 for a mouse."
+    ),
 ]
 CoordinatorOption = Annotated[
     str | None,
     typer.Option(
         metavar="HOST:PORT",
         envvar="ECGJAX_COORDINATOR",
-        help="Join a cluster at process 0's address, or 'auto' under Slurm or Open MPI.",
+        help="To run on a cluster: the address of process 0, or 'auto' under Slurm or Open MPI.",
     ),
 ]
-ProcessesOption = Annotated[int | None, typer.Option(envvar="ECGJAX_PROCESSES")]
-ProcessIdOption = Annotated[int | None, typer.Option(envvar="ECGJAX_PROCESS_ID")]
+ProcessesOption = Annotated[
+    int | None,
+    typer.Option(envvar="ECGJAX_PROCESSES", help="The number of processes in the cluster."),
+]
+ProcessIdOption = Annotated[
+    int | None, typer.Option(envvar="ECGJAX_PROCESS_ID", help="The index of this process, from 0.")
+]
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Bad input ends in one line and status 2. Outputs are no more readable than the inputs."""
+    """Wrap a command with the shared handling of errors and file permissions.
+
+    A ValueError or an OSError becomes a one-line message and exit status 2. No output is more
+    readable than the inputs.
+    """
 
     @functools.wraps(function)
     def run(*args: Any, **kwargs: Any) -> None:
@@ -62,10 +84,12 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
 
 def listed(text: str | None) -> list[str]:
+    """Split a comma-separated option into its non-empty items."""
     return [word.strip() for word in (text or "").split(",") if word.strip()]
 
 
 def numbers(text: str, option: str) -> tuple[Any, ...]:
+    """Parse a comma-separated list of numbers. `option` is the flag to name in an error."""
     try:
         return tuple(map(float, listed(text)))
     except ValueError:
@@ -73,6 +97,7 @@ def numbers(text: str, option: str) -> tuple[Any, ...]:
 
 
 def heart_rate_of(text: str) -> "Options":
+    """Parse and check --heart-rate, and return it as the option `heart_rate`."""
     from ecgjax.api.arguments import time_scale_of
 
     time_scale_of(heart_rate := numbers(text, "--heart-rate"))
@@ -80,7 +105,7 @@ def heart_rate_of(text: str) -> "Options":
 
 
 def leads_of(path: Path, fs: float | None, leads: str | None) -> list[tuple[float, "np.ndarray"]]:
-    """The rate and the samples of each ECG lead in a file."""
+    """Return the sampling rate and the samples of each ECG lead in a file."""
     from ecgjax.bulk.tasks import open_ecg
 
     try:
@@ -91,10 +116,11 @@ def leads_of(path: Path, fs: float | None, leads: str | None) -> list[tuple[floa
     return [(lead.fs, lead.samples) for lead in chosen]
 
 
-def conclude(passed_over: Mapping[str, int], failures: int, inputs: int) -> None:
-    if passed_over:
-        counts = ", ".join(f"{count} {ending}" for ending, count in sorted(passed_over.items()))
-        say(f"passed over {sum(passed_over.values())} files of no known layout: {counts}")
+def summarise(skipped: Mapping[str, int], failures: int, inputs: int) -> None:
+    """Print how many files were skipped and how many failed, and exit with 1 if any failed."""
+    if skipped:
+        counts = ", ".join(f"{count} {ending}" for ending, count in sorted(skipped.items()))
+        say(f"passed over {sum(skipped.values())} files of no known layout: {counts}")
     if failures:
         say(f"{failures} of {inputs} recordings failed")
         raise typer.Exit(1)
@@ -105,10 +131,12 @@ def cache_folder() -> Path:
 
 
 def say(message: str) -> None:
+    """Print a message to standard error, with control characters escaped."""
     typer.echo(printable(message), err=True)
 
 
 def progress() -> "Progress":
+    """Return a progress bar on standard error, which shows only in a terminal."""
     from rich.console import Console
     from rich.progress import Progress
 

@@ -1,4 +1,4 @@
-"""`ecgjax demo`"""
+"""The command `ecgjax demo`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -8,15 +8,17 @@ import typer
 from ecgjax.cli.common import MethodOption
 from ecgjax.io.names import printable
 
-FS, SECONDS, SIGNALS, SNR = 250, 30, 8, 0
+FS, SECONDS, SIGNALS, SNR = 250, 30, 8, 0  # Hz, s, signals for each kind of noise, dB
 NOISES = ("white", "pink", "brown", "mains")
 
 
 def demo(
-    output: Annotated[Path, typer.Option("--output", "-o", help="The figure.")] = Path("demo.png"),
+    output: Annotated[Path, typer.Option("--output", "-o", help="The figure to write.")] = Path(
+        "demo.png"
+    ),
     method: MethodOption = "auto",
 ) -> None:
-    """Denoise a batch of synthetic ECG, print the gains and save a figure. Needs no download."""
+    """Denoise synthetic ECG, print the SNR gains and save a figure. Nothing is downloaded."""
     import jax
     import numpy as np
 

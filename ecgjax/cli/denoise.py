@@ -1,4 +1,4 @@
-"""`ecgjax denoise`"""
+"""The command `ecgjax denoise`."""
 
 from functools import partial
 from pathlib import Path
@@ -19,11 +19,11 @@ from ecgjax.cli.common import (
     ProcessesOption,
     ProcessIdOption,
     VariableOption,
-    conclude,
     heart_rate_of,
     listed,
     progress,
     say,
+    summarise,
 )
 
 
@@ -35,12 +35,17 @@ def denoise(
     fs: FsOption = None,
     leads: LeadsOption = None,
     format_name: Annotated[
-        str | None, typer.Option("--format", help="wfdb, edf, csv, tsv or npy; else the input's.")
+        str | None,
+        typer.Option(
+            "--format", help="wfdb, edf, csv, tsv or npy. By default, the input's format."
+        ),
     ] = None,
     heart_rate: HeartRateOption = "30,270",
-    plot: Annotated[bool, typer.Option("--plot", help="Save a figure of each too.")] = False,
+    plot: Annotated[
+        bool, typer.Option("--plot", help="Also save a figure of each recording.")
+    ] = False,
     quality: Annotated[
-        bool, typer.Option("--quality", help="List the spans not to be trusted beside each too.")
+        bool, typer.Option("--quality", help="Also list the spans whose quality is below 0.5.")
     ] = False,
     overwrite: OverwriteOption = False,
     axes: AxesOption = None,
@@ -59,7 +64,7 @@ def denoise(
     cluster.join(coordinator, processes, process_id)
     options = heart_rate_of(heart_rate)
     chosen = resolve(method, load_params(params) if params else None).params
-    extras = (tasks.FIGURE,) * plot + (tasks.SPANS,) * quality
+    extras = (tasks.FIGURE_SUFFIX,) * plot + (tasks.SPANS_SUFFIX,) * quality
     arrays = datasets.chosen(listed(axes), variable)
     settings = runs.Settings(chosen, options, fs, listed(leads), extras, arrays)
     found = tasks.find(inputs, output, sets=any(arrays))
@@ -67,4 +72,4 @@ def denoise(
     with progress() as bar:
         advance = partial(bar.advance, bar.add_task("denoising", total=len(cluster.share(planned))))
         failures = runs.Run(planned, settings, overwrite, say, advance)()
-    conclude(found.passed_over if cluster.is_first() else {}, failures, len(cluster.share(planned)))
+    summarise(found.skipped if cluster.is_first() else {}, failures, len(cluster.share(planned)))

@@ -1,4 +1,4 @@
-"""`ecgjax evaluate`"""
+"""The command `ecgjax evaluate`."""
 
 from functools import partial
 from io import StringIO
@@ -31,34 +31,58 @@ TABLE, FIGURE, COMPARISON = "evaluation.csv", "evaluation.png", "comparison.csv"
 
 def evaluate(
     inputs: Annotated[
-        list[Path] | None, typer.Argument(help="Clean recordings or folders; else synthetic ECG.")
+        list[Path] | None,
+        typer.Argument(help="Clean recordings, or folders of them. By default, synthetic ECG."),
     ] = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")] = Path(
         "results"
     ),
-    database: Annotated[str | None, typer.Option(help="A PhysioNet database, by name.")] = None,
+    database: Annotated[
+        str | None, typer.Option(help="The name of a PhysioNet database to use.")
+    ] = None,
     methods: Annotated[
-        str, typer.Option(help="With commas. The baselines are highpass, bandpass and wavelet.")
+        str,
+        typer.Option(
+            help="Methods separated by commas, or the baselines highpass, bandpass, wavelet."
+        ),
     ] = "auto,eks,diff-eks",
-    params: Annotated[list[Path] | None, typer.Option(help="Tuned parameters to add.")] = None,
-    noises: Annotated[str, typer.Option(help="Of white,pink,brown,mains,ma,em,bw.")] = "white,pink",
-    snrs: Annotated[str, typer.Option(help="Input SNRs in dB.")] = "-5,0,5,10",
+    params: Annotated[
+        list[Path] | None, typer.Option(help="A parameter file to evaluate as one more method.")
+    ] = None,
+    noises: Annotated[
+        str,
+        typer.Option(
+            help="The kinds of noise, separated by commas: white, pink, brown, mains, ma (muscle), "
+            "em (electrode motion) or bw (baseline wander)."
+        ),
+    ] = "white,pink",
+    snrs: Annotated[str, typer.Option(help="Input SNRs in dB, separated by commas.")] = "-5,0,5,10",
     metrics: Annotated[
         str | None,
         typer.Option(
-            help="Of snr_improvement, prd, correlation, msewprd, r_error, st_error, t_error, "
-            "qt_error, beats_erased and beats_drawn, with commas. By default the first four."
+            help="The metrics, separated by commas: snr_improvement, prd, correlation, msewprd, "
+            "r_error, st_error, t_error, qt_error, beats_erased or beats_drawn. By default, the "
+            "first four."
         ),
     ] = None,
     against: Annotated[
-        str | None, typer.Option(metavar="METHOD", help="Test the others against this one.")
+        str | None,
+        typer.Option(
+            metavar="METHOD", help="Compare the other methods with this one statistically."
+        ),
     ] = None,
-    nstdb: Annotated[Path | None, typer.Option(help="Holds ma, em and bw; else PhysioNet.")] = None,
-    seconds: Annotated[float, typer.Option(min=2, help="The length of a clip.")] = 30,
-    clips: Annotated[int, typer.Option(min=1, help="Clips from each record.")] = 1,
+    nstdb: Annotated[
+        Path | None,
+        typer.Option(
+            help="A folder with the noise records ma, em and bw. By default, from PhysioNet."
+        ),
+    ] = None,
+    seconds: Annotated[float, typer.Option(min=2, help="The length of a clip in seconds.")] = 30,
+    clips: Annotated[int, typer.Option(min=1, help="The number of clips from each record.")] = 1,
     fs: FsOption = None,
     leads: Annotated[
-        str | None, typer.Option(help="A lead, several with commas, or 'all'; else the first.")
+        str | None,
+        typer.Option(help="Leads separated by commas, or 'all'. By default, the first ECG lead."),
     ] = None,
     seed: int = 0,
     coordinator: CoordinatorOption = None,
@@ -88,13 +112,15 @@ def evaluate(
     paths = list(tasks.find(inputs or (), output).names)
     paths += physionet.headers(database, cache) if database else []
     for name in (TABLE, COMPARISON):
-        tasks.spare(paths, output / name)
+        tasks.check_not_input(paths, output / name)
     if (records := [kind for kind in kinds if kind in sources.RECORDED]) and not nstdb:
         nstdb = physionet.headers("nstdb", cache, records)[0].parent
 
     signal_key, key = jax.random.split(jax.random.key(seed))
     cutting = loading.Cutting(seconds, named[0] if len(named) == 1 else named or None, clips, fs)
-    batches, failures = _recorded(paths, cutting) if paths else (_synthetic(signal_key, cutting), 0)
+    batches, failures = (
+        _load_clips(paths, cutting) if paths else (_synthetic_clips(signal_key, cutting), 0)
+    )
     tables = []
     with progress() as bar:
         for batch in batches:
@@ -115,8 +141,11 @@ def evaluate(
     raise typer.Exit(bool(failures))
 
 
-def _recorded(paths: list[Path], cutting: "Cutting") -> tuple[list["Clips"], int]:
-    """A batch for each rate and set of leads, and how many recordings failed."""
+def _load_clips(paths: list[Path], cutting: "Cutting") -> tuple[list["Clips"], int]:
+    """Cut this process's recordings into clips.
+
+    Return one batch for each sampling rate and set of leads, and the number of failed recordings.
+    """
     from ecgjax.evaluation import loading
     from ecgjax.execution import cluster
 
@@ -133,7 +162,8 @@ def _recorded(paths: list[Path], cutting: "Cutting") -> tuple[list["Clips"], int
     return [*map(loading.joined, by_kind.values())], failures
 
 
-def _synthetic(key: Any, cutting: "Cutting") -> list["Clips"]:
+def _synthetic_clips(key: Any, cutting: "Cutting") -> list["Clips"]:
+    """Return this process's share of the synthetic clips, as at most one batch."""
     import numpy as np
 
     from ecgjax.evaluation import Clips, synthetic_ecg
@@ -148,6 +178,7 @@ def _synthetic(key: Any, cutting: "Cutting") -> list["Clips"]:
 
 
 def _lead_options(batch: "Clips") -> dict[str, Any]:
+    """Return the options of `sweep` that describe the batch's leads."""
     from ecgjax.evaluation.electrodes import lead_matrix
 
     if batch.leads is None:
@@ -161,6 +192,10 @@ def _lead_options(batch: "Clips") -> dict[str, Any]:
 
 
 def _report(table: "pd.DataFrame", shown: list[str], against: str | None, folder: Path) -> None:
+    """Save the table and its figure, and print the means of the metrics in `shown`.
+
+    With `against`, also save the statistical comparison of the other methods with that one.
+    """
     import pandas as pd
 
     from ecgjax import evaluation, plotting
@@ -181,6 +216,7 @@ def _report(table: "pd.DataFrame", shown: list[str], against: str | None, folder
 
 
 def _write(table: "pd.DataFrame", path: Path) -> None:
+    """Write a CSV file in which no name can be taken for a spreadsheet formula."""
     from ecgjax.io.atomic import staged
     from ecgjax.io.tables.writer import as_text, write_rows
 

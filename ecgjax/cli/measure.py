@@ -1,4 +1,4 @@
-"""`ecgjax measure`"""
+"""The command `ecgjax measure`."""
 
 import math
 from functools import partial
@@ -15,11 +15,11 @@ from ecgjax.cli.common import (
     LeadsOption,
     OverwriteOption,
     VariableOption,
-    conclude,
     heart_rate_of,
     listed,
     progress,
     say,
+    summarise,
 )
 
 
@@ -27,26 +27,37 @@ def measure(
     inputs: InputsArgument,
     output: Annotated[Path, typer.Option("--output", "-o", help="The CSV table to write.")],
     every: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="A row for each span of this length.")
+        float | None,
+        typer.Option(metavar="SECONDS", help="Write a row for each span of this length."),
     ] = None,
-    per_beat: Annotated[bool, typer.Option("--per-beat", help="A row for each beat.")] = False,
+    per_beat: Annotated[
+        bool, typer.Option("--per-beat", help="Write a row for each beat.")
+    ] = False,
     per_lead: Annotated[
-        bool, typer.Option("--per-lead", help="A row of amplitudes and ST levels for each lead.")
+        bool,
+        typer.Option("--per-lead", help="Write a row of amplitudes and ST levels for each lead."),
     ] = False,
     annotations: Annotated[
-        Path | None, typer.Option(metavar="FOLDER", help="Write each lead's marks there, for WFDB.")
+        Path | None,
+        typer.Option(metavar="FOLDER", help="Write a WFDB annotation file for each lead here."),
     ] = None,
-    plot: Annotated[bool, typer.Option("--plot", help="Draw the marks beside the table.")] = False,
+    plot: Annotated[
+        bool, typer.Option("--plot", help="Save figures of the marked waves beside the table.")
+    ] = False,
     fs: FsOption = None,
     leads: LeadsOption = None,
     heart_rate: HeartRateOption = "30,270",
     axes: AxesOption = None,
     variable: VariableOption = None,
     id_variable: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The array that names a data set's records.")
+        str | None,
+        typer.Option(
+            metavar="NAME", help="The array that holds the name of each record of a data set."
+        ),
     ] = None,
     lead_names: Annotated[
-        str | None, typer.Option(metavar="I,II,...", help="Of all a data set's leads, in order.")
+        str | None,
+        typer.Option(metavar="I,II,...", help="The names of all leads of a data set, in order."),
     ] = None,
     overwrite: OverwriteOption = False,
 ) -> None:
@@ -80,4 +91,4 @@ def measure(
         failures = measurements.Run(found.names, output, settings, overwrite, say, advance)()
     if failures < len(found.names):
         say(f"{len(found.names) - failures} measured -> {output}")
-    conclude(found.passed_over, failures, len(found.names))
+    summarise(found.skipped, failures, len(found.names))

@@ -1,4 +1,4 @@
-"""`ecgjax tune`"""
+"""The command `ecgjax tune`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -24,15 +24,24 @@ def tune(
     inputs: Annotated[list[Path], typer.Argument(help="Noisy recordings, or folders of them.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The JSON file to write.")],
     method: Annotated[
-        str | None, typer.Option(help="That of --params, or else diff-eks.", show_default=False)
+        str | None,
+        typer.Option(
+            help="The method to tune. By default, that of --params, or else diff-eks.",
+            show_default=False,
+        ),
     ] = None,
     clean: Annotated[
-        Path | None, typer.Option(help="The clean recording, or a folder with the same names.")
+        Path | None,
+        typer.Option(help="The clean reference, or a folder of references named like the inputs."),
     ] = None,
     params: ParamsOption = None,
-    only: Annotated[str | None, typer.Option(help="The numbers to tune, with commas.")] = None,
-    steps: Annotated[int, typer.Option(min=1)] = 100,
-    batch_size: Annotated[int, typer.Option(min=1, help="Windows of 30 s in a step.")] = 64,
+    only: Annotated[
+        str | None, typer.Option(help="Tune only these parameters, separated by commas.")
+    ] = None,
+    steps: Annotated[int, typer.Option(min=1, help="The number of gradient steps.")] = 100,
+    batch_size: Annotated[
+        int, typer.Option(min=1, help="The number of 30 s windows in each step.")
+    ] = 64,
     fs: FsOption = None,
     leads: LeadsOption = None,
     heart_rate: HeartRateOption = "30,270",
@@ -41,7 +50,7 @@ def tune(
     processes: ProcessesOption = None,
     process_id: ProcessIdOption = None,
 ) -> None:
-    """Tune a method: against clean references, or else by the likelihood of the noisy data."""
+    """Tune a method's parameters against clean references, or else by maximum likelihood."""
     import numpy as np
 
     from ecgjax.api import arguments, jobs
@@ -58,11 +67,11 @@ def tune(
     references = {
         source: clean / name if clean.is_dir() else clean for source, name in found.items() if clean
     }
-    tasks.spare([*found, *tasks.find(references.values()).names], output)
+    tasks.check_not_input([*found, *tasks.find(references.values()).names], output)
     if clean and not clean.is_dir() and len(found) > 1:
         raise ValueError("with several inputs, --clean must be a folder")
 
-    # Windows of one rate and length go into one job, whichever file they are from.
+    # Windows with the same sampling rate and length go into one job, whichever file they are from.
     pools: dict[tuple[float, int], list[Any]] = {}
     for source in cluster.share(list(found)):
         noisy = leads_of(source, fs, leads)
@@ -81,8 +90,8 @@ def tune(
             (job, job.layout.to_rows(arguments.as_signals(targets[0])) if clean else None)
         )
 
-    descent = hyperparameters.Optimisation(listed(only) or None, None, steps, batch_size, seed)
-    tuned = hyperparameters.tune_rows(examples, start, descent, cluster.summed)
+    optimisation = hyperparameters.Optimisation(listed(only) or None, None, steps, batch_size, seed)
+    tuned = hyperparameters.tune_rows(examples, start, optimisation, cluster.summed)
     if cluster.is_first():
         param_files.save_params(tuned.params, output)
         first, last = tuned.losses[0], tuned.losses[-1]

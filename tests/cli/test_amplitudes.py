@@ -14,9 +14,11 @@ from tests.signals import FS
 pytestmark = pytest.mark.xdist_group("waves")
 NAMES, SIZES = ["I", "-aVR", "II", "V1"], np.array([0.5, 0.75, 1, -1])  # an axis of 60°
 LEADS = signals.with_noise(np.outer(SIZES, signals.drawn()), 30)
-FIRST = "name,start (s),beats,heart rate (bpm),PR (ms),QRS (ms),QT (ms),QTc (ms),quality"
-SECOND = f"{FIRST},duration (s),covered,note"
-NEW = ["SDNN (ms)", "RMSSD (ms)", "P axis (deg)", "QRS axis (deg)", "T axis (deg)"]
+HEADINGS_TO_QUALITY = (
+    "name,start (s),beats,heart rate (bpm),PR (ms),QRS (ms),QT (ms),QTc (ms),quality"
+)
+HEADINGS_TO_NOTE = f"{HEADINGS_TO_QUALITY},duration (s),covered,note"
+AFTER_NOTE = ["SDNN (ms)", "RMSSD (ms)", "P axis (deg)", "QRS axis (deg)", "T axis (deg)"]
 AMPLITUDES = ["P", "Q", "R", "S", "T", "ST J", "ST J+60"]
 
 
@@ -30,15 +32,17 @@ def write(path, units, factors):
     io.write(io.Recording(tuple(io.Channel(*lead) for lead in leads)), path)
 
 
-def test_new_columns_follow_the_old_and_the_plot_prints_them(monkeypatch):
+def test_variability_and_axes_follow_the_note_and_appear_in_the_plot(monkeypatch):
     titles, draw = [], plotting.marked
     monkeypatch.setattr(plotting, "marked", lambda x, title: titles.append(title) or draw(x, title))
     write("a.hea", ["uV", "mV", "V", "mV"], [1000, 1, 1e-3, 1])
     run("measure", "a", "-o", "t.csv", "--plot")
     table, found = pd.read_csv("t.csv"), ecgjax.measure(LEADS, FS, lead_axis=0)
-    assert [*table] == [*SECOND.split(","), *NEW]
-    np.testing.assert_allclose(table.loc[0, NEW[:2]].tolist(), [found.sdnn, found.rmssd], atol=0.1)
-    np.testing.assert_allclose(table.loc[0, NEW[2:]].tolist(), 60, atol=3)
+    assert [*table] == [*HEADINGS_TO_NOTE.split(","), *AFTER_NOTE]
+    np.testing.assert_allclose(
+        table.loc[0, AFTER_NOTE[:2]].tolist(), [found.sdnn, found.rmssd], atol=0.1
+    )
+    np.testing.assert_allclose(table.loc[0, AFTER_NOTE[2:]].tolist(), 60, atol=3)
     assert f"QRS axis (deg): {table['QRS axis (deg)'][0]}" in titles[0]
 
 
@@ -56,7 +60,9 @@ def test_a_row_for_each_lead_is_in_millivolts_where_the_unit_is_known():
     np.testing.assert_allclose(table[AMPLITUDES] / np.c_[[1, 1, 200, 1]], expected, atol=2e-3)
     assert (table["usual beats"] == signals.beat_times().size).all()
     run("measure", "a", "-o", "u.csv", "--leads", "0,1,2,3")
-    assert pd.read_csv("u.csv")[NEW[2:]].isna().all(axis=None)  # the limb leads' units differ
+    assert (
+        pd.read_csv("u.csv")[AFTER_NOTE[2:]].isna().all(axis=None)
+    )  # the limb leads' units differ
     assert "choose one" in run("measure", "a", "-o", "v", "--per-lead", "--per-beat", code=2).output
 
 
@@ -81,7 +87,9 @@ def test_a_data_set_gets_its_axes_from_the_names_that_are_given():
 
 def test_no_table_of_any_release_is_taken_for_a_recording(tmp_path):
     write_record(tmp_path / "a", {"II": LEADS[2]})
-    (tmp_path / "first.csv").write_text(f"{FIRST}\na,0,36,73.2,150,90,400,427,0.99\n")
-    (tmp_path / "second.csv").write_text(f"{SECOND}\na,0,36,73.2,150,90,400,427,0.99,30,1,\n")
+    (tmp_path / "first.csv").write_text(f"{HEADINGS_TO_QUALITY}\na,0,36,73.2,150,90,400,427,0.99\n")
+    (tmp_path / "second.csv").write_text(
+        f"{HEADINGS_TO_NOTE}\na,0,36,73.2,150,90,400,427,0.99,30,1,\n"
+    )
     run("measure", ".", "-o", "leads.csv", "--per-lead")
     assert "1 measured" in run("measure", ".", "-o", "first.csv", "--overwrite").output

@@ -1,4 +1,4 @@
-"""Bulk runs lose nothing."""
+"""Bulk runs: errors, reruns, name clashes, long recordings and clusters."""
 
 import hashlib
 import json
@@ -35,7 +35,7 @@ def contents(folder):
     return {p.name: p.read_bytes() for p in folder.iterdir() if p.name != ".ecgjax"}
 
 
-def test_a_bad_file_is_reported_and_the_rest_go_on(tmp_path):
+def test_a_bad_file_is_reported_and_the_run_continues(tmp_path):
     write_many(tmp_path / "in", 2)
     (tmp_path / "in/r0.dat").write_bytes(b"\0" * 10)
     (tmp_path / "in/notes.csv").write_text("nothing here\n")
@@ -46,7 +46,7 @@ def test_a_bad_file_is_reported_and_the_rest_go_on(tmp_path):
     assert set(contents(tmp_path / "out")) == {"r1.hea", "r1.dat"}
 
 
-def test_inputs_and_strangers_are_not_overwritten(tmp_path):
+def test_inputs_and_unrelated_files_are_not_overwritten(tmp_path):
     write_many(tmp_path / "in", 1)
     write_record(tmp_path / "other/r0", {"II": -CLEAN})
     (tmp_path / "link").symlink_to(tmp_path / "in")
@@ -81,7 +81,7 @@ def test_a_rerun_redoes_only_what_has_changed(tmp_path):
     assert run(*command, "--method", "eks").output.count("already done") == 0
 
 
-def test_a_rerun_spares_what_the_user_has_changed_or_added(tmp_path):
+def test_a_rerun_keeps_files_that_the_user_has_changed_or_added(tmp_path):
     write_many(tmp_path / "in", 1)
     command = "denoise", tmp_path / "in", "-o", tmp_path / "out"
     run(*command)
@@ -94,19 +94,19 @@ def test_a_rerun_spares_what_the_user_has_changed_or_added(tmp_path):
 
 
 @pytest.mark.parametrize("changed", [False, True])
-def test_notes_of_version_1_still_tell_whose_an_output_is(tmp_path, changed):
+def test_a_version_1_manifest_still_identifies_unmodified_outputs(tmp_path, changed):
     write_many(tmp_path / "in", 1)
     write_record(tmp_path / "out/r0", {"II": CLEAN})
     source = hashlib.sha256(bytes((tmp_path / "in/r0.hea").resolve())).hexdigest()
-    (note := tmp_path / "out/.ecgjax/r0.hea.json").parent.mkdir()
-    note.write_text(json.dumps({"version": 1, "source": source, "done": "0" * 64}))
+    (manifest := tmp_path / "out/.ecgjax/r0.hea.json").parent.mkdir()
+    manifest.write_text(json.dumps({"version": 1, "source": source, "done": "0" * 64}))
     if changed:
         os.utime(tmp_path / "out/r0.dat", (time.time() + 9,) * 2)
     run("denoise", tmp_path / "in", "-o", tmp_path / "out", code=changed)
-    assert json.loads(note.read_text())["version"] == (1 if changed else 2)
+    assert json.loads(manifest.read_text())["version"] == (1 if changed else 2)
 
 
-def test_a_folder_run_takes_annotations_and_parts_along_and_counts_the_rest(tmp_path):
+def test_a_folder_run_copies_annotations_writes_parts_and_counts_skipped_files(tmp_path):
     write_many(tmp_path / "in", 1)
     wfdb.wrann("r0", "atr", np.array([99]), ["N"], write_dir=str(tmp_path / "in"))
     exports.withings(tmp_path / "in/signal.csv", signals=(exports.A, exports.B))
@@ -122,25 +122,25 @@ def test_a_folder_run_takes_annotations_and_parts_along_and_counts_the_rest(tmp_
 
 
 @pytest.mark.parametrize("command", ["denoise", "measure"])
-def test_channels_that_the_reader_chose_and_that_hold_no_heart_are_no_success(tmp_path, command):
+def test_automatically_chosen_channels_without_an_ecg_fail(tmp_path, command):
     noise = np.random.default_rng(0).standard_normal(CLEAN.size)
     write_record(tmp_path / "swapped", {"ECG": noise, "RESP": CLEAN})
     words = command, tmp_path / "swapped", "-o", tmp_path / "out", "--overwrite"
     for _ in range(2):
-        said = run(*words, code=1).output
-        assert "no heart was found in 'ECG'" in said and "--leads among 'RESP'" in said
+        printed = run(*words, code=1).output
+        assert "no heart was found in 'ECG'" in printed and "--leads among 'RESP'" in printed
     assert (tmp_path / "out").exists()
     run(*words, "--leads", "RESP")
     run(*words, "--leads", "ECG")
 
 
-def test_nor_is_a_counter_whose_edges_pass_for_beats(tmp_path):
+def test_a_counter_whose_edges_resemble_beats_fails(tmp_path):
     np.save(tmp_path / "a.npy", np.arange(CLEAN.size) % 100)
-    said = run("denoise", tmp_path / "a.npy", "--fs", FS, "-o", tmp_path / "out", code=1).output
-    assert "no heart was found in channel 0" in said
+    printed = run("denoise", tmp_path / "a.npy", "--fs", FS, "-o", tmp_path / "out", code=1).output
+    assert "no heart was found in channel 0" in printed
 
 
-def test_ventricular_flutter_is_a_heart_though_it_has_no_beats(tmp_path):
+def test_ventricular_flutter_counts_as_ecg_though_it_has_no_beats(tmp_path):
     time = np.arange(CLEAN.size) / FS
     waves = np.sin(2 * np.pi * 5 * time + 2 * np.sin(1.3 * time)) * (1 + 0.3 * np.sin(time))
     write_record(tmp_path / "flutter", {"II": signals.with_noise(waves, 30)})
@@ -194,7 +194,7 @@ def test_a_killed_run_resumes_to_the_same_files(tmp_path):
 
 
 def on_two_processes(commands):
-    """Each process runs all the commands, so that it starts and traces once."""
+    """Run all the commands in each of two processes, so that each starts and traces only once."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         cluster = {"ECGJAX_COORDINATOR": f"127.0.0.1:{probe.getsockname()[1]}"}

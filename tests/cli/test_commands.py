@@ -21,7 +21,7 @@ def test_help_does_not_load_jax():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-def test_demo_with_the_compiler_as_users_have_it(tmp_path):
+def test_demo_with_default_jax_settings(tmp_path):
     plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     command = [sys.executable, "-m", "ecgjax", "demo"]
     output = subprocess.check_output(command, cwd=tmp_path, env=plain, text=True)

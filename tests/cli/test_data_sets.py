@@ -1,4 +1,4 @@
-"""Many records in one array."""
+"""Data sets: files that hold many records in one array."""
 
 import pickle
 import zipfile
@@ -115,7 +115,7 @@ def test_what_is_past_the_limit_is_refused(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("words", "code", "says"),
+    ("words", "code", "message"),
     [
         (["--fs", FS], 1, "--axes record,time,lead"),
         (USUAL[2:], 1, "--fs"),
@@ -126,9 +126,9 @@ def test_what_is_past_the_limit_is_refused(monkeypatch):
         ([*USUAL, "--format", "csv"], 1, "keeps its format"),
     ],
 )
-def test_what_cannot_be_done_says_why_and_leaves_nothing(tmp_path, words, code, says):
+def test_an_impossible_request_gives_a_reason_and_leaves_no_files(tmp_path, words, code, message):
     np.save("set.npy", RECORDS)
-    assert says in denoise("set.npy", *words, code=code)
+    assert message in denoise("set.npy", *words, code=code)
     assert not [*tmp_path.glob("out/*")]
 
 
@@ -136,21 +136,21 @@ def test_what_cannot_be_filtered_or_was_not_chosen_passes_through():
     records = RECORDS.copy()
     records[4], records[7] = np.nan, 5
     np.save("set.npy", records)
-    said = denoise("set.npy", *USUAL, "--leads", 1)
-    assert all(f"record {index}: could not be filtered" in said for index in (4, 7))
+    printed = denoise("set.npy", *USUAL, "--leads", 1)
+    assert all(f"record {index}: could not be filtered" in printed for index in (4, 7))
     output = np.load("out/set.npy")
     np.testing.assert_array_equal(output[[4, 7]], records[[4, 7]])
     np.testing.assert_array_equal(output[:, 0], records[:, 0])
     np.testing.assert_allclose(output[:4, 1:], expected(records[:4, 1:]), atol=1e-4)
 
 
-def test_a_set_with_no_heart_is_no_success():
+def test_a_data_set_without_an_ecg_fails():
     np.save("set.npy", np.random.default_rng(0).standard_normal(RECORDS.shape))
     assert "no heart was found in any record" in denoise("set.npy", *USUAL, code=1)
 
 
 @pytest.mark.parametrize("changed", [False, True])
-def test_a_run_that_is_stopped_goes_on_unless_its_input_has_changed(tmp_path, monkeypatch, changed):
+def test_an_interrupted_run_resumes_unless_its_input_has_changed(tmp_path, monkeypatch, changed):
     def stopping(*arguments):
         seen.append(arguments)
         if len(seen) == 3:
@@ -158,7 +158,7 @@ def test_a_run_that_is_stopped_goes_on_unless_its_input_has_changed(tmp_path, mo
         return denoise_job(*arguments)
 
     seen, denoise_job = [], sets.denoising.denoise_job
-    monkeypatch.setattr(sets.functions, "denoise_job", stopping)
+    monkeypatch.setattr(sets.denoising, "denoise_job", stopping)
     np.savez("set.npz", x=-RECORDS if changed else RECORDS)
     denoise("set.npz", *USUAL, code=130)
     assert not (tmp_path / "out/set.npz").exists()

@@ -44,7 +44,7 @@ def test_gzipped_tables_and_bids_keep_their_form_and_their_names():
 
 
 @pytest.mark.parametrize("words", [("--fs", FS), ("--fs", FS, "--axes", "time")])
-def test_a_converter_s_offset_changes_nothing(words):
+def test_an_adc_offset_changes_nothing(words):
     for name, offset in {"a": 1000, "b": 2**23, "c": -(2**30)}.items():
         np.save(f"{name}.npy", np.pad(np.int32(COUNTS + offset)[:-FS], (0, FS)))
     run("denoise", "a.npy", "b.npy", "c.npy", "-o", "out", *words)

@@ -62,8 +62,8 @@ def test_measure_takes_a_fill_value_for_missing_too():
 
 
 @pytest.fixture(scope="module")
-def tangled(tmp_path_factory):
-    """A file of everything, its output, and what the command said."""
+def complex_file(tmp_path_factory):
+    """Yield a file that uses many features of HDF5, its output, and what the command printed."""
     folder = tmp_path_factory.mktemp("tangled")
     options = {"libver": "v108", "userblock_size": 1024, "track_order": True}
     with h5py.File(source := folder / "set.data", "w", **options) as file:
@@ -93,13 +93,13 @@ def tangled(tmp_path_factory):
     with source.open("rb+") as file:
         file.write(b"a user block".ljust(1024, b"."))
     words = "--variable", "split/train", "--method", "lms", "-o", folder / "out"
-    said = run("denoise", source, *USUAL, *words).output
+    printed = run("denoise", source, *USUAL, *words).output
     with h5py.File(source) as before, h5py.File(folder / "out/set.data") as after:
-        yield before, after, said
+        yield before, after, printed
 
 
-def test_links_references_and_scales_lead_to_the_clean_array(tangled):
-    _, file, _ = tangled
+def test_links_references_and_scales_lead_to_the_clean_array(complex_file):
+    _, file, _ = complex_file
     x, part = file["x"], file.attrs["part"]
     np.testing.assert_allclose(x, expected(DIGITS + 2048), atol=0.05)
     ways = "split/train", "split/root/x", "soft", file["split"].attrs["main"], part
@@ -109,8 +109,8 @@ def test_links_references_and_scales_lead_to_the_clean_array(tangled):
     assert x.dims[2]["time"] == file["z"] and h5py.h5ds.is_attached(x.id, file["z"].id, 2)
 
 
-def test_the_raw_samples_are_gone_and_all_else_is_there(tangled):
-    before, after, said = tangled
+def test_the_raw_samples_are_gone_and_all_else_is_there(complex_file):
+    before, after, printed = complex_file
     old, new = (Path(file.filename).read_bytes() for file in (before, after))
     raw = before["x"][0, 0].tobytes()
     assert raw in old and raw not in new
@@ -120,19 +120,19 @@ def test_the_raw_samples_are_gone_and_all_else_is_there(tangled):
     assert after["outside"].external == before["outside"].external
     assert (after["typed"][1], after[b"caf\xe9"][()], after["split"].attrs[b"\xb5"]) == (2, 5, 5)
     assert [*after["leads"], after["leads"].fillvalue] == [b"I", b"II", b"?", b"?"]
-    assert "hides them for its valid_range" in said
+    assert "hides them for its valid_range" in printed
 
 
 @pytest.mark.parametrize("name", ["x", "typed", "/"])
-def test_any_attribute_is_carried_along(tangled, name):
-    before, after = (file[name].attrs for file in tangled[:2])
+def test_every_attribute_is_copied(complex_file, name):
+    before, after = (file[name].attrs for file in complex_file[:2])
     assert [*after] == [*before]
     for key in set(before) - {"DIMENSION_LIST", "part"}:
         assert after.get_id(key).get_type() == before.get_id(key).get_type()
         assert np.array_equal(after[key], before[key]), key
 
 
-def test_a_filter_that_would_round_gives_way_to_gzip():
+def test_a_lossy_filter_is_replaced_by_gzip():
     with h5py.File("set.h5", "w", userblock_size=512) as file:
         file.create_dataset("x", data=DIGITS, scaleoffset=0, maxshape=(None, 2, 1280))
     denoise("set.h5", *USUAL)
@@ -142,9 +142,9 @@ def test_a_filter_that_would_round_gives_way_to_gzip():
 
 
 @pytest.mark.parametrize(
-    ("code", "says"), [(32004, ["LZ4", "pip install hdf5plugin"]), (40000, ["HDF5_PLUGIN_PATH"])]
+    ("code", "message"), [(32004, ["LZ4", "pip install hdf5plugin"]), (40000, ["HDF5_PLUGIN_PATH"])]
 )
-def test_a_compression_that_is_not_installed_is_named(monkeypatch, code, says):
+def test_a_compression_that_is_not_installed_is_named(monkeypatch, code, message):
     monkeypatch.setitem(sys.modules, "hdf5plugin", None)
     monkeypatch.setattr(sets, "job_of", None)
     with h5py.File("set.h5", "w") as file:
@@ -152,8 +152,8 @@ def test_a_compression_that_is_not_installed_is_named(monkeypatch, code, says):
             "x", DIGITS.shape, "i2", compression=code, allow_unknown_filter=True
         )
         x.id.write_direct_chunk((0, 0, 0), bytes(99))
-    said = denoise("set.h5", *USUAL, code=1)
-    assert all(words in said for words in (f"filter {code}", *says))
+    printed = denoise("set.h5", *USUAL, code=1)
+    assert all(words in printed for words in (f"filter {code}", *message))
 
 
 @pytest.mark.parametrize("dtype", ["f4", ">f8", "i2"])
@@ -163,16 +163,18 @@ def test_gzip_chunks_are_those_that_hdf5_reads_and_writes(monkeypatch, dtype, sh
     values = (500 * RECORDS).astype(dtype)
     options = {"chunks": (4, 2, 500), "compression": "gzip", "shuffle": shuffle, "fillvalue": 3}
     with h5py.File("set.h5", "w") as file:
-        ours, theirs = (file.create_dataset(name, values.shape, dtype, **options) for name in "ab")
-        assert isinstance(quick := hdf5_gzip.quickest(ours), hdf5_gzip.Gzipped)
-        boxes.copy(values, quick, ours.chunks)
-        theirs[:8] = values[:8]  # the last chunks are absent, and the first is stored as it is
-        unfiltered = 2 ** len(hdf5_filters.of(theirs)) - 1
-        theirs.id.write_direct_chunk((0, 0, 0), values[:4, :, :500].tobytes(), unfiltered)
+        by_ecgjax, by_h5py = (
+            file.create_dataset(name, values.shape, dtype, **options) for name in "ab"
+        )
+        assert isinstance(fast := hdf5_gzip.quickest(by_ecgjax), hdf5_gzip.Gzipped)
+        boxes.copy(values, fast, by_ecgjax.chunks)
+        by_h5py[:8] = values[:8]  # the last chunks are absent, and the first is stored as it is
+        unfiltered = 2 ** len(hdf5_filters.of(by_h5py)) - 1
+        by_h5py.id.write_direct_chunk((0, 0, 0), values[:4, :, :500].tobytes(), unfiltered)
     with h5py.File("set.h5", "r+") as file:
         np.testing.assert_array_equal(file["a"], values)
-        box, quick = np.s_[1:9, 1:2, 7:1280], hdf5_gzip.quickest(file["b"])
-        np.testing.assert_array_equal(quick[box], file["b"][box])
+        box, fast = np.s_[1:9, 1:2, 7:1280], hdf5_gzip.quickest(file["b"])
+        np.testing.assert_array_equal(fast[box], file["b"][box])
         packed = file["b"].id.read_direct_chunk((4, 0, 0))[1]
         file["b"].id.write_direct_chunk((4, 0, 0), packed[:-1] + bytes([packed[-1] ^ 1]))
     with h5py.File("set.h5") as file, pytest.raises(OSError):

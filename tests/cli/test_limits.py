@@ -1,4 +1,4 @@
-"""A lack of room fails one input with a message, and leaves nothing half written.
+"""A full disk fails one input with a message, and leaves nothing half written.
 
 A limit on the size of files stands in for a full disk, since a test may not mount one.
 """
@@ -52,7 +52,7 @@ def test_a_recording_that_does_not_fit_is_not_written(ending):
 
 
 @pytest.mark.parametrize("can_allocate", [True, False])
-def test_room_is_taken_and_not_only_promised(monkeypatch, can_allocate):
+def test_disk_space_is_allocated_and_the_file_is_not_sparse(monkeypatch, can_allocate):
     if not can_allocate:
         monkeypatch.delattr(os, "posix_fallocate", raising=False)
     monkeypatch.setattr(room, "ZEROS", 30_000)
@@ -70,7 +70,7 @@ def test_a_full_temporary_folder_is_named_and_the_file_is_not_blamed(monkeypatch
         io.read("long.npy", fs=FS)
 
 
-def test_a_file_that_is_cut_short_under_its_reader_gives_an_error():
+def test_a_file_that_is_truncated_while_it_is_read_gives_an_error():
     np.save("set.npy", RECORDS)
     array = NpyArray(Path("set.npy"))
     os.truncate("set.npy", 1000)
@@ -87,17 +87,17 @@ def test_a_set_that_will_not_fit_is_refused_before_the_filtering(monkeypatch):
     np.save("d.npy", RECORDS[:3])
     clean, filtered, real = expected(RECORDS[:3]), [], sets.denoising.denoise_job
     monkeypatch.setattr(
-        sets.functions, "denoise_job", lambda *x: filtered.append(len(x[0].signals)) or real(*x)
+        sets.denoising, "denoise_job", lambda *x: filtered.append(len(x[0].signals)) or real(*x)
     )
     with files_up_to(RECORDS.nbytes + 1000):
-        said = denoise("a.npy", "b.npz", "c.h5", "d.npy", *USUAL, code=1)
-    assert said.count("File too large") == 3 and filtered == [3]
+        printed = denoise("a.npy", "b.npz", "c.h5", "d.npy", *USUAL, code=1)
+    assert printed.count("File too large") == 3 and filtered == [3]
     assert set(os.listdir("out")) == {".ecgjax", "d.npy"}
     np.testing.assert_allclose(np.load("out/d.npy"), clean, atol=1e-4)
 
 
-def test_hdf5_that_fails_at_the_last_gives_a_message_and_keeps_the_work(monkeypatch):
-    def without_room(*arguments):
+def test_a_failure_in_the_final_hdf5_write_gives_a_message_and_keeps_the_work(monkeypatch):
+    def with_a_full_disk(*arguments):
         with files_up_to(RECORDS.nbytes // 2):
             finish(*arguments)
 
@@ -105,7 +105,7 @@ def test_hdf5_that_fails_at_the_last_gives_a_message_and_keeps_the_work(monkeypa
         file.create_dataset("x", data=RECORDS, chunks=(1, 2, 100))
     with monkeypatch.context() as patch:
         finish = hdf5_writer.finish
-        patch.setattr(hdf5_writer, "finish", without_room)
+        patch.setattr(hdf5_writer, "finish", with_a_full_disk)
         assert "could not be written: File too large" in denoise("set.h5", *USUAL, code=1)
     assert os.listdir("out") == [".partial.set.h5.work"]
     assert "going on from record 9" in denoise("set.h5", *USUAL)

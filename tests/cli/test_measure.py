@@ -21,23 +21,23 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def heart(seconds=30):
+def noisy_ecg(seconds=30):
     return signals.with_noise(signals.drawn(seconds=seconds), 20)
 
 
-def test_a_row_for_each_recording_and_a_word_on_each_bad_file(tmp_path):
-    write_record(tmp_path / "in/a", {"II": heart(), "RESP": heart()})
-    np.savetxt("in/=cmd.csv", heart(), header="ECG", comments="")
+def test_a_row_for_each_recording_and_a_message_for_each_bad_file(tmp_path):
+    write_record(tmp_path / "in/a", {"II": noisy_ecg(), "RESP": noisy_ecg()})
+    np.savetxt("in/=cmd.csv", noisy_ecg(), header="ECG", comments="")
     (tmp_path / "in/bad.edf").write_text("not an EDF file")
     result = run("measure", "in", "-o", "in/table.csv", "--fs", FS, code=1)
     assert "bad.edf" in result.output
     table = pd.read_csv("in/table.csv", index_col="name")
     assert table.index.tolist() == ["'=cmd", "a"]
-    times = ecgjax.intervals(ecgjax.delineate(heart(), FS))
+    times = ecgjax.intervals(ecgjax.delineate(noisy_ecg(), FS))
     expected = [0, signals.beat_times().size, times.heart_rate, times.pr, times.qrs, times.qt]
     for row in table.to_numpy():
         np.testing.assert_allclose(np.float64(row[:7]), [*expected, times.qtc], atol=0.5)
-        assert row[7] == pytest.approx(float(ecgjax.quality(heart(), FS).mean()), abs=0.01)
+        assert row[7] == pytest.approx(float(ecgjax.quality(noisy_ecg(), FS).mean()), abs=0.01)
         assert [*row[8:10]] == [30, 1] and pd.isna(row[10])
     assert "--overwrite" in run("measure", "in", "-o", "in/table.csv", code=2).output
     again = run("measure", "in", "-o", "in/table.csv", "--fs", FS, "--overwrite", code=1)
@@ -46,7 +46,7 @@ def test_a_row_for_each_recording_and_a_word_on_each_bad_file(tmp_path):
 
 def test_spans_and_annotations_of_a_recording_that_takes_several_blocks(tmp_path, monkeypatch):
     monkeypatch.setattr(recordings, "BLOCK_WINDOWS", 8)
-    times, samples = signals.beat_times(500), heart(500)
+    times, samples = signals.beat_times(500), noisy_ecg(500)
     samples[200 * FS : 300 * FS] = np.nan
     write_record(tmp_path / "long", {"V1": samples})
     run("measure", "long", "-o", "out/t.csv", "--every", 100, "--annotations", "marks", "--plot")
@@ -72,9 +72,9 @@ def test_a_row_says_what_it_leaves_out(tmp_path):
     noise = np.random.default_rng(0).standard_normal(time.size)
     records = {
         "bigeminy": signals.with_noise(signals.bigeminy()[0], 20),
-        "burst": np.where(np.abs(time - 15) < 4, noise, heart()),
-        "fibrillation": np.where(time < 10, heart(), signals.fibrillation()),
-        "padded": np.where(time < 20, heart(), 0),
+        "burst": np.where(np.abs(time - 15) < 4, noise, noisy_ecg()),
+        "fibrillation": np.where(time < 10, noisy_ecg(), signals.fibrillation()),
+        "padded": np.where(time < 20, noisy_ecg(), 0),
         "racing": signals.with_noise(signals.racing(265)[0], 30),
     }
     for name, samples in records.items():
@@ -117,19 +117,19 @@ def test_a_row_and_an_annotation_for_each_beat_tell_its_kind(tmp_path):
     assert symbols == f"{'N' * 9}S{'N' * 10}V{'N' * 9}~~{'N' * (times.size - 30)}"
     both = run("measure", "a", "-o", "u.csv", "--per-beat", "--every", 10, code=2)
     assert "choose one" in both.output
-    assert "1 measured" in run("measure", ".", "-o", "u.csv").output  # the table is no recording
+    assert "1 measured" in run("measure", ".", "-o", "u.csv").output  # t.csv is not an input
 
 
 @pytest.mark.parametrize("command", ["measure", "denoise"])
-def test_a_sawtooth_is_no_heart(tmp_path, command):
+def test_a_sawtooth_is_not_taken_for_an_ecg(tmp_path, command):
     ramps = np.arange(30 * FS) / FS % 0.9 + np.random.default_rng(0).normal(0, 0.004, 30 * FS)
     write_record(tmp_path / "a", {"II": ramps})
     assert "no heart was found" in run(command, "a", "-o", "out.csv", code=1).output
 
 
 def test_the_figure_has_every_lead_on_ecg_paper():
-    leads = [Channel(f"V{n}", 1000 * heart(), FS, "uV") for n in range(4)]
-    leads.append(Channel("raw", 5000 * heart(), FS, "counts"))
+    leads = [Channel(f"V{n}", 1000 * noisy_ecg(), FS, "uV") for n in range(4)]
+    leads.append(Channel("raw", 5000 * noisy_ecg(), FS, "counts"))
     beats, kinds = np.array([100.0, 200, 2000]), np.array([0, 2, 0])
     strip = plotting.Strip(leads, 0, np.full((5, 3, 9), np.nan), beats, kinds, np.zeros((0, 2)))
     *known, unknown = plotting.marked(strip, "a").axes
@@ -137,12 +137,12 @@ def test_the_figure_has_every_lead_on_ecg_paper():
     columns, levels = (np.array(lines.get_segments())[:, 0] for lines in known[0].collections)
     np.testing.assert_allclose(np.diff(columns[:, 0]), 0.04)
     np.testing.assert_allclose(np.diff(levels[:, 1]), 0.1)
-    assert levels[-1, 1] == pytest.approx(heart().max(), abs=0.3)
+    assert levels[-1, 1] == pytest.approx(noisy_ecg().max(), abs=0.3)
     assert [label.get_text() for label in known[0].child_axes[0].get_xticklabels()] == ["N", "V"]
 
 
-def test_nothing_of_the_user_s_is_replaced(tmp_path):
-    write_record(tmp_path / "a", {"II": heart()})
+def test_no_input_file_is_replaced(tmp_path):
+    write_record(tmp_path / "a", {"II": noisy_ecg()})
     wfdb.wrann("a", "ii", np.array([5]), ["N"])
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     assert "is an input" in run("measure", "a", "-o", "a.dat", "--overwrite", code=2).output

@@ -1,4 +1,4 @@
-"""Bulk runs that meet another run, or files that change under them."""
+"""Bulk runs that compete with another run, or whose files change while they work."""
 
 import errno
 import os
@@ -12,7 +12,7 @@ import pytest
 from scipy.io import savemat
 
 from ecgjax.api import jobs
-from ecgjax.bulk import notes
+from ecgjax.bulk import manifests
 from ecgjax.bulk.locks import locked
 from ecgjax.io import atomic
 from tests import signals
@@ -49,15 +49,15 @@ def meanwhile(monkeypatch):
 
 
 @KINDS
-def test_a_second_run_is_refused_one_output_and_does_its_others(meanwhile, words):
+def test_a_second_run_fails_on_a_locked_output_and_writes_its_others(meanwhile, words):
     os.mkdir("other")
     np.save("other/x.npy", -NOISY), np.save("other/y.npy", NOISY)
-    said = []
+    printed = []
     meanwhile(
-        lambda: said.append(run("denoise", "other", *words[2:], "--overwrite", code=1).output)
+        lambda: printed.append(run("denoise", "other", *words[2:], "--overwrite", code=1).output)
     )
     run(*words)
-    assert f"another run is writing {Path('out/x.npy')}" in said[0]
+    assert f"another run is writing {Path('out/x.npy')}" in printed[0]
     np.testing.assert_array_equal(np.load("out/x.npy"), np.load("out/y.npy"))
     assert set(os.listdir("out")) == {".ecgjax", "x.npy", "y.npy"}
 
@@ -85,7 +85,7 @@ def test_a_part_is_not_written_while_another_run_has_its_name():
 
 
 def replace_the_input():
-    """By a file of the same size and time, as `rsync` or `cp -p` may."""
+    """Replace the input by a file of the same size and time, as `rsync` or `cp -p` may."""
     np.save("new.npy", -NOISY)
     os.utime("new.npy", ns=(0, os.stat("x.npy").st_mtime_ns))
     os.replace("new.npy", "x.npy")
@@ -102,19 +102,19 @@ def test_an_input_that_changes_gets_no_output_until_it_is_run_again(meanwhile, w
 
 
 def test_an_input_that_changes_as_its_output_moves_in_is_not_done(meanwhile):
-    meanwhile(lambda: np.save("x.npy", -NOISY), notes.Note, "expect")
+    meanwhile(lambda: np.save("x.npy", -NOISY), manifests.Manifest, "expect")
     run(*DENOISE)
     assert "already done" not in run(*DENOISE).output
 
 
-@pytest.mark.parametrize("moment", [(), (notes.Note, "expect")], ids=["early", "last"])
+@pytest.mark.parametrize("moment", [(), (manifests.Manifest, "expect")], ids=["early", "last"])
 def test_a_file_that_appears_is_not_replaced(meanwhile, moment):
     meanwhile(lambda: Path("out/x.npy").write_text("mine"), *moment)
     assert "--overwrite" in run(*DENOISE, code=1).output
     assert Path("out/x.npy").read_text() == "mine"
 
 
-def test_nor_on_a_file_system_without_links(monkeypatch):
+def test_a_file_is_not_replaced_on_a_file_system_without_links(monkeypatch):
     def refuse(*paths):
         raise PermissionError
 
@@ -126,7 +126,7 @@ def test_nor_on_a_file_system_without_links(monkeypatch):
     assert Path("a").read_text() == "first"
 
 
-def test_measure_locks_its_table_spares_a_new_one_and_tells_of_a_changed_input(meanwhile):
+def test_measure_locks_its_table_keeps_one_that_appears_and_reports_a_changed_input(meanwhile):
     words = "measure", "x.npy", "--fs", FS, "-o", "t.csv"
     with locked(Path("t.csv")):
         assert "another run is writing t.csv" in run(*words, code=2).output
@@ -147,8 +147,8 @@ def without_flock(request, monkeypatch):
 
 def test_without_flock_a_file_is_the_lock(without_flock):
     with locked(Path("out/x.npy")):
-        said = run(*DENOISE, code=1).output
-        assert "another run" in said and Path(said.split("delete ")[1].split()[0]).is_file()
+        printed = run(*DENOISE, code=1).output
+        assert "another run" in printed and Path(printed.split("delete ")[1].split()[0]).is_file()
     run(*DENOISE)
     assert set(os.listdir("out")) == {".ecgjax", "x.npy"}
 

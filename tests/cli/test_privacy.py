@@ -28,7 +28,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def record(name, mode=0o644):
-    """Its header is public, so that only the signal file tells."""
+    """Write a WFDB record whose header is public and whose signal file has this mode."""
     write_record(Path(name), {"II": NOISY})
     os.chmod(f"{name}.dat", mode)
 
@@ -117,13 +117,13 @@ def test_temporary_files_are_private_while_a_run_works(monkeypatch):
     os.chmod("set.npz", 0o600)
     seen, denoise = set(), sets.denoising.denoise_job
     monkeypatch.setattr(
-        sets.functions, "denoise_job", lambda *x: seen.update(modes("out")) or denoise(*x)
+        sets.denoising, "denoise_job", lambda *x: seen.update(modes("out")) or denoise(*x)
     )
     run("denoise", "set.npz", "--axes", "record,time", "--fs", FS, "-o", "out")
     assert seen == modes("out") == {0o600, 0o700}
 
 
-def test_in_python_too():
+def test_the_python_api_keeps_outputs_private_too():
     record("a", 0o600)
     recording = io.read("a")
     io.write(dataclasses.replace(recording, comments=("changed",)), "out/a.edf")

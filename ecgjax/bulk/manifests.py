@@ -1,4 +1,8 @@
-"""The note beside each output, of where it came from and which files are ecgjax's own."""
+"""The manifest of each output: a JSON file that records its source and the files written.
+
+Manifests lie in the folder `.ecgjax` beside the outputs. With them, a rerun skips finished tasks
+and tells its own earlier outputs from files that the user has created or edited.
+"""
 
 import hashlib
 import json
@@ -8,70 +12,80 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ecgjax.bulk.stamps import Stamps, stamps_of, state_of
+from ecgjax.bulk.stamps import Stamps, fingerprint, stamps_of
 from ecgjax.io.atomic import staged
 
 FOLDER = ".ecgjax"
-VERSION = 2
+VERSION = 2  # of the manifest's format
 
 
 def source_id(source: Path) -> str:
-    # A hash, since a path may name a patient and outputs get shared.
+    """Return a hash of the source's path."""
+    # The path itself is not stored, because it may name a patient and outputs get shared.
     return hashlib.sha256(os.fsencode(source.resolve())).hexdigest()
 
 
 def digest(path: Path) -> str:
+    """Return the SHA-256 hash of a file's content."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-class Note:
+class Manifest:
+    """The manifest of one task. A stored manifest of a different source counts as empty."""
+
     def __init__(self, source: Path, target: Path) -> None:
         self.path, self._source = target.parent / FOLDER / f"{target.name}.json", source_id(source)
         content = _read(self.path)
         self._done = content.get("done")
-        # By name, the digests that a file of ours may have.
+        # For each output file's name, the digests that show it to be unmodified.
         self._files = _files(self.path, content) if content.get("source") == self._source else {}
 
     def owns(self, path: Path) -> bool:
-        """Whether ecgjax made this file from this source, and nobody has changed it since."""
+        """Return whether ecgjax made this file from this source, and it is unchanged since."""
         return (
             path.name in self._files and path.is_file() and digest(path) in self._files[path.name]
         )
 
-    def is_done(self, recipe: object, inputs: Stamps) -> bool:
-        return bool(self._files) and self._done == self._state(recipe, inputs)
+    def is_done(self, settings: object, inputs: Stamps) -> bool:
+        """Return whether the task was finished with these settings, and no file has changed."""
+        return bool(self._files) and self._done == self._fingerprint(settings, inputs)
 
     def expect(self, made: dict[str, str]) -> None:
-        """Before files are moved in, so that after a kill both old and new count as ours."""
+        """Add the digests of new files, by name, before the files are moved into place.
+
+        The old digests are kept, so after a kill `owns` accepts either version of a file.
+        """
         self._files |= {name: [*self._files.get(name, ()), new] for name, new in made.items()}
         self._write({})
 
-    def finish(self, made: dict[str, str], recipe: object, inputs: Stamps) -> None:
+    def finish(self, made: dict[str, str], settings: object, inputs: Stamps) -> None:
+        """Keep only the new digests of the files in `made`, and mark the task as done."""
         self._files |= {name: [new] for name, new in made.items()}
-        self._write({"done": self._state(recipe, inputs)})
+        self._write({"done": self._fingerprint(settings, inputs)})
 
     @property
     def outputs(self) -> list[Path]:
         return [self.path.parents[1] / name for name in sorted(self._files)]
 
-    def _state(self, recipe: object, inputs: Stamps) -> str:
-        return state_of(recipe, inputs | stamps_of(self.outputs))
+    def _fingerprint(self, settings: object, inputs: Stamps) -> str:
+        return fingerprint(settings, inputs | stamps_of(self.outputs))
 
-    def _write(self, more: dict[str, str]) -> None:
+    def _write(self, extra: dict[str, str]) -> None:
         content = {"version": VERSION, "source": self._source, "files": self._files}
         with staged(self.path) as partial:
-            partial.write_text(json.dumps(content | more))
+            partial.write_text(json.dumps(content | extra))
 
 
 def outputs_in(folder: Path, sources: set[str]) -> Iterator[Path]:
-    """The files here that were made from one of the sources with these ids."""
+    """Yield the files in `folder` that were made from a source whose id is in `sources`."""
     for path in (folder / FOLDER).glob("*.json"):
         if (content := _read(path)).get("source") in sources:
             yield from (folder / name for name in (path.stem, *content.get("files", ())))
 
 
 def _read(path: Path) -> dict[str, Any]:
+    """Return the content of a manifest, or an empty dict if it is missing or damaged."""
     with suppress(OSError, ValueError, TypeError):
         content = dict(json.loads(path.read_text()))
         return content | {
@@ -82,9 +96,11 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _files(path: Path, content: dict[str, Any]) -> dict[str, list[str]]:
+    """Return a manifest's accepted digests by file name, inferring them for version 1."""
     if content.get("version") != 1:
         return content["files"]
-    # Version 1 lists no files. Its outputs were written just before a finished note was.
+    # Version 1 lists no files. Its outputs were written just before it was marked as done, so a
+    # file that is newer than the manifest has been changed since.
     target, written = path.parents[1] / path.stem, path.stat().st_mtime_ns
     if "done" not in content or not target.exists():
         return {}
