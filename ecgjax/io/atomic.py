@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Atomic writing: an output file appears complete or not at all."""
 
 import os
 import shutil
@@ -10,25 +10,29 @@ from pathlib import Path
 from ecgjax.io import permissions
 from ecgjax.io.permissions import Restrictions
 
-RANDOM = 8  # characters that `tempfile` puts after a prefix
+RANDOM_SUFFIX_LENGTH = 8  # random characters that `tempfile` appends to a prefix
 
 
 def scratch_prefix(path: Path) -> str:
+    """Return the start of the name of every temporary folder that belongs to this output."""
     return f".partial.{path.name}."
 
 
 class Leftovers:
-    """The scratch folders that killed runs have left. Each output folder is listed only once."""
+    """The temporary folders that killed runs have left behind.
+
+    Each output folder is listed only once, however many outputs it holds.
+    """
 
     def __init__(self) -> None:
         self._found: dict[Path, dict[str, list[Path]]] = {}
 
     def remove(self, output: Path) -> None:
-        """Remove those of this output, which no other run may be writing."""
+        """Delete the temporary folders of this output. No other run may be writing it."""
         if (folder := output.parent) not in self._found:
             self._found[folder] = {}
             for path in folder.glob(".partial.*"):
-                self._found[folder].setdefault(path.name[:-RANDOM], []).append(path)
+                self._found[folder].setdefault(path.name[:-RANDOM_SUFFIX_LENGTH], []).append(path)
         for path in self._found[folder].pop(scratch_prefix(output), ()):
             shutil.rmtree(path, ignore_errors=True)
 
@@ -37,10 +41,17 @@ class Leftovers:
 def staged(
     path: str | os.PathLike[str], overwrite: bool = True, restrictions: Restrictions = frozenset()
 ) -> Iterator[Path]:
-    """Yield a place to write `path`, and any files that go with it, then move them all in.
+    """Yield a temporary path to write instead of `path`, and move the result into place.
 
-    `path` goes last. It is the file that readers open, so they never meet it without the others.
-    `restrictions` are those of the inputs, besides any that the running command has found.
+    Companion files that the caller writes beside the temporary path, such as a WFDB signal file,
+    are moved too. `path` is moved last, because it is the file that readers open and they must
+    never find it without its companions.
+
+    Args:
+        path: The final path. Missing parent folders are created.
+        overwrite: Whether existing files are replaced. If false, they raise `FileExistsError`.
+        restrictions: The access restrictions of the inputs. They apply in addition to those that
+            the running command has registered.
     """
     path = Path(path)
     permissions.make_folder(path.parent, restrictions)
@@ -57,16 +68,18 @@ def staged(
 
 
 def sync(path: Path) -> None:
+    """Flush the file to the disk."""
     with path.open("rb+") as file:
         os.fsync(file.fileno())
 
 
 def move(source: Path, target: Path, overwrite: bool) -> None:
+    """Move a file. Without `overwrite`, raise `FileExistsError` if the target exists."""
     if not overwrite:
         try:
             os.link(source, target)  # unlike a rename, it fails if the name is taken
             return source.unlink()
-        except OSError:  # or the file system has no links, and a look must do
+        except OSError:  # the name is taken, or the file system has no hard links
             if os.path.lexists(target):
                 raise FileExistsError(
                     f"{target} appeared during the run; --overwrite replaces it"

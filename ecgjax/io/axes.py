@@ -1,4 +1,7 @@
-"""Which columns of a table or a matrix count time or samples, and what rate follows from them."""
+"""Finding the time and sample-number columns of a table or matrix, and its sampling rate.
+
+Both kinds of column are called axes here. All other columns are signals.
+"""
 
 import math
 import re
@@ -13,31 +16,43 @@ from ecgjax.io import leads, rates, timeline, units
 from ecgjax.io.tables import cells
 from ecgjax.io.timeline import Timeline
 
+# Names of time columns.
 TIME = re.compile(
     r"^tm?$|time|^sec|^m?s$|^elapsed|^date|^zeit|^temps$|^tiempo|^sample interval", re.I
 )
+# Names of columns that number the samples.
 INDEX = re.compile(
     r"^(sample|index|idx|n|no\.?|nr\.?|#|row|unnamed: 0|)s?[ _]?(#|no\.?|number|index)?$", re.I
 )
-MIN_ROWS, JUDGED_ROWS = 50, 1 << 16  # fewer than the least may rise by chance
-NEAR_RATE = 3  # times of no unit are taken in the one that comes within this factor of the rate
+MIN_ROWS = 50  # a shorter signal may increase throughout by chance
+INSPECTED_ROWS = 1 << 16  # leading rows that decide whether a column increases
+# Times without a unit get the unit that puts their sampling rate within this factor of the rate
+# that the file states.
+MAX_RATE_RATIO = 3
 
 
 class Series(NamedTuple):
+    """One numeric column."""
+
     name: str
     unit: str
     values: Float[np.ndarray, " rows"]
-    is_clock: bool = False  # in seconds of the day
+    is_clock: bool = False  # whether the values are clock times, in seconds since midnight
 
 
-class Sampled(NamedTuple):
-    signals: list[int]  # the columns that are no axis
+class Sampling(NamedTuple):
+    """The signal columns of a table, and when their rows were sampled."""
+
+    signals: list[int]  # the indices of the columns that are not axes
     times: Timeline
-    first_time: float
+    first_time: float  # the time of the first row in seconds, or 0 without a time column
 
 
-def sampled(columns: Sequence[Series], stated: float | None, given: float | None) -> Sampled:
-    """`stated` is the file's word for its rate, and `given` the user's."""
+def find_sampling(columns: Sequence[Series], stated: float | None, given: float | None) -> Sampling:
+    """Separate the axes from the signals, and derive the sampling rate and the gaps from them.
+
+    `stated` is the sampling rate that the file states, and `given` the one that the user gave.
+    """
     if not (rows := len(columns[0].values)):
         raise ValueError("it holds no row of numbers")
     signals = [i for i, x in enumerate(columns) if len(columns) == 1 or not _is_axis(x, i == 0)]
@@ -47,26 +62,28 @@ def sampled(columns: Sequence[Series], stated: float | None, given: float | None
     axes.sort(key=lambda column: not (column.is_clock or TIME.search(column.name)))
     for column in (axes := [x._replace(values=x.values.astype(float)) for x in axes]):
         if unit := _seconds_in_unit(column, stated):
-            values = cells.past_midnight(column.values) if column.is_clock else column.values
+            values = cells.unwrap_midnight(column.values) if column.is_clock else column.values
             first = float(np.nan_to_num(values[0], posinf=0, neginf=0))
             times = timeline.from_stamps(values, unit, given)
-            return Sampled(signals, times if given else _beside(times, stated), first * unit)
+            times = times if given else _with_stated_rate(times, stated)
+            return Sampling(signals, times, first * unit)
     if not (rate := stated or given):
-        untold = [column.name for column in axes if TIME.search(column.name)]
+        unitless = [column.name for column in axes if TIME.search(column.name)]
         raise ValueError(
-            (f"the unit of {untold[0]!r} is not given, so " if untold else "") + rates.UNKNOWN
+            (f"the unit of {unitless[0]!r} is not given, so " if unitless else "") + rates.UNKNOWN
         )
-    return Sampled(signals, _counted(axes, rate, rows), 0.0)
+    return Sampling(signals, _timeline_from_counters(axes, rate, rows), 0.0)
 
 
 def _is_axis(column: Series, is_first: bool) -> bool:
     if column.is_clock or TIME.search(column.name):
         return True
-    start = column.values[:JUDGED_ROWS].astype(float)
+    start = column.values[:INSPECTED_ROWS].astype(float)
     steps = np.diff(start[np.isfinite(start)])
     if not steps.size:
         return False
-    # Coarse times repeat, late ones may step back, and a counter may wrap. No heart only rises.
+    # Coarsely rounded times repeat, delayed times may step back, and a counter may wrap, so an axis
+    # need not increase at every step. An ECG never increases as steadily as this.
     rises = (steps > 0).mean() > (0.2 if (steps >= 0).all() else 0.95)
     if INDEX.match(column.name) if column.name else is_first:
         return bool(rises)
@@ -74,6 +91,7 @@ def _is_axis(column: Series, is_first: bool) -> bool:
 
 
 def _seconds_in_unit(column: Series, stated: float | None) -> float | None:
+    """Return the column's unit in seconds, or None if it holds no times of a known unit."""
     if column.is_clock:
         return 1.0
     if "interval" in column.name.lower() or (column.name and INDEX.match(column.name)):
@@ -86,17 +104,22 @@ def _seconds_in_unit(column: Series, stated: float | None) -> float | None:
     values = column.values[np.isfinite(column.values)]
     if values.size < 2:
         return None
-    usual, mean = np.median(np.diff(values)), np.ptp(values) / values.size
-    if mean < 0.03 or 0 < usual < 0.03:
+    median, mean = np.median(np.diff(values)), np.ptp(values) / values.size
+    if mean < 0.03 or 0 < median < 0.03:
         return 1.0
-    if not stated or usual == 1:
+    if not stated or median == 1:
         return None
-    near = (x for x in (1e-3, 1e-6, 1e-9) if 1 / NEAR_RATE < mean * x * stated < NEAR_RATE)
+    candidates = 1e-3, 1e-6, 1e-9
+    near = (x for x in candidates if 1 / MAX_RATE_RATIO < mean * x * stated < MAX_RATE_RATIO)
     return next(near, None)
 
 
-def _beside(times: Timeline, stated: float | None) -> Timeline:
-    """A stated rate is what was aimed at, and the times are what happened."""
+def _with_stated_rate(times: Timeline, stated: float | None) -> Timeline:
+    """Reconcile the sampling rate from the times with the one that the file states.
+
+    The stated rate is nominal, whereas the times were measured. So the stated rate is used only if
+    the two agree.
+    """
     if not stated:
         return times
     if math.isclose(stated, times.fs, rel_tol=0.02 if times.jittered else 1e-3):
@@ -108,12 +131,12 @@ def _beside(times: Timeline, stated: float | None) -> Timeline:
     return times
 
 
-def _counted(axes: Sequence[Series], rate: float, rows: int) -> Timeline:
-    """Sample numbers, or times of unknown unit, show gaps as well."""
+def _timeline_from_counters(axes: Sequence[Series], rate: float, rows: int) -> Timeline:
+    """Return a timeline with the gaps that sample numbers, or times of unknown unit, reveal."""
     for counter in (column.values for column in axes):
         steps = np.diff(counter)
         if steps.size and steps.min() > 0 and np.all(steps % (usual := np.median(steps)) == 0):
             timeline.check_gaps((counter[-1] - counter[0]) / usual - rows, rows)
             index = np.round((counter - counter[0]) / usual).astype(int)
-            return timeline.announced(Timeline(rate, index))
+            return timeline.warn_of_gaps(Timeline(rate, index))
     return Timeline(rate, range(rows))

@@ -1,4 +1,4 @@
-"""Rectangular parts of an array that is too large for memory."""
+"""Rectangular parts ("boxes") of an array that is too large for memory."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,9 +8,9 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Real
 
-MAX_VALUES = 1 << 23  # that are copied at a time
+MAX_VALUES = 1 << 23  # values that are copied at a time
 
-Box = tuple[slice, ...]  # each with its start and its stop
+Box = tuple[slice, ...]  # one slice for each axis, with an explicit start and stop
 
 
 class Stored(Protocol):
@@ -29,11 +29,12 @@ def shape_of(box: Box) -> tuple[int, ...]:
 
 
 def relative(box: Box, corner: Sequence[int]) -> Box:
+    """Return the box in coordinates whose origin is `corner`."""
     return tuple(slice(x.start - at, x.stop - at) for x, at in zip(box, corner, strict=True))
 
 
 def cut(box: Box, cell: Sequence[int]) -> Iterator[Box]:
-    """Its parts in a grid of cells of this shape, which starts at the array's corner."""
+    """Split a box along a grid that starts at the array's origin and has cells of shape `cell`."""
 
     def along(part: slice, step: int) -> list[slice]:
         starts = range(part.start - part.start % step, part.stop, step)
@@ -43,7 +44,11 @@ def cut(box: Box, cell: Sequence[int]) -> Iterator[Box]:
 
 
 def covering(shape: Sequence[int], chunk: Sequence[int] | None) -> Iterator[Box]:
-    """The whole array in boxes of whole chunks, so that each chunk is packed or unpacked once."""
+    """Split the whole array into boxes that consist of whole storage chunks.
+
+    Each chunk is then compressed or decompressed only once. `chunk` is the shape of a chunk, or
+    None if the array has no chunks.
+    """
     cell = [*(chunk or [1] * len(shape))]
     for axis in reversed(range(len(shape))):
         fitting, needed = MAX_VALUES // math.prod(cell), math.ceil(shape[axis] / cell[axis])

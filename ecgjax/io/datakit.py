@@ -1,4 +1,4 @@
-"""What the formats share that are read through ECGDataKit, from the extra `formats`."""
+"""Helpers for the formats that are read with ECGDataKit, which the extra `formats` installs."""
 
 from importlib import import_module
 from pathlib import Path
@@ -7,10 +7,11 @@ from typing import Any
 
 from ecgjax.io.recording import Channel, Recording
 
-MAX_SAMPLES = 1 << 22  # in all leads; they are unpacked one by one, in Python
+MAX_SAMPLES = 1 << 22  # the limit over all leads; the library decodes samples one by one in Python
 
 
 def module(name: str) -> ModuleType:
+    """Import a module of ECGDataKit, or raise an error that says how to install it."""
     try:
         return import_module(f"ecgdatakit.{name}")
     except ImportError:
@@ -32,12 +33,12 @@ def parse(parser: Any, path: Path) -> Any:
 
 
 def channel(lead: Any) -> Channel:
-    """In the unit that the file states, or else in counts."""
+    """Convert the library's lead to a `Channel`, in the file's unit or else in ADC counts."""
     if not lead.resolution_unit:
         return Channel(lead.label, lead.samples, lead.sampling_rate)
-    digits = 1 / lead.resolution, -lead.offset / lead.resolution
+    quantisation = 1 / lead.resolution, -lead.offset / lead.resolution
     samples = lead.to_physical().samples
-    return Channel(lead.label, samples, lead.sampling_rate, lead.resolution_unit, digits)
+    return Channel(lead.label, samples, lead.sampling_rate, lead.resolution_unit, quantisation)
 
 
 def recording(record: Any, channels: list[Channel]) -> Recording:

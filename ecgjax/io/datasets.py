@@ -1,4 +1,8 @@
-"""Many records in one array, which is read and written a piece at a time."""
+"""Data sets: many records in one array, which is read and written one piece at a time.
+
+A piece is a run of consecutive records that fits in memory. A chunk is HDF5's unit of storage and
+compression.
+"""
 
 import math
 import tempfile
@@ -15,7 +19,7 @@ from jaxtyping import Bool, Real
 
 from ecgjax.io import boxes, containers, npy, npy_array, rates, room
 from ecgjax.io.boxes import Box, Stored
-from ecgjax.io.containers import Container, Fills, Listed
+from ecgjax.io.containers import ArrayInfo, Container, Fills
 from ecgjax.io.hdf5 import files as hdf5
 from ecgjax.io.hdf5.fills import Packing
 from ecgjax.io.matlab import matfile
@@ -24,22 +28,23 @@ from ecgjax.io.peek import peek
 from ecgjax.pipeline.plan import MAX_LEADS
 from ecgjax.windows import Windows
 
-AXES = ("record", "lead", "time")
-PIECE = 1 << 23  # samples, with the padding and the overlaps of their windows
-MIN_SAMPLES = 17
-EXACT = 1 << 24  # float32 holds every whole number up to this
+AXES = ("record", "lead", "time")  # the order of the axes of a piece in memory
+PIECE = 1 << 23  # samples in a piece, counting the padding and the overlaps of the windows
+MIN_SAMPLES = 17  # the shortest time axis that is accepted
+MAX_EXACT = 1 << 24  # float32 represents every integer up to this exactly
 
 Records = Real[np.ndarray, "records leads n"]
 
 
 class Choice(NamedTuple):
-    """What the user has said of a file's arrays."""
+    """The user's `--axes` and `--variable`."""
 
     axes: tuple[str, ...] = ()
     variable: str | None = None
 
 
 def chosen(axes: list[str], variable: str | None) -> Choice:
+    """Validate the user's names of the axes, which may be plural, and return a `Choice`."""
     names = tuple(name.lower().removesuffix("s") for name in axes)
     if names and not ("time" in names and len(set(names) & set(AXES)) == len(names)):
         raise ValueError(
@@ -50,6 +55,7 @@ def chosen(axes: list[str], variable: str | None) -> Choice:
 
 
 def kind_of(path: Path) -> type[Container] | None:
+    """Return the container class that reads this file, or None if there is none."""
     with suppress(OSError):
         file = peek(path)
         if npy.claims(file):
@@ -59,38 +65,51 @@ def kind_of(path: Path) -> type[Container] | None:
         named = path.suffix.lower() in (".h5", ".hdf5", ".hdf")
         if (named or hdf5.has_signature(path)) and not matfile.is_matlab(file):
             return containers.Hdf5
-        if path.suffix.lower() == ".npy":  # reading it will say what else it is
+        # Reading the file will report why it is not a valid .npy.
+        if path.suffix.lower() == ".npy":
             return containers.Npy
     return None
 
 
 def is_one(path: Path, choice: Choice) -> bool:
-    """A .npy whose axes are not named is a recording."""
+    """Return whether the file is read as a data set rather than as a recording.
+
+    A .npy file is a recording unless the user gave `--axes` or `--variable`.
+    """
     return any(choice) or kind_of(path) not in (None, containers.Npy)
 
 
 @dataclass(frozen=True)
 class DataSet:
+    """The array of samples in an open container, and what is needed to interpret it."""
+
     container: Container
-    name: str
-    axes: tuple[str, ...]
+    name: str  # of the array in the container
+    axes: tuple[str, ...]  # the names of the array's axes, in their stored order
     array: Stored
     fs: float
     fills: Fills
     packing: Packing
 
     def size(self, axis: str) -> int:
+        """Return the length of the named axis, or 1 if the array lacks it."""
         return self.array.shape[self.axes.index(axis)] if axis in self.axes else 1
 
     @cached_property
     def dtype(self) -> np.dtype:
-        """Of the output. Whole numbers would round what is filtered, and may not go below zero."""
+        """The dtype of the output, which is always a float.
+
+        Integers would round the filtered samples, and unsigned ones cannot go below zero. They
+        become float32, or float64 where float32 would lose precision.
+        """
         if self.array.dtype.kind == "f":
             return self.array.dtype
-        is_exact = abs(self.packing.zero) < EXACT / 256  # which leaves 8 bits for fractions
-        if is_exact and self.array.dtype.itemsize > 2:  # what passes through must not be rounded
+        is_exact = abs(self.packing.zero) < MAX_EXACT / 256  # this leaves 8 bits for the fraction
+        # Samples that pass through unfiltered must not be rounded.
+        if is_exact and self.array.dtype.itemsize > 2:
             pieces = (self.array[box] for box in boxes.covering(self.array.shape, self.chunk))
-            is_exact = all(self.is_fill(x[(x < -EXACT) | (x > EXACT)]).all() for x in pieces)
+            large = (x[(x < -MAX_EXACT) | (x > MAX_EXACT)] for x in pieces)
+            is_exact = all(self.is_fill(x).all() for x in large)
         return np.dtype(np.float32 if is_exact else np.float64)
 
     @property
@@ -104,17 +123,21 @@ class DataSet:
 
     @property
     def records_in_piece(self) -> int:
-        """The most that fit. A short record is padded to a window, and takes that much memory."""
+        """The largest number of records that fit in a piece, and at least one.
+
+        A short record is padded to a whole window, so it counts with the window's length.
+        """
         windows = Windows(self.size("time"), max(self.fs, 1))
         return max(PIECE // (self.size("lead") * windows.count * windows.length), 1)
 
     def pieces(self, first: int = 0) -> Iterator[slice]:
-        """Of the records, in whole chunks."""
+        """Split the records from `first` on into pieces that consist of whole chunks."""
         count = self.records_in_piece - self.records_in_piece % self.records_in_chunk
         total = self.size("record")
         return (slice(start, min(start + count, total)) for start in range(first, total, count))
 
     def stored(self, records: slice) -> Records:
+        """Return the stored values of these records, with the axes in the order of `AXES`."""
         absent = [axis for axis in AXES if axis not in self.axes]
         piece = self.array[self._box(records)][(..., *[None] * len(absent))]
         return piece.transpose([[*self.axes, *absent].index(axis) for axis in AXES])
@@ -123,7 +146,7 @@ class DataSet:
         return np.isin(piece, self.fills)
 
     def unpacked(self, piece: Records) -> Records:
-        """The samples that these stored values stand for, with NaN for the fill values."""
+        """Convert stored values to samples, with NaN in place of the fill values."""
         samples = piece
         if self.packing != Packing():
             exact = piece.astype(np.result_type(piece.dtype, np.float32), copy=False)
@@ -133,7 +156,7 @@ class DataSet:
         return samples
 
     def packed(self, samples: Records) -> Records:
-        """The values to store, so that the array's attributes hold for the output too."""
+        """Convert samples to stored values, so that the input's scale and offset still apply."""
         scale, zero = self.packing
         return samples if self.packing == Packing() else samples.astype(self.dtype) / scale + zero
 
@@ -141,24 +164,30 @@ class DataSet:
         return self.unpacked(self.stored(records))
 
     def blank(self, path: Path) -> NpyArray:
-        """Room for the output's array."""
+        """Create a .npy file for the output array, and reserve its disk space."""
         is_fortran = getattr(self.array, "is_fortran", False)
         return NpyArray.blank(path, Header(self.array.shape, is_fortran, self.dtype))
 
     def put(self, output: NpyArray, records: slice, piece: Records) -> None:
+        """Write a piece to `output`, with the axes back in their stored order."""
         piece = piece[tuple(slice(None) if axis in self.axes else 0 for axis in AXES)]
         present = [axis for axis in AXES if axis in self.axes]
         output[self._box(records)] = piece.transpose([*map(present.index, self.axes)])
 
     @contextmanager
     def writing(self, output: NpyArray, target: Path) -> Iterator[None]:
-        """Write the file's copy once `output` is filled. What would prevent it is raised first."""
+        """Write the file's copy to `target` after the `with` block has filled `output`.
+
+        The copy is begun and its disk space is reserved on entry, so that errors are raised before
+        any record is filtered.
+        """
         needed = self.container.begin(self.name, output, target)
-        with tempfile.TemporaryFile(dir=target.parent) as held:
+        with tempfile.TemporaryFile(dir=target.parent) as reservation:
             if needed:
-                # From where the copy ends so far, so that a limit on a file's size shows too.
-                held.seek(target.stat().st_size if target.exists() else 0)
-                room.reserve(held, needed, target.parent)
+                # Reserve from the current end of the copy, so that a limit on the size of a file is
+                # detected too.
+                reservation.seek(target.stat().st_size if target.exists() else 0)
+                room.reserve(reservation, needed, target.parent)
             yield
         self.container.finish(self.name, output, target)
 
@@ -168,7 +197,10 @@ class DataSet:
 
 @contextmanager
 def opened(path: Path, choice: Choice, fs: float | None, scratch: Path) -> Iterator[DataSet]:
-    """`scratch` is a folder, for an array that must be unpacked."""
+    """Open the array that `choice` selects as a data set.
+
+    `fs` is the user's sampling rate. `scratch` is a folder for an array that must be decompressed.
+    """
     containers.check_size(path.stat().st_size, "it has")
     if not (kind := kind_of(path)):
         with path.open("rb") as file:
@@ -179,19 +211,24 @@ def opened(path: Path, choice: Choice, fs: float | None, scratch: Path) -> Itera
         name = _variable(container.arrays, choice)
         shape, dtype = container.arrays[name]
         containers.check_size(math.prod(shape) * dtype.itemsize, f"{name} has")
-        axes, stated = _axes(shape, choice.axes), rates.stated(container.numbers(name), fs)
+        axes = _axes(shape, choice.axes)
+        stated = rates.stated(container.rate_candidates(name), fs)
         if not (rate := stated or fs):
             raise ValueError(rates.UNKNOWN)
         if not 0 < rate < math.inf:
             raise ValueError(f"{rate:g} Hz is no sampling rate")
         rates.check_given(fs, [rate])
         array = container.open(name, scratch)
-        meaning = container.fills(name), container.packing(name)
-        yield _in_short_chunks(DataSet(container, name, axes, array, rate, *meaning), scratch)
+        conventions = container.fills(name), container.packing(name)
+        dataset = DataSet(container, name, axes, array, rate, *conventions)
+        yield _unpack_large_chunks(dataset, scratch)
 
 
-def _in_short_chunks(dataset: DataSet, scratch: Path) -> DataSet:
-    """A chunk of more records than a piece would be unpacked again for each piece that it is in."""
+def _unpack_large_chunks(dataset: DataSet, scratch: Path) -> DataSet:
+    """Decompress the array into `scratch` if a chunk holds more records than a piece.
+
+    Otherwise such a chunk would be decompressed again for every piece that it overlaps.
+    """
     if dataset.records_in_chunk <= dataset.records_in_piece:
         return dataset
     array = dataset.array
@@ -202,7 +239,8 @@ def _in_short_chunks(dataset: DataSet, scratch: Path) -> DataSet:
     return replace(dataset, array=unpacked)
 
 
-def _variable(arrays: dict[str, Listed], choice: Choice) -> str:
+def _variable(arrays: dict[str, ArrayInfo], choice: Choice) -> str:
+    """Return the name of the array of samples: the user's choice, or the only one that fits."""
     numeric = {name: x.shape for name, x in arrays.items() if x.dtype.kind in "iuf" and x.shape}
     listed = ", ".join(f"{name} {shape}" for name, shape in [*numeric.items()][:20]) or "none"
     if choice.variable:
@@ -221,6 +259,7 @@ def _variable(arrays: dict[str, Listed], choice: Choice) -> str:
 
 
 def _axes(shape: tuple[int, ...], named: tuple[str, ...]) -> tuple[str, ...]:
+    """Check the user's names of the axes. Without names, guess them for one or two axes."""
     if not named:
         if len(shape) > 2 or (len(shape) == 2 and min(shape) > npy.MAX_CHANNELS):
             raise ValueError(npy.unknown_axes(shape))

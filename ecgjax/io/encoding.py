@@ -1,4 +1,4 @@
-"""From bytes to text."""
+"""Detecting the encoding of text, and decoding it."""
 
 from io import TextIOWrapper
 from itertools import filterfalse
@@ -8,30 +8,31 @@ import chardet
 
 from ecgjax.io import gzipped
 
-# Among all code pages, the few letters of a table's header are too few to choose by: "µV" would
-# pass for Chinese. Digits are the same in every legacy code page, so only names can come out wrong.
+# The candidate encodings. A table's header has too few letters to choose among all code pages: "µV"
+# would be detected as Chinese. Digits are the same in every legacy code page, so a wrong choice can
+# only garble names.
 ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
-JUDGED = 1 << 16  # bytes
+DETECT_BYTES = 1 << 16  # bytes that are inspected to detect the encoding
 
 
 def encoding_of(data: bytes) -> str | None:
-    """The name of the codec for a text that begins with these bytes, or None if they are binary."""
+    """Return the codec of a text that begins with these bytes, or None if they are binary."""
     return chardet.detect(data, include_encodings=ENCODINGS, compat_names=False)["encoding"]
 
 
 def decoded(data: bytes) -> str:
-    """The text of a field that its format defines as text."""
+    """Decode bytes that are known to be text, such as a field of a header."""
     return data.decode("ascii" if data.isascii() else encoding_of(data) or "utf-8", "replace")
 
 
 def opened(path: Path) -> TextIOWrapper:
-    """A text file, gzipped or not, with its line ends as they are."""
+    """Open a text file, gzipped or not, without translating its line endings."""
     with gzipped.opened(path) as file:
-        blocks = iter(lambda: file.read(JUDGED), b"")
+        blocks = iter(lambda: file.read(DETECT_BYTES), b"")
         start = next(blocks, b"")
-        # The first letter that tells code pages apart may be in a note far down a table.
+        # The first non-ASCII character may be in a note far down a table.
         later = next(filterfalse(bytes.isascii, blocks), b"") if start.isascii() else b""
-        later += file.read(JUDGED) if later else b""  # so that its last letter is whole
+        later += file.read(DETECT_BYTES) if later else b""  # to complete a split character
     if not (encoding := encoding_of(start + later)):
         raise ValueError("it is not a text table; export it from the spreadsheet as CSV")
     return TextIOWrapper(gzipped.opened(path), encoding, "replace", newline="")

@@ -1,4 +1,4 @@
-"""The table of file formats, and reading and writing through it."""
+"""The table of file formats, and the functions that read and write through it."""
 
 import math
 import os
@@ -47,19 +47,24 @@ MIB, GIB = 1 << 20, 1 << 30
 
 
 class Format(NamedTuple):
+    """How a file format is recognised, read and written."""
+
     read: Callable[[Path, float | None], Recording | list[Recording]]
-    claims: Callable[[Peek], bool] = lambda file: False  # by its content
-    most_bytes: float = math.inf
-    suffixes: tuple[str, ...] = ()  # that suffice where no content is known; the first is written
+    claims: Callable[[Peek], bool] = lambda file: False  # whether the content is of this format
+    most_bytes: float = math.inf  # the size limit, which also applies after gzip decompression
+    # Extensions that identify the format when no format recognises the content. Outputs get the
+    # first one.
+    suffixes: tuple[str, ...] = ()
     write: Callable[[Recording, Path], None] | None = None
-    files: Callable[[Path], list[Path]] = lambda path: [path]  # all that make up a recording
+    files: Callable[[Path], list[Path]] = lambda path: [path]  # all the files of a recording
 
 
 def _device(module: ModuleType, most_bytes: float) -> Format:
     return Format(module.read, module.claims, most_bytes)
 
 
-FORMATS = {  # the first that claims a file has it
+# A file is read by the first format that recognises its content.
+FORMATS = {
     "wfdb": Format(
         wfdb_record.read, suffixes=(".hea",), write=wfdb_writer.write, files=wfdb_record.files
     ),
@@ -97,17 +102,19 @@ FORMATS = {  # the first that claims a file has it
         files=bids.files,
     ),
 }
-TABLES = "csv", "tsv"  # which may be gzipped
-WRITTEN = [name for name, known in FORMATS.items() if known.write]
+TABLES = "csv", "tsv"  # the formats whose extension may be followed by ".gz"
+WRITTEN = [name for name, known in FORMATS.items() if known.write]  # the writable formats
 
 
 def by_ending(path: Path) -> str | None:
+    """Return the name of the format that the file's extension indicates, or None."""
     plain = gzipped.plain_name(path)
     names = FORMATS if plain == path else TABLES
     return next((name for name in names if plain.suffix.lower() in FORMATS[name].suffixes), None)
 
 
 def by_content(path: Path) -> str | None:
+    """Return the name of the format that recognises the start of the file, or None."""
     if by_ending(path) == "wfdb":
         return None
     file = peek(path)
@@ -115,6 +122,7 @@ def by_content(path: Path) -> str | None:
 
 
 def format_of(path: Path) -> str:
+    """Return the name of the file's format, from its content or else from its extension."""
     if name := by_content(path) or by_ending(path):
         return name
     if datasets.kind_of(path):
@@ -126,7 +134,10 @@ def format_of(path: Path) -> str:
 
 
 def locate(path: str | os.PathLike[str]) -> Path:
-    """The file to open. A WFDB record may be named by its header, its signal file or neither."""
+    """Return the file to open.
+
+    A WFDB record may be given as its header, as its signal file, or as its name without extension.
+    """
     path = Path(path)
     if not path.is_file():
         if path.name and (header := sibling(path, f"{path.name}.hea")).is_file():
@@ -139,9 +150,49 @@ def locate(path: str | os.PathLike[str]) -> Path:
 def read(
     path: str | os.PathLike[str], *, fs: float | None = None, part: int | None = None
 ) -> Recording:
-    """Read a recording. `fs` is for a file that does not state its sampling rate.
+    """Read a recording from a file.
 
-    `part` chooses, from 1, among the recordings or blocks of a file that holds several.
+    The format is recognised from the file's content, and otherwise from its extension. The formats
+    are WFDB, EDF, BDF, CSV, TSV, BIDS physiology tables, `.npy`, MATLAB, ISHNE, GE MUSE XML, HL7
+    aECG, SCP-ECG, Philips XML, DICOM waveforms, and the exports of several devices. Any text format
+    may be gzipped. SCP-ECG and Philips XML need `pip install 'ecgjax[formats]'`. The manual's page
+    on files gives the size limit and the details of each format.
+
+    Missing samples and gaps in a time column become NaN. In a table or a MATLAB array, a column of
+    times or of sample numbers is not returned as a channel, whereas a `.npy` or a BIDS file keeps
+    it. If such times contradict the sampling rate that the file states, the times are used. A
+    `UserWarning` reports that contradiction, any gaps in the times, and the guesses that the reader
+    had to make.
+
+    Args:
+        path: The file. A WFDB record may be given as its `.hea` header, as its signal file, or as
+            its name without extension. A `.npy` file must have one or two axes: the longer is time,
+            and the other has at most 64 channels.
+        fs: The sampling rate in Hz, for a file that neither states it nor has a column of times.
+            Otherwise it must match the file's rate for some channel within 0.1%. It also replaces
+            the rate that is fitted to jittery times, makes the reader ignore times that drift or
+            run backwards, and chooses among several rates that a MATLAB file states.
+        part: The number of the recording to read, counted from 1. It is required for a file that
+            holds several, such as LabChart's blocks, Withings' rows or MATLAB's structs.
+
+    Returns:
+        The recording, with all its channels, whether they are ECG or not. A channel of more than
+        2²² samples may be memory-mapped from a temporary file in `TMPDIR`.
+
+    Raises:
+        FileNotFoundError: If `path` is neither a file nor a WFDB record.
+        ValueError: If the file is empty, damaged, of an unknown format or over its format's size
+            limit; if it is a data set (`.npz`, HDF5, or `.npy` with more than two axes); if the
+            sampling rate is unknown or contradicts `fs`; or if `part` is needed and does not select
+            a recording.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ecgjax
+        >>> np.save("signal.npy", np.sin(np.arange(500) / 9))
+        >>> (channel,) = ecgjax.io.read("signal.npy", fs=250).channels
+        >>> channel.samples.shape, channel.fs
+        ((500,), 250)
     """
     found = read_all(path, fs)
     if part is None and len(found) == 1:
@@ -154,6 +205,7 @@ def read(
 
 
 def read_all(path: str | os.PathLike[str], fs: float | None) -> list[Recording]:
+    """Read every recording in a file. The arguments are those of `read`."""
     if fs is not None and not 0 < fs < math.inf:
         raise ValueError(f"fs must be a sampling rate in Hz, not {fs}")
     path = locate(path)
@@ -172,7 +224,7 @@ def read_all(path: str | os.PathLike[str], fs: float | None) -> list[Recording]:
             raise
         if type(error) is ValueError:
             raise ValueError(f"{error} (read as {name})") from error
-        # A field that is absent or absurd surfaces as any kind of error, in any library.
+        # A missing or corrupt field can raise any type of exception, from any library.
         cause = (
             f"it lacks {error}"
             if isinstance(error, KeyError)
@@ -192,9 +244,45 @@ def read_all(path: str | os.PathLike[str], fs: float | None) -> list[Recording]:
 
 
 def write(recording: Recording, path: str | os.PathLike[str]) -> None:
-    """Write in the format that the ending names (.hea for WFDB), whole or not at all.
+    """Write a recording to a file, in the format that the extension names.
 
-    The file is no more readable than one that the recording was read from, or that it replaces.
+    The file appears complete or not at all. An existing file is replaced, and missing folders are
+    created. The new file is no more readable to other users than a file that it replaces, or than
+    the files that the recording came from if `read` returned it.
+
+    - WFDB (`.hea`) is written as one segment, with a `.dat` file beside the header. The samples
+      have 16 bits, or 32 if a channel needs them. Names, units, comments and the start are kept.
+      Annotations go into a `.note` file.
+    - EDF (`.edf`) has 16 bits, and becomes EDF+ if there are annotations or gaps. A recording that
+      was read from EDF keeps its header. The header holds only ASCII, so other letters are
+      transliterated with a warning. EDF has no missing value, so gaps and the padding of the last
+      data record are annotated as `missing in signal N`, which `read` turns back into NaN.
+    - A table (`.csv` or `.tsv`, optionally followed by `.gz`) has a header and a time column in
+      seconds, and no preamble. A BIDS name, which ends in `_physio.tsv.gz`, gives a table without
+      header or time column, and a JSON sidecar.
+    - An array (`.npy`) has the shape `(samples, channels)`, or the layout of the `.npy` file that
+      the recording was read from. It holds no names, units or sampling rate.
+
+    Only WFDB stores comments, and only WFDB and EDF store annotations and the start. The patient
+    fields of an input and the preamble of a table are never written to another format.
+
+    Args:
+        recording: The recording. For a table or an array, all its channels must have the same
+            sampling rate and length.
+        path: The file to write. Before the extension, the name of a WFDB record may hold only ASCII
+            letters, digits, `-` and `_`.
+
+    Raises:
+        ValueError: If the extension names no writable format, the recording has no samples, or the
+            format cannot hold the recording or its name.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ecgjax
+        >>> lead = ecgjax.io.Channel("II", np.sin(np.arange(500) / 9), fs=250, unit="mV")
+        >>> ecgjax.io.write(ecgjax.io.Recording((lead,)), "record.hea")
+        >>> [(channel.name, channel.unit) for channel in ecgjax.io.read("record").channels]
+        [('II', 'mV')]
     """
     if (writer := FORMATS[by_ending(Path(path)) or "mat"].write) is None:
         endings = ", ".join(FORMATS[name].suffixes[0] for name in WRITTEN)

@@ -6,8 +6,8 @@ from typing import IO, Any, cast
 from isal import igzip, isal_zlib
 
 MAGIC, ENDING = b"\x1f\x8b\x08", ".gz"
-ERRORS: Any = EOFError, igzip.BadGzipFile, isal_zlib.error  # of a file that is damaged
-BLOCK = 1 << 20  # bytes
+ERRORS: Any = EOFError, igzip.BadGzipFile, isal_zlib.error  # what a damaged file raises
+BLOCK = 1 << 20  # bytes that are decompressed at a time
 
 
 def is_gzipped(path: Path) -> bool:
@@ -16,14 +16,14 @@ def is_gzipped(path: Path) -> bool:
 
 
 def opened(path: Path) -> IO[bytes]:
-    """For reading what it unpacks to, or the file itself if it is not gzipped."""
+    """Open a file for reading bytes, and decompress it if it is gzipped."""
     return cast(IO[bytes], igzip.open(path)) if is_gzipped(path) else path.open("rb")
 
 
 def is_larger(path: Path, limit: float) -> bool:
-    """Whether the file, or what it unpacks to, has more than `limit` bytes.
+    """Return whether the file or its decompressed content has more than `limit` bytes.
 
-    It unpacks the file and keeps nothing, since the size that gzip states wraps at 4 GiB.
+    The content is decompressed, counted and discarded, since gzip stores its size modulo 4 GiB.
     """
     if (size := path.stat().st_size) <= limit and is_gzipped(path):
         with opened(path) as file:
@@ -34,11 +34,11 @@ def is_larger(path: Path, limit: float) -> bool:
 
 
 def plain_name(path: Path) -> Path:
-    """Without the ending of gzip."""
+    """Return the path without a final ".gz"."""
     return path.with_suffix("") if path.suffix.lower() == ENDING else path
 
 
 def with_addition(path: Path, addition: str) -> Path:
-    """With this text before its endings: "a_2.csv.gz" for "a.csv.gz"."""
+    """Insert `addition` before the extensions: "a.csv.gz" and "_2" give "a_2.csv.gz"."""
     stem = plain_name(path).stem
     return path.with_name(f"{stem}{addition}{path.name[len(stem) :]}")

@@ -1,4 +1,4 @@
-"""The identifiers of a data set's records, from another array of its file."""
+"""The identifiers of a data set's records, which another array of the same file holds."""
 
 import re
 from collections import Counter
@@ -8,11 +8,11 @@ from anyascii import anyascii
 from ecgjax.io.datasets import DataSet
 from ecgjax.io.encoding import decoded
 
-LONGEST_NAME = 100  # characters; file systems allow 255 for the whole name
+MAX_NAME_LENGTH = 100  # characters; file systems allow 255 for the whole file name
 
 
 def read(dataset: DataSet, name: str) -> list[str]:
-    """One for each record, as text."""
+    """Return one identifier for each record, as a string, from the array `name`."""
     count = dataset.size("record")
     values = dataset.container.column(name.strip("/"), count)
     if values is None:
@@ -24,8 +24,8 @@ def read(dataset: DataSet, name: str) -> list[str]:
 
 
 def for_files(identifiers: list[str]) -> list[str]:
-    """A name for each record that WFDB takes and that no other has, whatever the case."""
-    names = [re.sub(r"[^A-Za-z0-9_-]", "_", anyascii(x))[:LONGEST_NAME] for x in identifiers]
+    """Turn the identifiers into valid WFDB record names that are unique, ignoring case."""
+    names = [re.sub(r"[^A-Za-z0-9_-]", "_", anyascii(x))[:MAX_NAME_LENGTH] for x in identifiers]
     counts = Counter(name.lower() for name in names)
     taken = set(counts)
     for index, name in enumerate(names):

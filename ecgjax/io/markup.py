@@ -1,4 +1,4 @@
-"""XML, with nothing fetched and no entity expanded."""
+"""Parsing XML safely: nothing external is fetched, and no entity is expanded."""
 
 import re
 from pathlib import Path
@@ -11,20 +11,24 @@ from defusedxml.expatreader import create_parser
 
 from ecgjax.io import encoding
 
-DEEPEST, MAX_ELEMENTS = 64, 1 << 20
-CHUNK = 1 << 20  # characters
+MAX_DEPTH, MAX_ELEMENTS = 64, 1 << 20  # limits on the nesting and the number of elements
+CHUNK = 1 << 20  # characters that are parsed at a time
 
 
 class _Tree(ContentHandler):
-    """It builds a tree of limited size. Unlike ElementTree, SAX takes an undeclared prefix."""
+    """A SAX handler that builds an element tree of limited size.
+
+    SAX is used because it accepts undeclared namespace prefixes, which ElementTree's parser
+    rejects.
+    """
 
     def __init__(self) -> None:
         self.builder, self._depth, self._count = TreeBuilder(), 0, 0
 
     def startElement(self, name: str, attrs: AttributesImpl) -> None:
         self._depth, self._count = self._depth + 1, self._count + 1
-        if self._depth > DEEPEST:
-            raise ValueError(f"its nesting is deeper than the limit of {DEEPEST}")
+        if self._depth > MAX_DEPTH:
+            raise ValueError(f"its nesting is deeper than the limit of {MAX_DEPTH}")
         if self._count > MAX_ELEMENTS:
             raise ValueError(f"it has more than the limit of {MAX_ELEMENTS:,} elements")
         self.builder.start(name.rpartition(":")[2], dict(attrs.items()))
@@ -41,12 +45,13 @@ class _Tree(ContentHandler):
 
 
 def parse(path: Path) -> Element:
-    """The tree, with no namespaces in its tags."""
-    # MUSE's files name an external DTD, which SAX then passes over without fetching it.
+    """Parse a file and return its root element. The tags carry no namespaces."""
+    # MUSE's files refer to an external DTD. With this option, SAX skips it without fetching it.
     parser = create_parser(forbid_external=False)
     parser.setContentHandler(tree := _Tree())
     try:
-        # As text, since an editor changes the encoding and leaves its declaration.
+        # Decode the file first, since a text editor may change the encoding without updating the
+        # XML declaration.
         with encoding.opened(path) as file:
             parser.feed(file.read(CHUNK).lstrip())
             while chunk := file.read(CHUNK):
@@ -61,6 +66,7 @@ def parse(path: Path) -> Element:
 
 
 def has_root(text: str, tag: str) -> bool:
+    """Return whether `text` is the start of an XML document with this element or document type."""
     return text.lstrip().startswith("<") and bool(re.search(rf"<(\w+:|!DOCTYPE )?{tag}[\s>]", text))
 
 

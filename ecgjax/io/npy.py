@@ -1,4 +1,4 @@
-"""NumPy's .npy: one signal, or a few as its rows or its columns."""
+"""NumPy's .npy files that hold one signal, or a few signals as rows or columns."""
 
 import math
 from pathlib import Path
@@ -10,7 +10,7 @@ from ecgjax.io.npy_array import Header, NpyArray
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Channel, Recording, allocate, check_one_rate, check_size, spans
 
-MAX_CHANNELS = 64  # with more on both axes, which one is time would be a guess
+MAX_CHANNELS = 64  # if both axes are longer than this, either could be time
 
 
 def claims(file: Peek) -> bool:
@@ -28,14 +28,15 @@ def read(path: Path, fs: float | None) -> Recording:
         for span in spans(values.size):
             npy_array.fill(values[span], file)
     array = values.reshape(shape, order=stored.order)
+    # The extras below record the layout, so that `write` can reproduce it.
     channels = _channels(as_rows(array), fs)
     in_rows = array.ndim == 2 and array.shape[0] < array.shape[1]
     return Recording(channels, extras={"npy": (array.ndim, in_rows, array.dtype == np.float32)})
 
 
 def _channels(rows: np.ndarray, fs: float | None) -> tuple[Channel, ...]:
-    """Times stay among them, so that the output has the input's columns."""
-    signals, times, _ = axes.sampled([axes.Series("", "", row) for row in rows], None, fs)
+    """Return a channel for each row. Times are kept, so the output has the input's columns."""
+    signals, times, _ = axes.find_sampling([axes.Series("", "", row) for row in rows], None, fs)
     return tuple(
         Channel("" if index in signals else leads.TIMES, times.place(row), times.fs)
         for index, row in enumerate(rows)
@@ -43,6 +44,7 @@ def _channels(rows: np.ndarray, fs: float | None) -> tuple[Channel, ...]:
 
 
 def unknown_axes(shape: tuple[int, ...]) -> str:
+    """Return the error message for an array whose time axis is ambiguous."""
     example = "record,time,lead" if len(shape) > 2 else "record,time"
     return (
         f"time could be any axis of {shape}; name the axes in order, as in --axes {example} "
@@ -51,7 +53,7 @@ def unknown_axes(shape: tuple[int, ...]) -> str:
 
 
 def as_rows(array: np.ndarray) -> np.ndarray:
-    """One row for each channel. Time is the longer axis."""
+    """Return the array with one row for each channel, taking the longer axis as time."""
     _check_numbers(array.shape, array.dtype)
     rows = np.atleast_2d(array)
     if min(rows.shape) > MAX_CHANNELS:
@@ -68,7 +70,7 @@ def _check_numbers(shape: tuple[int, ...], dtype: np.dtype) -> None:
 
 
 def write(recording: Recording, path: Path) -> None:
-    """Samples down the rows, or as the array that the recording was read from."""
+    """Write an array of shape (samples, channels), or in the layout that was read from .npy."""
     channels = recording.channels
     check_one_rate(channels, "an array")
     ndim, in_rows, single = recording.extras.get("npy", (2, False, False))

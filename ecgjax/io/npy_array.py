@@ -1,6 +1,7 @@
 """The array of a .npy file, read and written in parts.
 
-It is not mapped: a mapped file that fills its disk, or is cut short, kills the process.
+The file is not memory-mapped, because a mapping kills the process if the disk fills up or the file
+is truncated.
 """
 
 import math
@@ -16,7 +17,8 @@ from jaxtyping import Real
 from ecgjax.io import room
 from ecgjax.io.boxes import Box, shape_of
 
-# From protocol 2 on a pickle starts with its number. Before, it names NumPy near its start.
+# From protocol 2 on, a pickle starts with its protocol number. An older pickle of an array names
+# NumPy near its start.
 PICKLE = re.compile(rb"\x80[\x02-\x05]|([(\]}].*)?cnumpy[\w.]*\n", re.S)
 NO_PICKLES = "and ecgjax opens no pickle, since one can run code; save numbers with numpy.save"
 
@@ -34,14 +36,13 @@ def refuse_pickle(file: IO[bytes]) -> None:
 
 
 def read_header(file: IO[bytes], size: int) -> Header:
-    """Of a file of `size` bytes, which is left at its first value."""
+    """Read the header of a .npy file of `size` bytes, and leave the file at its first value."""
     refuse_pickle(file)
     form, cause = np.lib.format, "it is not a whole .npy array of numbers"
     try:
-        is_first = form.read_magic(file)[0] == 1
-        header = Header(
-            *(form.read_array_header_1_0 if is_first else form.read_array_header_2_0)(file)
-        )
+        is_version_1 = form.read_magic(file)[0] == 1
+        read = form.read_array_header_1_0 if is_version_1 else form.read_array_header_2_0
+        header = Header(*read(file))
     except ValueError as error:
         raise ValueError(f"{cause}: {error}") from error
     claimed = 0 if header.dtype.hasobject else math.prod(header.shape) * header.dtype.itemsize
@@ -56,11 +57,14 @@ def write_header(file: IO[bytes], header: Header) -> None:
 
 
 def fill(values: Real[np.ndarray, " n"], file: IO[bytes]) -> None:
+    """Fill `values` with the next bytes of the file."""
     if file.readinto(values.view(np.uint8)) != values.nbytes:  # type: ignore[attr-defined]
         raise ValueError("it was cut short while it was read")
 
 
 class NpyArray:
+    """A .npy file that is read and written by indexing it with a `Box`."""
+
     def __init__(self, path: Path) -> None:
         with path.open("rb") as file:
             self.shape, self.is_fortran, self.dtype = read_header(file, path.stat().st_size)
@@ -70,8 +74,8 @@ class NpyArray:
 
     @classmethod
     def blank(cls, path: Path, header: Header) -> "NpyArray":
-        """A new file, with all its room taken on the disk."""
-        path.unlink(missing_ok=True)  # it may be a link to a finished output
+        """Create a new file, and reserve all its disk space."""
+        path.unlink(missing_ok=True)  # it may be a hard link to a finished output
         with path.open("wb") as file:
             write_header(file, header)
             room.reserve(file, math.prod(header.shape) * header.dtype.itemsize, path.parent)
@@ -97,11 +101,11 @@ class NpyArray:
                 file.write(values[run].data)
 
     def _runs(self, box: Box) -> Iterator[tuple[int, slice]]:
-        """Each unbroken stretch of the box: its offset in the file, and its place in the box."""
+        """Yield the file offset of each contiguous run, and its slice of the flattened box."""
         box, shape = (box[::-1], self.shape[::-1]) if self.is_fortran else (box, self.shape)
         strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
         lengths = shape_of(box)
-        # A stretch takes in the last axis that is cut, and the whole ones after it.
+        # A run spans the last axis that the box covers only partly, and all the axes after it.
         last = max((axis for axis, n in enumerate(lengths) if n != shape[axis]), default=0)
         length, first = lengths[last] * strides[last], box[last].start * strides[last]
         outer = (

@@ -1,4 +1,4 @@
-"""The start of a file, by which its layout is known."""
+"""Reading the start of a file, from which its format is recognised."""
 
 import re
 from contextlib import suppress
@@ -8,16 +8,20 @@ from typing import NamedTuple
 from ecgjax.io import encoding, gzipped
 from ecgjax.io.tables import cells
 
-BYTES = 8192
+BYTES = 8192  # bytes at the start of a file that are searched
 
 
 class Peek(NamedTuple):
+    """The first `BYTES` bytes of a file, raw and as text."""
+
     path: Path
     start: bytes
-    text: str  # unpacked; empty for a binary file; with "\n" for every line end, and without quotes
+    # The decompressed and decoded start, with "\n" for every line ending and without double quotes.
+    # It is empty for a binary file.
+    text: str
 
     def has(self, pattern: str) -> bool:
-        """Whether some line begins so."""
+        """Return whether some line starts with this regular expression, ignoring case."""
         return bool(re.search(rf"(?mi)^[ \t]*(?:{pattern})", self.text))
 
 
@@ -25,6 +29,6 @@ def peek(path: Path) -> Peek:
     with path.open("rb") as file:
         start, text = file.read(BYTES), ""
     with suppress(*gzipped.ERRORS), gzipped.opened(path) as unpacked:
-        if codec := encoding.encoding_of(head := unpacked.read(encoding.JUDGED)):
+        if codec := encoding.encoding_of(head := unpacked.read(encoding.DETECT_BYTES)):
             text = head[:BYTES].decode(codec, "replace").translate(cells.FULL_WIDTH)
     return Peek(path, start, re.sub(r"\r\n?", "\n", text).replace('"', ""))

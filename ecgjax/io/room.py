@@ -1,4 +1,4 @@
-"""Claiming room on a disk before it is written, so that a lack of it is an early, plain error."""
+"""Reserving disk space before writing, so that a full disk gives an early and clear error."""
 
 import errno
 import os
@@ -6,22 +6,26 @@ import shutil
 from pathlib import Path
 from typing import IO
 
+# The errors for a full disk, an exceeded quota, a file that is too large, and a lack of memory.
 LIMITS = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.ENOMEM
-ZEROS = 1 << 22  # bytes at a time
+ZEROS = 1 << 22  # zero bytes that are written at a time where space cannot be allocated directly
 
 
 def is_limit(error: BaseException) -> bool:
-    """Whether a disk, a quota or a limit of the process is to blame, and not a file's content."""
+    """Return whether a resource limit caused the error, rather than the content of a file."""
     return isinstance(error, OSError) and error.errno in LIMITS
 
 
 def reserve(file: IO[bytes], size: int, folder: str | Path) -> None:
-    """Take `size` bytes from the file's position on. Only extending it would take none."""
+    """Allocate `size` bytes on the disk, starting at the file's current position.
+
+    Merely extending the file would make it sparse, and reserve nothing. `folder` holds the file.
+    """
     needs = f"it needs {size / 2**20:,.1f} MiB in {folder}"
     if size > (free := shutil.disk_usage(folder).free):
         raise OSError(errno.ENOSPC, f"{needs}, where {free / 2**20:,.1f} are free")
     try:
-        if not _allocated(file, size):
+        if not _try_fallocate(file, size):
             for start in range(0, size, ZEROS):
                 file.write(bytes(min(ZEROS, size - start)))
             file.flush()
@@ -29,8 +33,8 @@ def reserve(file: IO[bytes], size: int, folder: str | Path) -> None:
         raise OSError(error.errno, f"{needs}: {error.strerror}") from error
 
 
-def _allocated(file: IO[bytes], size: int) -> bool:
-    """False where the system or the file system has no such call."""
+def _try_fallocate(file: IO[bytes], size: int) -> bool:
+    """Allocate with `posix_fallocate`. Return False if the system or the file system lacks it."""
     if not hasattr(os, "posix_fallocate"):
         return False
     try:

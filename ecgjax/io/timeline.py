@@ -1,4 +1,9 @@
-"""From the times of a file's rows to a rate, and to gaps where rows are missing."""
+"""Deriving a sampling rate, and the gaps where rows are missing, from the times of a file's rows.
+
+Three kinds of irregularity are handled. With jitter, rows are stamped late and later rows catch up.
+With a gap, whole rows are lost. With a stall, the logger pauses for any fraction of a sample period
+and never catches up.
+"""
 
 import math
 import warnings
@@ -11,16 +16,20 @@ from scipy import ndimage
 
 from ecgjax.io.rates import UNKNOWN
 
-MAX_GAPS, FEW_SAMPLES = 20, 1 << 20  # gaps may be so many times the rows, or this many samples
-PACKET = 128  # rows; within so many, one arrives on time
+MAX_GAP_RATIO = 20  # the missing samples may be this many times as many as the rows
+MIN_GAP_LIMIT = 1 << 20  # this many samples may be missing, however few rows there are
+PACKET = 128  # among this many consecutive rows, at least one is assumed to arrive on time
 
 
 class Timeline(NamedTuple):
+    """The positions of a file's rows on a regular grid of samples."""
+
     fs: float
-    places: Int[np.ndarray, " rows"] | range  # each row's sample
-    jittered: bool = False  # so that the rate is only a fit
+    places: Int[np.ndarray, " rows"] | range  # the sample index of each row
+    jittered: bool = False  # whether the times scatter, so that `fs` is only an estimate
 
     def place(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " n"]:
+        """Return a column's values on the grid, with NaN in the gaps."""
         if self.places[-1] + 1 == len(values):
             return values
         samples = np.full(self.places[-1] + 1, np.nan)
@@ -31,9 +40,13 @@ class Timeline(NamedTuple):
 def from_times(
     seconds: Float[np.ndarray, " rows"], resolution: float, given: float | None
 ) -> Timeline:
-    """Times were rounded to `resolution`. The user's rate, if `given`, stands in for poor ones."""
+    """Return the timeline of rows with these times, which were rounded to `resolution` seconds.
+
+    `given` is the user's sampling rate. It is used if the times are unusable, if they jitter, or if
+    they agree with it.
+    """
     try:
-        timeline = _fitted(seconds, resolution)
+        timeline = _fit(seconds, resolution)
     except ValueError as error:
         if not given:
             raise
@@ -45,25 +58,29 @@ def from_times(
         if not math.isclose(given, timeline.fs, rel_tol=0.02):
             warnings.warn(f"its times suggest {timeline.fs:g} Hz, not {given:g}", stacklevel=2)
         timeline = timeline._replace(fs=given)
-    return announced(timeline)
+    return warn_of_gaps(timeline)
 
 
 def from_stamps(stamps: Float[np.ndarray, " rows"], unit: float, given: float | None) -> Timeline:
-    """From times as a file has them, in units of so many seconds."""
+    """Return the timeline for timestamps as the file stores them, in units of `unit` seconds."""
     origin = next(iter(stamps[np.isfinite(stamps)]), 0)
     return from_times((stamps - origin) * unit, resolution_of(stamps) * unit, given)
 
 
 def from_counter(counter: Float[np.ndarray, " rows"], modulus: int, fs: float) -> Timeline:
-    """A counter that wraps tells of lost rows, though only up to its modulus."""
+    """Return the timeline of rows that carry a sample counter which wraps at `modulus`.
+
+    Jumps in the counter reveal lost rows, but the length of a gap is known only modulo `modulus`.
+    """
     steps = np.diff(np.nan_to_num(counter).clip(0, modulus)).astype(int) % modulus
     usual = np.bincount(steps, minlength=2).argmax()
     steps = np.maximum(steps // usual, 1) if usual else np.ones_like(steps)
     check_gaps(steps.sum() - steps.size, len(counter))
-    return announced(Timeline(fs, np.r_[0, steps.cumsum()]))
+    return warn_of_gaps(Timeline(fs, np.r_[0, steps.cumsum()]))
 
 
-def announced(timeline: Timeline) -> Timeline:
+def warn_of_gaps(timeline: Timeline) -> Timeline:
+    """Warn if the timeline has gaps, and return it unchanged."""
     jumps = np.flatnonzero(np.diff(timeline.places) > 1)
     if jumps.size:
         lost, first = timeline.places[-1] + 1 - len(timeline.places), (jumps[0] + 1) / timeline.fs
@@ -74,15 +91,16 @@ def announced(timeline: Timeline) -> Timeline:
     return timeline
 
 
-def check_gaps(missing: float, held: int) -> None:
-    if not missing <= max(MAX_GAPS * held, FEW_SAMPLES):
+def check_gaps(missing: float, rows: int) -> None:
+    """Raise if too many samples are `missing` for a file of `rows` rows."""
+    if not missing <= max(MAX_GAP_RATIO * rows, MIN_GAP_LIMIT):
         raise ValueError(
-            f"its times jump by {missing:,.0f} samples, and it holds {held:,}. Split it there"
+            f"its times jump by {missing:,.0f} samples, and it holds {rows:,}. Split it there"
         )
 
 
 def resolution_of(values: Float[np.ndarray, " n"]) -> float:
-    """The last decimal place that any of the values uses."""
+    """Return the last decimal place that any value uses, or the floats' precision if coarser."""
     values = values[np.isfinite(values)]
     noise = 4 * np.spacing(np.abs(values).max(initial=1))
     digits = (k for k in range(10) if np.all(np.abs(np.round(values, k) - values) <= noise))
@@ -91,36 +109,43 @@ def resolution_of(values: Float[np.ndarray, " n"]) -> float:
     return max(10.0 ** -next(digits, 10), noise)
 
 
-def _fitted(seconds: Float[np.ndarray, " rows"], resolution: float) -> Timeline:
+def _fit(seconds: Float[np.ndarray, " rows"], resolution: float) -> Timeline:
+    """Fit a timeline with jitter and gaps, or with stalls if those explain the times better."""
     rows = np.flatnonzero(np.isfinite(seconds))
     times = seconds[rows] - seconds[rows[:1]]
     if rows.size < 2 or times[-1] <= 0:
         raise ValueError(f"its times do not increase, so {UNKNOWN}")
     step, lost, scatter = _lost_rows(times, rows)
     try:
-        fitted = _on_a_grid(seconds, resolution, lost, 2 * scatter)
-    except ValueError:  # whole rows do not explain the times, and stalls may
-        if stalled := _stalled(seconds, resolution) or _stalled(seconds, resolution, hidden=True):
+        fitted = _fit_grid(seconds, resolution, lost, 2 * scatter)
+    except ValueError:  # lost rows do not explain the times, but stalls may
+        stalled = _fit_stalls(seconds, resolution) or _fit_stalls(seconds, resolution, hidden=True)
+        if stalled:
             return stalled
         raise
-    # Frequent stalls pass for jitter at a lower rate, which leaves rows far from their times.
+    # Frequent stalls look like jitter at a lower sampling rate, but that fit places rows far from
+    # their times. So try stalls if some row is more than 1.5 samples off.
     if (error := _largest_error(fitted, seconds)) > 1.5:
-        stalled = _stalled(seconds, resolution)
+        stalled = _fit_stalls(seconds, resolution)
         if stalled and _largest_error(stalled, seconds) < min(error / 2, 1.5):
             return stalled
     return fitted
 
 
 def _largest_error(timeline: Timeline, seconds: Float[np.ndarray, " rows"]) -> float:
-    """In samples, between a row's place and its time."""
+    """Return the largest distance, in samples, between a row's position and its time."""
     errors = np.asarray(timeline.places) - timeline.fs * seconds
     return float(np.nanmax(np.abs(errors - np.nanmedian(errors))))
 
 
-def _on_a_grid(
+def _fit_grid(
     seconds: Float[np.ndarray, " rows"], resolution: float, lost: np.ndarray, slack: float
 ) -> Timeline:
-    """With `lost` samples before each timed row but the first. Times may be `slack` seconds off."""
+    """Fit a sampling rate to the times, given the lost samples. Raise if the fit is poor.
+
+    `lost` is the number of samples that are missing before each row that has a time, except the
+    first such row. An error of `slack` seconds in the times is tolerated.
+    """
     rows = np.flatnonzero(np.isfinite(seconds))
     times = seconds[rows] - seconds[rows[0]]
     check_gaps(lost.sum(), rows.size)
@@ -138,17 +163,26 @@ def _on_a_grid(
             f"its times are uneven: {np.diff(times)[worst]:.6g} s pass after sample "
             f"{rows[worst] + 1}, where {step:.6g} s is usual. To ignore the times, give --fs"
         )
-    # The simplest rate that explains the times.
-    doubt = 2 * np.quantile(drift, 0.95) / times[-1] + 1e-9
+    # Choose the sampling rate with the fewest decimals that is within the fit's uncertainty.
+    uncertainty = 2 * np.quantile(drift, 0.95) / times[-1] + 1e-9
     rates = (round(1 / step, digits) for digits in range(10))
-    fs = float(next((rate for rate in rates if abs(rate * step - 1) <= doubt), 1 / step))
+    fs = float(next((rate for rate in rates if abs(rate * step - 1) <= uncertainty), 1 / step))
     return Timeline(fs, index, bool(drift.max() > max(1.01 * resolution, 0.3 * step)))
 
 
 def _lost_rows(times: np.ndarray, rows: np.ndarray) -> tuple[float, np.ndarray, float]:
-    """The usual step, the rows lost before each time but the first, and how far times scatter.
+    """Estimate the sample period and find the lost rows.
 
-    A row that is only late is followed by rows that catch up. After a gap, all stay late.
+    A row that is merely late is followed by rows that catch up, whereas after a gap all rows stay
+    late. So a jump in the times counts as a gap only if the minimum delay over a window jumps too.
+
+    Args:
+        times: The times in seconds of the rows that have one.
+        rows: The indices of those rows.
+
+    Returns:
+        The period in seconds, the number of rows lost before each time but the first, and the
+        typical scatter of the times in seconds.
     """
     steps = np.diff(times) / np.diff(rows)
     usual = np.abs(steps - np.median(steps)) < 0.2 * np.median(steps)
@@ -159,47 +193,51 @@ def _lost_rows(times: np.ndarray, rows: np.ndarray) -> tuple[float, np.ndarray, 
     step = steps[usual].mean() if regular else spans[near].mean() if near.any() else 0
     if not step > 0:
         raise ValueError(f"its times do not increase steadily, so {UNKNOWN}")
-    late, width = times - step * rows, PACKET if not regular else 4
-    blocks = late[: late.size // min(width, late.size) * min(width, late.size)]
-    scatter = 0 if regular else np.median(np.ptp(blocks.reshape(-1, min(width, late.size)), axis=1))
-    floor = ndimage.minimum_filter1d(np.pad(late, width, "edge"), width, origin=-(width // 2))
-    shift, jump = floor[width + 1 :][: steps.size] - floor[2:][: steps.size], np.diff(late)
-    least = max(0.5 * step, 1.5 * scatter)
-    stays = (np.abs(jump) > least) & (shift * np.sign(jump) > 0.7 * least)
-    return step, np.round(np.where(stays, jump if regular else shift, 0) / step), scatter
+    delay, width = times - step * rows, PACKET if not regular else 4
+    block = min(width, delay.size)
+    blocks = delay[: delay.size // block * block]
+    scatter = 0 if regular else np.median(np.ptp(blocks.reshape(-1, block), axis=1))
+    floor = ndimage.minimum_filter1d(np.pad(delay, width, "edge"), width, origin=-(width // 2))
+    shift, jump = floor[width + 1 :][: steps.size] - floor[2:][: steps.size], np.diff(delay)
+    threshold = max(0.5 * step, 1.5 * scatter)
+    persists = (np.abs(jump) > threshold) & (shift * np.sign(jump) > 0.7 * threshold)
+    return step, np.round(np.where(persists, jump if regular else shift, 0) / step), scatter
 
 
-def _stalled(
+def _fit_stalls(
     seconds: Float[np.ndarray, " rows"], resolution: float, hidden: bool = False
 ) -> Timeline | None:
-    """That of a steady logger that now and then waits, if this explains the times.
+    """Fit the timeline of a steady logger that sometimes stalls. Return None if it does not fit.
 
-    A wait may be any part of a sample. Each time that they add up to one, one counts as lost.
-    With `hidden`, waits may be shorter than the times' resolution, so that only their sum shows.
-    The period is then the usual step, or that of the next whole number of hertz.
+    A stall may last any fraction of a sample period. Whenever the stalls add up to a whole period,
+    one sample counts as lost.
+
+    With `hidden`, stalls may be shorter than the resolution of the times, so that only their sum is
+    visible. The period is then the median step, or that of the next higher whole number of hertz.
     """
     rows = np.flatnonzero(np.isfinite(seconds))
-    counts, passed = np.diff(rows), np.diff(seconds[rows])
-    usual = np.median(passed / counts)
-    jitter = max(5 * np.median(np.abs(passed - usual * counts)), 0.02 * usual)
-    steady = np.abs(passed - usual * counts) <= max(1.01 * resolution, jitter)
-    if steady.mean() < 0.75 or passed.min() < 0 or not passed[steady].any():
+    counts, elapsed = np.diff(rows), np.diff(seconds[rows])
+    median = np.median(elapsed / counts)
+    jitter = max(5 * np.median(np.abs(elapsed - median * counts)), 0.02 * median)
+    steady = np.abs(elapsed - median * counts) <= max(1.01 * resolution, jitter)
+    if steady.mean() < 0.75 or elapsed.min() < 0 or not elapsed[steady].any():
         return None
-    step = passed[steady].sum() / counts[steady].sum()
-    # Rounded times step by the two values beside the period, so a longer step holds a wait,
-    # unless there are shorter ones to make up for it.
-    excess = passed - step * counts
-    catches_up = np.mean((excess < -0.99 * resolution) | (passed == 0)) > 0.002
+    step = elapsed[steady].sum() / counts[steady].sum()
+    # Without stalls, the steps of rounded times take only the two values on either side of the
+    # period. A longer step therefore contains a stall, unless shorter steps compensate for it.
+    excess = elapsed - step * counts
+    catches_up = np.mean((excess < -0.99 * resolution) | (elapsed == 0)) > 0.002
     if resolution > jitter and not catches_up:
         steady &= excess < 0.99 * resolution
-        step = passed[steady].sum() / counts[steady].sum()
+        step = elapsed[steady].sum() / counts[steady].sum()
     if hidden:
-        is_usual = 0.9 * step < usual < step
-        if resolution <= jitter or (catches_up and not is_usual):
+        use_median = 0.9 * step < median < step
+        if resolution <= jitter or (catches_up and not use_median):
             return None
-        step, steady[:] = usual if is_usual else 1 / math.ceil(1 / step - 1e-6), False
-    delay = np.cumsum(np.where(steady, 0, passed - step * counts))
-    lasting = np.minimum.accumulate(delay[::-1])[::-1].clip(0)  # and not caught up on later
+        step, steady[:] = median if use_median else 1 / math.ceil(1 / step - 1e-6), False
+    delay = np.cumsum(np.where(steady, 0, elapsed - step * counts))
+    # Keep only the delay that is never made up.
+    lasting = np.minimum.accumulate(delay[::-1])[::-1].clip(0)
     with suppress(ValueError):
-        return _on_a_grid(seconds, resolution, np.diff(np.round(lasting / step), prepend=0), step)
+        return _fit_grid(seconds, resolution, np.diff(np.round(lasting / step), prepend=0), step)
     return None

@@ -1,4 +1,4 @@
-"""Each device's export is read as it was written, or refused with the cause."""
+"""Each device's export is read as it was written, or refused with an error that gives the cause."""
 
 import sys
 import tracemalloc
@@ -39,14 +39,14 @@ def check(path, expected):
 
 
 @pytest.mark.parametrize("name", EXPORTS)
-def test_an_export_is_read_whatever_its_ending(tmp_path, name):
+def test_an_export_is_read_whatever_its_extension(tmp_path, name):
     expected = EXPORTS[name](tmp_path / name)
     check(tmp_path / name, expected)
     check((tmp_path / name).rename(tmp_path / f"{name}.bak"), expected)
 
 
 @pytest.mark.parametrize("name", TEXTS)
-def test_an_export_that_was_saved_again_reads_alike(tmp_path, name):
+def test_an_export_that_was_saved_again_reads_the_same(tmp_path, name):
     expected = EXPORTS[name](path := tmp_path / name)
     text = path.read_bytes().decode()
     for resave in RESAVED.values():
@@ -67,7 +67,7 @@ def test_an_export_is_written_as_wfdb_without_its_patient(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", ["polar.txt", "shimmer.csv", "opensignals.txt"])
-def test_a_gap_is_told(tmp_path, name):
+def test_a_gap_gives_a_warning(tmp_path, name):
     (samples,) = EXPORTS[name](tmp_path / name).ecg.values()
     with pytest.warns(UserWarning, match=f"^{np.isnan(samples).sum()} samples are missing"):
         io.read(tmp_path / name)
@@ -86,10 +86,10 @@ def test_none_of_several_recordings_is_dropped(tmp_path, write, scale, offset):
     write(path := tmp_path / "several.mat", signals=(A, B))
     with pytest.raises(ValueError, match="holds 2 recordings"):
         io.read(path)
-    for part, digits in enumerate((A, B), 1):
+    for part, values in enumerate((A, B), 1):
         recording = io.read(path, part=part)
         lead = recording.channels[io.select_leads(recording).indices[0]]
-        np.testing.assert_allclose(lead.samples, scale * digits + offset)
+        np.testing.assert_allclose(lead.samples, scale * values + offset)
 
 
 @pytest.mark.parametrize("name", EXPORTS)
@@ -98,7 +98,7 @@ def test_a_damaged_export_is_read_or_refused_in_little_memory(tmp_path, name):
     whole, rng = np.fromfile(path, np.uint8), np.random.default_rng(zlib.crc32(name.encode()))
     refused = 0
     for trial in range(TRIALS):
-        # Mostly near the start, where the header is.
+        # Damage mostly the start of the file, where the header is.
         places = (len(whole) * rng.random(rng.integers(1, 9)) ** 3).astype(int)
         damaged = whole.copy()
         damaged[places] = rng.choice([0, 127, 255, *b"9-e\n", *rng.bytes(3)], len(places))
@@ -135,8 +135,8 @@ def test_a_file_past_its_limit_is_refused_unread(tmp_path, monkeypatch, name):
         ('<!DOCTYPE RestingECG [<!ENTITY a SYSTEM "other.txt">]><RestingECG>&a;', "entity 'a'"),
         ('<!DOCTYPE RestingECG SYSTEM "absent.dtd"><RestingECG>&a;</RestingECG>', "entity 'a'"),
         ('<!DOCTYPE restingecgdata [<!ENTITY a "b">]><restingecgdata>&a;', "entity 'a'"),
-        ("<restingecgdata>" + "<a>" * markup.DEEPEST, "nesting"),
-        ("<AnnotatedECG>" + "<a>" * markup.DEEPEST, "nesting"),
+        ("<restingecgdata>" + "<a>" * markup.MAX_DEPTH, "nesting"),
+        ("<AnnotatedECG>" + "<a>" * markup.MAX_DEPTH, "nesting"),
         ("<RestingECG><Waveform>", "not whole XML"),
     ],
     ids=range(7),
@@ -158,7 +158,7 @@ def test_an_ishne_file_that_is_shorter_than_it_claims_gives_what_it_holds(tmp_pa
 
 
 @pytest.mark.parametrize("name", ["scp.scp", "philips.xml"])
-def test_without_the_extra_a_hospital_format_names_it(tmp_path, monkeypatch, name):
+def test_a_hospital_format_names_the_missing_extra(tmp_path, monkeypatch, name):
     EXPORTS[name](tmp_path / name)
     for loaded in {"ecgdatakit", *(x for x in sys.modules if x.startswith("ecgdatakit."))}:
         monkeypatch.setitem(sys.modules, loaded, None)
@@ -166,7 +166,7 @@ def test_without_the_extra_a_hospital_format_names_it(tmp_path, monkeypatch, nam
         io.read(tmp_path / name)
 
 
-def test_a_hospital_file_that_claims_or_packs_too_much_is_refused(tmp_path, monkeypatch):
+def test_a_hospital_file_with_too_many_samples_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(datakit, "MAX_SAMPLES", 10_000)
     exports.scp(tmp_path / "long.scp", count=2**32 - 1)
     exports.scp(tmp_path / "late.scp", second=20_000)

@@ -1,1 +1,4 @@
-"""One module for each device's export. Each has `claims`, which knows its files, and `read`."""
+"""One module for each device's export format.
+
+Each module has `claims`, which recognises the format from the start of a file, and `read`.
+"""

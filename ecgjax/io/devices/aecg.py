@@ -1,4 +1,4 @@
-"""HL7 annotated ECG. Each set of sequences is a recording; derived series are not read."""
+"""HL7 annotated ECG. Each sequence set is a recording, and derived series are not read."""
 
 import re
 import warnings
@@ -11,7 +11,7 @@ import numpy as np
 from ecgjax.io import markup, units
 from ecgjax.io.markup import child
 from ecgjax.io.peek import Peek
-from ecgjax.io.recording import Channel, Recording, started
+from ecgjax.io.recording import Channel, Recording, parse_start
 
 
 def claims(file: Peek) -> bool:
@@ -47,7 +47,7 @@ def _recording(root: Element, sequences: Element) -> Recording:
         return datetime.fromisoformat(f"{stamp[:8]}T{stamp[8:]}")
 
     leads = tuple(_lead(code, value, rate) for code, value in coded if value is not time)
-    return Recording(leads, (), *started(start))
+    return Recording(leads, (), *parse_start(start))
 
 
 def _lead(code: str, value: Element, rate: float) -> Channel:
@@ -56,7 +56,7 @@ def _lead(code: str, value: Element, rate: float) -> Channel:
     step, unit = float(scale.attrib["value"]), scale.get("unit", "")
     offset = float(origin.attrib["value"]) * units.factor(origin.get("unit", unit), unit)
     try:
-        digits = np.array(markup.text_of(value, "digits").split(), float)
+        integers = np.array(markup.text_of(value, "digits").split(), float)
     except ValueError:
         raise ValueError(f"the digits of lead {name} are not all numbers") from None
-    return Channel(name, step * digits + offset, rate, unit, (1 / step, -offset / step))
+    return Channel(name, step * integers + offset, rate, unit, (1 / step, -offset / step))

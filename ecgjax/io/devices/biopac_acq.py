@@ -1,4 +1,4 @@
-"""BIOPAC AcqKnowledge's own files, through bioread."""
+"""BIOPAC AcqKnowledge's native .acq files, which are read with bioread."""
 
 import math
 import struct
@@ -11,11 +11,14 @@ from ecgjax.io.matlab.matfile import MAX_VALUES
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Annotation, Channel, Recording
 
-MAX_PATTERN = 1 << 20  # slots in one round of all the channels' rates
+MAX_PATTERN = 1 << 20  # the limit on the length of the pattern in which the channels interleave
 
 
 def claims(file: Peek) -> bool:
-    """It has no magic word, but a revision, the header's length and a count of channels."""
+    """Recognise a plausible revision, header length and number of channels.
+
+    The format has no magic number.
+    """
     heads = (struct.unpack_from(f"{order}2xiih", file.start.ljust(12)) for order in "<>")
     return any(30 <= rev < 256 and 256 < size < 1 << 16 and 0 < n <= 256 for rev, size, n in heads)
 
@@ -23,10 +26,11 @@ def claims(file: Peek) -> bool:
 def read(path: Path, fs: float | None) -> Recording:
     from bioread.reader import Reader
 
-    content = path.read_bytes()  # from memory, so that a length that it claims allocates nothing
+    # Parse from memory, so that a corrupt length field cannot cause a large allocation.
+    content = path.read_bytes()
     if (head := Reader.read_headers(BytesIO(content)).datafile) is None:
         raise ValueError("it does not begin with whole AcqKnowledge headers")
-    _check_claims(head, content)
+    _check_sizes(head, content)
     file = Reader.read(BytesIO(content)).datafile
     channels = [
         Channel(c.name, c.data.astype(float), c.samples_per_second, c.units) for c in file.channels
@@ -38,8 +42,8 @@ def read(path: Path, fs: float | None) -> Recording:
     return Recording(tuple(channels), annotations=tuple(marks))
 
 
-def _check_claims(head: Any, content: bytes) -> None:
-    """bioread makes room for whatever a header says."""
+def _check_sizes(head: Any, content: bytes) -> None:
+    """Check the sizes in the header, since bioread allocates whatever a header states."""
     counts, dividers = zip(
         *((c.point_count, c.frequency_divider) for c in head.channels), strict=True
     )

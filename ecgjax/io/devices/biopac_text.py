@@ -19,7 +19,7 @@ def read(path: Path, fs: float | None) -> Recording:
     period = ",".join(text.head[text.find(r".*/sample", "sampling period") - 1])
     first = text.find(r"\d+ channels?", "count of channels")
     rate, count = units.rate_of(*quantity(period)), int(quantity(text.head[first - 1][0])[0])
-    # A channel may itself be called CH1, so the heading is looked for below the names.
+    # A channel may itself be called CH1, so the search for the header starts below the names.
     below = (n for n in range(first + 2 * count, len(text.head)) if text.head[n])
     heading = next((n for n in below if re.fullmatch(r"CH\d+", text.head[n][-1])), None)
     described = [", ".join(row) for row in text.head[first:heading]]
@@ -30,6 +30,7 @@ def read(path: Path, fs: float | None) -> Recording:
     if width - count not in (0, 1):
         raise ValueError(f"its heading has {width} columns for {count} channels")
     line, row = next(lines, (0, [""]))
+    # The row below the header may hold each channel's number of samples.
     stated = 0
     if all(cell.isdecimal() for cell in row[-count:]) and (width == count or not row[0]):
         stated = max(map(int, row[-count:]))

@@ -1,4 +1,7 @@
-"""DICOM waveforms. Each original multiplex group is a recording; derived ones are not read."""
+"""DICOM waveforms.
+
+Each original multiplex group is a recording. Derived groups are read only if there are no others.
+"""
 
 import re
 import warnings
@@ -10,12 +13,14 @@ from typing import Any
 import numpy as np
 
 from ecgjax.io.peek import Peek
-from ecgjax.io.recording import Channel, Recording, started
+from ecgjax.io.recording import Channel, Recording, parse_start
 
+# The NumPy dtype for each linear sample interpretation.
 TYPES = {"SB": "i1", "UB": "u1", "SS": "i2", "US": "u2", "SL": "i4", "UL": "u4"}
-DEFLATED = b"1.2.840.10008.1.2.1.99"
-BRIEF_SECONDS, LONG_SECONDS = 0.05, 0.5  # of padding: at an end, and within one lead
-# SCP-ECG's numbers, which MDC shares.
+DEFLATED = b"1.2.840.10008.1.2.1.99"  # the UID of the deflated transfer syntax
+# The shortest runs of the padding value that count as gaps: at an end of a lead, and inside one.
+END_SECONDS, INSIDE_SECONDS = 0.05, 0.5
+# The leads by their codes in SCP-ECG, which the MDC coding scheme shares.
 LEADS = dict(enumerate(["I", "II", "V1", "V2", "V3", "V4", "V5", "V6", "V7"], 1))
 LEADS |= dict(enumerate(["III", "aVR", "aVL", "aVF"], 61))
 
@@ -27,7 +32,8 @@ def claims(file: Peek) -> bool:
 def read(path: Path, fs: float | None) -> list[Recording]:
     import pydicom
 
-    content = path.read_bytes()  # from memory, so that a length that it claims allocates nothing
+    # Parse from memory, so that a corrupt length field cannot cause a large allocation.
+    content = path.read_bytes()
     if DEFLATED in content[:2048]:
         raise ValueError("it is deflated, which has no bound on its size; store it uncompressed")
     dataset = pydicom.dcmread(BytesIO(content))
@@ -47,7 +53,9 @@ def read(path: Path, fs: float | None) -> list[Recording]:
 
     original = [group for group in groups if group.get("WaveformOriginality") != "DERIVED"]
     order = "<" if dataset.original_encoding[1] is not False else ">"
-    return [Recording(_channels(group, order), (), *started(start)) for group in original or groups]
+    return [
+        Recording(_channels(group, order), (), *parse_start(start)) for group in original or groups
+    ]
 
 
 def _channels(group: Any, order: str) -> tuple[Channel, ...]:
@@ -62,8 +70,8 @@ def _channels(group: Any, order: str) -> tuple[Channel, ...]:
     columns = np.frombuffer(data, dtype, shape[0] * shape[1]).reshape(shape).T
     padding, channels = np.frombuffer(group.get("WaveformPaddingValue") or b"", dtype), []
     rate = float(group.SamplingFrequency)
-    padded = _padded(columns, padding[0], rate) if padding.size else np.zeros_like(columns, bool)
-    for digits, gaps, lead in zip(columns, padded, group.ChannelDefinitionSequence, strict=True):
+    padded = _missing(columns, padding[0], rate) if padding.size else np.zeros_like(columns, bool)
+    for values, gaps, lead in zip(columns, padded, group.ChannelDefinitionSequence, strict=True):
         step = float(lead.get("ChannelSensitivity") or 1) * float(
             lead.get("ChannelSensitivityCorrectionFactor") or 1
         )
@@ -71,30 +79,36 @@ def _channels(group: Any, order: str) -> tuple[Channel, ...]:
             float(lead.get("ChannelBaseline") or 0),
             lead.get("ChannelSensitivityUnitsSequence"),
         )
-        samples = np.where(gaps, np.nan, step * digits + offset)
+        samples = np.where(gaps, np.nan, step * values + offset)
         unit = str(units[0].CodeValue) if units else ""
         channels.append(Channel(_name(lead), samples, rate, unit, (1 / step, -offset / step)))
     return tuple(channels)
 
 
-def _padded(columns: np.ndarray, padding: int, rate: float) -> np.ndarray:
-    """Where the padding value stands for no sample. Often it is 0, which the signal passes too."""
-    together = _runs((columns == padding).all(0)) * (len(columns) > 2)
+def _missing(columns: np.ndarray, padding: int, rate: float) -> np.ndarray:
+    """Return where the padding value marks a missing sample.
+
+    The padding value is often 0, which real samples take too. So it counts as missing only if it is
+    a limit of the dtype, lies far from the lead's other values, or lasts long enough. A shorter run
+    suffices at an end of a lead, or in all of three or more leads at once.
+    """
+    together = _run_lengths((columns == padding).all(0)) * (len(columns) > 2)
     limits, found = np.iinfo(columns.dtype), []
     extreme = padding in (limits.min, limits.max)
-    for digits in columns:
-        runs, rest = _runs(digits == padding), digits[digits != padding].astype(float)
+    for values in columns:
+        runs, rest = _run_lengths(values == padding), values[values != padding].astype(float)
         is_far = not rest.size or np.abs(rest - padding).min() > 1 + 0.05 * np.ptp(rest)
         at_end = np.arange(runs.size) < runs[0]
         at_end[runs.size - runs[-1] :] = True
-        brief = max(BRIEF_SECONDS * rate, 2)
-        lasts = (runs >= LONG_SECONDS * rate) | (at_end & (runs >= brief)) | (together >= 2 * brief)
+        brief = max(END_SECONDS * rate, 2)
+        is_long = (runs >= INSIDE_SECONDS * rate) | (at_end & (runs >= brief))
+        lasts = is_long | (together >= 2 * brief)
         found.append((runs > 0) & (extreme | is_far | lasts))
     return np.array(found)
 
 
-def _runs(flags: np.ndarray) -> np.ndarray:
-    """The length of the run that each true flag is in."""
+def _run_lengths(flags: np.ndarray) -> np.ndarray:
+    """Return, for each true flag, the length of its run, and 0 for each false one."""
     labels = np.cumsum(np.diff(flags, prepend=False) & flags) * flags
     return np.bincount(labels)[labels] * flags
 

@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from ecgjax.io.peek import Peek
-from ecgjax.io.recording import BLOCK, Channel, Recording, allocate, check_size, spans, started
+from ecgjax.io.recording import BLOCK, Channel, Recording, allocate, check_size, parse_start, spans
 
-HEADER, LEAD_FAULT = 522, -32768
+HEADER = 522  # bytes in the fixed part of the header
+LEAD_FAULT = -32768  # marks a missing sample
+# The leads by their codes.
 LEADS = dict(enumerate(["I", "II", "III", "aVR", "aVL", "aVF", *(f"V{n}" for n in "123456")], 5))
 LEADS |= {2: "ECG X", 3: "ECG Y", 4: "ECG Z", 17: "ECG ES", 18: "ECG AS", 19: "ECG AI"}
 
@@ -32,7 +34,7 @@ def read(path: Path, fs: float | None) -> Recording:
             raise ValueError("its header has an impossible count of leads, resolution or offset")
         if binascii.crc_hqx(head[10:] + file.read(min(offset - HEADER, BLOCK)), 0xFFFF) != checksum:
             warnings.warn("its header fails its checksum, and may be damaged", stacklevel=2)
-        # Some recorders count the samples of one lead, and some those of all.
+        # Some recorders state the number of samples in one lead, and others the total over all.
         held = (size - offset) // (2 * leads)
         if count not in (held, held * leads):
             if count < 0 or not held:
@@ -45,9 +47,9 @@ def read(path: Path, fs: float | None) -> Recording:
         file.seek(offset)
         columns = [allocate(held) for _ in range(leads)]
         for span in spans(held, BLOCK // leads):
-            digits = np.frombuffer(file.read(2 * leads * (span.stop - span.start)), "<i2")
+            values = np.frombuffer(file.read(2 * leads * (span.stop - span.start)), "<i2")
             for column, part, step in zip(
-                columns, digits.reshape(-1, leads).T, nanovolts, strict=True
+                columns, values.reshape(-1, leads).T, nanovolts, strict=True
             ):
                 column[span] = np.where(part == LEAD_FAULT, np.nan, part / (1e6 / step))
     channels = [
@@ -57,4 +59,4 @@ def read(path: Path, fs: float | None) -> Recording:
         )
     ]
     day, time = (struct.unpack_from("<3h", head, at) for at in (138, 150))
-    return Recording(tuple(channels), (), *started(lambda: datetime(*day[::-1], *time)))
+    return Recording(tuple(channels), (), *parse_start(lambda: datetime(*day[::-1], *time)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ecgjax.io.matlab import matfile
 from ecgjax.io.peek import Peek
-from ecgjax.io.recording import Annotation, Channel, Recording, started
+from ecgjax.io.recording import Annotation, Channel, Recording, parse_start
 
 
 def claims(file: Peek) -> bool:
@@ -25,7 +25,7 @@ def _block(content: matfile.Variables, block: int) -> Recording:
         keys = "datastart", "dataend", "samplerate", "unittextmap"
         first, last, rate, unit = (float(content[key][index, block]) for key in keys)
         if first < 1:
-            continue  # it was off in this block
+            continue  # the channel was switched off in this block
         if not first <= last <= data.size:
             raise ValueError(f"{name!r} claims samples {first:.0f} to {last:.0f} of {data.size:,}")
         samples = data[int(first) - 1 : int(last)].astype(float)
@@ -49,4 +49,4 @@ def _block(content: matfile.Variables, block: int) -> Recording:
         days = float(content["blocktimes"].ravel()[block]) - 367  # MATLAB counts from the year 0
         return datetime(1, 1, 1) + timedelta(milliseconds=round(days * 864e5))
 
-    return Recording(tuple(channels), (), *started(start), tuple(notes))
+    return Recording(tuple(channels), (), *parse_start(start), tuple(notes))

@@ -1,4 +1,4 @@
-"""ADInstruments LabChart's text export. Each block has a preamble, and is a recording."""
+"""ADInstruments LabChart's text export. Each block has its own preamble, and is a recording."""
 
 import re
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ import numpy as np
 
 from ecgjax.io import timeline, units
 from ecgjax.io.peek import Peek
-from ecgjax.io.recording import Annotation, Channel, Recording, started
+from ecgjax.io.recording import Annotation, Channel, Recording, parse_start
 from ecgjax.io.tables.cells import Row
 from ecgjax.io.tables.text import Lines, Text, quantity
 
@@ -68,4 +68,4 @@ def _block(text: Text, stated: dict[str, Row], lines: Iterator[tuple[int, Row]])
             milliseconds=round(quantity(stated["ExcelDateTime"][0])[0] * 864e5)
         )
 
-    return Recording(tuple(channels), (), *started(start), annotations)
+    return Recording(tuple(channels), (), *parse_start(start), annotations)

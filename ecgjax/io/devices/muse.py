@@ -1,4 +1,4 @@
-"""GE MUSE's XML export. The median beat beside the rhythm is derived from it, and is not read."""
+"""GE MUSE's XML export. Only the rhythm is read, not the median beat that is derived from it."""
 
 import base64
 import warnings
@@ -12,7 +12,7 @@ import numpy as np
 from ecgjax.io import markup, units
 from ecgjax.io.markup import text_of
 from ecgjax.io.peek import Peek
-from ecgjax.io.recording import Channel, Recording, started
+from ecgjax.io.recording import Channel, Recording, parse_start
 
 
 def claims(file: Peek) -> bool:
@@ -32,7 +32,7 @@ def read(path: Path, fs: float | None) -> list[Recording]:
         return datetime.strptime(f"{day} {time}", "%m-%d-%Y %H:%M:%S")
 
     return [
-        Recording(tuple(_lead(w, x) for x in w.findall("LeadData")), (), *started(start))
+        Recording(tuple(_lead(w, x) for x in w.findall("LeadData")), (), *parse_start(start))
         for w in rhythms
     ]
 

@@ -1,4 +1,7 @@
-"""The OpenBCI GUI's text files. Their times are those of arrival, so the stated rate holds."""
+"""The OpenBCI GUI's text files.
+
+Their timestamps are arrival times, so the sampling rate comes from the preamble instead.
+"""
 
 import re
 from itertools import chain, islice, takewhile
@@ -11,7 +14,7 @@ from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Channel, Recording
 from ecgjax.io.tables.text import HEAD_LINES, Text, quantity
 
-INPUTS = (16, 8, 4)  # of the boards
+INPUTS = (16, 8, 4)  # the numbers of input channels that the boards have
 
 
 def claims(file: Peek) -> bool:
@@ -22,7 +25,7 @@ def read(path: Path, fs: float | None) -> Recording:
     text = Text(path)
     rate = quantity(text.head[text.find("% ?Sample Rate.*", "sample rate") - 1][0])[0]
     has_heading = any(row[0].lower() == "sample index" for row in text.head if row)
-    names, columns = _headed(text) if has_heading else _bare(text)
+    names, columns = _with_header(text) if has_heading else _without_header(text)
     times = timeline.from_counter(columns[0], 256 if columns[0].max() > 200 else 201, rate)
     channels = [
         Channel(name, times.place(samples), rate, "uV" if name.startswith("EXG") else "")
@@ -32,7 +35,8 @@ def read(path: Path, fs: float | None) -> Recording:
     return Recording(tuple(channels))
 
 
-def _headed(text: Text) -> tuple[list[str], np.ndarray]:
+def _with_header(text: Text) -> tuple[list[str], np.ndarray]:
+    """Return the names and the columns of a file that has a header row."""
     heading = text.find("Sample Index", "heading")
     names = text.head[heading - 1]
     formatted = "formatted" in names[-1].lower()
@@ -40,9 +44,14 @@ def _headed(text: Text) -> tuple[list[str], np.ndarray]:
     return names, text.numbers(lines, len(names) - formatted)
 
 
-def _bare(text: Text) -> tuple[list[str], np.ndarray]:
-    """A counter, the inputs, acceleration and the like, and perhaps a clock and Unix time."""
-    # Version 4 says that the counter comes first. Version 5 names the board, and always has one.
+def _without_header(text: Text) -> tuple[list[str], np.ndarray]:
+    """Return the names and the columns of a file that has no header row.
+
+    A row holds a counter, the inputs, auxiliary values such as acceleration, and perhaps a clock
+    time and a Unix time.
+    """
+    # Version 4 of the GUI states that the counter is the first column. Version 5 names the board
+    # instead, and always writes a counter.
     text.find(r"% ?(First Column = Sample ?Index|Board.*)", "first column of sample indices")
     lines = (
         (line, [*takewhile(lambda cell: ":" not in cell, row)])

@@ -9,7 +9,7 @@ import numpy as np
 
 from ecgjax.io import timeline
 from ecgjax.io.peek import Peek
-from ecgjax.io.recording import Channel, Recording, started
+from ecgjax.io.recording import Channel, Recording, parse_start
 from ecgjax.io.tables.text import Text, lines_of
 
 
@@ -26,7 +26,8 @@ def read(path: Path, fs: float | None) -> Recording:
     if len(rates := {float(device["sampling rate"]) for device in devices}) > 1:
         raise ValueError("its devices have different rates")
     rate = rates.pop()
-    # BITalino's counter has four bits. Those of other devices do not wrap.
+    # BITalino's counter has four bits. Other devices' counters do not wrap, and are reduced to 16
+    # bits here.
     times = timeline.from_counter(
         columns[0] % 2**16, 16 if np.median(columns[0]) < 16 else 2**16, rate
     )
@@ -42,12 +43,13 @@ def read(path: Path, fs: float | None) -> Recording:
             f"{devices[0]['date']} {devices[0]['time']}", "%Y-%m-%d %H:%M:%S.%f"
         )
 
-    return Recording(tuple(channels), (), *started(start))
+    return Recording(tuple(channels), (), *parse_start(start))
 
 
 def _devices(path: Path) -> list[dict]:
+    """Return each device's settings from the JSON line of the header."""
     line = next((line for line in lines_of(path) if "{" in line), "")
-    if line.lstrip().startswith('"'):  # as a spreadsheet quotes it
+    if line.lstrip().startswith('"'):  # a spreadsheet has quoted the line
         line = line.replace('""', '"')
     try:
         return [*json.loads(re.sub(r"^[^{]*|[^}]*$", "", line)).values()]

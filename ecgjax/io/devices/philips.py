@@ -1,4 +1,4 @@
-"""Philips' XML, 1.03 and 1.04. Its representative beats are derived, and are not read."""
+"""Philips' XML, versions 1.03 and 1.04. The derived representative beats are not read."""
 
 import base64
 import tempfile
@@ -12,8 +12,9 @@ from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Recording
 
 LIMB_LEADS = ["I", "II", "III", "aVR", "aVL", "aVF"]
-XLI_HEADER = 8  # bytes before each lead, of which the first four are its packed size
-XLI_CODE = 10  # bits
+# XLI is Philips' compression, which is based on LZW.
+XLI_HEADER = 8  # bytes before each lead, of which the first four are its compressed size
+XLI_CODE = 10  # bits in an LZW code
 
 
 def claims(file: Peek) -> bool:
@@ -26,7 +27,8 @@ def read(path: Path, fs: float | None) -> Recording:
     waveforms = markup.child(root, ".//parsedwaveforms")
     if is_packed := _is_xli(waveforms):
         _check_unpacked_size(base64.b64decode(waveforms.text or ""))
-    # The library takes only a path. It gets what has passed ecgjax's limits, without the patient.
+    # ECGDataKit accepts only a path. So it gets a temporary file that holds the XML which passed
+    # ecgjax's limits, without the patient's data.
     root[:] = [markup.child(root, "documentinfo"), *root.findall("dataacquisition"), waveforms]
     with tempfile.TemporaryDirectory() as folder:
         ElementTree(root).write(checked := Path(folder, "checked.xml"), "utf-8")
@@ -48,7 +50,10 @@ def _is_xli(waveforms: Element) -> bool:
 
 
 def _check_unpacked_size(packed: bytes) -> None:
-    """XLI can unpack to 600 times its size, and the library would keep all of that."""
+    """Check the size of the decompressed samples, without keeping them.
+
+    XLI data can expand 600-fold, and ECGDataKit would hold all of it in memory.
+    """
     decoder, at, size = datakit.module("parsing.codecs").LzwDecoder, 0, 0
     while at < len(packed):
         start = at + XLI_HEADER

@@ -1,4 +1,4 @@
-"""A Polar H10 through Polar Sensor Logger. A lost packet leaves no rows."""
+"""Polar Sensor Logger's files from a Polar H10. A lost packet shows as a jump in the times."""
 
 import re
 from datetime import datetime
@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ecgjax.io import timeline
 from ecgjax.io.peek import Peek
-from ecgjax.io.recording import Channel, Recording, started
+from ecgjax.io.recording import Channel, Recording, parse_start
 from ecgjax.io.tables import body
 from ecgjax.io.tables.cells import Row
 from ecgjax.io.tables.text import Text
@@ -22,9 +22,9 @@ def read(path: Path, fs: float | None) -> Recording:
     text = Text(path)
     heading = text.find("Phone timestamp", "heading")
     names = text.head[heading - 1]
-    columns, texts = text.numbers_and_texts(map(_timed, text.lines(heading)), names)
+    columns, texts = text.numbers_and_texts(map(_check_time, text.lines(heading)), names)
     clocks = {names[index].lower(): column for index, column in columns.items()}
-    # A spreadsheet rounds the nanoseconds away, and keeps the milliseconds.
+    # Prefer the milliseconds, since a spreadsheet rounds the long nanosecond values.
     clock, unit = (MILLISECONDS, 1e-3) if MILLISECONDS in clocks else (NANOSECONDS, 1e-9)
     times = timeline.from_stamps(clocks[clock], unit, fs)
     channels = [
@@ -34,11 +34,12 @@ def read(path: Path, fs: float | None) -> Recording:
         and (found := re.fullmatch(r"(.*?)(?: ?\[(.*)\])?", names[index], re.S))
     ]
     added = [(names[i], body.placed(x, times)) for i, x in texts.items() if i and any(x)]
-    start = started(lambda: datetime.fromisoformat(texts[0][0]))
+    start = parse_start(lambda: datetime.fromisoformat(texts[0][0]))
     return Recording(tuple(channels), (), *start, extras={"text_columns": added})
 
 
-def _timed(numbered: tuple[int, Row]) -> tuple[int, Row]:
+def _check_time(numbered: tuple[int, Row]) -> tuple[int, Row]:
+    """Return a numbered row unchanged, after checking that it starts with a time."""
     line, (date, *_) = numbered
     if not re.search(r"\d", date):
         raise ValueError(f"line {line} does not begin with a time: {date[:80]!r}")

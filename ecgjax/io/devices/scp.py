@@ -1,4 +1,4 @@
-"""SCP-ECG (EN 1064). The reference beat beside the rhythm is derived from it, and is not read."""
+"""SCP-ECG (EN 1064). Only the rhythm is read, not the reference beat that is derived from it."""
 
 import dataclasses
 import struct
@@ -10,14 +10,15 @@ from ecgjax.io import datakit
 from ecgjax.io.peek import Peek
 from ecgjax.io.recording import Recording
 
-FIRST_SECTION, SECTION_HEADER = 6, 16  # bytes
-POINTER = struct.Struct("<HII")  # a section's number, its length, and its first byte from 1
-LEAD = struct.Struct("<IIB")  # its first and its last sample from 1, and its code
-LEADS = 3  # the section that defines them
+FIRST_SECTION = 6  # the byte offset of the first section
+SECTION_HEADER = 16  # bytes
+POINTER = struct.Struct("<HII")  # a section's number, length and first byte (counted from 1)
+LEAD = struct.Struct("<IIB")  # a lead's first and last sample (counted from 1), and its code
+LEAD_SECTION = 3  # the number of the section that defines the leads
 
 
 def claims(file: Peek) -> bool:
-    """The first section is a table of the sections, and starts with a pointer to itself."""
+    """Recognise the first section, a table of all sections whose first entry is itself."""
     if len(file.start) < FIRST_SECTION + SECTION_HEADER + POINTER.size:
         return False
     number, length = struct.unpack_from("<HI", file.start, FIRST_SECTION + 2)
@@ -30,7 +31,8 @@ def read(path: Path, fs: float | None) -> Recording:
     spans = _spans(path.read_bytes())
     datakit.check_size(len(spans) * max((last for _, last in spans), default=0))
     record = datakit.parse(parser, path)
-    # The library rounds the rate, and leaves leads that were recorded in turn side by side.
+    # ECGDataKit rounds the sampling rate, and starts all leads at time 0 even if they were recorded
+    # one after another. Both are corrected here.
     rate = 1e6 / record.raw_metadata["rhythm_sample_interval_us"]
     start, end = min(first for first, _ in spans), max(last for _, last in spans)
     channels = []
@@ -41,11 +43,11 @@ def read(path: Path, fs: float | None) -> Recording:
 
 
 def _spans(content: bytes) -> list[tuple[int, int]]:
-    """Each lead's first and last sample, which the library would make room for unchecked."""
+    """Return each lead's first and last sample, which ECGDataKit would allocate for unchecked."""
     _, length, _ = POINTER.unpack_from(content, FIRST_SECTION + SECTION_HEADER)
     table = content[FIRST_SECTION + SECTION_HEADER : FIRST_SECTION + length]
     sections = {number: first - 1 for number, size, first in POINTER.iter_unpack(table) if size}
-    if LEADS not in sections:
+    if LEAD_SECTION not in sections:
         raise ValueError("it has no section that defines its leads")
-    body = content[sections[LEADS] + SECTION_HEADER :]
+    body = content[sections[LEAD_SECTION] + SECTION_HEADER :]
     return [LEAD.unpack_from(body, 2 + index * LEAD.size)[:2] for index in range(body[0])]

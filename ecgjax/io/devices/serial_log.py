@@ -1,4 +1,7 @@
-"""A serial monitor's log of one lead: `12:00:00.044 -> 506`, or `ECG: 32112`. `!` is a lead off."""
+"""A serial monitor's log of one lead, with lines like `12:00:00.044 -> 506` or `ECG: 32112`.
+
+A line with `!` in place of the value means that the lead was off, and gives a missing sample.
+"""
 
 import re
 from array import array
@@ -33,15 +36,16 @@ def claims(file: Peek) -> bool:
 
 
 def read(path: Path, fs: float | None) -> Recording:
-    values, stamps, names, complaint = array("d"), array("d"), set(), ""
+    values, stamps, names, error = array("d"), array("d"), set(), ""
     for number, line in enumerate(lines_of(path), 1):
         if not (found := _match(line)):
-            # A greeting may come first, and a line that was cut off last.
+            # Other lines are allowed only before the first sample, such as a start-up message, and
+            # after the last, such as a truncated line.
             if values and line.strip(' \t\r\n",;'):
-                complaint = complaint or f"line {number} is no sample: {line.strip()[:80]!r}"
+                error = error or f"line {number} is no sample: {line.strip()[:80]!r}"
             continue
-        if complaint:
-            raise ValueError(complaint)
+        if error:
+            raise ValueError(error)
         values.append(float(found["value"] or "nan"))
         stamps.append(cells.clock(found["time"] or ""))
         names.add(found["name"])
@@ -49,7 +53,7 @@ def read(path: Path, fs: float | None) -> Recording:
         raise ValueError(f"its lines have several labels: {', '.join(named[:5])}")
     samples = np.frombuffer(values)
     if np.isfinite(stamps).any():
-        times = timeline.from_times(cells.past_midnight(np.frombuffer(stamps)), 1e-3, fs)
+        times = timeline.from_times(cells.unwrap_midnight(np.frombuffer(stamps)), 1e-3, fs)
         samples, fs = times.place(samples), times.fs
     if not fs:
         raise ValueError(rates.UNKNOWN)

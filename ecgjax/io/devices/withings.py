@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ecgjax.io.peek import Peek
-from ecgjax.io.recording import Channel, Recording, started
+from ecgjax.io.recording import Channel, Recording, parse_start
 from ecgjax.io.tables.text import lines_of, quantity
 
 
@@ -34,6 +34,6 @@ def read(path: Path, fs: float | None) -> list[Recording]:
                 f"its {which} has {samples.size:,} samples for {seconds:g} s; "
                 "a spreadsheet cuts long cells short, so use the export as it came"
             )
-        start = started(lambda row=row: datetime.fromisoformat(row["date"]))  # type: ignore[misc]
+        start = parse_start(lambda row=row: datetime.fromisoformat(row["date"]))  # type: ignore[misc]
         recordings.append(Recording((Channel("ECG", samples, rate, "uV"),), (), *start))
     return recordings

@@ -1,6 +1,7 @@
-"""Reading EDF, EDF+, BDF and BDF+, a block at a time.
+"""Reading EDF, EDF+, BDF and BDF+, one block at a time.
 
-Not through edfio, which holds a whole BDF file in memory several times over.
+edfio is not used for reading, because it holds several copies of a whole BDF file in memory. A
+"data record" is EDF's unit of storage: the samples of all signals over a fixed duration.
 """
 
 import re
@@ -22,17 +23,20 @@ from ecgjax.io.recording import (
     Recording,
     allocate,
     check_size,
+    parse_start,
     spans,
-    started,
 )
 
-GAP = "missing in signal {}"  # EDF has no missing value, so a gap lies under this annotation
-WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)  # of a signal's fields
+GAP = "missing in signal {}"  # EDF has no missing value, so this annotation marks a gap
+WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)  # bytes in each field of `Signal`
 MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
-LIST = re.compile(rb"([-+]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\0]*)\x14\0?")
+# An EDF+ time-stamped annotation list: an onset, an optional duration, and the texts.
+ANNOTATION_LIST = re.compile(rb"([-+]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\0]*)\x14\0?")
 
 
 class Signal(NamedTuple):
+    """The header fields of one signal, as text and in the file's order."""
+
     label: str
     transducer: str
     unit: str
@@ -41,12 +45,12 @@ class Signal(NamedTuple):
     digital_min: str
     digital_max: str
     prefiltering: str
-    count: str  # type: ignore[assignment]  # of samples in a data record
+    count: str  # type: ignore[assignment]  # samples in a data record
     reserved: str
 
     @property
     def calibration(self) -> tuple[float, float] | None:
-        """Gain and baseline; None if a range is empty, as an unused signal's often is."""
+        """The gain and the baseline, or None if a range is empty, as in many unused signals."""
         try:
             low, high, first, last = (float(field.replace(",", ".")) for field in self[3:7])
         except ValueError:
@@ -57,11 +61,13 @@ class Signal(NamedTuple):
 
 
 class Header(NamedTuple):
+    """The fields of an input's header that the writer reproduces."""
+
     patient: str
     recording: str
-    is_plus: bool
-    seconds: float  # of a data record
-    signals: list[Signal]  # without those of annotations
+    is_plus: bool  # whether the file is EDF+
+    seconds: float  # the duration of a data record
+    signals: list[Signal]  # without the annotation signals
 
 
 def claims(file: Peek) -> bool:
@@ -89,31 +95,32 @@ def read(path: Path, fs: float | None) -> Recording:
                 raise ValueError
         except ValueError:
             raise ValueError("it does not begin with a whole EDF header") from None
-        held = (path.stat().st_size - 256 * (count + 1)) // int(ends[-1])
-        if records > held or held < 1:
-            raise ValueError(f"its header claims {records:,} data records; the file holds {held:,}")
-        check_size(held * int(ends[-1]) // width)
+        stored = (path.stat().st_size - 256 * (count + 1)) // int(ends[-1])
+        if records > stored or stored < 1:
+            raise ValueError(
+                f"its header claims {records:,} data records; the file holds {stored:,}"
+            )
+        check_size(stored * int(ends[-1]) // width)
         is_text = [signal.label in ("EDF Annotations", "BDF Annotations") for signal in signals]
-        notes, onsets = _annotations(_columns(file, ends, held, np.flatnonzero(is_text)))
+        notes, onsets = _annotations(_signal_bytes(file, ends, stored, np.flatnonzero(is_text)))
         wanted = [i for i, signal in enumerate(signals) if not is_text[i] and int(signal.count)]
         if wanted and not seconds > 0:
             raise ValueError(f"its data records last {seconds:g} s")
-        place = np.arange(held)
-        if wanted and head[195:197] == "+D":
-            place = _places(onsets, held, seconds)
-        channels = [_channel(signals[i], int(place[-1]) + 1, seconds, held) for i in wanted]
-        for span, parts in _columns(file, ends, held, wanted):
+        place = np.arange(stored)
+        if wanted and head[195:197] == "+D":  # a discontinuous file
+            place = _record_positions(onsets, stored, seconds)
+        channels = [_empty_channel(signals[i], int(place[-1]) + 1, seconds, stored) for i in wanted]
+        for span, parts in _signal_bytes(file, ends, stored, wanted):
             for channel, part in zip(channels, parts, strict=True):
                 gain, baseline = channel.quantisation or (1, 0)
                 rows = channel.samples.reshape(int(place[-1]) + 1, -1)
-                rows[place[span]] = (_digits(part, width) - baseline) / gain
+                rows[place[span]] = (_integers(part, width) - baseline) / gain
     first = onsets[0] if onsets else 0
     gaps, annotations = {GAP.format(i): channel for i, channel in enumerate(channels)}, []
     for note in (note._replace(onset=round(note.onset - first, 9)) for note in notes):
         if (gap := gaps.get(note.text)) and note.duration:
-            gap.samples[
-                round(note.onset * gap.fs) : round((note.onset + note.duration) * gap.fs)
-            ] = np.nan
+            start, stop = round(note.onset * gap.fs), round((note.onset + note.duration) * gap.fs)
+            gap.samples[start:stop] = np.nan
         else:
             annotations.append(note)
     header = Header(
@@ -123,7 +130,7 @@ def read(path: Path, fs: float | None) -> Recording:
         seconds,
         [signals[i] for i in wanted],
     )
-    time = started(
+    time = parse_start(
         lambda: (
             datetime.strptime(head[176:184].replace(":", "."), "%H.%M.%S")
             + timedelta(seconds=first)
@@ -137,17 +144,21 @@ def _field(data: bytes) -> str:
     return decoded(data.strip(b" \0").replace(b"\0", b" "))
 
 
-def _columns(
+def _signal_bytes(
     file: BinaryIO, ends: np.ndarray, records: int, wanted: list[int] | np.ndarray
 ) -> Iterator[tuple[slice, list[np.ndarray]]]:
-    """The bytes of these signals, for some data records at a time."""
+    """Yield each block's slice of data records, and the raw bytes of the wanted signals in it.
+
+    `ends` holds the byte offsets of the signals' boundaries in a data record, starting with 0.
+    """
     file.seek(256 * len(ends))
     for span in spans(records if len(wanted) else 0, max(4 * BLOCK // int(ends[-1]), 1)):
         data = np.frombuffer(file.read((span.stop - span.start) * int(ends[-1])), np.uint8)
         yield span, [data.reshape(-1, ends[-1])[:, ends[i] : ends[i + 1]] for i in wanted]
 
 
-def _digits(data: np.ndarray, width: int) -> np.ndarray:
+def _integers(data: np.ndarray, width: int) -> np.ndarray:
+    """Decode signed little-endian integers of `width` bytes."""
     parts = data.reshape(len(data), -1, width)
     value = parts[..., -1].astype(np.int8).astype(np.int32)
     for byte in range(width - 2, -1, -1):
@@ -155,9 +166,13 @@ def _digits(data: np.ndarray, width: int) -> np.ndarray:
     return value
 
 
-def _channel(signal: Signal, records: int, seconds: float, held: int) -> Channel:
+def _empty_channel(signal: Signal, records: int, seconds: float, stored: int) -> Channel:
+    """Allocate a channel for `records` data records, of which the file holds `stored`.
+
+    If some are absent from a discontinuous file, the samples start out as NaN.
+    """
     samples, count = allocate(records * int(signal.count)), int(signal.count)
-    for span in spans(len(samples) if records > held else 0):
+    for span in spans(len(samples) if records > stored else 0):
         samples[span] = np.nan
     if not signal.calibration and signal.label not in ("", "-"):
         warnings.warn(f"{signal.label!r} has an empty range, so it is left in counts", stacklevel=2)
@@ -168,11 +183,11 @@ def _channel(signal: Signal, records: int, seconds: float, held: int) -> Channel
 def _annotations(
     blocks: Iterator[tuple[slice, list[np.ndarray]]],
 ) -> tuple[list[Annotation], list[float]]:
-    """The annotations, and the onset of each data record."""
+    """Return the annotations in order of time, and the onset of each data record."""
     notes, onsets = [], []
     for _, parts in blocks:
         for record in np.hstack(parts):
-            lists = LIST.findall(record.tobytes())
+            lists = ANNOTATION_LIST.findall(record.tobytes())
             onsets += [float(onset) for onset, _, _ in lists[:1]]
             for onset, duration, texts in lists:
                 for text in filter(None, texts.split(b"\x14")):
@@ -184,12 +199,12 @@ def _annotations(
     return sorted(notes, key=lambda note: note.onset), onsets
 
 
-def _places(onsets: list[float], records: int, seconds: float) -> np.ndarray:
-    """Where a discontinuous file's data records belong."""
+def _record_positions(onsets: list[float], records: int, seconds: float) -> np.ndarray:
+    """Return the index that each data record of a discontinuous file has on a gapless grid."""
     place = (np.array(onsets) - onsets[0]) / seconds if len(onsets) == records else np.array([0.5])
     if np.abs(place - place.round()).max() > 1e-3 or (np.diff(place.round()) < 1).any():
         raise ValueError("it is discontinuous, by no whole data records; split it into its parts")
-    if (missing := round(place[-1]) + 1 - records) > timeline.MAX_GAPS * records:
+    if (missing := round(place[-1]) + 1 - records) > timeline.MAX_GAP_RATIO * records:
         raise ValueError("it is discontinuous, with gaps far longer than its signals; split it")
     if missing:
         warnings.warn(
@@ -205,4 +220,4 @@ def _date(head: str) -> date | None:
         day, month, year = (int(head[at : at + 2]) for at in (168, 171, 174))
         return datetime(year + (1900 if year >= 85 else 2000), month, day)
 
-    return None if head[88:].startswith("Startdate X") else started(day)[0]
+    return None if head[88:].startswith("Startdate X") else parse_start(day)[0]

@@ -1,6 +1,6 @@
-"""The chunks of a gzip-compressed dataset, packed and unpacked on several threads by ISA-L.
+"""Compressing and decompressing the gzip chunks of a dataset with ISA-L, on several threads.
 
-HDF5 does it on one thread, with zlib, and that takes about as long as the denoising.
+HDF5 itself uses zlib on one thread, which takes about as long as the denoising.
 """
 
 import math
@@ -17,22 +17,25 @@ from ecgjax.io.hdf5 import filters
 from ecgjax.io.hdf5.files import Dataset
 from ecgjax.io.hdf5.filters import GZIP, SHUFFLE
 
-MIN_VALUES = 1 << 11  # in a chunk; with fewer, Python's time for each outweighs the gain
+MIN_VALUES = 1 << 11  # for smaller chunks, Python's overhead per chunk outweighs the gain
 THREADS = 4
 
 
 def quickest(dataset: Dataset) -> Stored:
-    """The dataset itself, unless `Gzipped` can stand in for it."""
+    """Return a `Gzipped` wrapper if one supports this dataset, or else the dataset itself."""
     from h5py import h5t
 
     codes = [x.code for x in filters.of(dataset)]
-    is_plain = dataset.id.get_type() == h5t.py_create(dataset.dtype)  # and not 12 bits in 16, say
+    # Exclude types that HDF5 has to convert, such as 12 bits stored in 16.
+    is_plain = dataset.id.get_type() == h5t.py_create(dataset.dtype)
     if is_plain and codes in ([GZIP], [SHUFFLE, GZIP]) and math.prod(dataset.chunks) >= MIN_VALUES:
         return Gzipped(dataset, SHUFFLE in codes)
     return dataset
 
 
 class Gzipped:
+    """A gzip-compressed dataset whose chunks are read and written without HDF5's filters."""
+
     def __init__(self, dataset: Dataset, is_shuffled: bool) -> None:
         self._dataset, self.shape, self.dtype = dataset, dataset.shape, dataset.dtype
         self.chunks = dataset.chunks
@@ -49,32 +52,39 @@ class Gzipped:
         return values
 
     def __setitem__(self, box: Box, values: Real[np.ndarray, "..."]) -> None:
-        """The box must be of whole chunks."""
+        """Write the values of a box, which must consist of whole chunks."""
         self._for_each_chunk(box, lambda part, place: self._write(part, values[place]))
 
     def _for_each_chunk(self, box: Box, work: Callable[[Box, Box], None]) -> None:
-        """`work` gets the box's share of a chunk, and the place of that in the box."""
+        """Call `work` on a pool of threads for each chunk that the box overlaps.
+
+        Its arguments are the overlap in the dataset's coordinates, and in those of the box.
+        """
         parts, corner = [*boxes.cut(box, self.chunks)], [x.start for x in box]
         with ThreadPoolExecutor(THREADS) as pool:
             list(pool.map(work, parts, (boxes.relative(part, corner) for part in parts)))
 
     def _read(self, part: Box) -> Real[np.ndarray, "..."]:
         corner = tuple(x.start - x.start % n for x, n in zip(part, self.chunks, strict=True))
-        if (stored := self._unpacked(corner)) is None:
+        if (stored := self._decompress(corner)) is None:
             return self._dataset[part]
         planes = np.frombuffer(stored, np.uint8).reshape(self._planes, -1)
         ordered = np.stack([*planes], -1) if self._planes > 1 else planes
         return ordered.ravel().view(self.dtype).reshape(self.chunks)[boxes.relative(part, corner)]
 
-    def _unpacked(self, corner: tuple[int, ...]) -> bytes | None:
-        """None for a chunk that HDF5 must see to: absent, damaged or stored unpacked."""
-        size, unpacker = math.prod(self.chunks) * self.dtype.itemsize, isal_zlib.decompressobj()
+    def _decompress(self, corner: tuple[int, ...]) -> bytes | None:
+        """Decompress the chunk that starts at `corner`.
+
+        Return None for a chunk that is absent, damaged or uncompressed, which is left to HDF5.
+        """
+        size = math.prod(self.chunks) * self.dtype.itemsize
+        decompressor = isal_zlib.decompressobj()
         try:
-            skipped_filters, packed = self._dataset.id.read_direct_chunk(corner)
-            stored = unpacker.decompress(packed, size + 1)
+            skipped_filters, compressed = self._dataset.id.read_direct_chunk(corner)
+            stored = decompressor.decompress(compressed, size + 1)
         except (OSError, RuntimeError, isal_zlib.error):  # type: ignore[misc]
             return None
-        return stored if not skipped_filters and unpacker.eof and len(stored) == size else None
+        return stored if not skipped_filters and decompressor.eof and len(stored) == size else None
 
     def _write(self, part: Box, values: Real[np.ndarray, "..."]) -> None:
         corner, chunk = tuple(x.start for x in part), np.zeros(self.chunks, self.dtype)

@@ -1,22 +1,23 @@
-"""The filters through which HDF5 stores a dataset's chunks: compressions, mostly."""
+"""HDF5's filters, which transform a dataset's chunks for storage, mostly by compression."""
 
 from contextlib import suppress
 from importlib import import_module
 from typing import Any, NamedTuple
 
+# Filters are identified by the codes that The HDF Group has registered.
 GZIP, SHUFFLE, CHECKSUM, SZIP, LZF = 1, 2, 3, 4, 32000
-# By the codes that The HDF Group has registered. The package hdf5plugin has these.
+# The package hdf5plugin provides the following filters.
 BZIP2, BLOSC, LZ4, ZSTANDARD = 307, 32001, 32004, 32015
 PLUGINS = {BZIP2: "bzip2", BLOSC: "Blosc", LZ4: "LZ4", ZSTANDARD: "Zstandard"}
 PLUGINS |= {32008: "bitshuffle", 32013: "ZFP", 32017: "SZ", 32018: "FCIDECOMP"}
 PLUGINS |= {32024: "SZ3", 32026: "Blosc2", 32028: "SPERR", 32033: "HTJ2K"}
-# They lose nothing, and their settings hold for numbers of any type.
+# The filters that an output keeps. They are lossless, and their settings suit any numeric type.
 KEPT = GZIP, SHUFFLE, CHECKSUM, SZIP, LZF, BZIP2, BLOSC, LZ4, ZSTANDARD
 
 
 class Filter(NamedTuple):
     code: int
-    flags: int = 1  # optional: a chunk that it fails on is stored as it is
+    flags: int = 1  # 1 means optional: a chunk on which the filter fails is stored unfiltered
     settings: tuple[int, ...] = ()
     name: bytes = b""
 
@@ -27,7 +28,11 @@ def of(dataset: Any) -> list[Filter]:
 
 
 def for_clean_copy(dataset: Any) -> list[Filter]:
-    """The dataset's own, with gzip in the place of any that might round the new samples."""
+    """Return the filters for the output's dataset.
+
+    They are the input's if all of those are in `KEPT`. Any other filter might round the new
+    samples, so shuffle and gzip are then used instead, with the checksum if the input has one.
+    """
     filters = of(dataset)
     if all(x.code in KEPT for x in filters):
         return filters

@@ -1,4 +1,4 @@
-"""Writing HDF5 in a process of its own, since HDF5 can crash once a write has failed."""
+"""Writing HDF5 in a subprocess, since the HDF5 library can crash after a write has failed."""
 
 import json
 import os
@@ -13,20 +13,21 @@ from ecgjax.io import boxes
 from ecgjax.io.hdf5 import chunks, files, filters
 from ecgjax.io.npy_array import NpyArray
 
-FAILED = 3  # the exit status of a process that has printed the cause
+FAILED = 3  # the exit status of a subprocess that failed and printed the cause
 
 
 def begin(source: Path, name: str, dtype: np.dtype, target: Path) -> None:
-    """Copy all of the file but this dataset's samples, which will be of the type `dtype`."""
+    """Copy the file, except for the samples of the dataset `name`, which gets the type `dtype`."""
     _run("begin", str(source), name, str(target), dtype.str)
 
 
 def finish(samples: NpyArray, name: str, target: Path) -> None:
+    """Write the samples into the empty dataset that `begin` has created."""
     _run("finish", str(samples.path), name, str(target))
 
 
 def _run(*words: str) -> None:
-    # The process finds its modules where this one does, and -P keeps it from the current folder's.
+    # The subprocess gets this process's module path. -P keeps the current folder off that path.
     done = subprocess.run(
         [sys.executable, "-P", "-m", __name__],
         input=json.dumps(words),
@@ -44,7 +45,10 @@ def _run(*words: str) -> None:
 
 
 def _work(step: str, source: str, name: str, target: str, dtype: str = "") -> None:
-    """No file is closed by `with`, which would also close it after an error."""
+    """Run one step in the subprocess.
+
+    Files are not opened in `with` blocks, since closing one after an error can crash HDF5.
+    """
     from ecgjax.io.hdf5 import copying
 
     filters.load_plugins()
@@ -58,7 +62,7 @@ def _work(step: str, source: str, name: str, target: str, dtype: str = "") -> No
 
 
 def _fail(error: BaseException | None) -> NoReturn:
-    """Tell the cause, and leave before HDF5 tries to close anything."""
+    """Print the cause, and exit before HDF5 tries to close anything."""
     cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
     os.write(sys.stdout.fileno(), cause.encode(errors="replace"))
     os._exit(FAILED)
@@ -66,6 +70,6 @@ def _fail(error: BaseException | None) -> NoReturn:
 
 if __name__ == "__main__":
     sys.excepthook = lambda kind, error, trace: _fail(error)
-    # h5py also writes as it lets go of an object, where it cannot raise.
+    # h5py also writes when it finalises an object, where it cannot raise an exception.
     sys.unraisablehook = lambda unraisable: _fail(unraisable.exc_value)
     _work(*json.load(sys.stdin))

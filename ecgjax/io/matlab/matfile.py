@@ -1,6 +1,6 @@
-"""The arrays of numbers and of text in a MATLAB file.
+"""Reading the numeric and character arrays of a MATLAB file.
 
-Versions 5 to 7 are walked here, since SciPy's reader can crash the process on a damaged file.
+Versions 5 to 7 are parsed here, since SciPy's reader can crash the process on a damaged file.
 """
 
 import math
@@ -16,36 +16,47 @@ import numpy as np
 from ecgjax.io.hdf5 import files as hdf5
 from ecgjax.io.peek import Peek
 
-MAX_VALUES = 1 << 30  # the file is held in memory
-DEEPEST = 8  # structs within structs
+MAX_VALUES = 1 << 30  # the limit on the values in a file, all of which are held in memory
+MAX_DEPTH = 8  # levels of nested structs and cells that are read
+# The NumPy dtype for each of the format's numeric data types.
 TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-COMPRESSED, UTF8, UTF16 = 15, 16, 17  # kinds of element
-CELL, STRUCT, CHARACTERS, NUMBERS, COMPLEX = 1, 2, 4, range(6, 16), 0x800  # of an array's flags
-HDF5_START = 512
+COMPRESSED, UTF8, UTF16 = 15, 16, 17  # further data types of an element
+# The array classes in the low byte of an array's flags, and the flag of a complex array.
+CELL, STRUCT, CHARACTERS, NUMBERS, COMPLEX = 1, 2, 4, range(6, 16), 0x800
+HDF5_START = 512  # the byte at which the HDF5 content of version 7.3 starts
 
-Variables = dict[str, Any]  # an array, or a list of strings
+Variables = dict[str, Any]  # each value is an array or a list of strings
 Elements = Iterator[tuple[int, memoryview]]
 
 
 def is_matlab(file: Peek) -> bool:
-    """Version 7.3 is HDF5 with a user block, which other HDF5 files may have too."""
-    is_meant = file.start[126:128] in (b"IM", b"MI") or file.path.suffix.lower() == ".mat"
+    """Return whether the file is a MATLAB file of version 5 or later.
+
+    Version 7.3 is HDF5 after a user block. Other HDF5 files may have a user block too, so MATLAB's
+    header text, its byte-order marker or the extension must also be present.
+    """
+    is_marked = file.start[126:128] in (b"IM", b"MI") or file.path.suffix.lower() == ".mat"
     has_block = file.start[HDF5_START:].startswith(hdf5.MAGIC)
-    return file.start.startswith(b"MATLAB") or (has_block and is_meant)
+    return file.start.startswith(b"MATLAB") or (has_block and is_marked)
 
 
 def has(file: Peek, *names: str) -> bool:
+    """Return whether the file is a MATLAB file that has all these variables."""
     try:
         return is_matlab(file) and set(names) <= set(variables(file.path, names_only=True))
-    except Exception:  # reading it will say what is wrong
+    except Exception:  # reading the file will report what is wrong
         return False
 
 
 def variables(path: Path, names_only: bool = False, nested: bool = False) -> Variables:
-    """If `nested`, also those in structs and cells, as `s.field`, `s(2).field` and `c{2}.c`."""
+    """Return the numeric and character arrays of a file, by name.
+
+    With `names_only`, the values may be None. With `nested`, the arrays inside structs and cells
+    are included, under names such as `s.field`, `s(2).field` and `c{2}.c`.
+    """
     with path.open("rb") as file:
         data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    depth = DEEPEST if nested else 0
+    depth = MAX_DEPTH if nested else 0
     if data[HDF5_START : HDF5_START + len(hdf5.MAGIC)] == hdf5.MAGIC:
         return _version_7_3(path, names_only, depth)
     if data[126:128] not in (b"IM", b"MI"):
@@ -54,8 +65,9 @@ def variables(path: Path, names_only: bool = False, nested: bool = False) -> Var
     found: Variables = {}
     for kind, body in _elements(memoryview(data)[128:], order):
         start = zlib.decompressobj().decompress(body, 1024) if kind == COMPRESSED else None
-        form, shape, name, _ = _head(body if start is None else memoryview(start)[8:], order)
-        # The array with no name is where MATLAB keeps its objects.
+        head = body if start is None else memoryview(start)[8:]
+        form, shape, name, _ = _array_header(head, order)
+        # MATLAB stores its objects in an array with no name, which is skipped.
         if not name or not (form in (CHARACTERS, *NUMBERS) or (nested and form in (CELL, STRUCT))):
             continue
         size = len(body) if start is None else struct.unpack_from(f"{order}II", start)[1]
@@ -69,8 +81,11 @@ def variables(path: Path, names_only: bool = False, nested: bool = False) -> Var
     return found
 
 
-def _head(body: memoryview, order: str) -> tuple[int | None, list[int], str, Elements]:
-    """An array's class, if it is one that is read; its shape, its name, and what follows."""
+def _array_header(body: memoryview, order: str) -> tuple[int | None, list[int], str, Elements]:
+    """Return an array's class, shape, name and remaining elements.
+
+    The class is None for a kind of array that is not read.
+    """
     parts = _elements(body, order)
     flags = struct.unpack_from(f"{order}I", next(parts)[1])[0] if len(body) else 0
     if flags & COMPLEX or flags & 255 not in (CELL, STRUCT, CHARACTERS, *NUMBERS):
@@ -80,7 +95,8 @@ def _head(body: memoryview, order: str) -> tuple[int | None, list[int], str, Ele
 
 
 def _contents(body: memoryview, order: str, name: str, depth: int) -> Iterator[tuple[str, Any]]:
-    form, shape, _, parts = _head(body, order)
+    """Yield the name and the value of an array, or of those nested up to `depth` levels in it."""
+    form, shape, _, parts = _array_header(body, order)
     if form in (CELL, STRUCT) and depth:
         fields = None
         if form == STRUCT:
@@ -99,7 +115,8 @@ def _contents(body: memoryview, order: str, name: str, depth: int) -> Iterator[t
         else:
             array = np.frombuffer(values, order + TYPES[4 if kind == UTF16 else kind]).copy()
         if array.size != math.prod(shape):
-            if form == CHARACTERS:  # some writers count an empty text, or its bytes, otherwise
+            # Some writers state another size for an empty string, or count its bytes.
+            if form == CHARACTERS:
                 return
             raise ValueError(f"its variable {name} claims {shape} values, and has {array.size:,}")
         array = array.reshape(shape, order="F")
@@ -107,16 +124,21 @@ def _contents(body: memoryview, order: str, name: str, depth: int) -> Iterator[t
 
 
 def _member(name: str, index: int, count: int, field: str | None) -> str:
-    """Each element is a holder of its own, and what a cell holds has the cell's name."""
+    """Return the name of one member of a struct array, or of a cell array if `field` is None.
+
+    The part before the last dot differs for each element, so that the reader treats each element as
+    a separate struct. The content of a cell is named after its cell array.
+    """
     if field is None:
         return f"{name}{{{index + 1}}}.{name.rpartition('.')[2]}"
     return f"{name}({index + 1}).{field}" if count > 1 else f"{name}.{field}"
 
 
 def _elements(data: memoryview, order: str) -> Elements:
+    """Yield the data type and the bytes of each tagged data element."""
     while len(data) >= 8:
         kind, size = struct.unpack_from(f"{order}II", data)
-        if kind >> 16:  # up to four bytes, within the tag
+        if kind >> 16:  # a small element, whose data of up to four bytes is inside the tag
             yield kind & 0xFFFF, data[4 : 4 + (kind >> 16)]
             data = data[8:]
             continue
@@ -149,7 +171,7 @@ def _version_7_3(path: Path, names_only: bool, depth: int) -> Variables:
     total = 0
     with hdf5.opened(path) as file:
         for name, item in hdf5.datasets(file, depth):
-            # What is under # is MATLAB's own storage.
+            # Groups whose names start with # are MATLAB's internal storage.
             if name.startswith("#") or item.dtype.kind not in "iuf":
                 continue
             hdf5.check_stored(item)
@@ -169,6 +191,7 @@ def _check_count(values: int) -> None:
 
 
 def _strings(codes: np.ndarray) -> list[str]:
+    """Convert a matrix of character codes to one string for each row."""
     return (
         ["".join(map(chr, row.astype(int).ravel())).strip(" \0") for row in codes]
         if codes.size

@@ -1,4 +1,8 @@
-"""MATLAB files: PhysioBank's export with its .info, or arrays with a rate or times beside them."""
+"""Reading recordings from MATLAB files.
+
+A file is either PhysioBank's export with its .info file, or holds arrays of samples with perhaps a
+sampling rate or an array of times.
+"""
 
 import re
 import warnings
@@ -12,8 +16,9 @@ from ecgjax.io.matlab import matfile
 from ecgjax.io.npy import as_rows
 from ecgjax.io.recording import Channel, Recording
 
-TIME = re.compile(r"t|tm|times?|time_?(stamps?|m?s|sec)", re.I)
-INVALID, MIN_SAMPLES = -32768, 101
+TIME = re.compile(r"t|tm|times?|time_?(stamps?|m?s|sec)", re.I)  # names of arrays of times
+INVALID = -32768  # marks a missing sample in PhysioBank's export
+MIN_SAMPLES = 101  # a smaller array is not a signal
 
 Arrays = dict[str, np.ndarray]
 
@@ -28,36 +33,44 @@ def read(path: Path, fs: float | None) -> Recording | list[Recording]:
     info = path.with_suffix(".info")
     if "val" in numbers and info.is_file():
         return _physiobank(as_rows(numbers["val"]), decoded(info.read_bytes()).replace("\r", ""))
-    return [_recording(x, _rate(numbers, holder, fs), fs) for holder, x in _chosen(numbers).items()]
+    chosen = _recording_structs(numbers)
+    return [_recording(x, _rate(numbers, struct, fs), fs) for struct, x in chosen.items()]
 
 
-def _chosen(numbers: Arrays) -> dict[str, Arrays]:
-    """The arrays of each struct that is a recording. The top level is the struct with no name."""
-    holders: dict[str, Arrays] = {}
+def _recording_structs(numbers: Arrays) -> dict[str, Arrays]:
+    """Return the arrays of each struct that is a recording, by the struct's name.
+
+    The top level counts as a struct with an empty name. If some arrays are named as ECG, only their
+    structs are considered. If the top level is among those considered, it alone is returned.
+    """
+    structs: dict[str, Arrays] = {}
     for path, array in numbers.items():
-        holder, _, name = path.rpartition(".")
+        struct, _, name = path.rpartition(".")
         if array.size >= MIN_SAMPLES:
-            holders.setdefault(holder, {})[name] = array
-    holders = {holder: x for holder, x in holders.items() if not all(map(TIME.fullmatch, x))}
-    if not holders:
+            structs.setdefault(struct, {})[name] = array
+    structs = {struct: x for struct, x in structs.items() if not all(map(TIME.fullmatch, x))}
+    if not structs:
         raise ValueError("it holds no array of samples; tables and other objects are not read")
-    named = {h: x for h, x in holders.items() if any(leads.ECG.search(n.lower()) for n in x)}
-    chosen = named or holders
+    named = {h: x for h, x in structs.items() if any(leads.ECG.search(n.lower()) for n in x)}
+    chosen = named or structs
     chosen = {"": chosen[""]} if "" in chosen else chosen
-    if left := [holder or "the top level" for holder in holders if holder not in chosen]:
+    if left := [struct or "the top level" for struct in structs if struct not in chosen]:
         warnings.warn(f"left out the arrays in {', '.join(left[:8])}", stacklevel=2)
     return chosen
 
 
-def _rate(numbers: Arrays, holder: str, given: float | None) -> float | None:
-    """That which is stated in the struct, or else in the nearest one around it that has any."""
+def _rate(numbers: Arrays, struct: str, given: float | None) -> float | None:
+    """Return the sampling rate stated in this struct, or else in the nearest enclosing one.
+
+    Within a struct, its own fields come before those of the structs nested in it.
+    """
     scalars = {name: float(x.item()) for name, x in numbers.items() if x.size == 1}
-    own = {name: x for name, x in scalars.items() if name.rpartition(".")[0] == holder}
-    below = {name: x for name, x in scalars.items() if name.startswith(holder and f"{holder}.")}
+    own = {name: x for name, x in scalars.items() if name.rpartition(".")[0] == struct}
+    below = {name: x for name, x in scalars.items() if name.startswith(struct and f"{struct}.")}
     if rate := rates.stated(own, given) or rates.stated(below, given):
         return rate
-    if holder:
-        return _rate(numbers, holder.rpartition(".")[0], given)
+    if struct:
+        return _rate(numbers, struct.rpartition(".")[0], given)
     if not given and (rate := {name.lower(): x for name, x in own.items()}.get("freq")):
         warnings.warn(
             f"took freq, {rate:g} Hz, for the sampling rate; --fs overrides it", stacklevel=2
@@ -66,6 +79,7 @@ def _rate(numbers: Arrays, holder: str, given: float | None) -> float | None:
 
 
 def _recording(arrays: Arrays, stated: float | None, given: float | None) -> Recording:
+    """Build a recording from one struct's arrays. Arrays of equal length share their times."""
     by_length: dict[int, list[tuple[str, np.ndarray]]] = {}
     for name, array in arrays.items():
         rows = as_rows(array).astype(float)
@@ -74,9 +88,9 @@ def _recording(arrays: Arrays, stated: float | None, given: float | None) -> Rec
     for group in by_length.values():
         if all(TIME.fullmatch(name) for name, _ in group):
             continue
-        # A variable's name says little: `s` is as often a signal as seconds.
+        # Only clear names of times are passed on, because `s` names a signal as often as seconds.
         columns = [axes.Series(name if TIME.fullmatch(name) else "", "", x) for name, x in group]
-        signals, times, _ = axes.sampled(columns, stated, given)
+        signals, times, _ = axes.find_sampling(columns, stated, given)
         for name in {
             name for i, (name, _) in enumerate(group) if not (i in signals or columns[i].name)
         }:

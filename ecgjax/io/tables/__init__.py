@@ -1,1 +1,1 @@
-"""Delimited text: CSV, TSV, and what the text exports of devices share with them."""
+"""Delimited text: CSV and TSV, and the parsing that devices' text exports share with them."""

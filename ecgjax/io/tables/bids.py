@@ -1,4 +1,4 @@
-"""The sidecars of BIDS physiology files: tables with no header, whose JSON names their columns."""
+"""BIDS physiology files: tables without a header, whose columns a JSON sidecar file names."""
 
 import json
 import re
@@ -11,7 +11,7 @@ from ecgjax.io.encoding import decoded
 NAME = re.compile(r"(?:.*_)?physio\.tsv(?:\.gz)?")
 ROOT = "dataset_description.json"  # marks the top folder of a data set
 MISSING = "n/a"
-MAX_BYTES = 16 << 20
+MAX_BYTES = 16 << 20  # the size limit of a sidecar
 
 Sidecar = dict[str, Any]
 
@@ -25,9 +25,10 @@ def own_sidecar(path: Path) -> Path:
 
 
 def files(path: Path) -> list[Path]:
-    """A table, and the sidecars that apply to it by the inheritance principle, from the top down.
+    """Return the table, and then the sidecars that apply to it, from the top folder down.
 
-    One applies if it lies in the table's folder or above, and has no entity that the table lacks.
+    By BIDS's inheritance principle, a sidecar applies if it lies in the table's folder or above,
+    and every entity in its name (such as `task-rest`) is also in the table's name.
     """
     if not is_physio(path):
         return [path]
@@ -43,7 +44,7 @@ def files(path: Path) -> list[Path]:
 
 
 def sidecar_of(path: Path) -> Sidecar:
-    """The fields that apply to a table; none if it is no BIDS file."""
+    """Return the merged fields of a table's sidecars. They are empty if it is not a BIDS file."""
     fields: Sidecar = {}
     for sidecar in files(path)[1:]:
         if sidecar.stat().st_size > MAX_BYTES:
@@ -56,11 +57,11 @@ def sidecar_of(path: Path) -> Sidecar:
 
 
 def columns_of(sidecar: Sidecar) -> list[tuple[str, str]]:
-    """The name and the unit of each."""
+    """Return the name and the unit of each column."""
     names = sidecar.get("Columns")
     if not (isinstance(names, list) and names and all(isinstance(x, str) for x in names)):
         raise ValueError('its sidecar must list the names of its columns under "Columns"')
-    units = (str(_about(sidecar, name).get("Units", "")) for name in names)
+    units = (str(_entry(sidecar, name).get("Units", "")) for name in names)
     return [(name, "" if x == MISSING else x) for name, x in zip(names, units, strict=True)]
 
 
@@ -74,22 +75,25 @@ def rate_of(sidecar: Sidecar) -> float | None:
 
 
 def pulse_columns(sidecar: Sidecar) -> list[str]:
-    """Those that it describes as an oximeter's. BIDS calls both that and an ECG "cardiac"."""
-    told = {name: str(_about(sidecar, name)).lower() for name, _ in columns_of(sidecar)}
+    """Return the names of the columns that the sidecar describes as a pulse oximeter's.
+
+    BIDS uses the name "cardiac" both for these and for an ECG.
+    """
+    descriptions = {name: str(_entry(sidecar, name)).lower() for name, _ in columns_of(sidecar)}
     return [
         name
-        for name, text in told.items()
+        for name, text in descriptions.items()
         if re.search("ppg|pleth|oxim", text) and not re.search("ecg|electrocardio", text)
     ]
 
 
 def write_sidecar(path: Path, before: Sidecar, columns: list[tuple[str, str]], fs: float) -> None:
-    """For the table at `path`, with the other fields of the sidecar that it was read with."""
+    """Write the sidecar of the table at `path`, keeping the other input fields in `before`."""
     fields = {"StartTime": 0} | before
     fields |= {"SamplingFrequency": fs, "Columns": [name for name, _ in columns]}
-    fields |= {name: _about(before, name) | {"Units": unit} for name, unit in columns if unit}
+    fields |= {name: _entry(before, name) | {"Units": unit} for name, unit in columns if unit}
     own_sidecar(path).write_text(json.dumps(fields, indent=2, ensure_ascii=False) + "\n", "utf-8")
 
 
-def _about(sidecar: Sidecar, column: str) -> Sidecar:
-    return about if isinstance(about := sidecar.get(column), dict) else {}
+def _entry(sidecar: Sidecar, column: str) -> Sidecar:
+    return fields if isinstance(fields := sidecar.get(column), dict) else {}

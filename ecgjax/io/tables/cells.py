@@ -1,4 +1,4 @@
-"""From the lines of a table to rows of cells, and from a cell's text to a number."""
+"""Splitting the lines of a table into cells, and parsing a cell as a number or a clock time."""
 
 import csv
 import math
@@ -7,16 +7,20 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
+# Lower-case spellings of a missing value.
 MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none"}
+# A clock time, with an optional date, AM or PM, and time zone.
 CLOCK = re.compile(
     r"\[?(?P<date>[\w ,./-]{6,24}?[ T])??(?:(?P<h>\d+):)?(?P<m>\d+):(?P<s>\d\d?(?:[.,]\d+)?)"
     r" ?(?P<half>[ap]\.?m\.?)? ?(?:Z|UTC|(?P<zone>[-+]\d\d):?(?P<more>\d\d)?)?"
     r"(?: \d\d/\d\d/\d{4})?\]?",
     re.I,
 )
+# An integer with thousands separators, such as 1,008 or 1.234.567.
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
-DAY = 86_400
-FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type
+DAY = 86_400  # seconds
+# A `str.translate` table from the full-width characters of East Asian keyboards to ASCII.
+FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 Row = list[str]
 Parser = Callable[[str], float]
@@ -27,13 +31,17 @@ def rows(lines: Iterable[str], delimiter: str, width: float = math.inf) -> Itera
 
 
 def first_rows(lines: Sequence[str], delimiter: str) -> list[Row]:
-    """Of a table whose width is not yet known."""
+    """Split the first lines of a table whose number of columns is not yet known."""
     usual = sorted(line.count(delimiter) for line in lines)[len(lines) // 2] if lines else 0
     return [*rows(lines, delimiter, usual + 1 if usual else math.inf)]
 
 
 def verbatim_rows(lines: Iterable[str], delimiter: str, width: float) -> Iterator[Row]:
-    """A line keeps its full-width signs, such as "，", if it has `width` cells without them."""
+    """Split lines into cells, without tidying the cells.
+
+    Full-width characters such as "，" are converted to ASCII only in a line that would otherwise
+    have fewer than `width` cells.
+    """
 
     def prepared(line: str) -> str:
         if not line.isascii() and line.count(delimiter) < width - 1:
@@ -44,42 +52,45 @@ def verbatim_rows(lines: Iterable[str], delimiter: str, width: float) -> Iterato
 
 
 def tidied(cell: str) -> str:
+    """Convert full-width characters, and strip the spaces and single quotes at the cell's ends."""
     return (cell if cell.isascii() else cell.translate(FULL_WIDTH)).strip().strip("'").strip()
 
 
 def unquoted(cell: str) -> str:
-    """A cell of text, without the spaces and the single quotes that only enclose it."""
+    """Strip the spaces around a text cell, and a pair of single quotes that encloses it."""
     cell = cell.strip()
     return cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == "'" else cell
 
 
 def is_comment(row: Row) -> bool:
-    """A spreadsheet's errors, such as #DIV/0!, are not."""
+    """Return whether the row starts with #, other than in a spreadsheet error such as #DIV/0!."""
     return row[0].startswith("#") and not re.fullmatch(r"#N/A|#[A-Z/0]+[!?]", row[0])
 
 
 def delimiter_of(lines: Sequence[str]) -> str:
-    """Judged on the last of these lines, which are past any title."""
+    """Detect the delimiter from the second half of these lines, which lies past any title."""
     filled = [line.strip("\r\n") for line in lines if line.strip()]
     body = [re.sub(r'"[^"]*"', "0", line) for line in filled[len(filled) // 2 :]]
 
-    def usual(pattern: str) -> bool:
+    def in_most_lines(pattern: str) -> bool:
         return sum(bool(re.search(pattern, line.strip(" "))) for line in body) > len(body) / 2
 
     for delimiter in "\t;|":
-        if usual(re.escape(delimiter)):
+        if in_most_lines(re.escape(delimiter)):
             return delimiter
-    if usual(r"^[-+\d.,eE]*\d( +[-+]?[\d.][-+\d.,eE]*)+$|\d( +[-+]?\d[-+\d.eE]*){64}"):
+    if in_most_lines(r"^[-+\d.,eE]*\d( +[-+]?[\d.][-+\d.,eE]*)+$|\d( +[-+]?\d[-+\d.eE]*){64}"):
         return " "
     pairs = [re.fullmatch(r" *([-+−]?\d+)(?:,(\d+)(?:[eE][-+]?\d+)?)? *", line) for line in body]
     split = [pair for pair in pairs if pair and pair[2]]
     if not split or sum(map(bool, pairs)) < 0.9 * len(body):
         return ","
-    # "12,5" is one number or two. No whole number is written "05" or "-0".
+    # "12,5" may be one number with a decimal comma, or two integers. No integer is written as "05"
+    # or "-0", so those prove a decimal comma, and ";" keeps such a line in one cell.
     if any(re.match(r"0\d", pair[2]) or pair[1] in ("-0", "−0") for pair in split):
         return ";"
     halves = np.array([[pair[1].replace("−", "-"), pair[2]] for pair in split], float)
-    if len(split) > 20 and (np.diff(halves, axis=0) > 0).all(0).any():  # a counter, or times
+    # One half is a counter or a time.
+    if len(split) > 20 and (np.diff(halves, axis=0) > 0).all(0).any():
         return ","
     heading = next((line for line in reversed(filled) if re.match(r"\W*[^\W\d]", line)), None)
     if heading is None:
@@ -90,20 +101,23 @@ def delimiter_of(lines: Sequence[str]) -> str:
 
 
 def decimal_mark(cells: Iterable[str], earlier: Iterable[str] = ()) -> str:
-    """`earlier` cells may be of a preamble, and count only if they settle a doubt."""
+    """Detect whether these cells use a decimal point or a decimal comma.
+
+    The `earlier` cells may belong to a preamble, so they are used only if `cells` are ambiguous.
+    """
     marked = [cell for cell in cells if re.fullmatch(r"[-+−]?[\d.,]*[.,]\d+([eE].*)?", cell)]
-    telling = [re.sub(r"[^.,]", "", cell)[-1] for cell in marked if not GROUPED.fullmatch(cell)]
-    if not telling and (doubtful := next((cell for cell in marked if "," in cell), None)):
+    decisive = [re.sub(r"[^.,]", "", cell)[-1] for cell in marked if not GROUPED.fullmatch(cell)]
+    if not decisive and (ambiguous := next((cell for cell in marked if "," in cell), None)):
         if any(re.fullmatch(r"[-+−]?0,\d{3}", cell) for cell in earlier):
             return ","
         raise ValueError(
-            f"the comma in {doubtful!r} may mark decimals or thousands; save it without"
+            f"the comma in {ambiguous!r} may mark decimals or thousands; save it without"
         )
-    return "," if telling.count(",") > telling.count(".") else "."
+    return "," if decisive.count(",") > decisive.count(".") else "."
 
 
 def number(cell: str, decimal: str) -> float:
-    """NaN for a missing value. Raises ValueError for text."""
+    """Parse a cell as a number. Return NaN for a missing value, and raise ValueError for text."""
     if decimal == ".":
         try:
             return float(cell)
@@ -112,7 +126,7 @@ def number(cell: str, decimal: str) -> float:
     if cell.lower() in MISSING:
         return math.nan
     cell = re.sub(r"\s", "", cell).replace("−", "-")
-    # A decimal mark stands once, so in 1.234.567 both are for thousands.
+    # A number has at most one decimal mark, so both points in 1.234.567 separate thousands.
     whole, mark, fraction = cell.partition(decimal) if cell.count(decimal) < 2 else (cell, "", "")
     if GROUPED.fullmatch(whole):
         whole = re.sub("[.,]", "", whole)
@@ -122,7 +136,7 @@ def number(cell: str, decimal: str) -> float:
 
 
 def clock(cell: str) -> float:
-    """Seconds, from an elapsed time or a time of day. Only the time counts, so any date will do."""
+    """Parse an elapsed time or a time of day, and return it in seconds. Any date is ignored."""
     if cell.lower() in MISSING:
         return math.nan
     if not (found := CLOCK.fullmatch(" ".join(cell.split()))):
@@ -141,6 +155,6 @@ def clock(cell: str) -> float:
     return 3600 * hours + 60 * minutes + seconds
 
 
-def past_midnight(seconds: np.ndarray) -> np.ndarray:
-    """Times of day, made to go on rising."""
+def unwrap_midnight(seconds: np.ndarray) -> np.ndarray:
+    """Unwrap times of day, in seconds, so that they keep increasing past midnight."""
     return seconds + DAY * np.cumsum(np.diff(seconds, prepend=seconds[:1]) < -DAY / 2)

@@ -1,4 +1,4 @@
-"""Reading CSV and TSV, as people and their spreadsheets save them."""
+"""Reading CSV and TSV files, in the many forms that people and spreadsheets save."""
 
 import re
 import warnings
@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 
 from ecgjax.io import rates
-from ecgjax.io.axes import Series, sampled
+from ecgjax.io.axes import Series, find_sampling
 from ecgjax.io.npy import MAX_CHANNELS
 from ecgjax.io.recording import Channel, Recording
 from ecgjax.io.tables import bids, body, cells
@@ -19,11 +19,11 @@ from ecgjax.io.timeline import Timeline
 def read(path: Path, fs: float | None) -> Recording:
     head = list(islice(lines_of(path), HEAD_LINES))
     if "Columns" in (sidecar := bids.sidecar_of(path)):
-        return _described(path, cells.first_rows(head, "\t"), sidecar, fs)
+        return _read_bids(path, cells.first_rows(head, "\t"), sidecar, fs)
     delimiter = cells.delimiter_of(head)
-    turned = _turned(first := cells.first_rows(head, delimiter))
-    layout = layout_of((turned or first)[:HEAD_LINES])
-    rows = turned or cells.verbatim_rows(lines_of(path), delimiter, len(layout.columns))
+    transposed = _transposed(first := cells.first_rows(head, delimiter))
+    layout = layout_of((transposed or first)[:HEAD_LINES])
+    rows = transposed or cells.verbatim_rows(lines_of(path), delimiter, len(layout.columns))
     columns = body.read(rows, layout, delimiter)
 
     numeric = {
@@ -31,7 +31,8 @@ def read(path: Path, fs: float | None) -> Recording:
         for index, (column, values, _) in enumerate(columns)
         if values is not None
     }
-    chosen, times, first_time = sampled([*numeric.values()], layout.fs or bids.rate_of(sidecar), fs)
+    stated = layout.fs or bids.rate_of(sidecar)
+    chosen, times, first_time = find_sampling([*numeric.values()], stated, fs)
     signals = [[*numeric][at] for at in chosen]
     others = [content for index, content in enumerate(columns) if index not in signals]
     extras = body.extras([columns[index] for index in signals], others, times)
@@ -43,10 +44,10 @@ def read(path: Path, fs: float | None) -> Recording:
     )
 
 
-def _described(
+def _read_bids(
     path: Path, head: list[cells.Row], sidecar: bids.Sidecar, fs: float | None
 ) -> Recording:
-    """A BIDS file. Every column of numbers is a channel, so that the output has them all."""
+    """Read a BIDS file. Every numeric column becomes a channel, so the output keeps them all."""
     names, number = bids.columns_of(sidecar), partial(cells.number, decimal=".")
     if (rate := bids.rate_of(sidecar)) is None and (rate := fs) is None:
         raise ValueError(rates.UNKNOWN)
@@ -76,8 +77,11 @@ def _described(
     return Recording(channels, extras=extras)
 
 
-def _turned(rows: list[cells.Row]) -> list[cells.Row] | None:
-    """Samples that were printed along a line for each channel, as columns under the other lines."""
+def _transposed(rows: list[cells.Row]) -> list[cells.Row] | None:
+    """Transpose a table that has each channel's samples along one line.
+
+    The long lines become columns, below the other lines. Return None for an ordinary table.
+    """
     long = [trimmed(row) for row in rows if sum(map(bool, row)) > MAX_CHANNELS]
     if not long or len(long) >= min(len(long[0]), HEAD_LINES // 2):
         return None
@@ -88,14 +92,14 @@ def _turned(rows: list[cells.Row]) -> list[cells.Row] | None:
         )
     others = [row for row in rows if any(row) and sum(map(bool, row)) <= MAX_CHANNELS]
     if sum(bool(re.match(r"[-+]?\d", row[-1])) for row in others) > MAX_CHANNELS:
-        return None  # a table, under a long line of something else
+        return None  # an ordinary table, below a long line of something else
     if len(long) > 1:
         warnings.warn(f"took each of its {len(long)} long lines for a channel", stacklevel=3)
-    for row in long:  # as a program prints a list
+    for row in long:  # strip the brackets of a printed list
         row[0], row[-1] = row[0].lstrip("[({ "), row[-1].rstrip("])}; ")
         if re.fullmatch(r"#[A-Z/0]+[!?]|.*[^-+−\d.,\s].*\d[.,]\d+", row[0]):
             raise ValueError(f"a line begins with {row[0]!r}, which is no sample and no name")
     if len(long) == 1:
         long[0][0] = long[0][0] or "NaN"
-    # Behind a mark, so that none is taken for a sample.
+    # The other lines become comments, so that none of them is read as a sample.
     return [[f"# {' '.join(row)}"] for row in others] + [[*row] for row in zip(*long, strict=True)]

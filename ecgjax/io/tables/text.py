@@ -1,4 +1,7 @@
-"""A device's text export, with whichever delimiter and decimal mark a spreadsheet has given it."""
+"""Reading a device's text export, with any delimiter and decimal mark.
+
+A spreadsheet may have changed both when it saved the file again.
+"""
 
 import re
 from array import array
@@ -15,9 +18,9 @@ from ecgjax.io.tables import cells, thousands
 from ecgjax.io.tables.cells import Row
 from ecgjax.io.tables.layout import parser_for
 
-HEAD_LINES = 2000
+HEAD_LINES = 2000  # lines at the start of a file from which its layout is inferred
 
-Lines = Iterable[tuple[int, Row]]
+Lines = Iterable[tuple[int, Row]]  # rows with their line numbers, counted from 1
 
 
 def lines_of(path: Path) -> Iterator[str]:
@@ -26,6 +29,8 @@ def lines_of(path: Path) -> Iterator[str]:
 
 
 class Text:
+    """A delimited text file. `head` holds its first rows."""
+
     def __init__(self, path: Path) -> None:
         head = list(islice(lines_of(path), HEAD_LINES))
         self.path, self.delimiter = path, cells.delimiter_of(head)
@@ -34,21 +39,24 @@ class Text:
         self.decimal = cells.decimal_mark(cell for row in body for cell in row)
 
     def find(self, pattern: str, what: str) -> int:
-        """The number of the first line that has such a cell."""
+        """Return the number, from 1, of the first line with a cell that matches `pattern`.
+
+        `what` names that cell in the error that is raised if there is none.
+        """
         for line, row in enumerate(self.head, 1):
             if any(re.fullmatch(pattern, cell, re.I) for cell in row):
                 return line
         raise ValueError(f"it has no {what}")
 
     def lines(self, after: int = 0) -> Iterator[tuple[int, Row]]:
-        """The rows that are not empty, without empty cells at their end."""
+        """Yield the non-empty rows after line `after`, without their trailing empty cells."""
         rows = enumerate(cells.rows(lines_of(self.path), self.delimiter), 1)
         return ((line, trimmed(row)) for line, row in islice(rows, after, None) if any(row))
 
     def numbers(
         self, lines: Lines, width: int, ragged: bool = False
     ) -> Float[np.ndarray, "width n"]:
-        """Column by column. If `ragged`, the last cells of a row may be missing samples."""
+        """Parse the rows into columns. If `ragged`, a short row is padded with NaN."""
         values, points = array("d"), [thousands.Points() for _ in range(width)]
         for line, row in lines:
             try:
@@ -58,8 +66,8 @@ class Text:
             except ValueError:
                 raise ValueError(f"line {line} is not {width} numbers: {str(row)[:200]}") from None
             values.extend([np.nan] * (width - len(row)))
-            for own, cell in zip(points, row + [""] * width, strict=False):
-                own.note(cell if self.decimal == "." else "")
+            for counter, cell in zip(points, row + [""] * width, strict=False):
+                counter.note(cell if self.decimal == "." else "")
         if not values:
             raise ValueError("it holds no samples")
         columns = np.frombuffer(values).reshape(-1, width).T
@@ -69,7 +77,10 @@ class Text:
     def numbers_and_texts(
         self, lines: Lines, names: Row
     ) -> tuple[dict[int, Float[np.ndarray, " n"]], dict[int, np.ndarray]]:
-        """The columns of each kind by their index, where a user may have added some."""
+        """Return the numeric columns and the text columns, each by column index.
+
+        This is for exports to which a user may have added columns, such as notes.
+        """
         first = list(islice(lines := iter(lines), HEAD_LINES))
         number = partial(cells.number, decimal=self.decimal)
         texts: dict[int, list[str]] = {
@@ -91,13 +102,14 @@ class Text:
 
 
 def quantity(text: str) -> tuple[float, str]:
-    """A number of a preamble, with either decimal mark, and the word after it."""
+    """Return the first number in `text`, with either decimal mark, and the word after it."""
     if not (found := re.search(r"(\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)\s*([^\s\d/,;]*)", text)):
         raise ValueError(f"{text[:80]!r} holds no number")
     return float(found[1].replace(",", ".")), found[2]
 
 
 def trimmed(row: Row) -> Row:
+    """Remove the row's trailing empty cells in place, and return the row."""
     while row and not row[-1]:
         row.pop()
     return row

@@ -1,4 +1,4 @@
-"""Whether the point in a cell such as 1.008 marks decimals or thousands."""
+"""Deciding whether the point in a cell such as 1.008 is a decimal point or separates thousands."""
 
 import re
 import warnings
@@ -12,29 +12,36 @@ from ecgjax.io import units
 from ecgjax.io.axes import TIME
 from ecgjax.io.tables import cells
 
-COUNT = re.compile(r"[-+−]?(?:0|[1-9]\d{0,2}((?:\.\d{3})*))\s?[a-zA-Zµμ]*")
-SHORTEST_PERIOD = 2e-5  # seconds; times that step by less are a thousand times too small
-MIN_RATIO = 20  # of a number with no point to its neighbour with one, as of 990 to 1.008
+# An integer whose thousands may be separated by points, with an optional unit.
+GROUPED_INTEGER = re.compile(r"[-+−]?(?:0|[1-9]\d{0,2}((?:\.\d{3})*))\s?[a-zA-Zµμ]*")
+# Seconds. Times with a smaller step were misread: their points separate thousands.
+SHORTEST_PERIOD = 2e-5
+# A number without a point that is this many times its neighbour with one, like 990 beside 1.008,
+# indicates thousands separators.
+MIN_RATIO = 20
 
 Values = Float[np.ndarray, " rows"]
 Reading = Literal["decimals", "thousands", "either"]
 
 
 class Points:
-    """The points in the cells of one column, for as long as all of them may be for thousands."""
+    """Counts the points in a column's cells, until a cell rules out thousands separators."""
 
     def __init__(self, name: str = "", unit: str = "") -> None:
         self.name, self.unit = name, unit
-        self.counts = bytearray()  # in each cell
-        self.counterexample = ""  # the first cell that is no whole number with such points
-        self.has_last_zero = False  # as in 1.010, which a writer of 2 for 2.000 would cut off
+        self.counts = bytearray()  # the number of points in each cell, capped at 2
+        self.counterexample = ""  # the first cell that does not match `GROUPED_INTEGER`
+        # Whether a cell such as 1.010 ends in a zero. A program that writes the decimal 2.000 as 2
+        # would have dropped that zero.
+        self.has_last_zero = False
 
     def note(self, cell: str) -> None:
+        """Record the column's next cell."""
         if self.counterexample:
             return
         if len(cell) < 4 and "." not in cell:
             self.counts.append(0)
-        elif found := COUNT.fullmatch(cell):
+        elif found := GROUPED_INTEGER.fullmatch(cell):
             groups = found[1] or ""
             self.counts.append(min(len(groups) // 4, 2))
             self.has_last_zero |= groups.endswith("0")
@@ -44,7 +51,7 @@ class Points:
             self.counterexample = cell
 
     def reading(self, values: Values) -> Reading:
-        """`values` are the cells as they read with decimal points."""
+        """Return what the column's points mean. `values` were parsed with decimal points."""
         counts = np.frombuffer(self.counts, np.uint8)
         if self.counterexample or not counts.any():
             return "decimals"
@@ -52,11 +59,12 @@ class Points:
             return "thousands"
         marked, known = counts > 0, np.isfinite(values)
         if marked[known].all():
-            return self._of_times(values[known]) if TIME.search(self.name) else "either"
+            return self._reading_of_times(values[known]) if TIME.search(self.name) else "either"
         edges = np.flatnonzero((marked[1:] != marked[:-1]) & known[1:] & known[:-1])
         bare, beside = values[edges + marked[edges]], values[edges + ~marked[edges]]
         ratios = bare / beside if edges.size else np.ones(1)
-        # One or two numbers with no point may be a code for missing samples, such as -999.
+        # One or two distinct numbers without a point may only be codes for missing samples, such as
+        # -999.
         if len(np.unique(values[known & ~marked])) > 2:
             is_grouped = self.has_last_zero or np.median(np.abs(ratios)) > MIN_RATIO
             return "thousands" if is_grouped else "decimals"
@@ -68,10 +76,10 @@ class Points:
         return "either" if self.has_last_zero else "decimals"
 
     def as_whole_numbers(self, values: Values) -> Values:
-        """A cell with two points or more has been read as one already."""
+        """Multiply the cells with one point by 1000. Those with more were parsed as integers."""
         return np.where(np.frombuffer(self.counts, np.uint8) == 1, np.round(1000 * values), values)
 
-    def _of_times(self, times: Values) -> Reading:
+    def _reading_of_times(self, times: Values) -> Reading:
         period = np.ptp(times) / len(times) * (units.seconds_of_column(self.name, self.unit) or 1)
         return "thousands" if 0 < period < SHORTEST_PERIOD else "decimals"
 
@@ -79,32 +87,35 @@ class Points:
 def corrected(
     columns: Sequence[Values], points: Sequence[Points], delimiter: str | None
 ) -> list[Values]:
-    """The columns, with those as whole numbers whose points are for thousands.
+    """Return the columns, corrected where their points are thousands separators.
 
     Args:
-      columns: A table's numbers, as they read with decimal points.
-      points: What was noted of each column's cells.
-      delimiter: The table's. With None, a column that reads either way has decimals.
+        columns: A table's numeric columns, parsed with decimal points.
+        points: The points that were counted in each column.
+        delimiter: The table's delimiter. If it is None, an ambiguous column that no other column
+            explains is read as decimals, without a warning.
     """
-    readings = [own.reading(values) for own, values in zip(points, columns, strict=True)]
-    others = [own.counterexample for own in points if own.counterexample]
+    readings = [counter.reading(values) for counter, values in zip(points, columns, strict=True)]
+    others = [counter.counterexample for counter in points if counter.counterexample]
     has_decimals = any("." in cell for cell in others)
     result = []
-    for own, values, reading in zip(points, columns, readings, strict=True):
+    for counter, values, reading in zip(points, columns, readings, strict=True):
         if reading == "either" and not has_decimals:
             if "thousands" in readings:
                 reading = "thousands"
             elif delimiter and (delimiter != "," or len(columns) == 1):
-                # Semicolons go with decimal commas, and so with points for thousands.
+                # Locales that delimit with semicolons use decimal commas, and points for thousands.
                 is_likely = delimiter == ";" and not others
-                _doubt(own, values, is_likely and units.voltage(own.unit) not in ("V", "mV"))
+                refuse = is_likely and units.voltage(counter.unit) not in ("V", "mV")
+                _report_ambiguity(counter, values, refuse)
         if reading == "thousands":
-            warnings.warn(f"took the points in {_label(own)} for thousands", stacklevel=2)
-        result.append(own.as_whole_numbers(values) if reading == "thousands" else values)
+            warnings.warn(f"took the points in {_label(counter)} for thousands", stacklevel=2)
+        result.append(counter.as_whole_numbers(values) if reading == "thousands" else values)
     return result
 
 
-def _doubt(points: Points, values: Values, refuse: bool) -> None:
+def _report_ambiguity(points: Points, values: Values, refuse: bool) -> None:
+    """Report an ambiguous column, with an error if `refuse` and otherwise with a warning."""
     example = f"{values[points.counts.index(1)]:.3f}"
     if refuse:
         raise ValueError(

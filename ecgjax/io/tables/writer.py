@@ -21,14 +21,14 @@ NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
 def write(recording: Recording, path: Path) -> None:
-    """With a header and a column of times, or with a sidecar if the name is one of BIDS."""
+    """Write a table with a header and a time column, or for a BIDS name with a sidecar instead."""
     channels, extras = recording.channels, recording.extras
     check_one_rate(channels, "a table")
     text = extras.get("text_columns", [])
     names = [(c.name, c.unit) for c in channels] + [(name, "") for name, _ in text]
     fs, is_bids = channels[0].fs, bids.is_physio(path)
     delimiter = "," if gzipped.plain_name(path).suffix.lower() == ".csv" else "\t"
-    with _opened(path, may_mark=not is_bids) as file:
+    with _opened(path, allow_bom=not is_bids) as file:
         if is_bids:
             bids.write_sidecar(path, extras.get("sidecar", {}), names, fs)
         else:
@@ -51,31 +51,32 @@ def write(recording: Recording, path: Path) -> None:
 
 
 def write_rows(rows: Iterable[Iterable[object]], path: Path) -> None:
-    """Write a CSV file of rows whose texts have passed through `as_text`."""
+    """Write rows to a CSV file. The caller must have passed their strings through `as_text`."""
     with _opened(path) as file:
         csv.writer(file).writerows(rows)
 
 
 @contextmanager
-def _opened(path: Path, may_mark: bool = True) -> Iterator[TextIO]:
-    """For writing UTF-8, gzipped if the name says so.
+def _opened(path: Path, allow_bom: bool = True) -> Iterator[TextIO]:
+    """Open a file for writing UTF-8, gzipped if its name ends in ".gz".
 
-    A plain file gets a byte-order mark if it turns out to be more than ASCII. Without the mark, a
-    spreadsheet reads µV or a name in its own code page.
+    With `allow_bom`, an uncompressed file gets a byte-order mark if it turns out to hold non-ASCII
+    characters. Without the mark, a spreadsheet would decode "µV" or a name with its local code
+    page.
     """
     is_plain = gzipped.plain_name(path) == path
     opener: Any = open if is_plain else igzip.open
     with opener(path, "wt", encoding="utf-8", errors="replace", newline="") as file:
         yield file
-    if is_plain and may_mark:
-        _mark_unless_ascii(path)
+    if is_plain and allow_bom:
+        _add_bom_unless_ascii(path)
 
 
-def _mark_unless_ascii(path: Path) -> None:
+def _add_bom_unless_ascii(path: Path) -> None:
     with path.open("rb+") as file:
         if all(map(bytes.isascii, iter(lambda: file.read(BLOCK), b""))):
             return
-        # In place and from the end, so that the disk need not hold the table twice.
+        # Shift the content in place, from the end, so that the disk need not hold the table twice.
         for start in reversed(range(0, size := path.stat().st_size, BLOCK)):
             file.seek(start)
             block = file.read(min(BLOCK, size - start))
@@ -86,13 +87,13 @@ def _mark_unless_ascii(path: Path) -> None:
 
 
 def as_text(cell: str) -> str:
-    """A spreadsheet would take -aVR for a formula."""
-    cell = re.sub(r"[\r\n]+", " ", cell)  # or what follows would begin a cell of its own
+    """Escape a cell for spreadsheets, which would read a name such as -aVR as a formula."""
+    cell = re.sub(r"[\r\n]+", " ", cell)  # text after a line break would start a new cell
     return f"'{cell}" if cell.lstrip().startswith(tuple("=+-@")) else cell
 
 
 def _cells(recording: Recording, index: int, span: slice) -> np.ndarray | list[str | None]:
-    """Of a channel. A sample that equals the input's cell is written as that cell was."""
+    """Return a channel's cells in this span. An unchanged sample keeps its original text."""
     samples, extras = recording.channels[index].samples, recording.extras
     values, texts = samples[span], extras.get("cells", {}).get(index, ())
     if len(texts) != len(samples) or index in extras.get("filtered", ()):
@@ -101,6 +102,7 @@ def _cells(recording: Recording, index: int, span: slice) -> np.ndarray | list[s
 
 
 def _cell(value: float, text: str) -> str | None:
+    """Return the original `text` if it still stands for `value`, or else format the value."""
     if math.isnan(value):
         return text if text and text.lower() in cells.MISSING else None
     if text.count(".") > 1 and re.sub(r"\D", "", text) == f"{value:.0f}":  # perhaps an identifier
@@ -112,6 +114,7 @@ def _cell(value: float, text: str) -> str | None:
 
 
 def _shortest(values: np.ndarray) -> np.ndarray:
+    """Cast to integers or to float32 where that is exact, so that fewer digits are printed."""
     if np.all(np.abs(values) < 2**53) and np.array_equal(values, values.round()):
         return values.astype(np.int64)
     single = values.astype(np.float32)

@@ -1,4 +1,7 @@
-"""WFDB headers, as header(5) has them. wfdb's own parser misreads exponents, units and comments."""
+"""Parsing WFDB headers, as the manual page header(5) specifies them.
+
+The wfdb package's parser is not used, because it misreads exponents, units and comments.
+"""
 
 import re
 from pathlib import Path
@@ -6,35 +9,37 @@ from typing import NamedTuple
 
 from ecgjax.io.encoding import decoded
 
-MAX_BYTES = 16 << 20
+MAX_BYTES = 16 << 20  # the size limit of a header
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
 class Signal(NamedTuple):
+    """One signal line of a header."""
+
     file: str
-    format: int  # 0 if it has no samples
-    per_frame: int
-    skew: int
-    offset: int  # bytes
+    format: int  # the storage format, such as 212; 0 for a signal without samples
+    per_frame: int  # samples in a frame
+    skew: int  # frames by which the signal is shifted in its file
+    offset: int  # bytes before the first sample in the file
     gain: float
     baseline: int
     unit: str
-    first: int  # the value before the first, for a signal that is stored as differences
+    first: int  # the initial value, for a signal that is stored as differences
     name: str
 
 
 class Header(NamedTuple):
     path: Path
-    fs: float  # of frames
-    frames: int  # 0 if it is not stated
+    fs: float  # the frame rate in Hz
+    frames: int  # the number of frames, or 0 if it is not stated
     start: list[str]  # the time and the date, as far as they are given
     signals: list[Signal]
-    segments: list[tuple[str, int]]  # each with its frames; "~" is a gap
+    segments: list[tuple[str, int]]  # each segment's name and number of frames; "~" is a gap
     comments: list[str]
 
 
 def sibling(path: Path, name: str) -> Path:
-    """The file of this name beside `path`, in whichever case a copy has left it."""
+    """Return the file `name` in the folder of `path`, even if copying has changed its case."""
     if (beside := path.with_name(name)).exists():
         return beside
     spellings = (

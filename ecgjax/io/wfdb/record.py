@@ -10,18 +10,20 @@ from pathlib import Path
 import numpy as np
 
 from ecgjax.io import units
-from ecgjax.io.recording import Channel, Recording, check_size, spans, started
+from ecgjax.io.recording import Channel, Recording, check_size, parse_start, spans
 from ecgjax.io.wfdb import header as wfdb_header
 from ecgjax.io.wfdb import samples as wfdb_samples
 from ecgjax.io.wfdb.header import Header, Signal, sibling
 
-MAX_GAPS = 1 << 27  # samples, beyond a hundred times those that the segments hold
+# Null segments may hold 100 times as many samples as the stored segments, plus this many.
+MAX_NULL_SAMPLES = 1 << 27
 MAX_ANNOTATION_BYTES = 256 << 20
+# Extensions of files that are never annotation files.
 NO_ANNOTATIONS = {".hea", ".dat", ".mat", ".edf", ".bdf", ".npy", ".csv", ".tsv", ".txt", ".png"}
 
 
 def files(path: Path) -> list[Path]:
-    """The header, and every file that it names."""
+    """Return the header, the headers of its segments, and all their signal files."""
     header = wfdb_header.parse(path)
     parts = [header, *filter(None, _segments(header))]
     names = dict.fromkeys(s.file for part in parts for s in part.signals if s.file != "~")
@@ -29,7 +31,7 @@ def files(path: Path) -> list[Path]:
 
 
 def annotation_files(path: Path) -> list[Path]:
-    """Those of the record's name that end as annot(5) says: with a word of zero."""
+    """Return the files with the record's name that end in a zero word, as annot(5) specifies."""
     own, found = set(files(path)), []
     for other in sorted(path.parent.glob(f"{glob.escape(path.stem)}.*")):
         if other.stem != path.stem or other in own or other.suffix.lower() in NO_ANNOTATIONS:
@@ -42,18 +44,20 @@ def annotation_files(path: Path) -> list[Path]:
 
 def read(path: Path, fs: float | None) -> Recording:
     header = wfdb_header.parse(path)
-    channels = _joined(header) if header.segments else wfdb_samples.read(header)
+    channels = _join_segments(header) if header.segments else wfdb_samples.read(header)
 
     def time() -> datetime:
         seconds = sum(float(x) * 60**k for k, x in enumerate(header.start[0].split(":")[::-1]))
         return datetime.min + timedelta(seconds=seconds)
 
-    day = started(lambda: datetime(*map(int, re.split("/", header.start[1])[::-1])))[0]  # type: ignore[arg-type]
+    day = parse_start(lambda: datetime(*map(int, re.split("/", header.start[1])[::-1])))[0]  # type: ignore[arg-type]
     extras = {"frame_rate": header.fs}
-    return Recording(tuple(channels), tuple(header.comments), day, started(time)[1], (), extras)
+    return Recording(tuple(channels), tuple(header.comments), day, parse_start(time)[1], (), extras)
 
 
 def _segments(header: Header) -> list[Header | None]:
+    """Return the header of each segment, or None for a null segment, which is a gap."""
+
     def segment(name: str) -> Header:
         if not (path := sibling(header.path, f"{name}.hea")).is_file():
             raise ValueError(f"its segment {name} is missing")
@@ -64,18 +68,20 @@ def _segments(header: Header) -> list[Header | None]:
     return [None if name == "~" else segment(name) for name, _ in header.segments]
 
 
-def _joined(header: Header) -> list[Channel]:
+def _join_segments(header: Header) -> list[Channel]:
+    """Join the segments into channels, each in the unit of the first segment that has it."""
     segments, lengths = _segments(header), [frames for _, frames in header.segments]
     if not (layout := next(filter(None, segments), None)) or min(lengths) < 0:
         raise ValueError("it has no segment with signals, or one of negative length")
-    by_name = lengths[0] == 0  # a first segment of no length lists the signals
+    by_name = lengths[0] == 0  # a layout segment, of length 0, lists the signals by name
 
     def keys(signals: list[Signal]) -> list[tuple[str, int]]:
+        """Return a key for each signal that identifies it across the segments."""
         seen: Counter[str] = Counter()
         names = [signal.name if by_name else "" for signal in signals]
         return [(name, seen.update([name]) or seen[name]) for name in names]
 
-    # Each segment is checked against its file before room is made for what the header claims.
+    # Check each segment against its files before allocating the length that the header states.
     held = 0
     for segment, frames in zip(segments, lengths, strict=True):
         if segment and frames:
@@ -88,7 +94,7 @@ def _joined(header: Header) -> list[Channel]:
                 )
     width = sum(signal.per_frame for signal in layout.signals)
     check_size(width * sum(lengths))
-    if width * (sum(lengths) - 100 * held) > MAX_GAPS:
+    if width * (sum(lengths) - 100 * held) > MAX_NULL_SAMPLES:
         raise ValueError(f"its null segments claim {sum(lengths) - held:,} samples, past the limit")
     specs = dict(zip(keys(layout.signals), layout.signals, strict=True))
     whole = {key: wfdb_samples.blank(sum(lengths) * s.per_frame) for key, s in specs.items()}
@@ -103,11 +109,11 @@ def _joined(header: Header) -> list[Channel]:
                 raise ValueError(
                     f"{part.name!r} has another rate in the segment {segment.path.stem}"
                 )
-            model = first.setdefault(
+            reference = first.setdefault(
                 key, Channel(part.name, whole[key], part.fs, part.unit, part.quantisation)
             )
-            factor = units.factor(part.unit, model.unit)
-            if factor != 1 or part.quantisation != model.quantisation:
+            factor = units.factor(part.unit, reference.unit)
+            if factor != 1 or part.quantisation != reference.quantisation:
                 mixed.add(key)
             for span in spans(len(part.samples)):
                 whole[key][start * specs[key].per_frame :][span] = factor * part.samples[span]
