@@ -1,4 +1,4 @@
-"""A small file of each layout, in its several forms, and what must be read from it."""
+"""Writers of a small file in each format and its variants, with what must be read from it."""
 
 import base64
 import binascii
@@ -24,14 +24,16 @@ class Expected(NamedTuple):
     ecg: dict  # samples by name
     unit: str
     start: str | None = None
-    leads: list | None = None  # that the user has to choose
+    leads: list | None = None  # the leads that the user has to choose, if any
     given_fs: float | None = None
 
 
-EXPORTS = {}  # by file name: writes the file, and returns what it holds
+EXPORTS = {}  # maps a file name to a function that writes the file and returns `Expected`
 
 
 def export(suffix, **forms):
+    """Register a writer in `EXPORTS`, and one variant for each named set of options."""
+
     def register(write):
         EXPORTS[write.__name__ + suffix] = write
         for name, options in forms.items():
@@ -42,11 +44,13 @@ def export(suffix, **forms):
 
 
 def put(path, rows, delimiter="\t", end=""):
+    """Write rows as delimited lines. A row that is a string is written unchanged."""
     lines = (row if isinstance(row, str) else delimiter.join(map(str, row)) + end for row in rows)
     path.write_bytes("".join(f"{line}\r\n" for line in lines).encode())
 
 
 def without(samples, lost):
+    """Return the samples with NaN at the indices `lost`."""
     return np.where(np.isin(np.arange(len(samples)), lost), np.nan, samples)
 
 
@@ -230,11 +234,11 @@ def tag(name, *inside, **attributes):
 
 @export(".xml", right={"kinds": ["Rhythm"], "second": "V4R"})
 def muse(path, kinds=("Median", "Rhythm"), second="II"):
-    def lead(name, digits):
+    def lead(name, values):
         scale = tag("LeadAmplitudeUnitsPerBit", 4.88) + tag("LeadAmplitudeUnits", "MICROVOLTS")
-        data = tag("WaveFormData", base64.encodebytes(digits.astype("<i2").tobytes()).decode())
+        data = tag("WaveFormData", base64.encodebytes(values.astype("<i2").tobytes()).decode())
         return tag(
-            "LeadData", tag("LeadSampleCountTotal", len(digits)), scale, tag("LeadID", name), data
+            "LeadData", tag("LeadSampleCountTotal", len(values)), scale, tag("LeadID", name), data
         )
 
     def waveform(kind, count):
@@ -279,7 +283,7 @@ def item(**fields):
 
 @export(".dcm", implicit={"syntax": pydicom.uid.ImplicitVRLittleEndian, "scheme": "2:"})
 def dicom(path, syntax=pydicom.uid.ExplicitVRLittleEndian, scheme="5.6.3-9-", signals=(A,)):
-    def group(originality, digits):
+    def group(originality, values):
         leads = [
             item(
                 ChannelSourceSequence=[item(CodeValue=f"{scheme}{code}", CodeMeaning="Ableitung")],
@@ -293,12 +297,12 @@ def dicom(path, syntax=pydicom.uid.ExplicitVRLittleEndian, scheme="5.6.3-9-", si
         return item(
             WaveformOriginality=originality,
             NumberOfWaveformChannels=2,
-            NumberOfWaveformSamples=len(digits),
+            NumberOfWaveformSamples=len(values),
             SamplingFrequency=500,
             ChannelDefinitionSequence=leads,
             WaveformBitsAllocated=16,
             WaveformSampleInterpretation="SS",
-            WaveformData=digits.astype("<i2").tobytes(),
+            WaveformData=values.astype("<i2").tobytes(),
         )
 
     groups = [
@@ -354,16 +358,16 @@ def scp(path, order=0, second=1, period=2000, count=COUNT):
     return Expected(1e6 / period, ecg, "uV", "2024-03-05 12:00:00")
 
 
-def xli(digits):
-    """One lead, packed as Philips does. Each byte is an LZW code of its own."""
-    bends = 2 * digits[1:-1] - digits[:-2] - digits[2:]
-    words = np.r_[digits[:2], bends[1:] + 64, 0].astype(">i2")
-    return lzw(words.view("u1").reshape(-1, 2).T.ravel(), bends[0])
+def xli(values):
+    """Compress one lead in Philips' XLI format, with one LZW code for each byte."""
+    second_diffs = 2 * values[1:-1] - values[:-2] - values[2:]
+    words = np.r_[values[:2], second_diffs[1:] + 64, 0].astype(">i2")
+    return lzw(words.view("u1").reshape(-1, 2).T.ravel(), second_diffs[0])
 
 
-def lzw(codes, first_bend=0):
+def lzw(codes, first_diff=0):
     packed = np.packbits(np.array(codes)[:, None].astype(int) >> np.arange(9, -1, -1) & 1).tobytes()
-    return struct.pack("<i2xh", len(packed), first_bend) + packed
+    return struct.pack("<i2xh", len(packed), first_diff) + packed
 
 
 @export(".xml", unpacked={"compression": "Uncompressed"}, old={"version": "1.03"})
@@ -372,7 +376,8 @@ def philips(path, compression="XLI", version="1.04", content=None):
     third = second - first
     leads = {"I": first, "II": second, "III": third, "aVR": -(first + second) // 2}
     leads |= {"aVL": (first - third) // 2, "aVF": (second + third) // 2, "V1": B}
-    if compression == "XLI":  # which stores how far III to aVF are from what I and II give
+    # XLI stores III to aVF as residuals from the values that I and II imply.
+    if compression == "XLI":
         content = content or b"".join(map(xli, [first, second, *[0 * A] * 4, B]))
     else:
         content = np.array([*leads.values()], "<i2").tobytes()

@@ -1,4 +1,4 @@
-"""Which channels are leads, and what becomes of their names."""
+"""Which channels are selected as leads, and how their names are encoded."""
 
 import numpy as np
 import pytest
@@ -21,14 +21,14 @@ PHASE = np.arange(ECG.size) / FS % 0.8
         ("ECG_T_Onsets", 0 * ECG, FS),
     ],
 )
-def test_a_channel_that_tells_about_a_lead_is_none(name, samples, fs):
+def test_an_auxiliary_channel_named_as_ecg_is_not_selected(name, samples, fs):
     chosen = io.select_leads(
         io.Recording((io.Channel(name, samples, fs), io.Channel("ECG", ECG, FS)))
     )
     assert chosen.indices == [1] and name in chosen.notice
 
 
-def test_a_lead_that_is_off_or_coarse_is_still_one():
+def test_a_flat_or_coarsely_quantised_lead_is_selected():
     leads = {
         "ECG1": 0 * ECG,
         "ECG2": np.round(20 * ECG),
@@ -41,7 +41,7 @@ def test_a_lead_that_is_off_or_coarse_is_still_one():
     assert io.select_leads(io.Recording(alone)).indices == [0]
 
 
-def test_edf_gets_labels_in_latin_letters_and_the_user_is_told(tmp_path):
+def test_edf_labels_are_transliterated_with_a_warning(tmp_path):
     channels = tuple(io.Channel(name, ECG, FS, "µV") for name in ("ЭКГ", "Пульс"))
     with pytest.warns(UserWarning, match="'ЭКГ' as 'EKG', 'Пульс' as"):
         io.write(io.Recording(channels), tmp_path / "a.edf")

@@ -1,4 +1,4 @@
-"""Tables as they are kept: packed, described by a sidecar, labelled, and with further columns."""
+"""Tables that are gzipped, have a sidecar or thousands separators, or hold labels and notes."""
 
 import csv
 import gzip
@@ -52,7 +52,7 @@ def test_counts_with_points_for_thousands_are_read_as_counts(size):
     np.testing.assert_array_equal(lead.samples, counts)
 
 
-def test_one_column_tells_of_the_others_points():
+def test_one_column_decides_what_the_points_in_another_mean():
     counts, times = np.int64(2048 + 300 * WAVE), 5000 + 2 * NUMBERS
     with pytest.warns(UserWarning, match="for thousands"):
         (lead,) = read(table(";", **{"t [ms]": grouped(times), "II": grouped(counts)})).channels
@@ -62,7 +62,7 @@ def test_one_column_tells_of_the_others_points():
     assert lead.fs == 250 and lead.samples.tolist() == counts.tolist()
 
 
-def test_a_point_that_nothing_explains_is_told_or_refused():
+def test_an_ambiguous_point_gives_a_warning_or_an_error():
     volts = (1.65 + 0.3 * WAVE).round(3)
     cells, seconds = [f"{x:.3f}" for x in volts], [f"{n / 250:.3f}" for n in NUMBERS]
     for text in table(A0=cells, mark=NUMBERS % 2), table(";", A0=cells, t=seconds):
@@ -84,10 +84,10 @@ def test_a_row_whose_label_starts_with_a_hash_is_data(marked, label):
     assert written(recording)["phase"] == labels.tolist()
 
 
-def test_a_hash_in_a_column_of_numbers_is_told_or_refused():
-    with pytest.warns(UserWarning) as told:
+def test_a_hash_in_a_numeric_column_gives_a_warning_or_an_error():
+    with pytest.warns(UserWarning) as caught:
         lead, _ = read(CLEAN.replace("\n1.000000,", "\n#1.000000,")).channels
-    assert "1 rows of numbers that start with #" in str(told[0].message)
+    assert "1 rows of numbers that start with #" in str(caught[0].message)
     assert np.flatnonzero(np.isnan(lead.samples)).tolist() == [360]
     with pytest.raises(ValueError, match="line 362"):
         read(CLEAN.replace("\n1.000000,", "\n########,"))
@@ -103,7 +103,7 @@ def test_a_preamble_that_is_aligned_with_spaces(rate, row):
     np.testing.assert_array_equal(lead.samples, SAMPLES[:, 0])
 
 
-def test_a_lone_column_neither_gains_nor_loses_a_sample_in_silence():
+def test_a_single_column_never_gains_or_loses_a_sample_silently():
     with pytest.warns(UserWarning, match="skipped 2 empty rows"):
         assert read("II\n1\n  \n2\n3\n\n4\n5\n", fs=250).channels[0].samples.tolist() == [
             1,
@@ -126,7 +126,7 @@ def test_cells_pass_through_as_they_are(cells):
     assert written(read(table(II=SAMPLES[:, 0], x=column), fs=250))["x"] == column
 
 
-def test_so_do_rising_identifiers_and_notes_that_begin_late():
+def test_increasing_identifiers_and_late_notes_pass_through():
     rising, notes = [f"{n:07}" for n in range(20_000)], [""] * 19_999 + ["Übung"]
     text = table(II=np.resize(SAMPLES[:, 0], 20_000), serial=rising, note=notes)
     columns = written(read(text, "cp1252", fs=250))
@@ -165,7 +165,7 @@ def test_a_gzipped_table_is_read_and_written(form):
     np.testing.assert_array_equal(np.column_stack([c.samples for c in channels]), SAMPLES)
 
 
-def test_the_limit_is_on_what_a_table_unpacks_to(monkeypatch):
+def test_the_size_limit_applies_to_the_decompressed_table(monkeypatch):
     Path("t.csv.gz").write_bytes(gzip.compress(b"0" * (1 << 20)) * 200)
     monkeypatch.setitem(formats.FORMATS, "csv", formats.FORMATS["csv"]._replace(most_bytes=1e8))
     tracemalloc.start()
@@ -187,7 +187,7 @@ def test_a_damaged_gzipped_table_is_refused(damage):
 
 
 def physio(**fields):
-    """A file whose data set's top folder has a sidecar for its task, and one for another."""
+    """Write a BIDS file, with two sidecars in the top folder: for its task and for another."""
     (folder := Path("set/sub-1/func")).mkdir(parents=True)
     top = {"SamplingFrequency": 250, "StartTime": -2.5, "Columns": ["cardiac", "trigger"]}
     Path("set/dataset_description.json").write_text("{}")
@@ -221,6 +221,6 @@ def test_bids_is_read_by_its_sidecars_and_written_with_one():
         ({"cardiac": {"MeasureType": "PPG"}}, "no channel is recognised"),
     ],
 )
-def test_a_sidecar_that_does_not_fit_is_named(fields, says):
+def test_a_sidecar_that_does_not_fit_gives_an_error(fields, says):
     with pytest.raises(ValueError, match=says):
         io.select_leads(io.read(physio(**fields)))

@@ -14,6 +14,7 @@ RECORDING = io.Recording(
     (io.Channel("II", GAPPY, 250, "mV"), io.Channel("II", 900 * WAVE, 250, "uV"))
 )
 
+# Real recordings, with the sampling rate and the number of their ECG leads.
 AS_SAVED = {
     "00001_lr": (100, 12),
     "03700181": (500, 1),
@@ -65,7 +66,7 @@ def test_an_edf_of_annotations_has_no_ecg(data):
         io.select_leads(io.read(data / "as-saved/test_edfann.edf"))
 
 
-def test_edf_keeps_its_header_annotations_and_digits(tmp_path):
+def test_edf_keeps_its_header_annotations_and_stored_values(tmp_path):
     edfio.Edf(
         [
             edfio.EdfSignal(WAVE, 250, label="ECG", transducer_type="AgCl"),
@@ -120,11 +121,11 @@ def select(*names, wanted=None):
     return io.select_leads(io.Recording(tuple(io.Channel(n, WAVE, 1, "mV") for n in names)), wanted)
 
 
-def test_an_ambiguous_channel_is_never_filtered_in_silence():
+def test_an_ambiguous_channel_gets_a_notice_or_an_error():
     assert select("MLII", "RESP", "EEG Fpz-Cz", "Lead II", "-aVR") == ([0, 3, 4], True, "")
-    for needs_refit in ("Ch2", "ECG quality"):
-        indices, _, notice = select("ECG", needs_refit)
-        assert indices == [0] and f"left {needs_refit!r} unfiltered" in notice
+    for name in ("Ch2", "ECG quality"):
+        indices, _, notice = select("ECG", name)
+        assert indices == [0] and f"left {name!r} unfiltered" in notice
     assert select("A1", "D1", "D2", "D4", "EKG").indices == [4]
     assert "took 'value' for ECG" in select("value").notice
     with pytest.raises(ValueError, match="'Ch1', 'Ch2'.*--leads"):

@@ -1,4 +1,4 @@
-"""Layouts in which something that is no lead passes for one, or a rate for the true one."""
+"""Files in which other data could be mistaken for a lead, or for the sampling rate."""
 
 import struct
 
@@ -37,14 +37,14 @@ def assert_read(path, *leads, fs=250, **options):
         (9999, np.s_[100:102], True),
     ],
 )
-def test_dicom_s_padding_is_a_gap_only_where_it_is_no_sample(tmp_path, padding, at, is_gap):
-    digits, gaps = np.where(NUMBERS % 50 == 45, 0, A), np.zeros(COUNT, bool)
-    digits[at], gaps[at] = padding, is_gap
-    exports.dicom(path := tmp_path / "a.dcm", signals=(digits,))
+def test_dicom_padding_is_a_gap_only_where_it_cannot_be_a_sample(tmp_path, padding, at, is_gap):
+    values, gaps = np.where(NUMBERS % 50 == 45, 0, A), np.zeros(COUNT, bool)
+    values[at], gaps[at] = padding, is_gap
+    exports.dicom(path := tmp_path / "a.dcm", signals=(values,))
     dataset = pydicom.dcmread(path)
     dataset.WaveformSequence[1].add_new("WaveformPaddingValue", "OW", struct.pack("<h", padding))
     dataset.save_as(path)
-    assert_read(path, np.where(gaps, np.nan, 5 * digits + 10), 5 * B + 10, fs=500)
+    assert_read(path, np.where(gaps, np.nan, 5 * values + 10), 5 * B + 10, fs=500)
 
 
 @pytest.mark.parametrize(
@@ -59,14 +59,14 @@ def test_dicom_s_padding_is_a_gap_only_where_it_is_no_sample(tmp_path, padding, 
     ],
     ids=range(6),
 )
-def test_times_win_over_a_rate_in_a_comment(tmp_path, heading, columns):
+def test_times_override_a_sampling_rate_in_a_comment(tmp_path, heading, columns):
     rows = ["# Sample rate: ~400 Hz", heading, *zip(*columns, strict=True)]
     exports.put(tmp_path / "a.txt", rows, ",")
     with pytest.warns(UserWarning, match="400 Hz, but its times give 250 Hz"):
         assert_read(tmp_path / "a.txt", A)
 
 
-def test_a_counter_is_no_time(tmp_path):
+def test_a_counter_is_not_read_as_times(tmp_path):
     exports.put(tmp_path / "a.txt", ["# fs = 400", *zip(NUMBERS, A, strict=True)])
     assert_read(tmp_path / "a.txt", A, fs=400)
 
@@ -85,11 +85,9 @@ def test_a_counter_is_no_time(tmp_path):
     ],
     ids=range(8),
 )
-@pytest.mark.parametrize("packed", [False, True])
-def test_matlab_s_samples_are_found_and_its_times_and_own_storage_are_none(
-    tmp_path, content, packed
-):
-    savemat(path := tmp_path / "a.mat", content, do_compression=packed)
+@pytest.mark.parametrize("compressed", [False, True])
+def test_matlab_times_and_internal_storage_are_not_leads(tmp_path, content, compressed):
+    savemat(path := tmp_path / "a.mat", content, do_compression=compressed)
     storage = struct.pack("<12I", 6, 8, 9, 0, 5, 8, 1, 800, 1, 0, 2, 800) + A.tobytes()[:800]
     path.write_bytes(path.read_bytes() + struct.pack("<2I", 14, len(storage)) + storage)
     assert_read(path, A, B)
@@ -126,7 +124,7 @@ def test_samples_along_a_line_are_one_lead(tmp_path, delimiter, form):
     np.testing.assert_array_equal(lead.samples, A / 100)
 
 
-def test_a_line_s_first_sample_does_not_pass_for_its_name(tmp_path):
+def test_the_first_sample_of_a_line_is_not_read_as_its_name(tmp_path):
     exports.put(path := tmp_path / "a.txt", [["", *A]], ",")
     np.testing.assert_array_equal(io.read(path, fs=250).channels[0].samples, [np.nan, *A])
     for first in ("#DIV/0!", "about 0.5"):
@@ -135,7 +133,7 @@ def test_a_line_s_first_sample_does_not_pass_for_its_name(tmp_path):
             io.read(path, fs=250)
 
 
-def test_long_lines_are_leads_if_they_are_few_and_alike(tmp_path):
+def test_long_lines_are_leads_if_few_and_of_equal_length(tmp_path):
     (path := tmp_path / "a.txt").write_text(f"{A.tolist()}\n{B.tolist()}\n")
     np.testing.assert_array_equal([c.samples for c in io.read(path, fs=250).channels], [A, B])
     for rows in ([A, B[:-5]], [A] * 70):
@@ -144,7 +142,7 @@ def test_long_lines_are_leads_if_they_are_few_and_alike(tmp_path):
             io.read(path, fs=250)
 
 
-def test_biopac_s_own_file_whole_and_damaged(data, tmp_path):
+def test_a_biopac_acq_file_intact_and_truncated(data, tmp_path):
     whole = np.fromfile(data / "as-saved/r42_test.acq", np.uint8)
     whole.tofile(path := tmp_path / "renamed.bin")
     recording = io.read(path)
@@ -165,7 +163,7 @@ def test_biopac_s_own_file_whole_and_damaged(data, tmp_path):
         ("sampling_frequency", "sampling_frequency_original"),
     ],
 )
-def test_the_rate_before_resampling_is_not_the_rate(tmp_path, current, original):
+def test_the_sampling_rate_before_resampling_is_ignored(tmp_path, current, original):
     savemat(
         path := tmp_path / "r.mat", {"ecg": np.sin(np.arange(999)), original: 500, current: 125}
     )

@@ -1,4 +1,4 @@
-"""Tables as people save them must read as the clean one does."""
+"""Every form in which people save a table must give the same result as the plain CSV file."""
 
 import numpy as np
 import pandas as pd
@@ -60,7 +60,7 @@ def read(tmp_path, content, **options):
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_form_reads_alike(tmp_path, form):
+def test_every_form_reads_the_same(tmp_path, form):
     channels = read(tmp_path, FORMS[form])
     assert [(c.name, c.unit, c.fs) for c in channels] == [("II", "µV", 360), ("V1", "µV", 360)]
     np.testing.assert_array_equal(np.column_stack([c.samples for c in channels]), SAMPLES)
@@ -118,7 +118,7 @@ def test_empty_cells_are_missing_samples(tmp_path):
     ],
     ids=range(11),
 )
-def test_what_cannot_be_read_says_why(tmp_path, content, says):
+def test_an_unreadable_table_gives_the_cause(tmp_path, content, says):
     with pytest.raises(ValueError, match=says):
         read(tmp_path, content)
 
@@ -180,7 +180,7 @@ def test_names_stay_text_in_a_spreadsheet_and_labels_pass_through(tmp_path):
 
 @pytest.mark.parametrize("negative", ["({})", "{}-"])
 @pytest.mark.parametrize("sizes", [("0.25", "0.5"), ("25", "50")])
-def test_a_lead_of_accountants_negatives_does_not_pass_for_text(tmp_path, negative, sizes):
+def test_a_lead_with_accounting_style_negatives_is_not_read_as_text(tmp_path, negative, sizes):
     rows = [f"0.1,{sizes[0] if i % 5 == 0 else negative.format(sizes[1])}\n" for i in range(100)]
     (path := tmp_path / "a.csv").write_text("I,II\n" + "".join(rows))
     with pytest.raises(ValueError, match="may be a negative number"):
@@ -193,7 +193,7 @@ def test_labels_in_brackets_are_text(tmp_path):
 
 
 @pytest.mark.parametrize("beat", [[512, 700, 990, 1008, 1023, 870], [-20, 310, 1500, -1400, -400]])
-def test_points_for_thousands_do_not_pass_for_decimals(tmp_path, beat):
+def test_thousands_separators_are_not_read_as_decimal_points(tmp_path, beat):
     rows = [f"{i};{x:,}\n".replace(",", ".") for i, x in enumerate(beat * 50)]
     (path := tmp_path / "a.csv").write_text("sample;II\n" + "".join(rows))
     with pytest.warns(UserWarning, match="points in 'II' for thousands"):
