@@ -1,6 +1,7 @@
-"""Synthetic ECG, noise, metrics, and sweeps over them.
+"""Tools that evaluate denoisers: synthetic ECG, noise, metrics, baseline filters and sweeps.
 
-Importing it loads no library for files, tables, figures or wavelets.
+A sweep adds known noise to clean ECG, runs several methods on it, and scores their outputs.
+Importing this package does not import the libraries for files, tables, figures or wavelets.
 """
 
 from ecgjax.evaluation.baselines import bandpass, highpass, wavelet

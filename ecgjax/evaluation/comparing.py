@@ -1,4 +1,4 @@
-"""Whether one method beats another, from the table of a sweep."""
+"""Paired statistical tests between the methods in the table of a sweep."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal
@@ -20,21 +20,40 @@ def compare(
     by: str | Sequence[str] = (),
     correction: Literal["holm"] | None = None,
 ) -> "pd.DataFrame":
-    """Test each method against one of them, by Student's t, paired by record.
+    """Test each method against a reference method, with Student's t-test paired by record.
 
-    A record's cases are not independent, so they are averaged first. Cases in which no method has
-    a score, because the reference lacks the wave, are left out.
+    A case is one clip with one noise at one SNR. The cases of a record are not independent, so
+    their scores are averaged first. A case is left out if no method has a score for it, which
+    happens when the clean signal lacks the wave that the metric measures.
 
     Args:
-        table: What `sweep` returned.
-        against: The label of the method to compare the others with.
-        metric: The column to compare.
-        by: Columns such as "noise" and "snr". Each of their combinations is tested on its own.
-        correction: "holm" adjusts `p` for the number of rows in the result.
+        table: The table that `sweep` returned.
+        against: The label of the method that the others are compared with.
+        metric: The name of the column to compare.
+        by: The name of a column or a list of names, such as "noise" and "snr". Each combination of
+            their values is tested separately. By default, all cases are pooled.
+        correction: "holm" adjusts `p` for the number of rows in the result, by Holm's step-down
+            method. None leaves `p` unadjusted. The confidence intervals are never adjusted.
 
     Returns:
-        A row for each condition and other method: the mean `difference` from `against`, its 95%
-        interval from `low` to `high`, and a two-sided `p`. The interval is never adjusted.
+        A pandas table with a row for each other method and each combination in `by`. The column
+        `difference` is the mean of the method's score minus the score of `against`, in the metric's
+        unit. `low` and `high` are its 95% confidence interval, and `p` is the two-sided p-value.
+
+    Raises:
+        ValueError: If a column or `against` is not in the table, if fewer than two records have a
+            score, or if one method lacks a finite score for a case that is not left out.
+
+    Examples:
+        >>> from ecgjax import evaluation
+        >>> clean = evaluation.synthetic_ecg(0, 128, 30, count=4).signal
+        >>> table = evaluation.sweep(
+        ...     1, clean, 128, methods=["bandpass", "wavelet"], noises=["white"], snrs=[0, 5],
+        ...     metrics=["snr_improvement"],
+        ... )
+        >>> result = evaluation.compare(table, against="bandpass")
+        >>> list(result.index), list(result.columns)
+        (['wavelet'], ['difference', 'low', 'high', 'p'])
     """
     import pandas as pd
 
@@ -63,8 +82,9 @@ def check_columns(table: "pd.DataFrame", *names: str) -> None:
 
 
 def _by_record(table: "pd.DataFrame", metric: str, methods: list[str]) -> "pd.DataFrame":
-    """A row for each record, and a column for each method."""
-    # Rows that share a record's name, noise and SNR are its clips, in the same order for all.
+    """Return the mean scores, with a row for each record and a column for each method."""
+    # The clips of one record share its name. They are in the same order for every method, so
+    # numbering them pairs them across the methods.
     clip = table.groupby([*CASE, "method"]).cumcount().to_numpy()
     scores = table.assign(clip=clip).pivot(index=[*CASE, "clip"], columns="method", values=metric)
     scores = scores.reindex(columns=methods).dropna(how="all").astype(float)
@@ -80,17 +100,21 @@ def _by_record(table: "pd.DataFrame", metric: str, methods: list[str]) -> "pd.Da
 
 
 def _paired_test(differences: "pd.Series") -> tuple[float, float, float, float]:
+    """Return the mean difference, the two ends of its 95% confidence interval, and the p-value."""
     from scipy import stats
 
     mean = differences.mean()
-    if differences.nunique() == 1:
+    if differences.nunique() == 1:  # the t-test is undefined for a variance of zero
         return mean, mean, mean, float(mean == 0)
     test = stats.ttest_1samp(differences, 0)
     return mean, *test.confidence_interval(0.95), test.pvalue
 
 
 def _holm(p: Float[np.ndarray, " tests"]) -> Float[np.ndarray, " tests"]:
-    """The k-th smallest of m values is multiplied by m − k + 1, and none overtakes a larger one."""
+    """Adjust p-values by Holm's step-down method.
+
+    The k-th smallest of m values is multiplied by m − k + 1. A running maximum keeps their order.
+    """
     order, adjusted = np.argsort(p), np.empty_like(p)
     adjusted[order] = np.maximum.accumulate(p[order] * np.arange(p.size, 0, -1))
     return np.minimum(adjusted, 1)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+# Each lead's weight on the left-arm (LA), right-arm (RA) and left-leg (LL) electrodes.
 LIMB_LEADS: dict[str, dict[str, float]] = {
     "I": {"LA": 1, "RA": -1},
     "II": {"LL": 1, "RA": -1},
@@ -14,10 +15,12 @@ LIMB_LEADS: dict[str, dict[str, float]] = {
     "AVL": {"LA": 1, "RA": -1 / 2, "LL": -1 / 2},
     "AVF": {"LL": 1, "RA": -1 / 2, "LA": -1 / 2},
 }
-WILSON = dict.fromkeys(("RA", "LA", "LL"), -1 / 3)  # the terminal that chest leads are taken from
+# A chest lead is its own electrode minus Wilson's central terminal, the mean of those three.
+WILSON = dict.fromkeys(("RA", "LA", "LL"), -1 / 3)
 
 
 def lead_matrix(names: Sequence[str]) -> Float[np.ndarray, "leads electrodes"]:
+    """Return the matrix that maps electrode potentials to the leads with these names."""
     leads = [*map(_electrodes_of, names)]
     electrodes = sorted({electrode for lead in leads for electrode in lead})
     return np.array([[lead.get(electrode, 0) for electrode in electrodes] for lead in leads], float)

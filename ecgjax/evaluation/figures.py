@@ -1,4 +1,4 @@
-"""The figure of a sweep."""
+"""Plotting the table of a sweep."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -21,19 +21,35 @@ LABELS = {
     "beats_drawn": "beats drawn in a record",
 }
 COLOURS, DASHES = 10, ("-", "--", ":", "-.")  # Matplotlib's colours repeat after ten
+# The side of a panel, and the width of a letter and the height of a line in the legend.
 PANEL_INCHES, LETTER_INCHES, LINE_INCHES = 3.2, 0.09, 0.25
 
 
 def plot(table: "pd.DataFrame", metric: str | Sequence[str] = "snr_improvement") -> "Figure":
-    """Draw each method's mean score against the input SNR, with a band of one deviation.
+    """Plot each method's mean score against the input SNR, with a band of ±1 standard deviation.
 
     Args:
-        table: What `sweep` returned.
-        metric: The column to draw, or several, which get a row of panels each.
+        table: The table that `sweep` returned.
+        metric: The name of the column to plot, or a list of names. Each gets a row of panels.
 
     Returns:
-        A Matplotlib figure with a panel for each noise, and its legend beside them. A notebook
-        shows it, and `figure.savefig(path)` saves it. It is not known to pyplot.
+        A Matplotlib figure with a column of panels for each noise, and a legend beside them. A
+        notebook displays it, and `figure.savefig(path)` saves it. The figure is not registered
+        with pyplot, so `plt.show()` does not display it.
+
+    Raises:
+        ValueError: If the table is empty, or lacks one of the columns.
+
+    Examples:
+        >>> from ecgjax import evaluation
+        >>> clean = evaluation.synthetic_ecg(0, 128, 30, count=4).signal
+        >>> table = evaluation.sweep(
+        ...     1, clean, 128, methods=["bandpass", "wavelet"], noises=["white"], snrs=[0, 5],
+        ...     metrics=["snr_improvement"],
+        ... )
+        >>> figure = evaluation.plot(table)
+        >>> [panel.get_title() for panel in figure.axes]
+        ['white']
     """
     from ecgjax.plotting import NotebookFigure
 
@@ -52,9 +68,9 @@ def plot(table: "pd.DataFrame", metric: str | Sequence[str] = "snr_improvement")
             for method, rows in panel.groupby("method", sort=False):
                 number, scores = methods.index(method), rows.groupby("snr")[name]
                 colour, dash = f"C{number % COLOURS}", DASHES[number // COLOURS % len(DASHES)]
-                mean, deviation = scores.mean(), scores.std().fillna(0)
+                mean, std = scores.mean(), scores.std().fillna(0)
                 (lines[number],) = ax.plot(mean, color=colour, ls=dash, marker="o", markersize=3)
-                band = mean - deviation, mean + deviation
+                band = mean - std, mean + std
                 ax.fill_between(mean.index, *band, color=colour, alpha=0.12, lw=0)
             ax.spines[["top", "right"]].set_visible(False)
         column[0].set_title(noise, parse_math=False)

@@ -1,4 +1,4 @@
-"""Clean clips and recorded noise, from folders of recordings."""
+"""Loading clean clips and recorded noise from folders of recordings."""
 
 import math
 import os
@@ -23,13 +23,14 @@ Leads = str | Sequence[str] | None
 
 @dataclass(frozen=True)
 class Clips:
-    """What `load_clips` returns.
+    """Clean clips of equal length, as `load_clips` returns them.
 
     Attributes:
-        signal: (clips, samples), or (clips, leads, samples). In mV where the unit is known.
+        signal: The samples, of shape `(clips, samples)` or `(clips, leads, samples)`. They are in
+            mV if the file states a unit of voltage.
         fs: The sampling rate in Hz.
-        names: The record that each clip is from.
-        leads: The names of the leads on axis 1, or None if there is no such axis.
+        names: For each clip, the name of the recording that it was cut from.
+        leads: The names of the leads on axis 1, or None if `signal` has no lead axis.
     """
 
     signal: Float[np.ndarray, "clips *leads n"]
@@ -47,22 +48,38 @@ def load_clips(
     fs: float | None = None,
     resample_to: float | None = None,
 ) -> Clips:
-    """Cut recordings into clips that serve as the clean references of a sweep.
+    """Cut recordings into consecutive clips that serve as the clean references of a sweep.
 
-    A clip keeps what lies above 0.5 Hz. Clips with a missing sample or a flat lead are left out,
-    and a warning names a recording that has no others.
+    Each clip is high-pass filtered at 0.5 Hz. A clip with a missing sample or a flat lead is
+    skipped, and a warning names each recording that has no usable clip.
 
     Args:
         folder: A folder of recordings in any format that `ecgjax.io` reads, or one recording.
-        seconds: The length of a clip.
-        leads: A lead's name, a list of names for an axis of leads in that order, or "all" for
-            every ECG lead. By default, each recording's first ECG lead.
-        clips: The most to take from each recording, from its start. By default, all.
-        fs: The sampling rate in Hz, for files that do not state it.
-        resample_to: The rate in Hz to bring all recordings to. It is needed if theirs differ.
+        seconds: The length of a clip in seconds.
+        leads: The leads to read. By default, each recording's first ECG lead is read, and one name
+            selects another lead. A list of names gives a lead axis in that order, and "all" gives
+            a lead axis with every ECG lead.
+        clips: The largest number of clips to take from each recording, counted from its start. By
+            default, all are taken.
+        fs: The sampling rate in Hz of files that do not state one.
+        resample_to: The sampling rate in Hz to resample all clips to. It is required if the
+            recordings have different sampling rates.
 
     Returns:
-        `Clips`, with `.signal`, `.fs`, `.names` and `.leads`.
+        The `Clips` of all the recordings.
+
+    Raises:
+        ValueError: If no recording has a usable clip, if a recording lacks a requested lead, or if
+            the recordings' sampling rates or leads do not fit in one array.
+
+    Examples:
+        >>> import numpy as np
+        >>> from ecgjax import evaluation, io
+        >>> lead = np.asarray(evaluation.synthetic_ecg(0, 128, 30, count=4).signal[0])
+        >>> io.write(io.Recording((io.Channel("II", lead, 128, "mV"),)), "subject.hea")
+        >>> clips = evaluation.load_clips("subject.hea", seconds=10)
+        >>> clips.signal.shape, clips.names
+        ((3, 1280), ['subject', 'subject', 'subject'])
     """
     from ecgjax.bulk import tasks
 
@@ -85,14 +102,31 @@ def load_clips(
 def load_noise(
     folder: str | os.PathLike[str], fs: float
 ) -> dict[str, Float[np.ndarray, "channels n"]]:
-    """Read the noises of the MIT-BIH Noise Stress Test Database, for `sweep(recorded=)`.
+    """Read the noise records of the MIT-BIH Noise Stress Test Database (NSTDB).
+
+    Only the second half of each record is returned, since the shipped weights were trained on the
+    first half. Pass the result to `sweep` as `recorded`.
 
     Args:
-        folder: It holds one or more of the records `ma`, `em` and `bw`.
-        fs: The rate in Hz to resample them to.
+        folder: A folder with one or more of the WFDB records `ma` (muscle artefact), `em`
+            (electrode motion) and `bw` (baseline wander).
+        fs: The sampling rate in Hz to resample the noise to.
 
     Returns:
-        The second half of each, by name. The shipped weights were fitted to the first halves.
+        A dict from the name of each record in the folder to an array of shape
+        `(channels, samples)`.
+
+    Raises:
+        FileNotFoundError: If the folder holds none of the three records.
+        ValueError: If `fs` is not a positive, finite number.
+
+    Examples:
+        >>> import numpy as np
+        >>> from ecgjax import evaluation, io
+        >>> samples = np.random.default_rng(0).normal(size=20 * 360)  # stands in for NSTDB's `ma`
+        >>> io.write(io.Recording((io.Channel("noise", samples, 360, "mV"),)), "ma.hea")
+        >>> evaluation.load_noise(".", 128)["ma"].shape
+        (1, 1280)
     """
     if not 0 < fs < math.inf:
         raise ValueError(f"fs must be a sampling rate in Hz, not {fs}")
@@ -104,7 +138,7 @@ def load_noise(
 
 @dataclass(frozen=True)
 class Cutting:
-    """How recordings become clips. The fields are the arguments of `load_clips`."""
+    """Settings for cutting recordings into clips. The fields are the arguments of `load_clips`."""
 
     seconds: float
     leads: Leads
@@ -121,14 +155,17 @@ class Cutting:
     def has_lead_axis(self) -> bool:
         return self.leads == ALL_LEADS if isinstance(self.leads, str) else self.leads is not None
 
-    def of(self, path: Path, name: str, tell: Callable[[str], None]) -> Clips:
-        """The clips of one recording, which may be none. `tell` hears of what was in doubt."""
-        channels = self._channels(path, tell)
+    def of(self, path: Path, name: str, warn: Callable[[str], None]) -> Clips:
+        """Return the usable clips of one recording, of which there may be none.
+
+        `warn` is called with each warning about how the file was read.
+        """
+        channels = self._channels(path, warn)
         fs, length = channels[0].fs, max(round(self.seconds * channels[0].fs), 1)
         starts = range(0, len(channels[0].samples) - length + 1, length)
         cut = (np.stack([x.samples[i : i + length] for x in channels]) for i in starts)
-        whole = (clip for clip in cut if np.isfinite(clip).all() and np.ptp(clip, axis=-1).all())
-        signal = np.reshape([*islice(whole, self.clips)], (-1, len(channels), length))
+        usable = (clip for clip in cut if np.isfinite(clip).all() and np.ptp(clip, axis=-1).all())
+        signal = np.reshape([*islice(usable, self.clips)], (-1, len(channels), length))
         if len(signal):
             factors = np.c_[[units.to_millivolts(channel.unit) for channel in channels]]
             signal = self._resampled(sources.without_wander(factors * signal, fs), fs)
@@ -137,12 +174,12 @@ class Cutting:
             return Clips(signal, rate, names, [channel.name for channel in channels])
         return Clips(signal[:, 0], rate, names, None)
 
-    def _channels(self, path: Path, tell: Callable[[str], None]) -> list[Channel]:
+    def _channels(self, path: Path, warn: Callable[[str], None]) -> list[Channel]:
         from ecgjax.bulk import tasks
 
         named = [self.leads] if isinstance(self.leads, str) else self.leads
         named = [] if named is None or [*named] == [ALL_LEADS] else [*named]
-        recording, selection = tasks.open_ecg(path, self.fs, named, tell)
+        recording, selection = tasks.open_ecg(path, self.fs, named, warn)
         in_order = [io.select_leads(recording, [name]).indices[0] for name in named]
         channels = [recording.channels[index] for index in in_order or selection.indices]
         channels = channels if self.has_lead_axis else channels[:1]
@@ -159,11 +196,12 @@ class Cutting:
 
 
 def kind_of(clips: Clips) -> tuple[float, tuple[str, ...]]:
-    """What clips must share to be in one batch."""
+    """Return the sampling rate and the lead names, which must match for clips to share a batch."""
     return clips.fs, tuple(name.lower() for name in clips.leads or ())
 
 
 def joined(parts: Sequence[Clips]) -> Clips:
+    """Concatenate sets of clips. They must have the same sampling rate and leads."""
     first = parts[0]
     for part in parts:
         both = f"{first.names[0]} and {part.names[0]}"

@@ -1,4 +1,4 @@
-"""Noise from a PRNG key, and mixing it in at an exact SNR."""
+"""Generating noise from a PRNG key, and adding it to a signal at an exact SNR."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -13,13 +13,14 @@ from ecgjax.evaluation.samples import centred, is_recorded, masked, quotient, ro
 from ecgjax.execution.callers import own_settings
 from ecgjax.execution.vectors import irfft, rfft
 
-EXPONENTS = {"white": 0, "pink": 1, "brown": 2}  # power falls as 1/f to this
+EXPONENTS = {"white": 0, "pink": 1, "brown": 2}  # the power spectrum is 1 / f**exponent
 SYNTHETIC = (*EXPONENTS, "mains")
 
 
 def as_key(key: Array | int) -> Array:
-    is_whole = jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer)
-    return jax.random.key(key) if is_whole else key  # type: ignore[return-value]
+    """Convert an integer seed to a PRNG key, and return a key unchanged."""
+    is_seed = jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer)
+    return jax.random.key(key) if is_seed else key  # type: ignore[return-value]
 
 
 @own_settings()
@@ -31,15 +32,41 @@ def noise(
     *,
     leads: Sequence[str] | None = None,
 ) -> Float[Array, "*batch n"]:
-    """White, pink, brown or mains noise along the last axis, with mean 0 and variance 1.
+    """Generate white, pink or brown noise, or mains interference.
 
-    With the names of `leads`, which are the last axis but one, it is drawn at their electrodes.
-    The variance is then 1 in the mean of the leads.
+    Mains interference is near 50 or 60 Hz, chosen at random, and drifts slowly. It includes its
+    second and third harmonics where they lie below half of `fs`. At sampling rates up to 122 Hz it
+    is always near 50 Hz.
+
+    Args:
+        key: A JAX PRNG key, or an integer seed.
+        kind: "white", "pink" (power ∝ 1/f), "brown" (power ∝ 1/f²) or "mains".
+        shape: The shape of the result, with time on the last axis.
+        fs: The sampling rate in Hz. Mains interference needs more than 102 Hz.
+        leads: The names of the leads on the second-to-last axis. The noise is then generated at
+            each electrode and combined as the leads are defined, so leads that share an electrode
+            have correlated noise. The known names are I, II, III, aVR, aVL, aVF, V1 to V9 and
+            right-sided leads such as V4R. By default, each signal's noise is independent.
+
+    Returns:
+        An array of shape `shape`. Each signal has a mean of 0 and a variance of 1. With `leads`,
+        the variance is 1 on average over the leads of a record.
+
+    Raises:
+        ValueError: If `kind` or a lead's name is unknown, if `leads` does not match `shape`, or if
+            `fs` is too low for mains interference.
+
+    Examples:
+        >>> from ecgjax import evaluation
+        >>> pink = evaluation.noise(0, "pink", (4, 3840), 128)
+        >>> pink.shape, round(float(pink[0].std()), 2)
+        ((4, 3840), 1.0)
     """
     if kind not in SYNTHETIC:
         raise ValueError(f"unknown noise {kind!r}; choose from {', '.join(SYNTHETIC)}")
-    return _in_leads(
-        lambda shape: _drawn(as_key(key), kind, shape, fs, leads is not None), shape, leads
+    shared_mains = leads is not None
+    return _draw_for_leads(
+        lambda shape: _synthetic_noise(as_key(key), kind, shape, fs, shared_mains), shape, leads
     )
 
 
@@ -51,8 +78,32 @@ def excerpts(
     *,
     leads: Sequence[str] | None = None,
 ) -> Float[Array, "*batch n"]:
-    """Random stretches of recorded noise, with mean 0 and variance 1. `leads` is as for `noise`."""
-    return _in_leads(partial(_excerpts, as_key(key), recorded), shape, leads)
+    """Cut random excerpts from recorded noise, and scale them to a variance of 1.
+
+    Args:
+        key: A JAX PRNG key, or an integer seed.
+        recorded: The noise, of shape `(channels, samples)` or `(samples,)`, such as one entry of
+            the result of `load_noise`. Each excerpt has a random channel and a random start.
+        shape: The shape of the result, with time on the last axis.
+        leads: The names of the leads on the second-to-last axis. Each electrode then gets an
+            excerpt, and the excerpts are combined into leads as in `noise`.
+
+    Returns:
+        An array of shape `shape`. Each signal has a mean of 0 and a variance of 1. With `leads`,
+        the variance is 1 on average over the leads of a record.
+
+    Raises:
+        ValueError: If `recorded` is shorter than an excerpt, if a lead's name is unknown, or if
+            `leads` does not match `shape`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from ecgjax import evaluation
+        >>> recorded = np.random.default_rng(0).normal(size=(2, 10_000))
+        >>> evaluation.excerpts(0, recorded, (4, 3840)).shape
+        (4, 3840)
+    """
+    return _draw_for_leads(partial(_excerpts, as_key(key), recorded), shape, leads)
 
 
 @own_settings()
@@ -64,10 +115,34 @@ def mix(
     *,
     lead_axis: int | None = None,
 ) -> Float[Array, "*batch n"]:
-    """`clean` plus `added`, scaled so that each signal has exactly this SNR.
+    """Add noise to clean signals, scaled so that each signal has exactly the given SNR.
 
-    The leads on `lead_axis` are scaled by one factor, and have that SNR together. Missing samples
-    and zero padding get no noise, and do not count towards the SNR.
+    The signal-to-noise ratio (SNR) is the variance of the clean signal divided by the mean square
+    of the noise.
+
+    Args:
+        clean: The clean signals, of shape `(..., samples)`. Missing samples (NaN) and zero padding
+            at the ends get no noise, and do not count towards the SNR.
+        added: The noise, at any scale. Its shape broadcasts against that of `clean`.
+        snr_db: The SNR in dB. It broadcasts against the shape of `clean` without the time axis and
+            `lead_axis`. For signals of shape `(records, samples)`, the shape `(records,)` gives
+            each record its own SNR. The shape `(levels, 1)` gives every record at every level, on a
+            new first axis.
+        lead_axis: The axis of the leads, if there is one. The noise of all leads of a record is
+            then scaled by one factor, and the SNR applies to their total power.
+
+    Returns:
+        The noisy signals, in the unit of `clean` and with the broadcast shape.
+
+    Raises:
+        ValueError: If `lead_axis` is not an axis before the last.
+
+    Examples:
+        >>> from ecgjax import evaluation
+        >>> clean = evaluation.synthetic_ecg(0, 128, 30, count=4).signal
+        >>> noisy = evaluation.mix(clean, evaluation.noise(0, "pink", clean.shape, 128), 10)
+        >>> round(float(clean[0].var() / (noisy - clean)[0].var()), 1)  # 10 dB is a factor of 10
+        10.0
     """
     recorded = is_recorded(clean)
     added = masked(added, recorded)
@@ -85,23 +160,26 @@ def mix(
     return jnp.asarray(clean) + added * root(quotient(power, noise)) * 10 ** (-decibels / 20)
 
 
-def _in_leads(
+def _draw_for_leads(
     draw: Callable[[tuple[int, ...]], Array], shape: tuple[int, ...], leads: Sequence[str] | None
 ) -> Float[Array, "*batch n"]:
+    """Call `draw` with `shape`, or with a row for each electrode if `leads` names the leads."""
     if leads is None:
         return draw(tuple(shape))
     if isinstance(leads, str) or len(shape) < 2 or shape[-2] != len(leads):
         raise ValueError(f"leads must be a list that names the last axis but one of shape {shape}")
     matrix = lead_matrix(leads)
     potentials = draw((*shape[:-2], matrix.shape[1], shape[-1]))
-    seen = jnp.matmul(matrix, potentials, precision="highest")
-    return seen / jnp.sqrt(jnp.mean(seen**2, (-2, -1), keepdims=True))
+    by_lead = jnp.matmul(matrix, potentials, precision="highest")
+    return by_lead / jnp.sqrt(jnp.mean(by_lead**2, (-2, -1), keepdims=True))
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3, 4))
-def _drawn(key: Array, kind: str, shape: tuple[int, ...], fs: float, one_room: bool) -> Array:
+def _synthetic_noise(
+    key: Array, kind: str, shape: tuple[int, ...], fs: float, shared_mains: bool
+) -> Array:
     if kind == "mains":
-        return _standardise(_mains(key, shape, fs, one_room))
+        return _standardise(_mains(key, shape, fs, shared_mains))
     spectrum = rfft(jax.random.normal(key, shape))
     slope = np.maximum(np.arange(spectrum.shape[-1]), 1) ** (-EXPONENTS[kind] / 2)
     return _standardise(irfft(spectrum * slope, shape[-1]))
@@ -118,14 +196,17 @@ def _excerpts(key: Array, recorded: Array, shape: tuple[int, ...]) -> Array:
     return _standardise(recorded[channel, start + jnp.arange(shape[-1])])
 
 
-def _mains(key: Array, shape: tuple[int, ...], fs: float, one_room: bool) -> Array:
-    """50 or 60 Hz, a little off and slowly drifting, with its harmonics below half of `fs`."""
+def _mains(key: Array, shape: tuple[int, ...], fs: float, shared_mains: bool) -> Array:
+    """Return mains interference with its second and third harmonics, where they are below `fs / 2`.
+
+    The frequency is 50 or 60 Hz, with a random offset of up to 0.3 Hz and a slow drift.
+    """
     if fs <= 102:
         raise ValueError(f"mains noise needs a sampling rate above 102 Hz, not {fs}")
-    grid, offset, drift, *phases = jax.random.uniform(key, (6, *shape[:-1], 1))
-    if one_room:  # the electrodes of one record hear the same mains, each in its own phase
-        grid, offset, drift = (x[..., :1, :] for x in (grid, offset, drift))
-    base = jnp.where((grid < 0.5) | (fs <= 122), 50, 60) + 0.6 * (offset - 0.5)
+    region, offset, drift, *phases = jax.random.uniform(key, (6, *shape[:-1], 1))
+    if shared_mains:  # the electrodes of one record share a frequency, but not a phase
+        region, offset, drift = (x[..., :1, :] for x in (region, offset, drift))
+    base = jnp.where((region < 0.5) | (fs <= 122), 50, 60) + 0.6 * (offset - 0.5)
     time = jnp.arange(shape[-1]) / fs
     cycles = base * time + 0.1 * jnp.sin(2 * jnp.pi * (time / 20 + drift))
     tones = [

@@ -1,4 +1,4 @@
-"""From a method's output to the columns of a sweep's table."""
+"""Checking a method's output, and computing the metric columns of a sweep's table from it."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -18,13 +18,14 @@ WAVEFORM: dict[str, Callable[..., Array]] = {
     "correlation": lambda clean, noisy, y, fs: metrics.correlation(clean, y),
     "msewprd": lambda clean, noisy, y, fs: metrics.msewprd(clean, y, fs),
 }
-KEYS = ("record", "noise", "snr", "method")  # the columns that say what a row is of
+KEYS = ("record", "noise", "snr", "method")  # the columns that identify a row
 
 Metric = str | Callable[[np.ndarray, np.ndarray, np.ndarray, float], ArrayLike]
 Batch = Float[Array | np.ndarray, "records *leads n"]
 
 
 def by_column(chosen: Sequence[Metric]) -> dict[str, Metric]:
+    """Validate the chosen metrics, and return them by the name of their column."""
     if isinstance(chosen, str) or callable(chosen):
         raise TypeError(f"metrics must be a list, such as [{chosen!r}]")
     known, columns = (*WAVEFORM, *clinical.NAMES), dict[str, Metric]()
@@ -41,19 +42,20 @@ def by_column(chosen: Sequence[Metric]) -> dict[str, Metric]:
 
 
 def checked_output(label: str, output: Any, clean: Batch) -> Array:
-    """Without its constant offset, which is no error since denoisers remove the baseline.
+    """Validate a method's output, and remove its constant offset from `clean`.
 
-    `clean` and the result have NaN where nothing was recorded.
+    An offset does not count as an error, since denoisers remove the baseline. `clean` and the
+    result are NaN where nothing was recorded.
     """
     output = _as_array(output)
     if output.shape != clean.shape:
         raise ValueError(
             f"method {label!r} gave shape {output.shape} for signals of shape {clean.shape}"
         )
-    output, lacking = _levelled(output, clean)
-    if lacking := int(to_numpy(lacking)):
+    output, missing = _remove_offset(output, clean)
+    if missing := int(to_numpy(missing)):
         raise ValueError(
-            f"method {label!r} gave NaN or infinity for {lacking} samples that its input had, "
+            f"method {label!r} gave NaN or infinity for {missing} samples that its input had, "
             "and cannot be scored without them; let it return its input where it has no estimate"
         )
     return output
@@ -67,22 +69,27 @@ def scores(
     fs: float,
     reference: clinical.Reference | None,
 ) -> dict[str, Float[np.ndarray, " records"]]:
-    """All three have NaN where nothing was recorded. Clinical metrics need the `reference`."""
+    """Return one score for each record, by column.
+
+    `clean`, `noisy` and `output` are NaN where nothing was recorded. `reference` is needed only for
+    the clinical metrics.
+    """
     found = {}
     if reference is not None:
         by_lead = (x.reshape(len(x), -1, x.shape[-1]) for x in (clean, output))
         found = clinical.scores(reference, *by_lead)
-    end_to_end = [x.reshape(len(x), -1) for x in (clean, noisy, output)]
+    concatenated = [x.reshape(len(x), -1) for x in (clean, noisy, output)]
     for name, metric in columns.items():
         if callable(metric):
             values = metric(np.array(clean), np.array(noisy), np.array(output), fs)
-            found[name] = _own(name, values, clean)
+            found[name] = _custom_scores(name, values, clean)
         elif name in WAVEFORM:
-            found[name] = WAVEFORM[name](*end_to_end, fs)
+            found[name] = WAVEFORM[name](*concatenated, fs)
     return {name: to_numpy(found[name]) for name in columns}
 
 
-def _own(name: str, values: Any, clean: Batch) -> Float[np.ndarray, " records"]:
+def _custom_scores(name: str, values: Any, clean: Batch) -> Float[np.ndarray, " records"]:
+    """Validate the result of a user's metric, and average it over the leads if it has that axis."""
     values = np.asarray(_as_array(values))
     if values.shape not in (clean.shape[:1], clean.shape[:-1]):
         raise ValueError(
@@ -93,7 +100,7 @@ def _own(name: str, values: Any, clean: Batch) -> Float[np.ndarray, " records"]:
 
 
 def _as_array(values: Any) -> Array | np.ndarray:
-    torch = sys.modules.get("torch")  # whoever has a tensor has imported it
+    torch = sys.modules.get("torch")  # a caller that passes a tensor has already imported torch
     if torch and isinstance(values, torch.Tensor):
         values = values.float() if values.itemsize < 4 else values  # NumPy has no bfloat16
         return values.numpy(force=True)
@@ -103,7 +110,8 @@ def _as_array(values: Any) -> Array | np.ndarray:
 
 
 @jax.jit
-def _levelled(output: Array, clean: Array) -> tuple[Array, Array]:
+def _remove_offset(output: Array, clean: Array) -> tuple[Array, Array]:
+    """Return `output` without its mean offset from `clean`, and the number of samples it lacks."""
     recorded = jnp.isfinite(clean)
     offset = jnp.mean(output - clean, -1, where=recorded, keepdims=True)
     return jnp.where(recorded, output - offset, jnp.nan), (recorded & ~jnp.isfinite(output)).sum()

@@ -1,4 +1,4 @@
-"""How recordings become clean references and noise."""
+"""Preparing recordings for use as clean references or as noise."""
 
 from fractions import Fraction
 
@@ -8,16 +8,21 @@ from jaxtyping import Float
 from ecgjax.evaluation.baselines import butterworth
 from ecgjax.io.recording import Recording
 
-RECORDED = ("ma", "em", "bw")  # muscle, electrode motion and baseline wander, in nstdb
+# The noise records of the MIT-BIH Noise Stress Test Database (NSTDB): muscle artefact, electrode
+# motion and baseline wander.
+RECORDED = ("ma", "em", "bw")
 
 
 def without_wander(samples: np.ndarray, fs: float) -> np.ndarray:
-    """What counts as the clean signal: the recording above 0.5 Hz."""
+    """High-pass filter a recording at 0.5 Hz. Evaluation treats the result as the clean signal."""
     return butterworth(samples, fs)
 
 
 def recorded_noise(recording: Recording, fs: float) -> Float[np.ndarray, "channels n"]:
-    """The second half of an NSTDB noise record at `fs`. ecgjax was fitted to the first half."""
+    """Return the second half of an NSTDB noise record, resampled to `fs`.
+
+    The first half is left out because the shipped weights were trained on it.
+    """
     samples = np.stack([channel.samples for channel in recording.channels])
     return resampled(samples[:, samples.shape[1] // 2 :], recording.channels[0].fs, fs)
 

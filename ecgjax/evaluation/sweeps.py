@@ -1,4 +1,4 @@
-"""Records × noises × SNRs × methods, as a tidy table."""
+"""The sweep, which scores every combination of record, noise, SNR and method."""
 
 import zlib
 from collections import Counter
@@ -28,7 +28,7 @@ from ecgjax.methods.method import Method
 if TYPE_CHECKING:
     import pandas as pd
 
-BATCH = 512  # signals
+BATCH = 512  # the most signals that a method gets in one call; each lead counts as one
 
 Denoiser = Callable[[np.ndarray, float], ArrayLike]
 Choice = str | Method | Params
@@ -51,28 +51,54 @@ def sweep(
 ) -> "pd.DataFrame":
     """Add each noise to clean records at each SNR, and score every method on the same signals.
 
+    A constant offset in a method's output does not count as an error. The noise that a record gets
+    depends only on `key`, the record's name, the number of earlier records with that name, the kind
+    of noise and the SNR. It does not depend on the rest of the sweep.
+
     Args:
-        key: A PRNG key of JAX, or a whole number.
-        clean: (records, samples) without baseline wander, or (records, leads, samples). NaN and
-            zero padding get no noise and are not scored.
+        key: A JAX PRNG key, or an integer seed.
+        clean: Reference signals without baseline wander, of shape `(records, samples)` or
+            `(records, leads, samples)`. NaN and zero padding get no noise and are not scored.
         fs: The sampling rate in Hz.
-        methods: Names of methods or of the baselines "highpass", "bandpass" and "wavelet",
-            parameters, or `Method`s. A mapping gives their labels, and may also hold functions of
-            (signals, fs) that return a NumPy array, a JAX array or a PyTorch tensor.
-        noises: Of "white", "pink", "brown", "mains" and the names in `recorded`.
-        snrs: Of the input, in dB.
-        metrics: Names of waveform or clinical metrics, or functions of (clean, noisy, denoised,
-            fs) that give a number for each record of a batch.
-        recorded: Noises by name, each of (channels, samples) at the rate `fs`.
-        names: One for each record. Clips of one subject should share theirs.
-        lead_axis: 1 for records of several leads.
-        leads: The names of those leads, to add the noise at their electrodes.
+        methods: A list of methods, or a dict from labels to methods. A method is the name of a
+            built-in method, the name of a baseline ("highpass", "bandpass" or "wavelet"), a set of
+            parameters, or a `Method`. A dict may also hold functions of `(signals, fs)`. Such a
+            function gets its own NumPy copy of a batch, and returns a NumPy array, a JAX array or a
+            PyTorch tensor of the same shape.
+        noises: The kinds of noise to add: "white", "pink", "brown", "mains" or keys of `recorded`.
+        snrs: The signal-to-noise ratios of the input, in dB.
+        metrics: Names of metrics, or functions of `(clean, noisy, denoised, fs)` that return one
+            number for each record of a batch, or for each of its leads. The default is the four
+            waveform metrics "snr_improvement", "prd", "correlation" and "msewprd". The clinical
+            metrics are "r_error", "st_error", "t_error", "qt_error", "beats_erased" and
+            "beats_drawn"; docs/evaluation.md defines them.
+        recorded: Recorded noises by name, as `load_noise` returns them. Each has the shape
+            `(channels, samples)` and the sampling rate `fs`.
+        names: A name for each record; by default its index. Give all clips of one subject the same
+            name, since `compare` treats different names as independent.
+        lead_axis: 1 if `clean` has several leads, and otherwise None.
+        leads: The names of those leads. The noise is then generated at their electrodes, as in
+            `noise`. By default, each lead gets independent noise.
 
     Returns:
-        A row for each record, noise, SNR and method, with a column for each metric.
+        A pandas table with a row for each record, noise, SNR and method. It has the columns
+        `record`, `noise`, `snr` and `method`, and a column for each metric.
 
     Raises:
-        ValueError: If a method returns NaN or infinity for a sample that its input had.
+        ValueError: If a method, a noise or a metric is unknown, if a method returns the wrong
+            shape, or if it returns NaN or infinity for a sample that its input had.
+
+    Examples:
+        >>> from ecgjax import evaluation
+        >>> clean = evaluation.synthetic_ecg(0, 128, 30, count=4).signal
+        >>> table = evaluation.sweep(
+        ...     1, clean, 128, methods=["bandpass", "wavelet"], noises=["white"], snrs=[0, 5],
+        ...     metrics=["snr_improvement"],
+        ... )
+        >>> list(table.columns)
+        ['record', 'noise', 'snr', 'method', 'snr_improvement']
+        >>> len(table)  # 4 records, 1 noise, 2 SNRs and 2 methods
+        16
     """
     import pandas as pd
 
@@ -116,25 +142,26 @@ def sweep(
 
 
 def _batches(clean: Array, snrs: Sequence[float]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The record and the SNR of each case, about `BATCH` signals at a time."""
+    """Split all pairs of a record index and an SNR into batches of about `BATCH` signals."""
     record, snr = map(np.array, zip(*product(range(len(clean)), snrs), strict=True))
     size = max(BATCH * clean.shape[-1] // clean[0].size, 1)
     return ((record[i : i + size], snr[i : i + size]) for i in range(0, len(record), size))
 
 
 def _references(clean: Array, fs: float) -> clinical.Reference:
-    """Each record is delineated once, however many cases it has."""
+    """Measure each clean record once, so that all its noises, SNRs and methods share the result."""
     by_lead = clean.reshape(len(clean), -1, clean.shape[-1])
     return to_numpy(clinical.reference_of(_without_padding(by_lead, by_lead), fs))
 
 
 @jax.jit
 def _without_padding(signals: Array, clean: Array) -> Array:
+    """Set `signals` to NaN wherever `clean` is missing or padded."""
     return jnp.where(is_recorded(clean), signals, jnp.nan)
 
 
 def _clip_numbers(names: np.ndarray) -> Int[np.ndarray, " records"]:
-    """How many earlier records have the same name."""
+    """Count, for each record, the earlier records that have the same name."""
     seen, numbers = Counter[str](), []
     for name in map(str, names):
         numbers.append(seen[name])
@@ -143,7 +170,10 @@ def _clip_numbers(names: np.ndarray) -> Int[np.ndarray, " records"]:
 
 
 def _keys(key: Array, names: np.ndarray, clips: np.ndarray, kind: str, snrs: np.ndarray) -> Array:
-    """By name, so that a case gets the same noise whatever else is in the sweep."""
+    """Derive a PRNG key for each case from its record's name, clip number, noise and SNR.
+
+    A case therefore gets the same noise whatever else is in the sweep.
+    """
     cases = zip(names, clips, snrs, strict=True)
     texts = (f"{name} {kind} {snr:g}" + f" clip {n}" * bool(n) for name, n, snr in cases)
     seeds = [zlib.crc32(text.encode()) for text in texts]
@@ -177,7 +207,7 @@ def _denoiser(choice: Choice | Denoiser, lead_axis: int | None) -> Denoiser:
         check_name(choice)
         if choice in BASELINES:
             return BASELINES[choice]
-    if callable(choice):  # on a copy, which it may write to
+    if callable(choice):  # the function gets a copy of the signals, so it may overwrite them
         return lambda signals, fs: choice(np.array(signals), fs)
     method = arguments.resolve(*(("auto", choice) if isinstance(choice, Params) else (choice,)))
 

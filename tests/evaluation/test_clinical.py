@@ -1,4 +1,4 @@
-"""The clinical metrics see harm of a known size, and the baselines are what they claim."""
+"""The clinical metrics measure distortions of a known size, and the baselines filter as stated."""
 
 import numpy as np
 import pytest
@@ -23,23 +23,23 @@ def scores(outputs, clean=CLEAN, **options):
     return evaluation.sweep(0, clean, FS, methods=methods, **cases).set_index("method")
 
 
-def redrawn(*waves, times=TIMES):
+def made_of(*waves, times=TIMES):
     return SIZES * signals.drawn(times, waves=waves)
 
 
 @pytest.fixture(scope="module")
 def table():
-    shelf = [(0.08, at, 0.02) for at in (0.065, 0.1, 0.135, 0.17)]
+    st_elevation = [(0.08, at, 0.02) for at in (0.065, 0.1, 0.135, 0.17)]
     return scores(
         {
             "offset": CLEAN + 7,
             "shrunk": 0.7 * CLEAN,
-            "lifted": CLEAN + redrawn(*shelf),
-            "later T": redrawn(P, Q, R, S, (T[0], T[1] + 0.03, T[2])),
-            "no T": redrawn(P, Q, R, S),
+            "lifted": CLEAN + made_of(*st_elevation),
+            "later T": made_of(P, Q, R, S, (T[0], T[1] + 0.03, T[2])),
+            "no T": made_of(P, Q, R, S),
             "delayed": np.roll(CLEAN, 2, -1),
-            "erased": CLEAN - redrawn(Q, R, S, times=TIMES[[4, 9]]),
-            "drawn": CLEAN + redrawn(*signals.VENTRICULAR[:2], times=TIMES[[3, 8, 20]] + 0.45),
+            "erased": CLEAN - made_of(Q, R, S, times=TIMES[[4, 9]]),
+            "drawn": CLEAN + made_of(*signals.VENTRICULAR[:2], times=TIMES[[3, 8, 20]] + 0.45),
             "zero": 0 * CLEAN,
         }
     )
@@ -60,14 +60,14 @@ def test_the_end_of_t_follows_a_shift_and_not_a_change_of_size(table):
     assert (table.qt_error[["no T", "zero"]] == MAX_QT_ERROR).all()
 
 
-def test_beats_are_counted_where_they_were_erased_or_drawn_and_nowhere_else(table):
+def test_only_erased_and_invented_beats_are_counted(table):
     counts = table.groupby("method")[["beats_erased", "beats_drawn"]].agg(set)
     expected = {"erased": [{2}, {0}], "drawn": [{0}, {3}], "zero": [{TIMES.size}, {0}]}
     for method, row in counts.iterrows():
         assert [*row] == expected.get(method, [{0}, {0}]), method
 
 
-def test_only_what_the_reference_has_is_scored():
+def test_samples_and_beats_that_the_reference_lacks_are_not_scored():
     clean = CLEAN.copy()
     clean[0, LENGTH // 2 :], clean[1, LENGTH // 2 :] = 0, np.nan
     clean[2] = np.random.default_rng(0).standard_normal(LENGTH)
@@ -79,7 +79,7 @@ def test_a_beat_counts_once_however_many_leads_lose_it():
     def by_lead(clean, noisy, denoised, fs):
         return np.abs(denoised - clean).max(-1)
 
-    erased = CLEAN - redrawn(Q, R, S, times=TIMES[[4]])
+    erased = CLEAN - made_of(Q, R, S, times=TIMES[[4]])
     found = scores({"m": erased[None]}, CLEAN[None], lead_axis=1, metrics=["beats_erased", by_lead])
     assert found.beats_erased["m"] == 1
     assert found.by_lead["m"] == pytest.approx(R[0] * np.abs(SIZES).mean(), rel=0.01)
@@ -94,7 +94,7 @@ def mean(clean, noisy, denoised, fs):
 
 
 @pytest.mark.parametrize(
-    ("metrics", "says"),
+    ("metrics", "message"),
     [
         (["st"], "unknown metric 'st'.*st_error"),
         ("prd", "must be a list"),
@@ -103,8 +103,8 @@ def mean(clean, noisy, denoised, fs):
         ([], "at least one"),
     ],
 )
-def test_bad_metrics_are_refused(metrics, says):
-    with pytest.raises((ValueError, TypeError), match=says):
+def test_bad_metrics_are_refused(metrics, message):
+    with pytest.raises((ValueError, TypeError), match=message):
         scores({"m": CLEAN}, metrics=metrics)
 
 
@@ -122,7 +122,7 @@ def test_the_bandpass_has_butterworth_s_response():
     assert evaluation.bandpass(tones[3], 64).std() == pytest.approx(np.sqrt(0.5), rel=0.02)
 
 
-def test_baselines_by_name_remove_their_noises_and_bear_padding():
+def test_baselines_by_name_remove_their_noises_and_accept_padding():
     clean = signal.detrend(CLEAN)
     clean[0, 2000:], clean[1, 500:600], clean[2, :300] = 0, np.nan, np.nan
     methods, cases = ["highpass", "bandpass", "wavelet"], {"noises": ["white", "brown"]}

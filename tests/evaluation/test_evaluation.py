@@ -49,8 +49,8 @@ def test_synthetic_peaks_are_the_r_waves():
 
 def test_a_sweep_is_tidy_and_repeatable(clean):
     methods = {"eks": "eks", "nothing": lambda x, fs: x}
-    recorded = {"hum": np.sin(np.arange(3 * LENGTH))}
-    cases = {"methods": methods, "noises": ["white", "hum"], "snrs": [0, 5], "recorded": recorded}
+    recorded = {"tone": np.sin(np.arange(3 * LENGTH))}
+    cases = {"methods": methods, "noises": ["white", "tone"], "snrs": [0, 5], "recorded": recorded}
     table = evaluation.sweep(KEY, clean, FS, names=list("abcd"), **cases)
     assert len(table) == len(table.groupby(["record", "noise", "snr", "method"])) == 32
     untouched = table[table.method == "nothing"]
@@ -85,43 +85,46 @@ NAMES = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2"]
 
 @pytest.mark.parametrize("kind", ["white", "mains", "recorded"])
 def test_noise_at_the_electrodes_obeys_the_leads_definitions_also_when_mixed(clean, kind):
-    shape, hearts = (3, 8, LENGTH), np.linspace(1, 4, 8)[:, None] * clean[:3, None]
+    shape, records = (3, 8, LENGTH), np.linspace(1, 4, 8)[:, None] * clean[:3, None]
     if kind == "recorded":
         added = evaluation.excerpts(0, np.random.default_rng(0).random(99_999), shape, leads=NAMES)
     else:
         added = evaluation.noise(0, kind, shape, FS, leads=NAMES)
     np.testing.assert_allclose(added.var((1, 2)), 1, 1e-3)
-    added = np.asarray(evaluation.mix(hearts, added, np.array([0, 10, 20]), lead_axis=1) - hearts)
-    np.testing.assert_allclose(added.var((1, 2)) / hearts.var(-1).mean(1), [1, 0.1, 0.01], 1e-3)
+    added = np.asarray(evaluation.mix(records, added, np.array([0, 10, 20]), lead_axis=1) - records)
+    np.testing.assert_allclose(added.var((1, 2)) / records.var(-1).mean(1), [1, 0.1, 0.01], 1e-3)
     one, two, *others = added.swapaxes(0, 1)
     derived = [two - one, -(one + two) / 2, one - two / 2, two - one / 2]
     np.testing.assert_allclose(others[:4], derived, atol=1e-4)
-    if kind == "white":  # chest leads share Wilson's terminal: 1/3 of a variance of 4/3
+    if kind == "white":  # Wilson's terminal gives each chest lead 1/3 of its variance of 4/3
         assert np.corrcoef(others[4][0], others[5][0])[0, 1] == pytest.approx(0.25, abs=0.05)
     with pytest.raises(ValueError, match="electrodes of lead 'resp'"):
         evaluation.noise(0, "white", (1, 99), FS, leads=["resp"])
 
 
-def test_a_whole_number_is_a_key_and_an_snr_broadcasts(clean):
+def test_an_integer_seed_is_a_key_and_an_snr_broadcasts(clean):
     added = evaluation.noise(0, "pink", clean.shape, FS)
     np.testing.assert_array_equal(added, evaluation.noise(KEY, "pink", clean.shape, FS))
     assert evaluation.mix(clean, added, np.c_[[0, 5]]).shape == (2, *clean.shape)
 
 
 def test_a_sweep_over_leads_has_a_row_for_each_record(clean):
-    hearts, seen = np.linspace(1, 2, 8)[:, None] * clean[:2, None], []
-    methods = {"halved": lambda x, _: seen.append(x - hearts) or (x + hearts) / 2}
+    records, seen = np.linspace(1, 2, 8)[:, None] * clean[:2, None], []
+    methods = {"halved": lambda x, _: seen.append(x - records) or (x + records) / 2}
     table = evaluation.sweep(
-        0, hearts, FS, methods=methods, noises=["white"], snrs=[3], lead_axis=1, leads=NAMES
+        0, records, FS, methods=methods, noises=["white"], snrs=[3], lead_axis=1, leads=NAMES
     )
     np.testing.assert_allclose(table.snr_improvement, [10 * np.log10(4)] * 2, atol=1e-2)
     np.testing.assert_allclose(seen[0][:, 0] + seen[0][:, 2], seen[0][:, 1], atol=1e-4)
     with pytest.raises(ValueError, match="lead_axis=1"):
-        evaluation.sweep(0, hearts, FS)
+        evaluation.sweep(0, records, FS)
 
 
 def test_a_comparison_is_paired_by_record():
-    """The records differ by far more than the methods. Student's t at 97.5% is 4.303 for three."""
+    """The records differ by far more than the methods do, so only a paired test gives this result.
+
+    For three records, the 97.5th percentile of Student's t is 4.303.
+    """
     rows = [
         (record, "white", snr, method, 100 * record + snr + (method == "new") * (1 + record))
         for record in range(3)
@@ -129,9 +132,9 @@ def test_a_comparison_is_paired_by_record():
         for method in ("old", "new", "same")
     ]
     table = pd.DataFrame(rows, columns=["record", "noise", "snr", "method", "snr_improvement"])
-    result, reach = evaluation.compare(table.sample(frac=1, random_state=0), "old"), 4.303 / 3**0.5
-    expected = [[2, 2 - reach, 2 + reach, 1 - (12 / 14) ** 0.5], [0, 0, 0, 1]]
+    result, margin = evaluation.compare(table.sample(frac=1, random_state=0), "old"), 4.303 / 3**0.5
+    expected = [[2, 2 - margin, 2 + margin, 1 - (12 / 14) ** 0.5], [0, 0, 0, 1]]
     np.testing.assert_allclose(result.loc[["new", "same"]], expected, atol=1e-3)
-    for broken, says in ((table[1:], "cannot be paired"), (table[:6], "two records")):
-        with pytest.raises(ValueError, match=says):
+    for broken, message in ((table[1:], "cannot be paired"), (table[:6], "two records")):
+        with pytest.raises(ValueError, match=message):
             evaluation.compare(broken, against="old")

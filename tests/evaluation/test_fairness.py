@@ -1,4 +1,4 @@
-"""Padding, missing samples and shared names change no score for the better."""
+"""Padding, missing samples and shared record names never improve a score."""
 
 import subprocess
 import sys
@@ -38,20 +38,20 @@ def test_an_output_that_lacks_a_sample_gets_the_worst_score(name, clean, noisy):
 @pytest.mark.parametrize("fill", [0, np.nan])
 def test_padding_is_not_scored_and_has_a_gradient_of_zero(name, fill, clean, noisy):
     padded, score = np.where(INSIDE, clean, fill), METRICS[name]
-    padded[3] = fill  # a row that only fills the batch
+    padded[3] = fill  # a row that is all padding
     outputs = [np.where(INSIDE, noisy, beyond) for beyond in (fill, 9)]
     np.testing.assert_array_equal(*(score(padded, output) for output in outputs))
     assert np.isnan(score(padded, noisy)).tolist() == [0, 0, 0, 1]
-    if name != "msewprd":  # whose bands depend on where the signal lies
+    if name != "msewprd":  # its wavelet bands change when the signal is shifted
         alone = score(clean[:3, INSIDE], noisy[:3, INSIDE])
         np.testing.assert_allclose(score(padded, noisy)[:3], alone, rtol=1e-3)
     outputs[0][2] = padded[2]  # a perfect output
-    slopes = jax.grad(lambda x, y: jnp.nansum(score(x, y)), (0, 1))(padded, outputs[0])
-    assert np.isfinite(slopes).all() and slopes[1][:2].any(-1).all()
-    assert not slopes[1][:, ~INSIDE].any() and not slopes[1][3].any()
+    gradients = jax.grad(lambda x, y: jnp.nansum(score(x, y)), (0, 1))(padded, outputs[0])
+    assert np.isfinite(gradients).all() and gradients[1][:2].any(-1).all()
+    assert not gradients[1][:, ~INSIDE].any() and not gradients[1][3].any()
 
 
-def test_a_converter_s_counts_do_not_overflow(clean):
+def test_int16_samples_do_not_overflow(clean):
     counts = np.int16(1000 * clean)
     np.testing.assert_allclose(evaluation.prd(counts, 2 * counts), 1, rtol=1e-5)
 
@@ -68,7 +68,7 @@ def test_mix_leaves_padding_alone_and_meets_its_snr(fill, lead_axis, clean):
     np.testing.assert_allclose(10 * np.log10(signal / noise), 6, atol=0.01)
 
 
-def test_a_sweep_refuses_nan_but_where_there_is_padding(clean):
+def test_a_sweep_refuses_nan_except_in_the_padding(clean):
     def partial(x, fs):
         return np.where(INSIDE, x, np.nan)
 
@@ -80,7 +80,7 @@ def test_a_sweep_refuses_nan_but_where_there_is_padding(clean):
     np.testing.assert_allclose(table.snr_improvement, 0, atol=0.02)
 
 
-def test_clips_that_share_a_name_get_noise_of_their_own_and_keep_it(clean):
+def test_clips_that_share_a_name_get_distinct_noise_that_other_records_do_not_change(clean):
     seen = []
     for rows, names in ((clean, [*"aaab"]), (clean[[3, 0, 1, 2]], [*"baac"])):
         sweep(rows, lambda x, fs, rows=rows: seen.append(x - rows) or x, names=names)

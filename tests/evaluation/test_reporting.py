@@ -1,4 +1,4 @@
-"""From a folder to statistics and a figure."""
+"""Loading clips and noise, comparing methods, plotting, and `ecgjax evaluate`."""
 
 import numpy as np
 import pandas as pd
