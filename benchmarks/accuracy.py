@@ -1,4 +1,7 @@
-"""Every method against the peers, and what `auto` does to beats: python -m benchmarks.accuracy"""
+"""Accuracy of every method and of other libraries, and what `auto` does to individual beats.
+
+python -m benchmarks.accuracy [PART...]
+"""
 
 import sys
 from functools import cache, partial
@@ -27,6 +30,7 @@ DENOISERS = {
 
 
 def with_noise(clean, kind, snr, fs):
+    """Add white noise, or one of the NSTDB noises, at `snr` dB."""
     if kind == "white":
         added = evaluation.noise(KEY, kind, clean.shape, fs)
     else:
@@ -38,11 +42,13 @@ def centred(x):
     return np.asarray(x - x.mean(-1, keepdims=True))
 
 
-def decibels(top, bottom, axis=-1):
-    return 10 * np.log10(np.sum(top**2, axis) / np.sum(bottom**2, axis))
+def decibels(numerator, denominator, axis=-1):
+    """Return the ratio of the energies of two signals, in dB."""
+    return 10 * np.log10(np.sum(numerator**2, axis) / np.sum(denominator**2, axis))
 
 
 def gains():
+    """Print each denoiser's mean SNR improvement in each noise."""
     for title, clean, fs in populations():
         cases = {"noises": NOISES, "snrs": [-5, 0, 5, 10], "recorded": common.recorded_noise(fs)}
         table = evaluation.sweep(KEY, clean, fs, methods=DENOISERS, **cases)
@@ -51,6 +57,7 @@ def gains():
 
 
 def harm():
+    """Print how much each denoiser distorts clean input, ventricular beats and QRS complexes."""
     clips = common.arrhythmia_clips()
     clean = np.array([clip.leads[0] for clip in clips])
     noisy, ventricular = with_noise(clean, "ma", 10, 360), np.zeros(clean.shape, bool)
@@ -60,7 +67,8 @@ def harm():
     for row, clip in zip(ventricular, clips, strict=True):
         for beat in clip.beats[clip.symbols == "V"]:
             row[max(beat - 54, 0) : beat + 108] = True
-    ventricular[:, :720] = ventricular[:, -720:] = False  # or one edge transient decides the sum
+    # Leave out 2 s at each end, where a single edge transient would dominate the total error.
+    ventricular[:, :720] = ventricular[:, -720:] = False
     above_wander, rows = signal.butter(4, 1, "highpass", fs=360, output="sos"), {}
     for name, denoise in DENOISERS.items():
         change = signal.sosfiltfilt(
@@ -85,16 +93,20 @@ def harm():
 
 
 def kept_when_cut_short():
-    """Of each ventricular beat that comes within 0.2 s before an end, or a gap, of a 10 s clip."""
+    """Return the fraction that `denoise` keeps of each ventricular QRS near an end or a gap.
+
+    Each beat lies within 0.2 s before the end of a 10 s clip, or before a gap of 1 s. The case
+    "neither" is the control, with the beat in the middle of a complete clip.
+    """
     rng, length, shares, ectopic = np.random.default_rng(0), 3600, {}, []
     for record in (record.part(*recordings.UNFITTED) for record in recordings.records("mitdb")):
         lead, beats = without_wander(record.leads[0], 360), record.beats[record.symbols == "V"]
         beats = beats[(beats > length) & (beats < lead.size - length)]
         ectopic += [(lead, int(beat)) for beat in rng.permutation(beats)[:40]]
-    time, early = np.arange(length), rng.integers(4, 72, len(ectopic))
+    time, before_cut = np.arange(length), rng.integers(4, 72, len(ectopic))
     places = {"the end": (length, 0), "a gap": (length // 2, 360), "neither": (length // 2, 0)}
     for title, (cut, missing) in places.items():
-        at = cut - early
+        at = cut - before_cut
         clean = np.array([x[b - k :][:length] for (x, b), k in zip(ectopic, at, strict=True)])
         gap = (time >= cut) & (time < cut + missing)
         qrs = clean * (np.abs(time - at[:, None]) < 18) * ~gap
@@ -105,6 +117,7 @@ def kept_when_cut_short():
 
 
 def cut_short():
+    """Print how many ventricular beats are erased just before an end or a gap."""
     kept = kept_when_cut_short()
     erased = (kept < 0.5).sum().unstack(0)
     show(f"Ventricular beats that lose more than half, of {len(kept)}", erased, 0)
@@ -112,11 +125,13 @@ def cut_short():
 
 @cache
 def populations():
+    """Return a title, clean clips and their sampling rate, for normal and for arrhythmic ECG."""
     arrhythmia = np.array([clip.leads[0] for clip in common.arrhythmia_clips((660,))])
     return ("Normal", common.normal_clips(2), 128), ("Arrhythmia", arrhythmia, 360)
 
 
 def inside_band(kind, snr):
+    """Return the percentage of clean samples inside `analyze`'s 95% interval, by population."""
     shares = {}
     for title, clean, fs in populations():
         result = ecgjax.analyze(with_noise(clean, kind, snr, fs), fs)
@@ -132,6 +147,7 @@ def coverage():
 
 
 def leads():
+    """Print the SNR improvement with the leads denoised separately, and with `lead_axis`."""
     clean = without_wander(np.array([record.leads for record in recordings.records("ludb")]), 500)
     noisy = with_noise(clean, "ma", 0, 500)
     for title, options in (("apart", {}), ("together", {"lead_axis": 1})):
@@ -140,6 +156,7 @@ def leads():
 
 
 def morphology():
+    """Print how much denoising a clean signal changes its R amplitudes and ST levels."""
     clips = common.arrhythmia_clips()
     result = jax.device_get(ecgjax.analyze(np.array([clip.leads[0] for clip in clips]), 360))
     heights, levels = [], []
@@ -157,6 +174,7 @@ def morphology():
 
 
 def detection():
+    """Print each beat detector's F1 score on clean and noisy MIT-BIH records."""
     detectors = {
         "learned": ecgjax.detect_peaks,
         "length-transform": lambda x, fs: ecgjax.detect_peaks(x, fs, detector="length-transform"),
@@ -185,13 +203,14 @@ def detection():
 
 
 def gradient():
-    """The derivative in the signal, against the difference that a change of the signal makes."""
+    """Print the error of each method's derivative in its input, against a central difference."""
     leads = np.float32(signal.resample_poly(common.twelve_leads()[:24, 1], 128, 500, axis=-1))
     noisy, size = np.float32(with_noise(leads, "ma", 10, 128)), leads.std(-1, keepdims=True)
     times = [
         (np.arange(leads.shape[1]) - ecgjax.detect_peaks(x, 128)[:, None]) / 128 for x in noisy
     ]
-    # Seconds from the R peak, and of width. Each bump is a fifth of the signal's deviation.
+    # Each Gaussian bump's delay from the R peak and its width, in seconds. Its height is a fifth of
+    # the signal's standard deviation.
     waves = {"P": (-0.17, 0.025), "R": (0, 0.012), "ST": (0.1, 0.03), "T": (0.27, 0.05)}
     changes = {
         name: 0.2 * size * [np.exp(-(((t - at) / width) ** 2) / 2).sum(0) for t in times]

@@ -1,4 +1,4 @@
-"""Clips, noise, clocks and tables for the benchmarks. Nothing here was fitted to."""
+"""Shared clips, noise, timers and table printing. None of this data was used in training."""
 
 import os
 import platform
@@ -24,6 +24,7 @@ KEY = jax.random.key(0)
 TWELVE = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6"]
 DOCS = Path(__file__).parents[1] / "docs"
 
+# Scripts that are timed in a new process.
 SIGNAL = "import numpy; x = numpy.sin(numpy.arange(5000) / 130) ** 200\n"
 FIRST_RESULT = SIGNAL + "import ecgjax; ecgjax.denoise(x, 500).block_until_ready()"
 GRADIENT = """
@@ -35,7 +36,7 @@ jax.jit(jax.grad(loss), compiler_options={!r}).lower(signals).compile()
 
 
 def normal_clips(per_subject: int) -> np.ndarray:
-    """30 s clips at 128 Hz of the ten NSRDB subjects, from their excerpts in the QT database."""
+    """Return 30 s clips at 128 Hz of the ten NSRDB subjects, from their QT database excerpts."""
     clips = []
     for name in recordings.names("nsrdb"):
         lead = signal.resample_poly(recordings.record("qtdb", f"sel{name}").leads[0], 128, 250)
@@ -44,7 +45,10 @@ def normal_clips(per_subject: int) -> np.ndarray:
 
 
 def arrhythmia_clips(starts=(660, 1020)) -> list[recordings.Record]:
-    """30 s of each MIT-BIH record's first lead, from the minutes that are kept out of training."""
+    """Return 30 s of each MIT-BIH record's first lead, for each of `starts` in seconds.
+
+    The default starts lie in the minutes that were not used in training.
+    """
     clips = []
     for record in recordings.records("mitdb"):
         clean = record._replace(leads=sources.without_wander(record.leads[:1], record.fs))
@@ -54,26 +58,26 @@ def arrhythmia_clips(starts=(660, 1020)) -> list[recordings.Record]:
 
 @cache
 def twelve_leads() -> np.ndarray:
-    """64 records of 10 s at 500 Hz."""
+    """Return 64 PTB-XL records of 10 s at 500 Hz, or synthetic ones if PTB-XL is missing."""
     try:
         folder = recordings.folder("ptbxl")
     except SystemExit:
         print("\nNo recordings were found, so these are synthetic")
-        hearts = evaluation.synthetic_ecg(KEY, 500, 10, count=64).signal
-        hearts = hearts[:, None] * np.linspace(-1, 2, 12)[:, None]
-        added = evaluation.noise(KEY, "pink", hearts.shape, 500)
-        return np.float32(evaluation.mix(hearts, added, 15))
+        clean = evaluation.synthetic_ecg(KEY, 500, 10, count=64).signal
+        clean = clean[:, None] * np.linspace(-1, 2, 12)[:, None]
+        added = evaluation.noise(KEY, "pink", clean.shape, 500)
+        return np.float32(evaluation.mix(clean, added, 15))
     names = sorted(str(path.relative_to(folder).with_suffix("")) for path in folder.rglob("*.hea"))
     return np.array([recordings.record("ptbxl", name).leads for name in names[:64]])
 
 
 def half_an_hour() -> np.ndarray:
-    """Of one lead at 360 Hz."""
+    """Return 30 minutes of one MIT-BIH lead at 360 Hz, or synthetic ECG if MIT-BIH is missing."""
     try:
         return recordings.records("mitdb")[0].leads[0]
     except SystemExit:
-        heart = evaluation.synthetic_ecg(KEY, 360, 1800).signal[0]
-        return np.asarray(evaluation.mix(heart, evaluation.noise(KEY, "pink", heart.shape, 360), 5))
+        clean = evaluation.synthetic_ecg(KEY, 360, 1800).signal[0]
+        return np.asarray(evaluation.mix(clean, evaluation.noise(KEY, "pink", clean.shape, 360), 5))
 
 
 @cache
@@ -83,7 +87,7 @@ def recorded_noise(fs: float) -> dict[str, np.ndarray]:
 
 
 def seconds(function, repeats: int = 1) -> float:
-    """The best of several runs."""
+    """Return the shortest time of `repeats` calls, in seconds."""
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -92,15 +96,21 @@ def seconds(function, repeats: int = 1) -> float:
     return min(times)
 
 
-def fresh(script, cache="off", cwd=None):
-    """Seconds for a new process, which has only the compiled programs in `cache` at hand."""
+def process_seconds(script, cache="off", cwd=None):
+    """Return the seconds that `script` takes in a new process.
+
+    `cache` is the only source of compiled programs: a folder, or "off" for none.
+    """
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "ECGJAX_CACHE": cache}
     run = partial(subprocess.run, env=environment, cwd=cwd, check=True, stdout=subprocess.DEVNULL)
     return seconds(lambda: run([sys.executable, "-c", script]).returncode)
 
 
-def race(runners, rounds=5):
-    """Best times, taken in turns, so that a slow spell of the machine falls on all alike."""
+def best_times(runners, rounds=5):
+    """Return the shortest time of each runner in seconds, after one warm-up call.
+
+    The runners alternate, so a temporary slowdown of the machine affects all of them equally.
+    """
     for run in runners.values():
         seconds(run)
     times = [{name: seconds(run) for name, run in runners.items()} for _ in range(rounds)]
@@ -109,7 +119,7 @@ def race(runners, rounds=5):
 
 @contextmanager
 def one_core():
-    """Every thread of this process on one core. It needs Linux."""
+    """Pin every thread of this process to one core. This works only on Linux."""
     cores = os.sched_getaffinity(0)
 
     def allow(cores):
@@ -125,7 +135,10 @@ def one_core():
 
 
 def peak_bytes(function) -> int:
-    """The most that NumPy holds at once. XLA's own memory is one tile's, whatever the batch."""
+    """Return the peak memory that Python and NumPy allocate during a call, in bytes.
+
+    XLA's own memory is not counted. It is that of one tile, whatever the size of the batch.
+    """
     tracemalloc.start()
     function()
     peak = tracemalloc.get_traced_memory()[1]

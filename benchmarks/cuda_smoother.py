@@ -19,9 +19,9 @@ def smooth(residual, slope, shape_variance, variances, back, output):
     noise = variances[i, 0], variances[i, 1], variances[i, 2], variances[i, 3]
     state = zero, zero, variances[i, 0], zero, variances[i, 4], zero
     for k in range(len(residual)):
-        state, kept = step(state, residual[k, i], slope[k, i], shape_variance[k, i], noise)
+        state, saved = step(state, residual[k, i], slope[k, i], shape_variance[k, i], noise)
         for j in range(6):
-            back[k, j, i] = kept[j]
+            back[k, j, i] = saved[j]
     x0, x1 = state[0], state[1]
     for k in range(len(residual) - 1, -1, -1):
         output[k, i], L = x1, back[k, :, i]
@@ -39,7 +39,10 @@ class OnDevice:
 
 
 def on_device(params, levels, inputs):
-    """A function that runs the kernel to its end, on inputs with time first and no gap."""
+    """Return a function that runs the kernel and waits for it to finish.
+
+    The inputs must have time on their first axis, and no missing samples.
+    """
     tables = inputs.residual, inputs.slope, params.q_shape * inputs.shape_variance
     given = (*tables, kalman_peers.variances_of(params, levels))
     arrays = [cuda.to_device(np.ascontiguousarray(x, np.float32)) for x in given]

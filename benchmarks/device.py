@@ -1,8 +1,8 @@
-"""Checks and times the library on JAX's default device: python -m benchmarks.device [--records N]
+"""Check and time the library on JAX's default device: python -m benchmarks.device [--records N]
 
-It makes its own signals, and needs no library for files or tables. Each row runs in a process of
-its own, so that not even an abort stops the others. Several rows compile at once, and are then
-timed one at a time. The exit status is 1 if any row failed.
+The benchmark generates its own signals, and needs no library for files or tables. Each row of the
+printed table runs in its own process, so a crash in one does not stop the others. Several rows
+compile at once, and are then timed one at a time. The exit status is 1 if any row failed.
 """
 
 import argparse
@@ -24,6 +24,7 @@ from benchmarks.device_rows import LEADS, ROWS, SAMPLES  # noqa: E402
 from ecgjax.execution.scans import forms  # noqa: E402
 from ecgjax.execution.spreading import CORES  # noqa: E402
 
+# A timing is repeated until it has taken SECONDS in total, within the limits on the repeats.
 MAX_PROCESSES, MIN_REPEATS, MAX_REPEATS, SECONDS = 8, 2, 10, 1.0
 
 
@@ -60,7 +61,7 @@ def new_process() -> ProcessPoolExecutor:
 
 
 def run_together(names: list[str], records: int) -> list[str]:
-    """Prints these rows, and returns the names of those that failed."""
+    """Check these rows in parallel, time and print each, and return the names that failed."""
     failed = []
     with ExitStack() as stack:
         processes = {name: stack.enter_context(new_process()) for name in names}

@@ -1,4 +1,4 @@
-"""The rows of `benchmarks.device`. Each checks its results, and returns what is to be timed."""
+"""The rows of `benchmarks.device`. Each checks its results, and returns the calls to time."""
 
 import os
 from collections.abc import Callable
@@ -21,9 +21,9 @@ from ecgjax.methods import METHODS, kalman, leads
 from ecgjax.methods.base import Kalman
 
 FS, LEADS, SAMPLES = 500, 12, 5000
-DISTINCT = 2  # records; a batch repeats them, and the CPU's reference is of these alone
-MIN_DB, MIN_GRADIENT_DB = 40, 25
-# III, aVR, aVL and aVF from I and II.
+DISTINCT = 2  # a batch repeats this many records, and the CPU computes a reference for them only
+MIN_DB, MIN_GRADIENT_DB = 40, 25  # how far a difference must lie below the reference
+# The matrix that derives III, aVR, aVL and aVF from I and II.
 DERIVED = np.array([[-1, 1], [-0.5, -0.5], [1, -0.5], [-0.5, 1]])
 
 
@@ -37,7 +37,10 @@ def on_cpu():
 
 
 def twelve_leads(records: int) -> tuple[np.ndarray, np.ndarray]:
-    """Noisy and clean. Each lead mixes the ECG with itself 20 ms later, and one has a gap."""
+    """Return noisy and clean 12-lead records.
+
+    Each lead is a mixture of one ECG and a copy delayed by 20 ms. One noisy lead has a gap.
+    """
     with on_cpu():
         ecg = np.asarray(evaluation.synthetic_ecg(0, FS, SAMPLES / FS, count=DISTINCT).signal)
     angles = np.c_[[0, 1, 3.5, 2.6, 1.8, 1, 0.4, -0.2]]
@@ -48,14 +51,17 @@ def twelve_leads(records: int) -> tuple[np.ndarray, np.ndarray]:
     return tuple(np.resize(np.float32(x), (records, LEADS, SAMPLES)) for x in both)
 
 
-def decibels_apart(found, expected, least: float = MIN_DB) -> float:
-    """How far the difference lies below the expected values, which a longer batch repeats."""
+def agreement_db(found, expected, minimum: float = MIN_DB) -> float:
+    """Return how many dB the difference lies below `expected`, and assert at least `minimum`.
+
+    `expected` is repeated to fill the batch of `found`.
+    """
     found = np.asarray(found, float)
     expected = np.resize(np.asarray(expected, float), found.shape)
     np.testing.assert_array_equal(np.isnan(found), np.isnan(expected), "the gaps differ")
-    apart = 10 * np.log10(np.nanvar(expected) / (np.nanmean((found - expected) ** 2) + 1e-30))
-    assert apart >= least, f"the difference is only {apart:.0f} dB below the result"
-    return min(apart, 150)
+    db = 10 * np.log10(np.nanvar(expected) / (np.nanmean((found - expected) ** 2) + 1e-30))
+    assert db >= minimum, f"the difference is only {db:.0f} dB below the result"
+    return min(db, 150)
 
 
 def on_device_and_from_host(function: Callable, signals: np.ndarray) -> dict[str, Callable]:
@@ -72,8 +78,8 @@ def denoising(method: Callable, records: int) -> Row:
     with on_cpu():
         expected = denoise(signals[:DISTINCT])
     timed = on_device_and_from_host(denoise, signals)
-    apart = min(decibels_apart(run(), expected) for run in timed.values())
-    return Row(f"{apart:.0f} dB from the CPU's", timed)
+    db = min(agreement_db(run(), expected) for run in timed.values())
+    return Row(f"{db:.0f} dB from the CPU's", timed)
 
 
 def delineation(records: int) -> Row:
@@ -110,12 +116,12 @@ def gradient(method: str, records: int) -> Row:
     if jax.default_backend() != "cpu":
         with on_cpu():
             expected = energy(signals[:DISTINCT])[1]
-        agreement += f"; {decibels_apart(found, expected, MIN_GRADIENT_DB):.0f} dB from the CPU's"
+        agreement += f"; {agreement_db(found, expected, MIN_GRADIENT_DB):.0f} dB from the CPU's"
     return Row(agreement, {"on the device": run})
 
 
 def scans(records: int) -> Row:
-    """The extended Kalman smoother alone, on inputs that are on the device with time first."""
+    """Compare the forms of the extended Kalman smoother's scans, on time-first device arrays."""
     signals, params = twelve_leads(DISTINCT)[0], ecgjax.default_params("eks").per_sample(FS)
     with on_cpu():
         observed, fitted = ecgjax.fit(signals, FS, "eks", lead_axis=1)._rows
@@ -126,7 +132,7 @@ def scans(records: int) -> Row:
         return jnp.asarray(np.resize(x, (records * LEADS, *np.shape(x)[2:])).T)
 
     levels, inputs = jax.tree.map(repeated, (lead.levels, lead.inputs))
-    users = partial(manual.departures, ekf, params)
+    user_smoother = partial(manual.departures, ekf, params)
 
     def built_in(*given):
         return kalman.estimates(Kalman(ekf, True), params, *given, False)[0].mean.amplitude
@@ -137,22 +143,22 @@ def scans(records: int) -> Row:
             return partial(batched.lower(levels, inputs).compile(), levels, inputs)
 
     timed = {
-        "`vmap` of `lax.scan`": compiled("plain", users),
+        "`vmap` of `lax.scan`": compiled("plain", user_smoother),
         "blocks": compiled("blocks", built_in),
     }
     if jax.default_backend() == "cpu":
-        timed["one function"] = compiled("", users)
-        timed["the kernel, interpreted"] = compiled("kernel", users)
+        timed["one function"] = compiled("", user_smoother)
+        timed["the kernel, interpreted"] = compiled("kernel", user_smoother)
     elif not forms.why_no_kernel():
-        timed["the kernel"] = compiled("kernel", users)
+        timed["the kernel"] = compiled("kernel", user_smoother)
     if find_spec("numba"):
         from benchmarks import cuda_smoother
 
         if cuda_smoother.is_available():
             timed["hand-written in Numba"] = cuda_smoother.on_device(params, levels, inputs)
     expected, *others = (np.asarray(run()) for run in timed.values())
-    apart = min(decibels_apart(found, expected) for found in others)
-    return Row(f"{apart:.0f} dB from `lax.scan`", timed)
+    db = min(agreement_db(found, expected) for found in others)
+    return Row(f"{db:.0f} dB from `lax.scan`", timed)
 
 
 def tuning(records: int) -> Row:
@@ -163,9 +169,9 @@ def tuning(records: int) -> Row:
     run = partial(losses, *twelve_leads(records))
     with on_cpu():
         expected = losses(*twelve_leads(min(records, DISTINCT)))
-    apart = np.abs(run() - expected).max()
-    assert apart < 0.1, f"the losses are {apart:.2f} dB from the CPU's"
-    return Row(f"losses within {apart:.3f} dB of the CPU's", {"a fit and 10 steps": run})
+    difference = np.abs(run() - expected).max()
+    assert difference < 0.1, f"the losses are {difference:.2f} dB from the CPU's"
+    return Row(f"losses within {difference:.3f} dB of the CPU's", {"a fit and 10 steps": run})
 
 
 def pytorch(records: int) -> Row:
@@ -177,7 +183,7 @@ def pytorch(records: int) -> Row:
 
     place = "cuda" if jax.default_backend() == "gpu" and torch.cuda.is_available() else "cpu"
     signals = twelve_leads(records)[0][:, 1]
-    # A slice, which starts four bytes into its storage.
+    # The batch starts four bytes into its storage, which checks that unaligned tensors work.
     batch = torch.from_numpy(np.append(np.float32(0), signals)).to(place)[1:].view(signals.shape)
     layer = Denoise(FS, "eks", trainable=True).to(place)
 
@@ -191,11 +197,11 @@ def pytorch(records: int) -> Row:
     assert output.device == batch.device and np.isfinite(gradients).all() and any(gradients)
     with on_cpu():
         expected = ecgjax.denoise(signals[:DISTINCT], FS, "eks")
-    apart = decibels_apart(output.detach().cpu(), expected)
-    return Row(f"{apart:.0f} dB from the CPU's", {f"one lead on {place}, forward and back": step})
+    db = agreement_db(output.detach().cpu(), expected)
+    return Row(f"{db:.0f} dB from the CPU's", {f"one lead on {place}, forward and back": step})
 
 
-# The slowest to compile come first, so that they do so at the same time.
+# The rows that are slowest to compile come first, so that they compile in parallel.
 ROWS: dict[str, Callable[[int], Row]] = {
     "gradient-auto": partial(gradient, "auto"),
     "gradient-eks": partial(gradient, "eks"),

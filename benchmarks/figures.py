@@ -1,4 +1,4 @@
-"""The manual's figures: python -m benchmarks.figures"""
+"""Draw the manual's before-and-after figures: python -m benchmarks.figures"""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ import ecgjax
 from benchmarks import common, recordings
 from ecgjax import plotting
 
+# For each file: the database, the record, the lead, the start in seconds, and the title.
 FIGURES = {
     "before-after.png": (
         "mitdb",

@@ -1,7 +1,10 @@
-"""What the methods cost on a GPU: python -m benchmarks.gpu [--records N] [--only PART] [NAME...]
+"""Count each method's kernel launches and memory on a GPU.
 
-It compiles for an H100 without one, so its figures are the compiler's counts and no timing.
-`benchmarks.device` runs the programs. ECGJAX_SCAN=blocks counts the form of older GPUs.
+python -m benchmarks.gpu [--records N] [--only PART] [NAME...]
+
+The programs are compiled for an H100 without needing one, so the figures come from the compiler and
+are not timings. `benchmarks.device` runs the programs on a real device. With ECGJAX_SCAN=blocks,
+the counts are those of the form of scan that older GPUs use.
 """
 
 import argparse
@@ -51,16 +54,16 @@ def programs(names: list[str], parts: list[str]) -> dict[str, Callable]:
 
 
 def counts(function: Callable, records: int) -> dict:
-    os.environ.setdefault("ECGJAX_SCAN", "kernel")  # there is no device to check the kernel on
+    os.environ.setdefault("ECGJAX_SCAN", "kernel")  # forced, as no GPU is here to test it on
     shape, place = (records, LEADS, SAMPLES), SingleDeviceSharding(launches.absent_gpu())
     start = time.perf_counter()
-    with platforms.tracing_for("gpu"):  # as if that were the default device
+    with platforms.tracing_for("gpu"):  # trace as if a GPU were the default device
         program = jax.jit(function).lower(jax.ShapeDtypeStruct(shape, np.float32, sharding=place))
     program = program.compile()
     spent, sizes = time.perf_counter() - start, program.memory_analysis()
-    held = sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+    memory = sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes
     count = launches.launches(program.as_text())
-    return {"launches": count, "GiB": held / 2**30, "seconds to compile": spent}
+    return {"launches": count, "GiB": memory / 2**30, "seconds to compile": spent}
 
 
 def main() -> None:

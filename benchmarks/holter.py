@@ -1,4 +1,4 @@
-"""A day of three leads from the command line, and windows against the whole.
+"""Time the command line on a day of three leads, and compare short windows with one long window.
 
 python -m benchmarks.holter
 """
@@ -23,8 +23,9 @@ from ecgjax import evaluation, io
 from ecgjax.evaluation.sources import without_wander
 
 FS = 200
-# The kernel counts a parent's memory towards its child's peak, so a small process starts it.
-MEASURED = """
+# The operating system counts a parent's memory towards its child's peak. So the command is started
+# by this small process, which prints the command's peak memory in GiB.
+LAUNCHER = """
 import resource, subprocess, sys
 subprocess.run([sys.executable, "-m", "ecgjax", *sys.argv[1:]], check=True, capture_output=True)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20)
@@ -49,9 +50,9 @@ def write_wfdb(leads: np.ndarray, path: Path) -> None:
     io.write(io.Recording(tuple(io.Channel("ECG", x, FS, "mV", (1000, 0)) for x in leads)), path)
 
 
-def measured(folder: str, *words, command: str = "denoise") -> tuple[float, float]:
-    """The seconds that a command takes, and its peak of memory in GiB."""
-    line = sys.executable, "-c", MEASURED, command, *map(str, words), "-o", "out"
+def time_and_memory(folder: str, *arguments, command: str = "denoise") -> tuple[float, float]:
+    """Run an ecgjax command, and return its time in seconds and its peak memory in GiB."""
+    line = sys.executable, "-c", LAUNCHER, command, *map(str, arguments), "-o", "out"
     start = time.perf_counter()
     peak = float(subprocess.check_output(line, cwd=folder))
     return time.perf_counter() - start, peak
@@ -62,7 +63,7 @@ def command_line(
 ) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         write(np.stack([np.resize(x, round(hours * 3600 * FS)) for x in leads]), Path(folder, name))
-        spent, peak = measured(folder, name, command=command)
+        spent, peak = time_and_memory(folder, name, command=command)
     return {"seconds": spent, "seconds an hour": spent / hours, "peak GiB": peak}
 
 
@@ -73,7 +74,7 @@ def main():
     leads = np.stack([first, second, second - first])
     formats = {"ISHNE": (write_ishne, "a.ecg"), "BDF": (write_bdf, "a.bdf")}
     formats["WFDB"] = write_wfdb, "a.hea"
-    command_line(leads, 0.2, *formats["WFDB"])  # compiles, and keeps the programs
+    command_line(leads, 0.2, *formats["WFDB"])  # warm-up: compile and cache the programs
     rows = {
         f"{kind}, {hours} h": command_line(leads, hours, *how)
         for kind, how in formats.items()

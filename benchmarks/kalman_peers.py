@@ -1,4 +1,4 @@
-"""Other implementations of ecgjax's extended Kalman smoother."""
+"""ecgjax's extended Kalman smoother in dynamax and in Numba, for speed comparisons."""
 
 import dataclasses
 import os
@@ -10,18 +10,22 @@ import numpy as np
 
 from ecgjax.model import mean_beat
 
-# Or Numba's threads spin on after its turn, and slow whatever is timed next.
+# Without this, Numba's threads busy-wait after a call, and slow down whatever is timed next.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 
 def _kalman_inputs(model, signals, params):
-    """The fitted model as plain arrays, so that the peers solve the very same problem."""
+    """Return the fitted model as NumPy arrays, so that every library solves the same problem."""
     observed, fitted = jax.tree.map(lambda x: np.asarray(x)[:, 0], model._rows)
     return observed, fitted, variances_of(params, fitted.levels)
 
 
 def variances_of(params, levels):
-    """Of the phase's and the amplitude's measurement, of ω and η, and of the first amplitude."""
+    """Stack the smoother's five variances on the last axis.
+
+    They are the measurement noise of the phase and of the amplitude, the process noises ω and η,
+    and the variance of the initial amplitude.
+    """
     variances = [
         levels.phase,
         params.r_scale * levels.noise,
@@ -33,20 +37,20 @@ def variances_of(params, levels):
 
 
 def with_exact_tables(model):
-    """The model with its kernels evaluated at every sample, where `fit` interpolates them."""
+    """Return the model with its kernels evaluated at every sample. `fit` interpolates them."""
     fitted = model._rows.fitted
 
-    def exact(kernels, phase, pace):
-        return mean_beat.evaluated(kernels, phase, pace)
+    def exact(kernels, phase, phase_step):
+        return mean_beat.evaluated(kernels, phase, phase_step)
 
-    pace = np.sqrt(12 * fitted.levels.phase)
-    tables = jax.jit(jax.vmap(jax.vmap(exact)))(fitted.kernels, fitted.phase, pace)
+    phase_step = np.sqrt(12 * fitted.levels.phase)
+    tables = jax.jit(jax.vmap(jax.vmap(exact)))(fitted.kernels, fitted.phase, phase_step)
     fitted = type(fitted)(*fitted[:3], *map(np.asarray, tables))
     return dataclasses.replace(model, _rows=model._rows._replace(fitted=fitted))
 
 
 def dynamax_eks(model, signals, params):
-    """dynamax's extended Kalman smoother on the same kernels, compiled and vmapped."""
+    """Return a function that runs dynamax's smoother on the same kernels, jitted and vmapped."""
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_smoother
 
     observed, fitted, variances = _kalman_inputs(model, signals, params)
@@ -57,7 +61,7 @@ def dynamax_eks(model, signals, params):
             return jnp.sum(kernels.amplitude * jnp.exp(-(delta**2) / (2 * kernels.width**2)))
 
         phase = jnp.unwrap(phase)
-        # Its Q is a matrix for each sample or one for all; one for all is the faster.
+        # dynamax accepts one Q for each sample or one Q for all samples. The latter is faster.
         Q = jnp.diag(jnp.array([variances[2], variances[3] + shape_variance.mean()]))
         system = ParamsNLGSSM(
             jnp.array([phase[0], samples[0]]),
@@ -79,8 +83,11 @@ def dynamax_eks(model, signals, params):
 
 
 def numba_eks(model, signals, params, tabulated):
-    """The same smoother as ecgjax's. If `tabulated`, it too is handed the kernels' values at each
-    sample; if not, it first works them out, as code written from the paper would."""
+    """Return a function that runs the same smoother as ecgjax's, in Numba.
+
+    With `tabulated`, it is given the kernels' values at each sample, as ecgjax's smoother is.
+    Otherwise it evaluates the kernels first, as a direct implementation of the paper would.
+    """
     observed, fitted, variances = _kalman_inputs(model, signals, params)
     q_shape = np.float32(params.q_shape)
     tables = fitted.template.copy(), fitted.slope.copy(), q_shape * fitted.shape_variance
@@ -101,42 +108,45 @@ def numba_eks(model, signals, params, tabulated):
 
 @numba.njit(parallel=True, fastmath=True, error_model="numpy")
 def _numba_kernels(phase, a, b, theta, offset, spread, template, slope, shape_variance):
-    one, two, turn = np.float32(1), np.float32(2), np.float32(2 * np.pi)
+    one, two, two_pi = np.float32(1), np.float32(2), np.float32(2 * np.pi)
     for i in numba.prange(len(phase)):
-        sharpness = one / b[i]
+        inverse_width = one / b[i]
         for k in range(phase.shape[1]):
             g, s, v = offset[i], np.float32(0), np.float32(0)
             for j in range(a.shape[1]):
                 delta = phase[i, k] - theta[i, j]
-                d = (delta - turn * np.rint(delta / turn)) * sharpness[j]
+                d = (delta - two_pi * np.rint(delta / two_pi)) * inverse_width[j]
                 u = d * d
                 if u < 60:
                     e = a[i, j] * np.exp(-u / two)
-                    g, s = g + e, s - e * d * sharpness[j]
-                    v += (e * sharpness[j]) ** 2 * (u + u * (two - u) ** 2 + (one - u) ** 2)
+                    g, s = g + e, s - e * d * inverse_width[j]
+                    v += (e * inverse_width[j]) ** 2 * (u + u * (two - u) ** 2 + (one - u) ** 2)
             template[i, k], slope[i, k], shape_variance[i, k] = g, s, spread[i] * v
 
 
 @numba.njit(inline="always")
 def step(state, residual, s, shape_variance, noise):
-    """The filter's next state, and the smoother's gain and offset. `s` is the template's slope."""
+    """Return the filter's next state, and the smoother's gain and offset.
+
+    `s` is the slope of the template.
+    """
     (x0, x1, a, b, d, last_slope), (r0, r1, omega, eta), one = state, noise, np.float32(1)
-    turn = s - last_slope
-    ab, bd = b + turn * a, d + turn * b  # P Aᵀ is [[a, ab], [b, bd]]
+    slope_change = s - last_slope
+    ab, bd = b + slope_change * a, d + slope_change * b  # P Aᵀ is [[a, ab], [b, bd]]
     pa, pb = a + omega, ab + s * omega
-    pd = bd + turn * ab + s * s * omega + shape_variance + eta
-    m1 = x1 + turn * x0
+    pd = bd + slope_change * ab + s * s * omega + shape_variance + eta
+    m1 = x1 + slope_change * x0
     u = one / (pa * pd - pb * pb)
     l00, l01 = (a * pd - ab * pb) * u, (ab * pa - a * pb) * u
     l10, l11 = (b * pd - bd * pb) * u, (bd * pa - b * pb) * u
-    kept = l00, l01, l10, l11, x0 - l00 * x0 - l01 * m1, x1 - l10 * x0 - l11 * m1
+    saved = l00, l01, l10, l11, x0 - l00 * x0 - l01 * m1, x1 - l10 * x0 - l11 * m1
     sa, sd = pa + r0, pd + r1
     u = one / (sa * sd - pb * pb)
     k00, k01 = (pa * sd - pb * pb) * u, pb * r0 * u
     k10, k11 = pb * r1 * u, (pd * sa - pb * pb) * u
     error = residual - m1
     x0, x1 = x0 - k00 * x0 + k01 * error, m1 - k10 * x0 + k11 * error
-    return (x0, x1, k00 * r0, k01 * r1, k11 * r1, s), kept
+    return (x0, x1, k00 * r0, k01 * r1, k11 * r1, s), saved
 
 
 @numba.njit(parallel=True, error_model="numpy")
@@ -148,20 +158,20 @@ def _numba_eks(signals, baseline, scale, template, slope, shape_variance, varian
     return output
 
 
-# A function of its own, since Numba's analysis of parallel loops fails on the tuples of `step`.
+# This is a separate function because Numba's parallel-loop analysis fails on the tuples of `step`.
 @numba.njit(fastmath=True, error_model="numpy")
 def _smooth_one(signal, baseline, scale, tables, variances, output):
     (template, slope, shape_variance), (r0, r1, omega, eta, d) = tables, variances
-    back, shrink, zero = (
+    back, inverse_scale, zero = (
         np.empty((len(signal), 6), np.float32),
         np.float32(1) / scale,
         np.float32(0),
     )
     state = zero, zero, r0, zero, d, zero
     for k in range(len(signal)):
-        residual = (signal[k] - baseline[k]) * shrink - template[k]
-        state, kept = step(state, residual, slope[k], shape_variance[k], (r0, r1, omega, eta))
-        back[k, 0], back[k, 1], back[k, 2], back[k, 3], back[k, 4], back[k, 5] = kept
+        residual = (signal[k] - baseline[k]) * inverse_scale - template[k]
+        state, saved = step(state, residual, slope[k], shape_variance[k], (r0, r1, omega, eta))
+        back[k, 0], back[k, 1], back[k, 2], back[k, 3], back[k, 4], back[k, 5] = saved
     x0, x1 = state[0], state[1]
     for k in range(len(signal) - 1, -1, -1):
         output[k] = scale * (template[k] + x1)

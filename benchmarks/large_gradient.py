@@ -1,4 +1,4 @@
-"""The default's gradient on a large batch: python -m benchmarks.large_gradient"""
+"""Time the default method's gradient on a large batch: python -m benchmarks.large_gradient"""
 
 import resource
 import time

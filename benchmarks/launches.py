@@ -1,4 +1,4 @@
-"""XLA's GPU compiler without a GPU, and the kernels that its programs would start."""
+"""Using XLA's GPU compiler without a GPU, and counting the kernels that a program launches."""
 
 import re
 from collections import defaultdict
@@ -28,18 +28,23 @@ H100 = {
     "block_dim_limit_y": 2**16 - 1,
     "block_dim_limit_z": 2**16 - 1,
 }
+# HLO operations that launch no kernel.
 BOOKKEEPING = "parameter constant tuple get-tuple-element bitcast after-all opt-barrier"
 INSTALL = "pip install jax-cuda12-plugin=={0} jax-cuda12-pjrt=={0} nvidia-cuda-nvcc-cu12"
 
 
 def what_is_missing() -> str | None:
+    """Return how to install XLA's GPU compiler, or None if it is installed."""
     found = any(find_spec(f"jax_cuda{version}_plugin") for version in (12, 13))
     return None if found else f"needs XLA's GPU compiler: {INSTALL.format(jax.__version__)}"
 
 
 @cache
 def absent_gpu(capability: str = "9.0") -> jax.Device:
-    """An H100, or its like of another compute capability. It can be compiled for, and no more."""
+    """Return a stand-in for an H100 with the given compute capability.
+
+    Programs can be compiled for this device, but cannot run on it.
+    """
     major, minor = capability.split(".")
     fields = " ".join(f"{name}: {value}" for name, value in H100.items())
     description = f"""
@@ -54,8 +59,11 @@ def absent_gpu(capability: str = "9.0") -> jax.Device:
 
 
 def launches(program: str) -> int:
-    """In a compiled program's text. A loop starts its body's kernels on each trip, and of a
-    conditional the dearest branch counts."""
+    """Count the kernel launches in the HLO text of a compiled program.
+
+    A loop's body is counted once for each iteration. For a conditional, the branch with the most
+    launches is counted.
+    """
     lines, name, entry = defaultdict[str, list[str]](list), "", ""
     for line in program.splitlines():
         if header := re.match(r"(ENTRY )?%(\S+) .*\{$", line):

@@ -1,4 +1,7 @@
-"""The manual's own filter against `diff-eks`: python -m benchmarks.learned_lambda [PART...]"""
+"""Compare the filter of docs/own-methods.md, which learns λ, with `diff-eks`.
+
+python -m benchmarks.learned_lambda [PART...]
+"""
 
 import sys
 import warnings
@@ -15,7 +18,7 @@ FS, STEPS = 128, 200
 
 
 def gain():
-    """Tuned on five subjects and the first half of the noise, and scored on the others."""
+    """Tune on five subjects and half of the noise, and score on the other subjects and noise."""
     fitted, scored = np.split(np.float32(common.normal_clips(16)), 2)
     early, late = np.array_split(common.recorded_noise(FS)["ma"], 2, -1)
     snrs = np.linspace(-5, 10, len(fitted))
@@ -32,7 +35,7 @@ def gain():
     common.show("In muscle noise", gains.to_frame().join(evaluation.compare(table, "tuned")), 3)
 
 
-def contenders():
+def compared_methods():
     return {
         "`diff-eks`": "diff-eks",
         "constant λ": manual.own_smoother(),
@@ -42,8 +45,9 @@ def contenders():
 
 def speed():
     signals = np.resize(np.float32(common.normal_clips(16)), (256, 30 * FS))
-    runners = {name: partial(ecgjax.denoise, signals, FS, x) for name, x in contenders().items()}
-    times = common.race(runners, 15)
+    methods = compared_methods()
+    runners = {name: partial(ecgjax.denoise, signals, FS, x) for name, x in methods.items()}
+    times = common.best_times(runners, 15)
     common.show(
         "256 signals of 30 s", pd.DataFrame({"time over `diff-eks`": times / times.iloc[0]}), 2
     )

@@ -1,4 +1,4 @@
-"""Two filters as a user would write them."""
+"""Two filters written as a user would write them, following docs/own-methods.md."""
 
 import re
 from functools import partial
@@ -13,7 +13,7 @@ MANUAL = Path(__file__).parents[1] / "docs" / "own-methods.md"
 
 
 def own_method() -> ecgjax.Method:
-    """The filter with a learned λ, exactly as the manual prints it."""
+    """Return the filter with a learned λ, by running the first example of docs/own-methods.md."""
     names = {}
     page = MANUAL.read_text("utf-8")
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
@@ -21,7 +21,10 @@ def own_method() -> ecgjax.Method:
 
 
 def departures(module, params, levels, inputs):
-    """A Kalman smoother's departures from the template, for `params` of one sample."""
+    """Run a Kalman smoother, and return the estimated difference of the signal from its template.
+
+    `module` is the filter's module, and `params` must already be converted by `per_sample`.
+    """
     start = module.init(params, levels)
     last, outputs = jax.lax.scan(partial(module.step, params), start, inputs)
     back, start = partial(smoother.step, params), smoother.init(params, last.estimate)
@@ -29,7 +32,7 @@ def departures(module, params, levels, inputs):
 
 
 def own_smoother() -> ecgjax.Method:
-    """`diff-eks`, with its constant λ."""
+    """Return `diff-eks`, with its constant λ, as a user's `Method`."""
 
     def run(params, lead):
         params = params.per_sample(lead.fs)

@@ -1,4 +1,6 @@
-"""`measure` and the clinical metrics: python -m benchmarks.measures [PART...]
+"""Errors and speed of `measure`, and the cost of the clinical metrics in a sweep.
+
+python -m benchmarks.measures [PART...]
 
 No weight or constant was fitted to these subjects.
 """
@@ -14,7 +16,7 @@ import pandas as pd
 import ecgjax
 from benchmarks import common, recordings, waves
 from benchmarks.accuracy import with_noise
-from benchmarks.common import KEY, TWELVE, race, show
+from benchmarks.common import KEY, TWELVE, best_times, show
 from ecgjax import evaluation
 from ecgjax.evaluation import clinical, scoring
 from ecgjax.evaluation.sources import without_wander
@@ -28,7 +30,7 @@ measure = partial(ecgjax.measure, fs=FS, lead_axis=1, leads=TWELVE)
 
 
 def at_marks(lead, marks):
-    """`AMPLITUDES`, read off the recorded samples at the cardiologists' marks, beat by beat."""
+    """Read `AMPLITUDES` at the cardiologists' marks, and return their medians over the beats."""
     rows = [[np.nan] * len(AMPLITUDES)]
     for beat in (dict(zip(MARKS, row, strict=True)) for row in marks):
         if beat["qrs_on"] >= BEFORE and beat["qrs_off"] + LATER < lead.size:
@@ -40,12 +42,15 @@ def at_marks(lead, marks):
 
 
 def amplitude_errors(records, leads):
-    """In µV, by amplitude. NaN where only the cardiologists have the wave."""
-    theirs = np.array([[*map(at_marks, record.leads, record.marks)] for record in records])
-    found = measure(leads)
+    """Return the absolute errors of `measure` in µV, for each of `AMPLITUDES`.
+
+    An error is NaN where the cardiologists marked a wave that `measure` did not find.
+    """
+    reference = np.array([[*map(at_marks, record.leads, record.marks)] for record in records])
+    found, by_amplitude = measure(leads), np.moveaxis(reference, -1, 0)
     return {
-        title: 1000 * np.abs(np.asarray(getattr(found, name)) - own)[np.isfinite(own)]
-        for (name, title), own in zip(AMPLITUDES.items(), np.moveaxis(theirs, -1, 0), strict=True)
+        title: 1000 * np.abs(np.asarray(getattr(found, name)) - expected)[np.isfinite(expected)]
+        for (name, title), expected in zip(AMPLITUDES.items(), by_amplitude, strict=True)
     }
 
 
@@ -62,27 +67,27 @@ def amplitudes():
 
 
 def axis_errors():
-    """In degrees, against what GE's MUSE gave."""
+    """Return the absolute differences from GE MUSE's QRS and T axes, in degrees."""
     folder = recordings.folder("chapman")
     names = sorted(path.stem for path in folder.glob("score/*.hea"))
     muse = pd.read_csv(folder / "measurements.csv", index_col="record").loc[names]
     found = measure(np.array([recordings.record("chapman", f"score/{x}").leads for x in names]))
-    apart = found.to_frame()[["qrs_axis", "t_axis"]] - muse[["qrs_axis", "t_axis"]].to_numpy()
-    return ((apart + 180) % 360 - 180).abs()
+    difference = found.to_frame()[["qrs_axis", "t_axis"]] - muse[["qrs_axis", "t_axis"]].to_numpy()
+    return ((difference + 180) % 360 - 180).abs()
 
 
 def axes():
-    apart = axis_errors()
-    table = {"median difference": apart.median(), "% over 30°": 100 * (apart > 30).mean()}
-    table |= {"% missing": 100 * apart.isna().mean()}
-    show(f"Degrees from MUSE's axes, in {len(apart)} Chapman records", pd.DataFrame(table))
+    errors = axis_errors()
+    table = {"median difference": errors.median(), "% over 30°": 100 * (errors > 30).mean()}
+    table |= {"% missing": 100 * errors.isna().mean()}
+    show(f"Degrees from MUSE's axes, in {len(errors)} Chapman records", pd.DataFrame(table))
 
 
 def speed():
     batch, rows = common.twelve_leads(), {}
     plain = {"`delineate`": partial(ecgjax.delineate, fs=FS, lead_axis=1), "`measure`": measure}
     for title, wrapped in {"a plain call": lambda f: f, "under `jit`": jax.jit}.items():
-        rows[title] = race({name: partial(wrapped(f), batch) for name, f in plain.items()}, 3)
+        rows[title] = best_times({name: partial(wrapped(f), batch) for name, f in plain.items()}, 3)
     _show_ratio("Seconds for 64 records of 12 leads", rows)
 
 
@@ -96,7 +101,7 @@ def sweep_speed():
     }
     for title, options in cases.items():
         run = partial(evaluation.sweep, KEY, leads, FS, **options)
-        rows[title] = race({"without": run, "with": partial(run, metrics=every)}, 3)
+        rows[title] = best_times({"without": run, "with": partial(run, metrics=every)}, 3)
     _show_ratio("Seconds for a sweep of 64 leads, without and with the clinical metrics", rows)
 
 

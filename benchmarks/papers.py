@@ -1,4 +1,7 @@
-"""Each paper's experiment, as closely as the data allow: python -m benchmarks.papers"""
+"""Repeat each paper's experiment as closely as the data allow: python -m benchmarks.papers
+
+The papers are numbered as in docs/papers.md.
+"""
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""What a user would run instead of ecgjax."""
+"""Other libraries and conventional filters that the benchmarks compare ecgjax with."""
 
 import numpy as np
 
@@ -19,6 +19,7 @@ def neurokit_with_peaks(signals, fs):
 
 
 def dwt(clean, beats, fs):
+    """Delineate with NeuroKit2's discrete wavelet transform method, given the beats."""
     import neurokit2
 
     pairs = zip(clean, beats, strict=True)

@@ -8,19 +8,19 @@ from typing import NamedTuple
 import numpy as np
 import wfdb
 
-BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ")
-UNFITTED = 540, 1320  # the seconds of MIT-BIH that no weight was fitted to
+BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ")  # the WFDB annotations that mark a beat
+UNFITTED = 540, 1320  # the part of each MIT-BIH record that training does not use, in seconds
 
 
 class Record(NamedTuple):
     name: str
     fs: float
     leads: np.ndarray  # (leads, samples), in mV
-    beats: np.ndarray  # empty if the record has no reference labels
-    symbols: np.ndarray
+    beats: np.ndarray  # sample indices; empty if the record has no reference annotations
+    symbols: np.ndarray  # the WFDB annotation of each beat
 
     def part(self, start: float, stop: float) -> "Record":
-        """From `start` to `stop` seconds."""
+        """Return the part from `start` to `stop` seconds."""
         low, high = round(start * self.fs), round(stop * self.fs)
         inside = (self.beats >= low) & (self.beats < high)
         return self._replace(

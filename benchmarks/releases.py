@@ -1,6 +1,7 @@
-"""This checkout's speed against another's, in turns: python -m benchmarks.releases FOLDER [PART...]
+"""Compare this checkout's speed with another's: python -m benchmarks.releases FOLDER [PART...]
 
-`git worktree add FOLDER COMMIT` makes the other. Each runs in processes of its own.
+`git worktree add FOLDER COMMIT` creates the other checkout. Each checkout runs in its own
+processes, and the two are timed alternately.
 """
 
 import os
@@ -15,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import common
-from benchmarks.common import race, show
+from benchmarks.common import best_times, show
 
 HERE = Path(__file__).parents[1]
 WORKER = """
@@ -44,7 +45,7 @@ PROCESSES = {
 
 @contextmanager
 def worker(folder: Path, data: Path):
-    """What has that checkout work out an expression, and waits for it."""
+    """Yield a function that evaluates an expression in the checkout `folder`, and waits for it."""
     line, environment = [sys.executable, "-c", WORKER, data], os.environ | {"ECGJAX_CACHE": "off"}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(line, cwd=folder, env=environment, text=True, **pipes) as process:
@@ -57,25 +58,27 @@ def worker(folder: Path, data: Path):
         yield run
 
 
-def median_ratio(one_race) -> float:
-    return float(np.median([other / ours for ours, other in (one_race() for _ in range(3))]))
+def median_ratio(time_both) -> float:
+    """Return the other checkout's time divided by this one's, as the median of three trials."""
+    return float(np.median([other / this for this, other in (time_both() for _ in range(3))]))
 
 
 def calls(other: Path) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         np.savez(data := Path(folder, "data.npz"), common.twelve_leads(), common.half_an_hour())
-        with worker(HERE, data) as ours, worker(other, data) as theirs:
-            return {
-                title: median_ratio(partial(race, {0: partial(ours, x), 1: partial(theirs, x)}, 5))
-                for title, x in CALLS.items()
-            }
+        with worker(HERE, data) as run_here, worker(other, data) as run_other:
+            ratios = {}
+            for title, x in CALLS.items():
+                runners = {0: partial(run_here, x), 1: partial(run_other, x)}
+                ratios[title] = median_ratio(partial(best_times, runners, 5))
+            return ratios
 
 
 def processes(other: Path) -> dict[str, float]:
-    return {
-        title: median_ratio(lambda x=script: [common.fresh(x, cwd=at) for at in (HERE, other)])
-        for title, script in PROCESSES.items()
-    }
+    def time_both(script: str) -> list[float]:
+        return [common.process_seconds(script, cwd=at) for at in (HERE, other)]
+
+    return {title: median_ratio(partial(time_both, x)) for title, x in PROCESSES.items()}
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
-"""What each of a CPU's shortcuts earns: python -m benchmarks.shortcuts [NAME...]
+"""The speed-up from each optimisation in `execution/cpu/`: python -m benchmarks.shortcuts [NAME...]
 
-Each is taken away in a process of its own, which then takes turns with one that has them all.
+Each one is disabled in a separate process, which is timed alternately with a process that has all
+of them enabled.
 """
 
 import multiprocessing
@@ -18,8 +19,8 @@ from benchmarks import common
 from ecgjax.execution import cpu
 
 AUTO, EKS = "12 leads, `auto`", "12 leads, `eks`"
-# Each one's functions in `execution.cpu`, and the work that it serves most. The loops have none:
-# they are a form of scan.
+# For each shortcut: its functions in `execution.cpu`, and the workload that it speeds up most.
+# "loops" has no such function, since it is a form of scan that ECGJAX_SCAN switches off.
 SHORTCUTS = {
     "loops": ("", EKS),
     "fusing": ("unfused in_memory", EKS),
@@ -38,7 +39,8 @@ def timed(work):
     return common.seconds(runner(work))
 
 
-def take_away(names):
+def disable(names):
+    """Remove the named functions. An empty list disables "loops", and None disables nothing."""
     warnings.simplefilter("ignore", ecgjax.SignalWarning)
     if names == []:
         os.environ["ECGJAX_SCAN"] = "plain"
@@ -47,18 +49,18 @@ def take_away(names):
 
 
 def process_without(names):
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), take_away, (names,))
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), disable, (names,))
 
 
 def main():
     print(common.hardware())
     os.environ["ECGJAX_CACHE"], rows, compiling = "off", {}, {}
-    with process_without(None) as whole:
+    with process_without(None) as complete:
         for name in sys.argv[1:] or SHORTCUTS:
             functions, work = SHORTCUTS[name]
-            with process_without(functions.split()) as lacking:
+            with process_without(functions.split()) as reduced:
                 times = [
-                    [process.submit(timed, work).result() for process in (lacking, whole)]
+                    [process.submit(timed, work).result() for process in (reduced, complete)]
                     for _ in range(1 + ROUNDS)
                 ]
             first, (without, with_it) = times[0][0], np.min(times, 0)

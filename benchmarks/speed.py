@@ -1,6 +1,9 @@
-"""Speed and memory, as ratios to peers in one run: python -m benchmarks.speed [PART...]
+"""Speed and memory, relative to other libraries in the same run.
 
-It runs on whichever device JAX finds. Without the recordings, synthetic ECG stands in for them.
+python -m benchmarks.speed [PART...]
+
+The benchmark runs on JAX's default device. It uses synthetic ECG if the recordings are missing. A
+"peer" is the other library or implementation that a row is compared with.
 """
 
 import importlib.util
@@ -17,7 +20,7 @@ from matplotlib.figure import Figure
 
 import ecgjax
 from benchmarks import bounds, common, kalman_peers, peers
-from benchmarks.common import KEY, fresh, race, seconds, show
+from benchmarks.common import KEY, best_times, process_seconds, seconds, show
 from ecgjax import evaluation, plotting
 from ecgjax.api import arguments, jobs
 from ecgjax.api.tuning import hyperparameters, unconstrained
@@ -35,25 +38,26 @@ def ecg(count, fs=FS, length=30):
     return np.resize(noisy, (count, noisy.shape[1]))
 
 
-def against(ours, peer, rounds, least):
-    """The median of three races, beside the bound."""
-    races = [race({"ours": ours, "peer": peer}, rounds) for _ in range(3)]
-    times = sorted(races, key=lambda times: times.peer / times.ours)[1]
+def against(own, peer, rounds, bound):
+    """Run three trials, and return the times of the median one together with the lower bound."""
+    trials = [best_times({"own": own, "peer": peer}, rounds) for _ in range(3)]
+    times = sorted(trials, key=lambda times: times.peer / times.own)[1]
     return {
-        "10⁹ operations": least.operations / 1e9,
-        "bound, ms": least.ms(),
-        "ms": 1000 * times.ours,
+        "10⁹ operations": bound.operations / 1e9,
+        "bound, ms": bound.ms(),
+        "ms": 1000 * times.own,
         "the peer's ms": 1000 * times.peer,
-        "× the peer": times.peer / times.ours,
+        "× the peer": times.peer / times.own,
     }
 
 
 def work():
+    """Time typical tasks against their peers and lower bounds, and `analyze` against `denoise`."""
     records, half_hour, many = common.twelve_leads(), common.half_an_hour(), ecg(256)
     leads, one = records.reshape(-1, records.shape[-1]), records[0, 1]
     by_lead, ten_seconds = partial(peers.neurokit, leads, 500), Grid(5000, 500)
     rows = {}
-    for title, ours, peer, rounds, least in (
+    for title, own, peer, rounds, bound in (
         (
             "64 records of 12 leads, `auto`",
             partial(ecgjax.denoise, records, 500, lead_axis=1),
@@ -90,7 +94,7 @@ def work():
             bounds.detection(half_hour.size, 360),
         ),
     ):
-        rows[title] = against(ours, peer, rounds, least)
+        rows[title] = against(own, peer, rounds, bound)
     show("The work that users bring", pd.DataFrame(rows).T, 2)
 
     rows = {}
@@ -104,27 +108,31 @@ def work():
                 f.__name__: partial(f, signals, method=name, **options)
                 for f in (ecgjax.analyze, ecgjax.denoise)
             }
-            times = race(runners, 200 if signals is one else 7)
+            times = best_times(runners, 200 if signals is one else 7)
             rows.setdefault(name, {})[title] = times.analyze / times.denoise
     show("analyze: time over denoise's", pd.DataFrame(rows), 2)
 
 
 def kernel():
+    """Time the Kalman smoother alone, against Numba and dynamax."""
     signals = ecg(512)
     models = {name: ecgjax.fit(signals, FS, name) for name in ("eks", "diff-eks")}
     problem = models["eks"], signals, ecgjax.default_params("eks")
     runners = {f"apply, {name}": partial(ecgjax.apply, m, signals) for name, m in models.items()}
     runners["Numba, evaluating the kernels"] = kalman_peers.numba_eks(*problem, tabulated=False)
     runners["Numba, given their values"] = kalman_peers.numba_eks(*problem, tabulated=True)
-    modelled = np.asarray(models["eks"].status) == ecgjax.Status.OK  # the peers never fall back
-    alike = kalman_peers.with_exact_tables(models["eks"]), models["eks"]
-    for name, model in zip(list(runners)[2:], alike, strict=True):
-        ours = ecgjax.apply(model, signals)[modelled]
-        np.testing.assert_allclose(runners[name]()[modelled], ours, atol=1e-3)
-    rivals = [*runners][2:] + ["dynamax"]
-    times = pd.concat([race(runners, 25), race({"dynamax": kalman_peers.dynamax_eks(*problem)}, 1)])
+    # ecgjax falls back to another filter where its model fails. The peers do not, so only the
+    # signals with a valid model are compared.
+    modelled = np.asarray(models["eks"].status) == ecgjax.Status.OK
+    matching = kalman_peers.with_exact_tables(models["eks"]), models["eks"]
+    for name, model in zip(list(runners)[2:], matching, strict=True):
+        expected = ecgjax.apply(model, signals)[modelled]
+        np.testing.assert_allclose(runners[name]()[modelled], expected, atol=1e-3)
+    others = [*runners][2:] + ["dynamax"]
+    times = best_times(runners, 25)
+    times = pd.concat([times, best_times({"dynamax": kalman_peers.dynamax_eks(*problem)}, 1)])
     table = pd.DataFrame({"million samples/s": signals.size / times / 1e6})
-    for peer in rivals:
+    for peer in others:
         table[f"× {peer}"] = times[peer] / times
     show("The smoother alone: 512 signals of 30 s at 128 Hz", table, 2)
     pair = runners["apply, eks"], runners["Numba, given their values"]
@@ -133,11 +141,13 @@ def kernel():
 
 
 def whole():
+    """Time every method from end to end against NeuroKit2, and draw docs/speed.png."""
     table = {}
     for fs, names in ((FS, list(METHODS)), (360, ["eks", "bank"])):
         signals = ecg(256, fs)
         runners = {name: partial(ecgjax.denoise, signals, fs, name) for name in names}
-        times = race(runners | {"NeuroKit2": partial(peers.neurokit_with_peaks, signals, fs)}, 3)
+        neurokit = partial(peers.neurokit_with_peaks, signals, fs)
+        times = best_times(runners | {"NeuroKit2": neurokit}, 3)
         table[f"ms a signal, {fs} Hz"] = 1000 * times / len(signals)
         table[f"× NeuroKit2, {fs} Hz"] = times["NeuroKit2"] / times
     table = pd.DataFrame(table, [*METHODS, "NeuroKit2"])
@@ -151,13 +161,14 @@ def whole():
 
 
 def traced():
+    """Time `denoise` inside a caller's `jit` against a plain call."""
     records, rows = common.twelve_leads(), {}
     placed = jax.device_put(records)
     for name in ("auto", "eks"):
         denoise = partial(ecgjax.denoise, fs=500, method=name, lead_axis=1)
         jitted = partial(jax.jit(denoise), placed)
         first = seconds(jitted)
-        times = race({"plain": partial(denoise, records), "jit": jitted}, 15)
+        times = best_times({"plain": partial(denoise, records), "jit": jitted}, 15)
         rows[f"`{name}`"] = {
             "time over a plain call's": times.jit / times.plain,
             "seconds to compile": first,
@@ -166,14 +177,16 @@ def traced():
 
 
 def length():
+    """Compare the throughput on one long signal with that on a batch of short ones."""
     long, batch, rows = ecg(1, length=1800)[0], ecg(256), {}
     for name in ("eks", "bank"):
-        times = race({x.size: partial(ecgjax.denoise, x, FS, name) for x in (long, batch)})
+        times = best_times({x.size: partial(ecgjax.denoise, x, FS, name) for x in (long, batch)})
         rows[name] = long.size / times[long.size] / (batch.size / times[batch.size])
     show("One half-hour signal", pd.DataFrame({"share of a batch's throughput": rows}), 2)
 
 
 def gradient():
+    """Time one tuning step, in units of a forward pass."""
     signals, rows = ecg(256), {}
     for name in ("eks", "diff-eks"):
         job, start = jobs.prepare(signals, FS, name, {}), arguments.resolve(name).params
@@ -185,7 +198,7 @@ def gradient():
             "shared": jobs.shared_by(job.plan, start),
         }
         step = partial(tiles.tiled(hyperparameters.losses_and_gradients), batch, **given)
-        times = race({"step": step, "forward": partial(ecgjax.apply, model, signals)})
+        times = best_times({"step": step, "forward": partial(ecgjax.apply, model, signals)})
         rows[name] = times.step / times.forward
     show("A tuning step: value and gradient", pd.DataFrame({"forward passes": rows}))
 
@@ -198,7 +211,8 @@ def pytorch():
     signals, rows = ecg(256), {}
     for name in ("auto", "eks"):
         layer = partial(ecgjax.torch.Denoise(FS, name), torch.tensor(signals))
-        times = race({"layer": layer, "denoise": partial(ecgjax.denoise, signals, FS, name)}, 9)
+        denoise = partial(ecgjax.denoise, signals, FS, name)
+        times = best_times({"layer": layer, "denoise": denoise}, 9)
         rows[name] = times.layer / times.denoise
     show("Denoise in PyTorch: 256 signals", pd.DataFrame({"time over denoise's": rows}), 2)
 
@@ -207,14 +221,17 @@ PEERS = common.SIGNAL + "import neurokit2; neurokit2.ecg_clean(x, sampling_rate=
 
 
 def start():
+    """Time a new process up to its first result."""
+
     def one_round():
         with tempfile.TemporaryDirectory() as cache:
+            first_result = partial(process_seconds, common.FIRST_RESULT, cache)
             return {
-                "`denoise`, the first time on a machine": fresh(common.FIRST_RESULT, cache),
-                "`denoise`, the second time": fresh(common.FIRST_RESULT, cache),
-                "NeuroKit2": fresh(PEERS),
-                "`import jax` alone": fresh("import jax"),
-                "`ecgjax --help`": fresh("from ecgjax.cli import app; app(['--help'])"),
+                "`denoise`, the first time on a machine": first_result(),
+                "`denoise`, the second time": first_result(),
+                "NeuroKit2": process_seconds(PEERS),
+                "`import jax` alone": process_seconds("import jax"),
+                "`ecgjax --help`": process_seconds("from ecgjax.cli import app; app(['--help'])"),
             }
 
     times = pd.DataFrame([one_round() for _ in range(4)]).min()
@@ -224,11 +241,12 @@ def start():
 
 def compiling():
     options = {"as it is": None, "with ecgjax's options": compiler_options()}
-    times = {title: fresh(common.GRADIENT.format(given)) for title, given in options.items()}
+    times = {title: process_seconds(common.GRADIENT.format(x)) for title, x in options.items()}
     show("A new process that compiles the gradient of `auto`", pd.DataFrame({"seconds": times}))
 
 
 def posterior():
+    """Time the compilation of `posterior` and of its gradients."""
     signals, phase = ecg(8), ecgjax.cardiac_phase(np.arange(50, 30 * FS, 100), 30 * FS)
 
     def smoothed(kernels):
@@ -255,6 +273,7 @@ def posterior():
 
 
 def scaling():
+    """Print the time and memory per signal for a small and a large batch."""
     rows = {}
     for name, count in ((name, count) for name in METHODS for count in (64, 4096)):
         run = partial(ecgjax.denoise, signals := ecg(count), FS, name)
@@ -265,6 +284,7 @@ def scaling():
 
 
 def stream():
+    """Print the SNR improvement of streams, and how many of them one core runs in real time."""
     clean = np.asarray(evaluation.synthetic_ecg(KEY, 360, 60, count=32).signal)
     noisy = np.asarray(evaluation.mix(clean, evaluation.noise(KEY, "white", clean.shape, 360), 5))
     rows, warm = {}, slice(3600, None)

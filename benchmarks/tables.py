@@ -1,4 +1,4 @@
-"""The time to read a gzipped table, and the time and memory to refuse one past the limit.
+"""The time to read a gzipped CSV file, and the time and memory to reject one that is too large.
 
 python -m benchmarks.tables
 """
@@ -14,10 +14,11 @@ import numpy as np
 from ecgjax import io
 from ecgjax.io.formats import FORMATS
 
-FS, MEMBER = 250, 1 << 26
+FS, MEMBER = 250, 1 << 26  # in Hz, and the unpacked bytes of one gzip member
 
 
 def refusal(path: Path) -> None:
+    """Try to read a gzip file that unpacks to twice the size limit for CSV."""
     members = int(2 * FORMATS["csv"].most_bytes) // MEMBER
     with path.open("wb") as file:
         with gzip.open(member := path.with_name("member.gz"), "wb") as packer:

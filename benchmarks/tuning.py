@@ -1,4 +1,4 @@
-"""Gradient tuning against a grid, and against the defaults: python -m benchmarks.tuning"""
+"""Compare tuning by gradient with a grid search and the defaults: python -m benchmarks.tuning"""
 
 import itertools
 import time

@@ -1,6 +1,8 @@
-"""Subjects and noises that no weight was fitted to: python -m benchmarks.unseen [PART...]
+"""Results on subjects and noises that were not used in training.
 
-The subjects are those under ECGJAX_DATA that training/records.toml does not name.
+python -m benchmarks.unseen [PART...]
+
+The subjects are those under ECGJAX_DATA that training/records.toml does not list.
 """
 
 import sys
@@ -21,9 +23,10 @@ from training.ecg import Ecg
 from training.small_features import Feature, added_by
 from training.waves import filtered, unit
 
-ATRIAL = {"AFIB", "AFLT", "164889003", "164890007"}  # by name, and by SNOMED code
+ATRIAL = {"AFIB", "AFLT", "164889003", "164890007"}  # fibrillation and flutter, with SNOMED codes
 SNRS = (0, 6, 12)
-SIGNS = {  # in mV and seconds
+# Small waveform features that denoising should preserve, in mV and seconds.
+SIGNS = {
     "T alternans": Feature("bump", "alternating", 0.29, 0.05, 0.03),
     "QT variability": Feature("later", "scatter", 0.3, 0.1, 0.007),
     "QRS swell": Feature("larger", "modulation", 0, 0.04, 0.06),
@@ -37,7 +40,7 @@ SIGNS = {  # in mV and seconds
 
 @cache
 def unseen(database):
-    """Each record's labels, and the record."""
+    """Return the labels and the record for each record of a database that training does not use."""
     fitted = {name for side in (False, True) for _, _, name in records.names(side)}
     found = []
     for name in sorted(set(records.headers(database)) - fitted):
@@ -56,7 +59,7 @@ def subjects(*databases):
 
 
 def quiet_leads(count, lead=None, label=None):
-    """The quietest leads of ten seconds at 500 Hz, one for each subject, with their beats."""
+    """Return the least noisy leads of 10 s at 500 Hz, at most one per subject, and their beats."""
     found = [
         (source.own_noise[index].max() / source.power[index].mean(), source.clean[index], source)
         for number, source in enumerate(subjects("ptbxl", "chapman"))
@@ -68,6 +71,7 @@ def quiet_leads(count, lead=None, label=None):
 
 
 def recorded(rng, length, fs):
+    """Return real noise: noisy leads of unseen subjects, minus their mean beats."""
     rows = _residuals()
     return np.concatenate([rows[i] for i in rng.integers(len(rows), size=2)])[:length]
 
@@ -77,6 +81,7 @@ def _residuals():
     return sources.residuals_of(subjects("ptbxl", "chapman", "cinc2011"))
 
 
+# The families of noise that were not used in training.
 FAMILIES = {"recorded": recorded} | noises.HELD_OUT
 
 
@@ -94,6 +99,7 @@ def gain(denoise, family):
 
 
 def gains():
+    """Print each denoiser's SNR improvement, and the coverage of `analyze`'s 95% interval."""
     table = pd.DataFrame({f: {n: gain(d, f) for n, d in DENOISERS.items()} for f in FAMILIES})
     show("Unseen subjects and noise: mean SNR gain (dB)", table.assign(mean=table.mean(axis=1)))
     for family in FAMILIES:
@@ -105,7 +111,11 @@ def gains():
 
 @cache
 def waves():
-    """For each kind of wave: the rate, clips that hold it, and the wave alone."""
+    """Return, for each kind of wave, the sampling rate, clips that contain it, and the wave alone.
+
+    The kinds are the waves of atrial fibrillation or flutter, a blocked P wave (made by removing
+    the QRS and T wave that follow a P wave), and ventricular fibrillation.
+    """
     clean, beats = quiet_leads(24, lead=6, label="atrial")
     atrial = [
         targets.beat_to_beat_variation(filtered(x, 500, 3, 11), b, 500)[0]
@@ -134,9 +144,10 @@ def waves():
 
 
 def share_kept(denoise, kind, snr=None):
+    """Return the median fraction of a wave that `denoise` keeps; `snr` adds muscle noise."""
     fs, clean, wave = waves()[kind]
     output = denoise(clean if snr is None else with_noise(clean, "ma", snr, fs), fs)
-    has_wave = wave.any(-1)  # a fast rhythm leaves no time between a T wave and the next QRS
+    has_wave = wave.any(-1)  # in a fast rhythm, the next QRS can follow the T wave directly
     return np.median(
         np.sum(np.asarray(output) * wave, -1)[has_wave] / np.sum(clean * wave, -1)[has_wave]
     )
@@ -158,20 +169,29 @@ def kept():
 
 
 def sign_kept(denoise, name, noise):
-    """The median share, from each lead's output with the sign and without, in the same noise."""
+    """Return the median fraction of a small waveform feature that `denoise` keeps.
+
+    Each lead is denoised with and without the feature, in the same noise, and the difference is
+    projected onto the feature. With `noise="muscle"` the noise is Gaussian, from 15 to 110 Hz, at
+    6 dB. With any other value it is NSTDB's `ma` at 10 dB.
+    """
     rng, (clean, beats) = np.random.default_rng(0), quiet_leads(48, label="other")
     pairs = zip(clean, beats, strict=True)
     waves = np.array([added_by(rng, SIGNS[name], lead, marks, 500) for lead, marks in pairs])
     noisy = with_noise(clean, "ma", 10, 500)
     if noise == "muscle":
-        hiss = np.array([unit(x) for x in filtered(rng.normal(size=clean.shape), 500, 15, 110)])
-        noisy = clean + hiss * clean.std(-1, keepdims=True) / 2
+        band_limited = filtered(rng.normal(size=clean.shape), 500, 15, 110)
+        broadband = np.array([unit(x) for x in band_limited])
+        noisy = clean + broadband * clean.std(-1, keepdims=True) / 2
     marked, plain = np.split(np.asarray(denoise(np.vstack([noisy + waves, noisy]), 500)), 2)
-    there = waves.any(-1)
-    return np.median(np.sum((marked - plain) * waves, -1)[there] / np.sum(waves**2, -1)[there])
+    has_feature = waves.any(-1)
+    projections = np.sum((marked - plain) * waves, -1)[has_feature]
+    return np.median(projections / np.sum(waves**2, -1)[has_feature])
 
 
 def signs():
+    """Print how much of each small waveform feature each denoiser keeps."""
+
     def cell(denoise, name):
         return ", ".join(f"{sign_kept(denoise, name, noise):.2f}" for noise in ("muscle", "ma"))
 
@@ -180,6 +200,7 @@ def signs():
 
 
 def trust():
+    """Print how well `quality` detects bad records, and its mean on abnormal waves and on noise."""
     for database, bad, length in (("cinc2011", "unacceptable", 5000), ("cinc2017", "noisy", 9000)):
         pairs = [pair for pair in unseen(database) if pair[1].leads.shape[1] >= length]
         leads, is_bad = (
@@ -187,10 +208,9 @@ def trust():
             np.array([bad in labels for labels, _ in pairs]),
         )
         worst = np.asarray(ecgjax.quality(leads, pairs[0][1].fs)).mean(-1).min(-1)
-        area = stats.mannwhitneyu(worst[~is_bad], worst[is_bad]).statistic / (
-            is_bad.sum() * (~is_bad).sum()
-        )
-        print(f"{database}: area under the ROC curve {area:.3f}, of {len(pairs)} records")
+        statistic = stats.mannwhitneyu(worst[~is_bad], worst[is_bad]).statistic
+        roc_area = statistic / (is_bad.sum() * (~is_bad).sum())
+        print(f"{database}: area under the ROC curve {roc_area:.3f}, of {len(pairs)} records")
     for kind, (fs, clean, _) in waves().items():
         print(f"mean quality, {kind}: {ecgjax.quality(clean, fs).mean():.2f}")
     rng = np.random.default_rng(0)
@@ -200,6 +220,7 @@ def trust():
 
 
 def motion():
+    """Print how many beats are wrong in electrode motion, and how many `quality` fails to flag."""
     (clean, beats), rows = quiet_leads(192), {}
     for snr in (3, -3):
         noisy = with_noise(clean, "em", snr, 500)
@@ -222,6 +243,7 @@ def motion():
 
 
 def resting():
+    """Print how much recorded noise is removed between the beats of resting 12-lead ECGs."""
     chosen = [x for x in subjects("ptbxl", "chapman") if x.reliable and sources.is_steady(x)]
     chosen = [x for x in chosen if len(x.clean) == 12 + sources.MIXTURES]
     leads = np.array([x.record.leads[:12] for x in chosen])
