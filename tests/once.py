@@ -1,3 +1,5 @@
+"""Helpers for tests that compile a program and run it only once."""
+
 import jax
 import pytest
 
@@ -9,6 +11,6 @@ needs_shortcuts = pytest.mark.skipif(
 
 
 def jit(function):
-    """For a program that runs once, so that polishing it would cost more than it saves."""
+    """Apply `jax.jit` without LLVM's optimisations, which cost more than they save in one run."""
     options = hints.compiler_options() | {"xla_backend_optimization_level": 0}
     return jax.jit(function, compiler_options=options)

@@ -1,4 +1,4 @@
-"""How many rows make a tile."""
+"""The memory budget, and the number of rows in a tile that follows from it."""
 
 import math
 import os
@@ -11,36 +11,50 @@ import jax.numpy as jnp
 from ecgjax.execution.platforms import on_cpu
 
 VARIABLE, DEFAULT_GIB = "ECGJAX_MEMORY", 5.0
-CPU_TILE = 32  # LLVM unrolls a loop over fewer signals into scalar code
-GRADIENT = 4.5  # times the memory of the forward pass
+# Signals in a tile on a CPU. LLVM unrolls a loop over fewer signals into scalar code.
+CPU_TILE = 32
+GRADIENT_MEMORY_FACTOR = 4.5  # a gradient's memory, relative to that of the forward pass
 
 
 class Load(NamedTuple):
-    """What the work on one row takes."""
+    """The resources that processing one row needs, from which the tile size is computed.
 
-    signals: float = 1  # a row counts as so many on a CPU, where a tile past 32 MB gets fresh pages
-    numbers: float = 2**20  # that are held at once
-    # Replaces `signals` under `jit`, for a chain that loops over groups of leads there.
+    Attributes:
+        signals: The number of signals that one row counts as, against `CPU_TILE`. A larger value
+            gives a smaller tile on a CPU. A tile should stay under 32 MB there, because glibc maps
+            fresh pages for every larger allocation.
+        numbers: The number of floats that are in memory at the same time for one row.
+        grouped_signals: The value that replaces `signals` under `jit`, for a chain that then loops
+            over groups of leads.
+    """
+
+    signals: float = 1
+    numbers: float = 2**20
     grouped_signals: int | None = None
 
     def in_one_program(self) -> "Load":
-        """Under `jit` a CPU shares one tile among its cores, so that tile is twice as large."""
+        """Return the load under `jit`, where a CPU's cores share one tile of twice the size."""
         return self._replace(signals=(self.grouped_signals or self.signals) / 2)
 
     def times(self, factor: float) -> "Load":
+        """Return the load with its memory multiplied by `factor`."""
         return self._replace(numbers=factor * self.numbers)
 
     def with_gradient(self) -> "Load":
-        return self.times(GRADIENT)
+        return self.times(GRADIENT_MEMORY_FACTOR)
 
     def tile(self) -> int:
-        """As many rows as the budget holds; on a CPU, no more than fill its vector units."""
+        """Return the number of rows in a tile, which is at least one.
+
+        It is as many as fit in the budget. On a CPU it is also limited to the rows that are needed
+        to fill the vector units.
+        """
         fitting = max(int(budget() / self.numbers / jnp.result_type(float).itemsize), 1)
         return min(fitting, math.ceil(CPU_TILE / self.signals)) if on_cpu() else fitting
 
 
 def budget() -> float:
-    """The bytes that one tile may work in."""
+    """Return the working memory that one tile may use, in bytes."""
     text = os.environ.get(VARIABLE, "").strip()
     if not text:
         return min(DEFAULT_GIB * 2**30, _device_bytes() / 2)

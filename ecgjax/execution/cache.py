@@ -1,7 +1,7 @@
-"""Compiled programs on disk, so that the next process neither traces nor compiles them.
+"""A disk cache of compiled programs, so that a later process neither traces nor compiles them.
 
-A program is machine code, so only a file that this user alone could have written is loaded.
-Whatever else is wrong with the cache costs the time of compiling, and is logged.
+A program is machine code, so a file is loaded only if no other user could have written it. Any
+failure of the cache is logged, and the program is then compiled as usual.
 """
 
 import hashlib
@@ -27,14 +27,14 @@ from jax.stages import Compiled
 VARIABLE, OFF = "ECGJAX_CACHE", ("off", "0", "false", "no", "none")
 MAX_BYTES = 256 * 2**20
 PACKAGE = Path(__file__).parents[1]
-OWN_FILE = re.compile(r"[0-9a-f]{64}(\.\w+\.partial)?")
+PROGRAM_FILE = re.compile(r"[0-9a-f]{64}(\.\w+\.partial)?")
 DIGEST_BYTES = 32
 
 _log = logging.getLogger(__name__)
 
 
-class _NotOursError(Exception):
-    """A function from outside the package, whose code the key would not cover."""
+class _ExternalFunctionError(Exception):
+    """The function is defined outside the package, so the cache key would not cover its code."""
 
 
 @contextmanager
@@ -46,17 +46,19 @@ def _logging_failure(action: str) -> Iterator[None]:
 
 
 def path_of(*what: Any) -> Path | None:
-    """Where the program that `what` describes belongs, or None if it is not to be kept."""
-    with _logging_failure("open"), suppress(_NotOursError):
-        # Once the package's files change, they no longer say what this process runs.
+    """Return the cache file for the program that `what` describes, or None to skip the cache."""
+    with _logging_failure("open"), suppress(_ExternalFunctionError):
+        # If the package's files have changed since the import, their hashes no longer describe the
+        # code that this process runs.
         if (folder := _folder()) and _stamps() == _STAMPS_AT_IMPORT:
             settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
-            key = _installation(), _machine(), repr(settings), _described(what)
+            key = _installation(), _machine(), repr(settings), _stable_description(what)
             return folder / hashlib.sha256(repr(key).encode()).hexdigest()
     return None
 
 
 def load(path: Path) -> Compiled | None:
+    """Return the program stored at `path`, or None if the file is missing, unsafe or damaged."""
     with _logging_failure("read from"), suppress(FileNotFoundError), path.open("rb") as file:
         if not _is_private(os.fstat(file.fileno())):
             raise PermissionError(f"another user could have written {path}")
@@ -64,50 +66,53 @@ def load(path: Path) -> Compiled | None:
         if digest != _digest(path, content):
             raise ValueError(f"{path} is damaged")
         with suppress(OSError):
-            os.utime(path)  # the least recently used go first
-        return _program(content)
+            os.utime(path)  # `_trim` deletes the least recently used files first
+        return _deserialise(content)
     return None
 
 
 def save(path: Path, program: Compiled) -> None:
+    """Write the program atomically, and then trim the cache to `MAX_BYTES`."""
     with _logging_failure("write to"):
         devices = program.runtime_executable().local_devices()  # type: ignore[union-attr]
-        place = devices[0].platform, [device.id for device in devices]
-        content = pickle.dumps((_serialising().serialize(program), *place))
-        handle, draft = tempfile.mkstemp(".partial", f"{path.name}.", path.parent)
+        placement = devices[0].platform, [device.id for device in devices]
+        content = pickle.dumps((_serialiser().serialize(program), *placement))
+        handle, temporary = tempfile.mkstemp(".partial", f"{path.name}.", path.parent)
         try:
             with open(handle, "wb") as file:
                 file.write(_digest(path, content) + content)
-            os.replace(draft, path)
+            os.replace(temporary, path)
         finally:
-            Path(draft).unlink(missing_ok=True)
+            Path(temporary).unlink(missing_ok=True)
             _trim(path.parent)
 
 
-def _program(content: bytes) -> Compiled:
+def _deserialise(content: bytes) -> Compiled:
     (code, inputs, outputs), platform, ids = pickle.loads(content)
-    # A process with a GPU may also run programs on its CPU, and the two number their devices alike.
+    # A process with a GPU may also run programs on its CPU. Both platforms number their devices
+    # from zero, so the IDs are looked up within the stored platform.
     devices = {device.id: device for device in jax.local_devices(backend=platform)}
     used = [devices[number] for number in ids]
-    return _serialising().deserialize_and_load(code, inputs, outputs, used[0].client, used)
+    return _serialiser().deserialize_and_load(code, inputs, outputs, used[0].client, used)
 
 
-def _serialising() -> Any:
-    """Imported late, so that a JAX without it loses only the cache."""
+def _serialiser() -> Any:
+    """Import JAX's serialiser on demand, so that a JAX without it loses only the cache."""
     return import_module("jax.experimental.serialize_executable")
 
 
 def _digest(path: Path, content: bytes) -> bytes:
-    """Of the name too, so that one program cannot pass for another."""
+    """Return a checksum of the file's name and content, so that a swapped file is detected too."""
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
 def _folder() -> Path | None:
+    """Create and return this user's cache folder, or return None if there is none to use."""
     chosen = os.environ.get(VARIABLE, "")
     if chosen.lower() in OFF:
         return None
     default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "ecgjax")
-    # Users who are given the same place each get a folder in it.
+    # Users who share one cache location each get their own folder in it.
     user = os.getuid() if hasattr(os, "getuid") else os.getlogin()
     folder = Path(chosen or default).expanduser() / f"programs-{user}"
     if not hasattr(os, "getuid") and not folder.resolve().is_relative_to(Path.home().resolve()):
@@ -119,37 +124,44 @@ def _folder() -> Path | None:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    if not hasattr(os, "getuid"):  # Windows shows no owner, so only the user's own folder is used
+    # Windows reports no owner, so `_folder` accepts only a folder below the user's home.
+    if not hasattr(os, "getuid"):
         return True
     return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 def _trim(folder: Path) -> None:
-    files = {path: path.stat() for path in folder.iterdir() if OWN_FILE.fullmatch(path.name)}
-    held = 0
+    """Delete the least recently used programs until the rest fit in `MAX_BYTES`."""
+    files = {path: path.stat() for path in folder.iterdir() if PROGRAM_FILE.fullmatch(path.name)}
+    total_bytes = 0
     for path in sorted(files, key=lambda path: -files[path].st_mtime_ns):
-        held += files[path].st_size
-        if held > MAX_BYTES:
+        total_bytes += files[path].st_size
+        if total_bytes > MAX_BYTES:
             path.unlink(missing_ok=True)
 
 
-def _described(value: Any) -> Any:
-    """The same in every process. Only this package's code is in the key, so no other is kept."""
+def _stable_description(value: Any) -> Any:
+    """Describe a value for the cache key, in a way that is the same in every process.
+
+    A function is described by its name. The key covers only this package's code, so any other
+    function, and any lambda or local function, raises `_ExternalFunctionError`.
+    """
     if isinstance(value, tuple):
-        return [*map(_described, value)]
+        return [*map(_stable_description, value)]
     if isinstance(value, partial):
-        return _described((value.func, value.args, tuple(value.keywords.items())))
-    if isinstance(value, np.dtype):  # equal ones differ in their repr
+        return _stable_description((value.func, value.args, tuple(value.keywords.items())))
+    if isinstance(value, np.dtype):  # equal dtypes can differ in their repr
         return str(value)
     if not callable(value):
         return repr(value)
     name = f"{getattr(value, '__module__', '')}.{getattr(value, '__qualname__', '<object>')}"
     if not name.startswith("ecgjax.") or "<" in name:
-        raise _NotOursError(name)
+        raise _ExternalFunctionError(name)
     return name
 
 
 def _stamps() -> dict[Path, tuple[int, int]]:
+    """Return the size and modification time of each of the package's code and data files."""
     files = sorted(path for path in PACKAGE.rglob("*") if path.suffix in (".py", ".npz", ".json"))
     return {
         path: (status.st_size, status.st_mtime_ns) for path in files for status in [path.stat()]
@@ -158,6 +170,7 @@ def _stamps() -> dict[Path, tuple[int, int]]:
 
 @cache
 def _installation() -> list[str]:
+    """Return the versions of Python and the libraries, and a hash of each file of the package."""
     if Path(__file__).suffix != ".py" or not _STAMPS_AT_IMPORT:
         raise FileNotFoundError("the package's source is not at hand")
     files = [
@@ -169,7 +182,11 @@ def _installation() -> list[str]:
 
 @cache
 def _machine() -> list[Any]:
-    """A program is compiled for one processor's instructions, and a home folder may be shared."""
+    """Describe the operating system, the processor and the devices, for the cache key.
+
+    A program is compiled for one processor's instruction set, and several machines may share a home
+    folder.
+    """
     try:
         first = Path("/proc/cpuinfo").read_text().split("\n\n")[0]
     except OSError:

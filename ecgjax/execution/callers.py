@@ -1,4 +1,4 @@
-"""Shielding ecgjax from what its caller has set: strict modes, meshes and shardings."""
+"""Isolating ecgjax from the caller's JAX configuration: strict modes, meshes and shardings."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -18,9 +18,12 @@ T = TypeVar("T")
 
 @contextmanager
 def own_settings() -> Iterator[None]:
-    """The equations broadcast and promote as NumPy does, and NaN pads a short signal.
+    """Override the caller's JAX settings with those that ecgjax needs.
 
-    Constants and parameters go from the host to the signal's devices.
+    The equations rely on JAX's default broadcasting and type promotion. Short signals are padded
+    with NaN, so the checks for NaN and infinity are off. Transfers are allowed, because constants
+    and parameters are copied from the host to the signal's devices. Outside a trace, the caller's
+    mesh is unset.
     """
     forks.check()
     with ExitStack() as stack:
@@ -36,14 +39,14 @@ def own_settings() -> Iterator[None]:
 
 
 def public(function: Callable[P, T]) -> Callable[P, T]:
-    """Run under ecgjax's own settings, and give results the signal's sharding."""
+    """Decorate a public function to run under `own_settings` and shard results like its input."""
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         with own_settings():
             result = function(*args, **kwargs)
         for given in (*args, *(value for name, value in kwargs.items() if name != "peaks")):
-            if _is_split(given) or is_placed(given):
+            if _is_sharded_tracer(given) or is_placed(given):
                 result = jax.tree.map(functools.partial(_placed_like, given), result)
         return result
 
@@ -51,48 +54,56 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def whole(x: Any, but_first: bool = False) -> Any:
-    """Not split along the explicit axes of a mesh, which windows and tiles would cut across.
+    """Remove the sharding of `x` along a mesh's explicit axes.
 
-    Outside a trace the array stays split, on the same mesh with automatic axes.
+    Windows and tiles would cut across the shards. A traced array is replicated, except along its
+    first axis if `but_first` is set. Outside a trace the array keeps its shards, and moves to the
+    same mesh with automatic axes.
     """
     if is_placed(x) and isinstance(x.sharding, NamedSharding) and x.sharding.mesh.explicit_axes:
         mesh = x.sharding.mesh
         automatic = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
         return x if is_traced() else jax.device_put(x, x.sharding.update(mesh=automatic))
-    if not _is_split(x):
+    if not _is_sharded_tracer(x):
         return x
     sharding = jax.typeof(x).sharding
     return reshard(x, sharding.update(spec=PartitionSpec(*sharding.spec[:but_first])))
 
 
 def regrouped(x: Any, *shape: int) -> Any:
-    """`x.reshape(shape)`, whose first axis is split as that of `x` is."""
-    if not _is_split(x):
+    """Reshape `x`, and keep the sharding of its first axis on the first axis of the result."""
+    if not _is_sharded_tracer(x):
         return x.reshape(shape)
     sharding = jax.typeof(x).sharding
     return x.reshape(shape, out_sharding=sharding.update(spec=PartitionSpec(sharding.spec[0])))
 
 
-def alike(tree: Any) -> Any:
-    """Under shard_map, varying over all that any part does, as a scan's state will."""
-    axes = frozenset().union(*map(_varying, jax.tree.leaves(tree)))
+def unify_varying(tree: Any) -> Any:
+    """Under `shard_map`, mark every leaf as varying over each mesh axis that any leaf varies over.
 
-    def spread(x: Any) -> Any:
-        return lax.pcast(x, tuple(axes - _varying(x)), to="varying") if axes - _varying(x) else x
+    A scan's state comes to vary over all of those axes, and its type must not change between steps.
+    """
+    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(tree)))
 
-    return jax.tree.map(spread, tree)
+    def cast(x: Any) -> Any:
+        missing = axes - _varying_axes(x)
+        return lax.pcast(x, tuple(missing), to="varying") if missing else x
+
+    return jax.tree.map(cast, tree)
 
 
-def _varying(x: Any) -> frozenset:
+def _varying_axes(x: Any) -> frozenset:
     return jax.typeof(x).manual_axis_type.varying if isinstance(x, jax.core.Tracer) else frozenset()
 
 
-def _is_split(x: Any) -> bool:
+def _is_sharded_tracer(x: Any) -> bool:
+    """Return whether `x` is traced, and sharded along an explicit mesh axis."""
     return isinstance(x, jax.core.Tracer) and any(jax.typeof(x).sharding.spec)
 
 
 def _placed_like(given: Any, result: Any) -> Any:
-    if _is_split(given):
+    """Give `result` the devices and sharding of the input `given`, as far as its shape allows."""
+    if _is_sharded_tracer(given):
         same = result.shape == given.shape
         return reshard(result, jax.typeof(given).sharding) if same else result
     if not is_placed(result):

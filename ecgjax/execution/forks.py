@@ -1,4 +1,4 @@
-"""JAX's threads do not survive a fork, and a call in the child would wait for them for ever."""
+"""Detecting a fork. JAX's threads do not survive one, so a call in the child would hang."""
 
 import os
 import sys
@@ -8,6 +8,7 @@ _forked = False
 
 
 def check() -> None:
+    """Raise `RuntimeError` if this process was forked after JAX had run."""
     if _forked:
         raise RuntimeError(
             "this process was forked after JAX had run, and JAX would hang in it. Give the "
@@ -16,7 +17,8 @@ def check() -> None:
 
 
 def _jax_has_run() -> bool:
-    bridge = sys.modules.get("jax._src.xla_bridge")  # no public function tells without starting it
+    # No public function reports whether JAX has started without starting it.
+    bridge = sys.modules.get("jax._src.xla_bridge")
     return bool(getattr(bridge, "_backends", None))
 
 
@@ -27,7 +29,8 @@ def _in_child() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_in_child)
-# A child that is the first to import ecgjax has JAX started, but none of its threads.
+# The hook above misses a fork that happened before ecgjax was imported. In such a child, JAX is
+# initialised but the process has no threads other than Python's.
 if (
     os.path.isdir("/proc/self/task")
     and len(os.listdir("/proc/self/task")) <= threading.active_count()

@@ -1,4 +1,4 @@
-"""Reading the jaxprs that JAX traces, in the same way on every supported version."""
+"""Reading and editing jaxprs, in the same way on every supported version of JAX."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -7,21 +7,23 @@ from jax.extend import core
 
 T = TypeVar("T")
 
-# Their classes differ between versions of JAX.
+# These are `Any` because their classes differ between versions of JAX.
 Program = Any  # a jaxpr with its constants
 Equation = Any
 
 
 def closed(jaxpr: Any) -> Program:
+    """Return the jaxpr as a closed jaxpr, which it may already be."""
     return jaxpr if hasattr(jaxpr, "consts") else core.ClosedJaxpr(jaxpr, ())
 
 
 def inner_equations(equation: Equation) -> list[Equation]:
+    """Return the equations of the jaxprs that this equation calls, one level deep."""
     return [inner for jaxpr in core.jaxprs_in_params(equation.params) for inner in jaxpr.eqns]
 
 
-def with_inner(equation: Equation, change: Callable[[Program], Program]) -> Equation:
-    """With `change` applied to what a `jit`, `scan`, `cond` or `checkpoint` calls."""
+def map_inner(equation: Equation, change: Callable[[Program], Program]) -> Equation:
+    """Apply `change` to the programs that a `jit`, `scan`, `cond` or `checkpoint` calls."""
     name, params = equation.primitive.name, equation.params
     if name in ("jit", "scan"):
         changed = {"jaxpr": change(params["jaxpr"])}
@@ -34,8 +36,8 @@ def with_inner(equation: Equation, change: Callable[[Program], Program]) -> Equa
     return equation.replace(params=params | changed)
 
 
-def alone(equation: Equation, within: Program) -> Program:
-    """One equation as a program, whose arguments are its operands, literals included."""
+def as_program(equation: Equation, within: Program) -> Program:
+    """Wrap one equation in a program whose arguments are its operands, including the literals."""
     operands = [core.Var(x.aval) for x in equation.invars]
     results = [core.Var(x.aval) for x in equation.outvars]
     only = equation.replace(invars=operands, outvars=results)
@@ -44,7 +46,15 @@ def alone(equation: Equation, within: Program) -> Program:
 
 
 class Scan(NamedTuple):
-    """A `scan` equation. Its step takes constants, the state and the inputs, in this order."""
+    """The parts of a `scan` equation.
+
+    Attributes:
+        step: The body, which takes the constants, the state and the inputs, in this order.
+        length: The number of steps.
+        reverse: Whether the scan runs backwards.
+        constants: The number of operands that are constants.
+        states: The number of arrays in the state.
+    """
 
     step: Program
     length: int
@@ -64,6 +74,6 @@ class Scan(NamedTuple):
         return cls(step, length, reverse, constants, states)
 
     def split(self, operands: Sequence[T]) -> tuple[list[T], list[T], list[T]]:
-        """Into the constants, the state and the inputs."""
+        """Split the operands into the constants, the state and the inputs."""
         first, second = self.constants, self.constants + self.states
         return [*operands[:first]], [*operands[first:second]], [*operands[second:]]

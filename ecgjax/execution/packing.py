@@ -1,4 +1,4 @@
-"""Many small arrays as one, since each that enters or leaves a program has a fixed cost."""
+"""Packing small arrays into one, because each input or output of a program has a fixed cost."""
 
 import math
 from dataclasses import dataclass, field
@@ -15,7 +15,15 @@ from ecgjax.execution.arrays import array_module
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Packed:
-    """Whole numbers in it must be small enough for a float to hold."""
+    """A pytree of arrays, stored as one vector of floats.
+
+    Integers in it must be small enough for a float to represent exactly.
+
+    Attributes:
+        numbers: All the leaves, flattened and concatenated.
+        tree: The pytree structure.
+        types: The shape and the dtype's name of each leaf.
+    """
 
     numbers: Float[Array, " count"]
     tree: Any = field(metadata={"static": True})

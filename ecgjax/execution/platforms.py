@@ -9,21 +9,26 @@ import jax
 # Code that depends on JAX's internals is used only on the versions where its tests have passed.
 TESTED_JAX = ("0.10.2", "0.11.2", "0.12.1", "0.12.2")
 
-# JAX keeps a trace for each value of this, so one process can serve every kind.
+# The platform that `tracing_for` has set. JAX keeps a separate trace for each value of this
+# context, so one process can trace for every platform.
 _chosen = jax.make_user_context(None)
 
 
 def chosen() -> str | None:
+    """Return the platform that `tracing_for` has set, or None."""
     return _chosen.value
 
 
 def tracing_for(platform: str | None) -> AbstractContextManager:
-    """Take this platform's forms of loops and operations, wherever they will then run."""
+    """Return a context that selects this platform's implementations of loops and operations.
+
+    The selection is independent of the device that the program then runs on.
+    """
     return _chosen(platform)
 
 
 def current() -> str:
-    """The platform that was chosen, or else that of JAX's default device.
+    """Return the platform that `tracing_for` has set, or else that of JAX's default device.
 
     It is "cpu", "gpu", or the name of another accelerator.
     """
@@ -36,12 +41,16 @@ def on_cpu() -> bool:
 
 
 def has_shortcuts() -> bool:
+    """Return whether `execution.cpu` may be used: on a tested JAX, and without `ECGJAX_PLAIN`."""
     return jax.__version__ in TESTED_JAX and os.environ.get("ECGJAX_PLAIN", "") in ("", "0")
 
 
 def lowered_for(context: Any) -> str:
-    """The platform of a lowering. An exported program may later run on any GPU, so it is not
-    given the forms that suit this machine's."""
+    """Return the platform of a lowering context: "cpu", "gpu" or "accelerator".
+
+    An exported program may later run on any GPU. It counts as "accelerator", so that it does not
+    get the implementations that suit only this machine's GPU.
+    """
     module = context.module_context
     if tuple(module.platforms) == ("cpu",):
         return "cpu"
@@ -50,11 +59,11 @@ def lowered_for(context: Any) -> str:
 
 
 def is_final(context: Any) -> bool:
-    """Whether what is lowered here runs as it stands: neither partitioned by XLA nor exported."""
+    """Return whether the program being lowered will be neither partitioned by XLA nor exported."""
     module = context.module_context
     mesh = getattr(module.axis_context, "mesh", None)
     if mesh is None:
-        undivided = getattr(module.axis_context, "num_devices", 1) == 1
+        unpartitioned = getattr(module.axis_context, "num_devices", 1) == 1
     else:
-        undivided = set(mesh.axis_names) == set(module.axis_context.manual_axes)
-    return undivided and not module.lowering_parameters.for_export
+        unpartitioned = set(mesh.axis_names) == set(module.axis_context.manual_axes)
+    return unpartitioned and not module.lowering_parameters.for_export

@@ -1,8 +1,8 @@
-"""Running a batch tile by tile.
+"""Running a batch in tiles, which are groups of rows that are processed at once.
 
-On a CPU a tile is enough signals to fill the vector units, and few enough to stay in the cache.
-One compiled program then serves every batch size, and memory does not grow with the batch.
-On an accelerator it is as many as a budget of memory holds.
+On a CPU a tile has enough signals to fill the vector units, and few enough to stay in the
+processor's cache. One compiled program then serves every batch size, and the working memory does
+not grow with the batch. On an accelerator a tile has as many rows as fit in the memory budget.
 """
 
 import math
@@ -22,46 +22,52 @@ from ecgjax.execution.arrays import array_module, is_traced
 from ecgjax.execution.budget import Load, budget
 from ecgjax.execution.callers import own_settings, whole
 from ecgjax.execution.compiling import MAX_PROGRAMS, Static, compile_ahead, compiled, types
-from ecgjax.execution.spreading import CORES, filled
+from ecgjax.execution.spreading import CORES, padded_rows
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-LIGHT = Load()
+DEFAULT_LOAD = Load()
 
 Rows = tuple[Any, ...]  # pytrees whose arrays all have the same first axis
 
 
-def tiled(chain: Callable[P, T], load: Load = LIGHT) -> Callable[P, T]:
-    """A chain of stages, for any number of rows. It takes its arguments as a stage does.
+def tiled(chain: Callable[P, T], load: Load = DEFAULT_LOAD) -> Callable[P, T]:
+    """Wrap a chain of stages so that it runs tile by tile on any number of rows.
 
-    Rows in the host's memory give NumPy arrays on a CPU, and arrays on the default device on an
-    accelerator. Rows that are traced, or already on a device, run as one program.
+    The chain takes its arguments as a stage does. For rows in host memory, the results are NumPy
+    arrays on a CPU, and arrays on the default device on an accelerator. For rows that are traced or
+    already on a device, the whole chain runs as one program.
     """
 
     def run(*rows: P.args, **shared: P.kwargs) -> T:
         if not len(jax.tree.leaves(rows)[0]):
-            return _without_rows(run, rows, shared)
+            return _empty_results(run, rows, shared)
         static, arrays = compiling.split_static(chain, shared)
         if not is_traced(arrays) and array_module(rows) is np:
             return _from_host(static, arrays, rows, load)
         parts = jax.tree.map(partial(whole, but_first=True), rows)
         kind = types(jax.tree.leaves(parts)), budget(), compiling.environment()
-        return _in_graph(static, load.in_one_program(), kind)([*map(whole, arrays)], parts)
+        return _one_program(static, load.in_one_program(), kind)([*map(whole, arrays)], parts)
 
     return run
 
 
-def _without_rows(run: Callable[..., T], rows: Rows, shared: dict[str, Any]) -> T:
-    """Empty results, in the shapes that one row's would have."""
+def _empty_results(run: Callable[..., T], rows: Rows, shared: dict[str, Any]) -> T:
+    """Return the results for an empty batch, with the trailing shapes that one row would give."""
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:]), x.dtype), rows)
     results = jax.eval_shape(partial(run, **shared), *one)
     return jax.tree.map(lambda x: np.zeros((0, *x.shape[1:]), x.dtype), results)
 
 
-@lru_cache(MAX_PROGRAMS // 8)  # each is a whole chain, and may have a gradient too
-def _in_graph(chain: Static, load: Load, _kind: Hashable) -> Any:
-    """A jit for each kind of batch, whose programs are released with it."""
+# Few are kept, because each entry is a whole chain and may have a gradient too.
+@lru_cache(MAX_PROGRAMS // 8)
+def _one_program(chain: Static, load: Load, _kind: Hashable) -> Any:
+    """Return the whole chain as one jitted function.
+
+    `_kind` is only part of the cache key. Each kind of batch gets its own jitted function, so that
+    its programs are released when it is evicted.
+    """
 
     def of_row(arrays: list[Any], row: Rows) -> Any:
         tile = jax.tree.map(lambda x: x[None], row)
@@ -69,7 +75,8 @@ def _in_graph(chain: Static, load: Load, _kind: Hashable) -> Any:
 
     try:
         from ecgjax.execution.rowwise import by_rows
-    except (ImportError, AttributeError):  # in a JAX that has moved the rules of its primitives
+    except (ImportError, AttributeError):
+        # A later JAX may have moved the tables in which a primitive's rules are registered.
         return jax.jit(
             lambda x, rows: jax.lax.map(partial(of_row, x), rows, batch_size=load.tile())
         )
@@ -77,12 +84,13 @@ def _in_graph(chain: Static, load: Load, _kind: Hashable) -> Any:
 
 
 def _from_host(chain: Static, arrays: list[Any], rows: Rows, load: Load) -> Any:
+    """Run the chain tile by tile from Python, on rows in host memory."""
     rows = jax.tree.map(np.asarray, rows)
     arrays = [np.asarray(x) if getattr(x, "committed", False) else x for x in arrays]
     count = len(jax.tree.leaves(rows)[0])
     devices = 1 if count <= 2 or jax.default_device.value else jax.local_device_count()
     size = 1 if count <= 2 else load.tile()
-    if not platforms.on_cpu():  # few sizes, so few programs
+    if not platforms.on_cpu():  # powers of two keep the number of programs small
         size = min(size, 2 ** math.ceil(math.log2(max(count / devices, 1))))
     size *= devices
     run = (
@@ -92,22 +100,24 @@ def _from_host(chain: Static, arrays: list[Any], rows: Rows, load: Load) -> Any:
     )
 
     def tile_at(start: int) -> Rows:
-        return jax.tree.map(lambda x: filled(np, x[start : start + size], size), rows)
+        return jax.tree.map(lambda x: padded_rows(np, x[start : start + size], size), rows)
 
     shapes = tuple(x.shape[1:] for x in jax.tree.leaves(rows))
-    if not (ready := _readiness(chain, size, shapes, compiling.settings())).is_set():
+    if not (ready := _compiled_event(chain, size, shapes, compiling.settings())).is_set():
         compile_ahead(lambda: run(tile_at(0)))
         ready.set()
     if not platforms.on_cpu():
         return _on_accelerator(run, tile_at, count, size, devices)
-    # One more than there are cores, so that none waits while a tile is copied out. Programs
-    # that span devices must be launched in one order, and so from one thread.
+    # There is one more thread than there are cores, so that no core is idle while a tile's results
+    # are copied. Programs that span devices must be launched in the same order on all of them, and
+    # therefore from one thread.
     threads = CORES + 1 if devices == 1 else 1
     return _in_threads(lambda start: run(tile_at(start)), count, size, threads)
 
 
 @lru_cache(MAX_PROGRAMS // 4)
-def _readiness(*_chain: Hashable) -> threading.Event:
+def _compiled_event(*_chain: Hashable) -> threading.Event:
+    """Return the event that is set once the chain with this key has been compiled ahead."""
     return threading.Event()
 
 
@@ -117,7 +127,7 @@ def _over_local_devices() -> NamedSharding:
 
 @compiled
 def _on_devices(tiles: Rows, *, chain: Static, arrays: list[Any]) -> Any:
-    """One tile on each local device."""
+    """Run the chain on one tile on each local device."""
     split = _over_local_devices()
     spread = jax.shard_map(
         mesh=split.mesh,
@@ -131,23 +141,25 @@ def _on_devices(tiles: Rows, *, chain: Static, arrays: list[Any]) -> Any:
 def _on_accelerator(
     run: Callable[[Rows], Any], tile_at: Callable[[int], Rows], count: int, size: int, devices: int
 ) -> Any:
-    """Each tile is copied to its device once, and its results stay there."""
+    """Copy each tile to its device once, run it, and leave the results on the accelerator."""
     parts: list[Any] = []
     for start in range(0, count, size):
         tile = jax.device_put(tile_at(start), _over_local_devices() if devices > 1 else None)
-        jax.block_until_ready(parts[-1:])  # one tile works at a time, within one budget
+        # Wait for the previous tile, so that only one tile at a time uses the memory budget.
+        jax.block_until_ready(parts[-1:])
         parts.append(run(tile))
     if devices > 1:
         parts = jax.device_put(parts, jax.local_devices()[0])
-    return parts[0] if count == size else _joined(parts, count)
+    return parts[0] if count == size else _concatenated(parts, count)
 
 
 @partial(jax.jit, static_argnums=1)
-def _joined(parts: list[Any], count: int) -> Any:
+def _concatenated(parts: list[Any], count: int) -> Any:
     return jax.tree.map(lambda *x: jnp.concatenate(x)[:count], *parts)
 
 
 def _in_threads(run_from: Callable[[int], Any], count: int, size: int, threads: int) -> Any:
+    """Run the tiles in a thread pool, and collect their results in NumPy arrays."""
     x64, device, platform = jax.enable_x64.value, jax.default_device.value, platforms.chosen()
     lock, results = threading.Lock(), list[Any]()
 
@@ -155,7 +167,7 @@ def _in_threads(run_from: Callable[[int], Any], count: int, size: int, threads: 
         return jax.tree.map(lambda x: np.asarray(x)[: count - start], run_from(start))
 
     def gather(start: int) -> None:
-        with (  # a caller's `with` does not reach other threads
+        with (  # the caller's contexts do not apply in other threads
             jax.enable_x64(x64),
             jax.default_device(device),
             platforms.tracing_for(platform),
@@ -165,7 +177,7 @@ def _in_threads(run_from: Callable[[int], Any], count: int, size: int, threads: 
         with lock:
             if not results:
                 results.append(
-                    jax.tree.map(lambda x: _aligned((count, *x.shape[1:]), x.dtype), tile)
+                    jax.tree.map(lambda x: _aligned_empty((count, *x.shape[1:]), x.dtype), tile)
                 )
         for result, part in zip(jax.tree.leaves(results), jax.tree.leaves(tile), strict=True):
             result[start : start + size] = part
@@ -178,12 +190,12 @@ def _in_threads(run_from: Callable[[int], Any], count: int, size: int, threads: 
 
 @cache
 def _pool(threads: int) -> ThreadPoolExecutor:
-    """Kept, since a new thread's memory is cold."""
+    """Return a thread pool that is reused, because a new thread starts with cold memory."""
     return ThreadPoolExecutor(threads, "ecgjax")
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty array on a 64-byte boundary, which JAX takes without a copy."""
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return an uninitialised array aligned to 64 bytes, which JAX accepts without a copy."""
     size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + 64, np.uint8)
     start = -memory.ctypes.data % 64

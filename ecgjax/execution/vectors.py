@@ -1,4 +1,4 @@
-"""Array operations that have a name, because some device does them better in another form."""
+"""Array operations that some device computes faster or more reliably in a special way."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,20 +15,28 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 from ecgjax.execution.hints import in_memory
 from ecgjax.execution.platforms import on_cpu
 
+# The size of the largest table that `tables_of` has NumPy compute.
 MAX_TABLE_ENTRIES = 250_000
+# The block length of the cumulative sum in `counts_up_to`.
 BLOCK = 32
 
 
 def highest(x: Float[Array, "*rows n"]) -> Int[Array, "*rows"]:
-    """`argmax` of numbers that are not NaN. On a CPU two reductions of floats are quicker."""
+    """Return the `argmax` along the last axis. The values must not be NaN.
+
+    On a CPU, two reductions of floats are faster than `argmax` itself.
+    """
     if not on_cpu():
         return x.argmax(-1)
-    x, places = in_memory(x), np.arange(x.shape[-1], dtype=x.dtype)
-    return jnp.where(x >= x.max(-1, keepdims=True), places, places[-1]).min(-1).astype(int)
+    x, indices = in_memory(x), np.arange(x.shape[-1], dtype=x.dtype)
+    return jnp.where(x >= x.max(-1, keepdims=True), indices, indices[-1]).min(-1).astype(int)
 
 
 def phasors(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """exp(2πi·turns). A CPU takes Taylor's series, since XLA's sines are not vectorised there."""
+    """Return exp(2πi·turns).
+
+    A CPU uses the Taylor series, because XLA does not vectorise sines there.
+    """
     angle = 2 * np.pi * (turns - jnp.round(turns))
     if not on_cpu():
         return lax.complex(jnp.cos(angle), jnp.sin(angle))
@@ -41,16 +49,20 @@ def phasors(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
 def rfft(
     x: Float[Array | np.ndarray, "*rows n"], size: int | None = None
 ) -> Complex[Array, "*rows bins"]:
-    """Its gradient is an `irfft`, which needs the same care."""
+    """Compute `jnp.fft.rfft`. Its gradient is an `irfft`, so it needs `_with_real_ends` too."""
     return _with_real_ends(jnp.fft.rfft(x, size), size or x.shape[-1])
 
 
 def irfft(spectrum: Complex[Array, "*rows bins"], size: int | None = None) -> Array:
+    """Compute `jnp.fft.irfft`, ignoring the imaginary parts at 0 Hz and Nyquist on every device."""
     return jnp.fft.irfft(_with_real_ends(spectrum, size or 2 * spectrum.shape[-1] - 2), size)
 
 
 def _with_real_ends(spectrum: Complex[Array, "*rows bins"], size: int) -> Array:
-    """cuFFT reads the imaginary parts at 0 Hz and at half the rate, which a CPU ignores."""
+    """Set the imaginary parts at 0 Hz and at the Nyquist frequency to zero, except on a CPU.
+
+    The inverse real transform of cuFFT reads them, whereas that of a CPU ignores them.
+    """
     if on_cpu():
         return spectrum
     is_inside = 2 * np.arange(spectrum.shape[-1]) % size > 0
@@ -60,10 +72,13 @@ def _with_real_ends(spectrum: Complex[Array, "*rows bins"], size: int) -> Array:
 def counts_up_to(
     index: Int[Array, " k"], counted: Bool[Array, " k"], length: int
 ) -> Int[Array, " length"]:
-    """For each place, how many of the counted indices are at or before it. None is negative."""
+    """Return, for each position below `length`, how many counted indices are at or before it.
+
+    The indices must not be negative.
+    """
     if not on_cpu():
         return (counted & (index <= jnp.arange(length)[:, None])).sum(-1)
-    # A cumulative sum within blocks is a matrix product, which is quicker than `cumsum`.
+    # A cumulative sum within blocks is a matrix product, which is faster than `cumsum`.
     marks = jnp.zeros(length + -length % BLOCK).at[index].add(counted, mode="drop")
     within = marks.reshape(-1, BLOCK) @ np.tri(BLOCK, dtype=marks.dtype).T
     return (within + (within[:, -1:].cumsum(0) - within[:, -1:])).ravel()[:length].astype(int)
@@ -72,7 +87,7 @@ def counts_up_to(
 def sums_by_index(
     values: Float[Array, "n k"], index: Int[Array, " n"], size: int
 ) -> Float[Array, "size k"]:
-    """The sum of the rows that have each index, the same to the last bit in every run."""
+    """Sum the rows of `values` that have the same index, with identical bits in every run."""
     return (_scattered if on_cpu() else _scattered_in_fixed_point)(values, index, size)
 
 
@@ -82,7 +97,10 @@ def _scattered(values: Array, index: Array, size: int) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _scattered_in_fixed_point(values: Array, index: Array, size: int) -> Array:
-    """A GPU adds in any order, which changes a sum of floats and not a sum of integers."""
+    """Sum by index in fixed-point arithmetic.
+
+    A GPU adds in an undefined order, which changes a sum of floats but not a sum of integers.
+    """
     integer = jnp.iinfo(jnp.result_type(int))
     exponent = jnp.frexp(jnp.abs(values).sum(0) + 1)[1] + 2 - integer.bits
     unit = jnp.ldexp(jnp.ones((), values.dtype), exponent)
@@ -98,7 +116,7 @@ _scattered_in_fixed_point.defjvp(
 
 
 def correlate(x: Float[Array, " n"], taps: Mapping[int, float], part: slice) -> Array:
-    """Σ taps[k]·x[i + k] for each i of `part`, for taps that are few and far apart."""
+    """Return Σ taps[k]·x[i + k] for each i in `part`. This suits a few, widely spaced taps."""
     shifted = (weight * x[part.start + k : part.stop + k] for k, weight in taps.items())
     return reduce(jnp.add, shifted)
 
@@ -106,9 +124,11 @@ def correlate(x: Float[Array, " n"], taps: Mapping[int, float], part: slice) -> 
 def mixed_planes(
     weights: Float[ArrayLike, "inputs outputs"], planes: Float[Array, "inputs rows columns"]
 ) -> Float[Array, "outputs rows columns"]:
-    """A CPU adds term by term, since a matrix product under `vmap` would transpose all the planes.
+    """Return weighted sums of the input planes, as a 1×1 convolution does.
 
-    The GPU's compiler takes many minutes over such a chain of sums.
+    A CPU adds term by term, because a matrix product under `vmap` would transpose all the planes.
+    Other devices use the product, because the GPU compiler takes many minutes over such a chain of
+    sums.
     """
     if not on_cpu():
         return jnp.tensordot(weights, planes, (0, 0))
@@ -117,23 +137,32 @@ def mixed_planes(
 
 
 def slices(x: Float[Array, " n"], starts: Int[Array, " k"], width: int) -> Float[Array, "k width"]:
+    """Return the slice of `width` samples that begins at each of `starts`."""
     return jax.vmap(lambda at: lax.dynamic_slice(x, (at,), (width,)))(starts)
 
 
 def tables_of(entries: int) -> ModuleType:
-    """NumPy for a constant table, which XLA would work out in every call, unless it is large."""
+    """Return the module to compute a constant table of this size with: NumPy, unless it is large.
+
+    XLA would recompute a table that is built with `jax.numpy` in every call.
+    """
     return np if entries <= MAX_TABLE_ENTRIES else jnp
 
 
 def count(mask: Bool[Array, "..."], axis: int = -1, **options: Any) -> Float[Array, "..."]:
-    """How many are true. XLA sums floats on the vector units, and whole numbers one by one."""
+    """Count the true elements, as a float.
+
+    XLA sums floats on the vector units, but integers one by one.
+    """
     return mask.astype(float).sum(axis, **options)
 
 
 def bell(x: Array, rough: bool = False) -> Array:
-    """exp(−x²/2), to within 4e-6 in float32, or 3e-4 if `rough`. It is never a slow denormal.
+    """Return the Gaussian exp(−x²/2), to within 4e-6 in float32, or 3e-4 if `rough`.
 
-    As the 32nd power of a short series for exp(−x²/64), it takes half the time of XLA's own.
+    It is computed as the 32nd power of a short series for exp(−x²/64), which takes half the time of
+    XLA's exponential. x² is clipped at 60, so the result is never a denormal number, which would be
+    slow.
     """
     u = jnp.where(x * x < 60, x * x, 60)
     if u.dtype != np.float32 and not rough:
@@ -143,6 +172,7 @@ def bell(x: Array, rough: bool = False) -> Array:
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Evaluate a polynomial by Horner's rule. The coefficients start with the constant term."""
     value = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         value = value * x + coefficient

@@ -7,6 +7,7 @@ if not find_spec("torch"):
 
 from ecgjax.torch.layer import Denoise
 
-Denoise.__module__ = __name__  # pickles name it, and this is the name that stays
+# Pickles store the class's module, so they must store this public name, which stays stable.
+Denoise.__module__ = __name__
 
 __all__ = ["Denoise"]

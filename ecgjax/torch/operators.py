@@ -1,7 +1,12 @@
-"""The JAX calls as two PyTorch operators, which its compiler, `export` and `vmap` leave whole.
+"""Denoising and its gradient as two PyTorch operators.
 
-`settings` is the text of a `Settings`. `extra` counts the leading axes that `vmap` has added to
-the signals; the shifts have all of those, or none.
+`torch.compile`, `torch.export` and `vmap` treat an operator as one opaque call, so they never trace
+into JAX. The operators share these arguments:
+
+- `shifts` is the layer's tensors as one vector (see `ecgjax.torch.settings`).
+- `settings` is the result of `Settings.text`.
+- `extra` is the number of leading axes that `vmap` has added to the signals. The shifts have either
+  all of those axes or none.
 """
 
 from typing import Any
@@ -10,22 +15,29 @@ import torch
 from torch import Tensor
 
 from ecgjax.execution import forks
-from ecgjax.execution.tensors import from_tensor, on_device_of, to_numbers, to_tensor, type_for
+from ecgjax.execution.tensors import (
+    from_tensor,
+    on_device_of,
+    result_dtype,
+    to_host_array,
+    to_tensor,
+)
 from ecgjax.torch import settings as layer_settings
 
 
 @torch.library.custom_op("ecgjax::denoise", mutates_args=())
 def denoise(signals: Tensor, shifts: Tensor, settings: str, extra: int) -> Tensor:
+    """Denoise the signals. If the shifts are batched, each set of them runs in a separate call."""
     forks.check()
     if shifts.ndim > 1 and len(shifts):
         pairs = zip(signals, shifts, strict=True)
         return torch.stack([denoise(*pair, settings, extra - 1) for pair in pairs])
-    made = layer_settings.Settings.of(settings)
-    time = made.options.get("axis", -1)
+    parsed = layer_settings.Settings.of(settings)
+    time = parsed.options.get("axis", -1)
     if not signals.numel() and signals.shape[time + extra * (time >= 0)]:  # an empty batch
-        return _blank(signals)
+        return _empty_output(signals)
     with on_device_of(signals):
-        output = made.denoise(from_tensor(signals), made.params(to_numbers(shifts)), extra)
+        output = parsed.denoise(from_tensor(signals), parsed.params(to_host_array(shifts)), extra)
         return to_tensor(output, like=signals)
 
 
@@ -33,24 +45,29 @@ def denoise(signals: Tensor, shifts: Tensor, settings: str, extra: int) -> Tenso
 def pull_back(
     signals: Tensor, shifts: Tensor, d_output: Tensor, settings: str, wanted: list[bool]
 ) -> tuple[Tensor, Tensor]:
+    """Return the gradients of the signals and the shifts, given the gradient of the output.
+
+    `wanted` says which of the two are needed. A gradient that is not needed is zero.
+    """
     forks.check()
     if not signals.numel():
-        return _blank(signals), torch.zeros_like(shifts)
+        return _empty_output(signals), torch.zeros_like(shifts)
     with on_device_of(signals):
-        at = from_tensor(signals), to_numbers(shifts), from_tensor(d_output)
+        at = from_tensor(signals), to_host_array(shifts), from_tensor(d_output)
         d_signals, d_shifts = layer_settings.pull_back(settings, tuple(wanted), *at)
         return to_tensor(d_signals, like=signals), to_tensor(d_shifts, like=shifts)
 
 
-def _blank(like: Tensor) -> Tensor:
-    return like.new_empty(like.shape, dtype=type_for(like))
+def _empty_output(like: Tensor) -> Tensor:
+    return like.new_empty(like.shape, dtype=result_dtype(like))
 
 
-denoise.register_fake(lambda signals, *_: _blank(signals))
-pull_back.register_fake(lambda signals, shifts, *_: (_blank(signals), _blank(shifts)))
+denoise.register_fake(lambda signals, *_: _empty_output(signals))
+pull_back.register_fake(lambda signals, shifts, *_: (_empty_output(signals), _empty_output(shifts)))
 
 
-def _leading(x: Tensor, axis: int | None, size: int) -> Tensor:
+def _batch_axis_first(x: Tensor, axis: int | None, size: int) -> Tensor:
+    """Move `vmap`'s axis to the front, or broadcast a new first axis if `x` is not batched."""
     return x.expand(size, *x.shape) if axis is None else x.movedim(axis, 0)
 
 
@@ -58,9 +75,9 @@ def _leading(x: Tensor, axis: int | None, size: int) -> Tensor:
 def _denoise_each(
     batch: Any, axes: Any, signals: Tensor, shifts: Tensor, settings: str, extra: int
 ) -> Any:
-    signals = _leading(signals, axes[0], batch.batch_size)
+    signals = _batch_axis_first(signals, axes[0], batch.batch_size)
     if axes[1] is not None or shifts.ndim > 1:
-        shifts = _leading(shifts, axes[1], batch.batch_size)
+        shifts = _batch_axis_first(shifts, axes[1], batch.batch_size)
         shifts = shifts.reshape(*shifts.shape[:-1], *[1] * (extra + 2 - shifts.ndim), -1)
         shifts = shifts.expand(*signals.shape[: extra + 1], -1)
     return denoise(signals, shifts, settings, extra + 1), 0
@@ -69,13 +86,17 @@ def _denoise_each(
 @pull_back.register_vmap
 def _pull_back_each(batch: Any, axes: Any, *arguments: Any) -> Any:
     tensors = (
-        _leading(x, at, batch.batch_size) for x, at in zip(arguments[:3], axes, strict=False)
+        _batch_axis_first(x, at, batch.batch_size)
+        for x, at in zip(arguments[:3], axes, strict=False)
     )
     return pull_back(*tensors, *arguments[3:]), (0, 0)
 
 
 class Denoising(torch.autograd.Function):
-    """`torch.func` differentiates a function of this kind, but not an operator."""
+    """The `denoise` operator as an autograd function.
+
+    `torch.func` can differentiate an autograd function, but not a custom operator.
+    """
 
     generate_vmap_rule = True
 
@@ -98,6 +119,8 @@ class Denoising(torch.autograd.Function):
 
 
 class _PullingBack(torch.autograd.Function):
+    """The `pull_back` operator as an autograd function, whose own derivative raises an error."""
+
     generate_vmap_rule = True
 
     @staticmethod
@@ -108,7 +131,7 @@ class _PullingBack(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        """Nothing is kept."""
+        """Save nothing, because there is no second derivative."""
 
     @staticmethod
     def backward(ctx: Any, *_: Tensor) -> Any:

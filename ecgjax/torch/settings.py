@@ -1,7 +1,8 @@
-"""What a layer was made with, as the text that its operators take, and the JAX calls it means.
+"""A layer's settings as the text that its operators take, and the JAX calls that use them.
 
-The optimiser's numbers reach the operators as one vector. For a built-in method they are shifts
-from the start of each logit; for a user's, they are the free numbers themselves.
+The layer's tensors reach the operators as one vector, called `numbers` here. For a built-in method,
+each element is a shift of the logit of one parameter's initial value. For a user's method, the
+elements are the unconstrained parameters themselves.
 """
 
 import json
@@ -22,23 +23,35 @@ from ecgjax.io import params as param_files
 from ecgjax.methods import own
 from ecgjax.methods.method import Method, algorithm_of, is_built_in
 
-# Text cannot hold a function. These are never dropped, since a backward pass may outlive its layer.
+# Users' methods, by the random key that stands for them in the text, which cannot hold a function.
+# Entries are never removed, because a backward pass may run after its layer has been deleted.
 _own_methods: dict[str, Method] = {}
 
 
 class Settings(NamedTuple):
+    """The arguments that a layer was made with.
+
+    Attributes:
+        fs: The sampling rate in Hz.
+        start: The method, with its initial parameters.
+        options: The options of `ecgjax.denoise`.
+    """
+
     fs: float
     start: Method
     options: Any
 
     def text(self) -> str:
-        """Exported programs hold this, so later releases must read it."""
+        """Serialise the settings as JSON.
+
+        Exported programs store this text, so later releases must be able to read it.
+        """
         options, params = dict(self.options), self.start.params
         if options.get("peaks") is not None:
             options["peaks"] = arguments.as_peaks(options["peaks"])
         content = {"fs": self.fs, "method": self.start.name, "options": options}
         if is_built_in(self.start):
-            content |= described(params)
+            content |= params_as_json(params)
         else:
             content["own"] = key = uuid.uuid4().hex
             _own_methods[key] = self.start
@@ -47,18 +60,20 @@ class Settings(NamedTuple):
     @staticmethod
     @lru_cache(64)
     def of(text: str) -> "Settings":
+        """Parse the result of `text`."""
         content = json.loads(text)
-        start = _own_methods[content["own"]] if "own" in content else built_in(content)
+        start = _own_methods[content["own"]] if "own" in content else method_from_json(content)
         return Settings(content["fs"], start, content["options"])
 
     def params(self, numbers: Float[np.ndarray, " count"]) -> Any:
+        """Return the method's parameters for these values of the layer's tensors."""
         if not is_built_in(self.start):
-            return jax.tree.map(np.asarray, _moved(self.start, numbers))
+            return jax.tree.map(np.asarray, _params_from(self.start, numbers))
         start = self.start.params
-        return with_floats(_moved(self.start, numbers)) if numbers.any() else start
+        return with_floats(_params_from(self.start, numbers)) if numbers.any() else start
 
     def denoise(self, signals: Array, params: Any, extra: int = 0) -> Array:
-        """`extra` axes of a batch stand before those that the options count."""
+        """Denoise signals that have `extra` batch axes before those that the options refer to."""
         axes = {name: self.options.get(name) for name in ("axis", "lead_axis")}
         moved = {name: at + extra for name, at in axes.items() if at is not None and at >= 0}
         return denoising.denoise(
@@ -66,19 +81,21 @@ class Settings(NamedTuple):
         )
 
 
-def described(params: Params) -> dict[str, Any]:
-    """The "method", the numbers to "start" from, and the "weights" of an adapted default."""
+def params_as_json(params: Params) -> dict[str, Any]:
+    """Return a dictionary of the "method", its "start" parameters and any adapted "weights"."""
     content = param_files.as_json(params)
     return {"start": content.pop("params")} | content
 
 
-def built_in(content: dict[str, Any]) -> Method:
+def method_from_json(content: dict[str, Any]) -> Method:
+    """Return the built-in method, with its parameters, that `params_as_json` describes."""
     params = param_files.from_json(content["method"], content["start"], content.get("weights"))
     return Method.named(params.method).with_params(with_floats(params))
 
 
 @jax.jit
-def _moved(start: Method, numbers: Float[Array, " count"]) -> Any:
+def _params_from(start: Method, numbers: Float[Array, " count"]) -> Any:
+    """Compute the method's parameters from the vector of the layer's tensors, differentiably."""
     if is_built_in(start):
         return _shifted(start.params, numbers)
     like = unconstrained.to_unconstrained(start.params)
@@ -90,11 +107,14 @@ def _moved(start: Method, numbers: Float[Array, " count"]) -> Any:
 
 
 def _shifted(start: Params, shifts: Float[Array, " count"]) -> Params:
+    """Shift the logit of each trainable parameter. A shift of zero gives the initial value."""
+
     def number(name: str, shift: Array) -> Array:
         valid, value = ranges(start)[name], getattr(start, name)
-        logit = valid.free(value)
-        moved = value + (valid.bounded(logit + shift) - valid.bounded(logit))
-        # Clipped in its value alone: a number that starts at an end must be able to leave it.
+        logit = valid.to_unconstrained(value)
+        moved = value + (valid.from_unconstrained(logit + shift) - valid.from_unconstrained(logit))
+        # Clip the value but not its gradient, so that a parameter that starts at a bound of its
+        # range can move away from it.
         return jax.lax.stop_gradient(jnp.clip(moved, valid.low, valid.high)) + (
             moved - jax.lax.stop_gradient(moved)
         )
@@ -106,29 +126,31 @@ def _shifted(start: Params, shifts: Float[Array, " count"]) -> Params:
 def pull_back(
     text: str, wanted: tuple[bool, ...], signals: Array, numbers: Any, d_output: Array
 ) -> tuple[Array, Array]:
-    """The gradients of the signals and the numbers, for each of the numbers' leading axes apart.
+    """Return the gradients of the signals and of `numbers`, given the gradient of the output.
 
-    The forward pass runs again here, so that none of it is held between the two.
+    Leading axes of `numbers` are batch axes, and each element along them gets its own gradient. The
+    forward pass is recomputed here, so no intermediates are stored between the two passes.
     """
     fs, start, options = Settings.of(text)
     grid = jobs.layout_of(signals.shape[numbers.ndim - 1 :], fs, options)[1]
     algorithm = own.with_fingerprint(algorithm_of(start), start.params, grid)
-    return _program(text, wanted, algorithm, signals.shape)(signals, numbers, d_output)
+    return _gradient_program(text, wanted, algorithm, signals.shape)(signals, numbers, d_output)
 
 
 @lru_cache(16)
-def _program(text: str, wanted: tuple[bool, ...], *_kind: Any) -> Any:
-    return jax.jit(partial(_pulled_back, Settings.of(text), wanted))
+def _gradient_program(text: str, wanted: tuple[bool, ...], *_kind: Any) -> Any:
+    """Return the jitted backward pass. `_kind` is only part of the cache key."""
+    return jax.jit(partial(_gradients, Settings.of(text), wanted))
 
 
-def _pulled_back(
+def _gradients(
     settings: Settings, wanted: tuple[bool, ...], signals: Array, numbers: Array, d_output: Array
 ) -> tuple[Array, Array]:
     def output(*both: Array) -> Array:
         signals, numbers = (
             x if w else jax.lax.stop_gradient(x) for x, w in zip(both, wanted, strict=True)
         )
-        return settings.denoise(signals, _moved(settings.start, numbers))
+        return settings.denoise(signals, _params_from(settings.start, numbers))
 
     for _ in range(numbers.ndim - 1):
         output = jax.vmap(output)

@@ -1,4 +1,6 @@
-"""Run by test_kernel.py, with XLA's GPU compiler: compile kernels for a GPU that is not there.
+"""Compile the scan kernels for a GPU that is not present. test_kernel.py runs this.
+
+It needs XLA's GPU compiler:
 
 python -m tests.execution.compile_kernels [COMPUTE_CAPABILITY]
 """
@@ -21,7 +23,10 @@ from tests.execution import steps
 
 
 def refusing_unsigned(create):
-    """Mosaic GPU can lose an integer's sign, which its interpreters do not show."""
+    """Wrap the constructor of Mosaic GPU's arrays so that it rejects unsigned 32-bit vectors.
+
+    Mosaic GPU can lose an integer's sign, and its interpreters do not show that.
+    """
 
     def checked(self, **parts):
         create(self, **parts)
@@ -35,11 +40,11 @@ def main(capability="9.0"):
     place = SingleDeviceSharding(launches.absent_gpu(capability))
     types = [jax.ShapeDtypeStruct(x, np.float32, sharding=place) for x in ((), (300, 5000))]
     default = SimpleNamespace(compute_capability=capability)
-    # Mosaic GPU asks the default device for its architecture, and takes a CPU for an H100.
-    told = mock.patch("jax.extend.backend.get_default_device", lambda: default)
+    # Mosaic GPU asks the default device for its architecture, and treats a CPU as an H100.
+    patched = mock.patch("jax.extend.backend.get_default_device", lambda: default)
     FragmentedArray.__init__ = refusing_unsigned(FragmentedArray.__init__)
-    for run in steps.HELD:
-        with told, platforms.tracing_for("gpu"):
+    for run in steps.FILTERS:
+        with patched, platforms.tracing_for("gpu"):
             function = steps.value_and_derivatives(partial(with_fused_scans, run))
             text = jax.jit(function).lower(*types).compile().as_text()
         assert "mosaic_gpu" in text and launches.launches(text) < 100, run.__name__

@@ -1,4 +1,4 @@
-"""Run by test_devices.py in a process with four devices: where results are, and who works."""
+"""Check which devices hold the results and do the work. test_devices.py runs this on four."""
 
 import re
 from contextlib import nullcontext
@@ -45,19 +45,19 @@ def no_device_repeats_work():
     def run(x):
         return tiles.tiled(halved)(x, factor=jnp.float32(0.5))
 
-    def slopes(x):
+    def gradients(x):
         tiled = tiles.tiled(halved)
         return jax.grad(lambda c, x: jnp.sum(tiled(x, factor=c) ** 2), (0, 1))(0.5, x)
 
     expected = rows / 2, (np.sum(rows**2), rows / 2)
     cases = [split(kind) for kind in (AxisType.Auto, AxisType.Explicit)]
     for sharding in (*cases, split(AxisType.Explicit, (2, 2), ("b",)), None):
-        for function, wanted in zip((run, slopes), expected, strict=True):
+        for function, wanted in zip((run, gradients), expected, strict=True):
             explicit = sharding and sharding.mesh.explicit_axes
             with jax.set_mesh(sharding.mesh) if explicit else nullcontext():
                 given = jax.device_put(rows, sharding) if sharding else rows
-                told = {} if sharding else {"in_shardings": cases[0]}
-                program = jax.jit(function, **told).lower(given).compile()
+                options = {} if sharding else {"in_shardings": cases[0]}
+                program = jax.jit(function, **options).lower(given).compile()
                 result = program(given)
             text = program.as_text()
             assert set(re.findall(r"\[(\d+),[\d,]+\]\S* fft\(", text)) == {"4"}
@@ -82,7 +82,7 @@ def a_batch_on_explicit_axes_is_never_gathered():
 
 
 if __name__ == "__main__":
-    import tests.conftest  # noqa: F401  (the small tiles)
+    import tests.conftest  # noqa: F401  (it makes the tiles small)
 
     no_device_repeats_work()
     a_batch_on_explicit_axes_is_never_gathered()

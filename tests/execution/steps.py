@@ -1,4 +1,4 @@
-"""Filters of one signal, `run(rate, samples)`, with all the kinds of step that a kernel holds."""
+"""Filters of one signal, `run(rate, samples)`, with every kind of step that the kernel supports."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jax import lax
 TRANSITION, TAPS = np.float32([[1, 0.1], [0, 0.9]]), np.float32([0.5, -0.2, 0.1, 0.05])
 
 
-def whole_numbers_and_flags(rate, samples):
+def integers_and_flags(rate, samples):
     """A running mean that starts again after each gap, backwards in time."""
 
     def step(state, sample):
@@ -78,11 +78,11 @@ def functions(rate, samples):
     return lax.scan(step, 0.1, samples)[1]
 
 
-HELD = whole_numbers_and_flags, small_matrices, delay_line_and_branch, functions
+FILTERS = integers_and_flags, small_matrices, delay_line_and_branch, functions
 
 
 def value_and_derivatives(run):
-    """For rows of signals: the outputs, a tangent, and the gradients of both arguments."""
+    """Return a function that gives a batch's outputs, a tangent, and both arguments' gradients."""
 
     def everything(rate, signals):
         batched = jax.vmap(run, (None, 0))

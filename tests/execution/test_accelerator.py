@@ -1,4 +1,4 @@
-"""The forms that an accelerator takes: run on a CPU, and compiled for a GPU."""
+"""The implementations for accelerators, run on a CPU and compiled for a GPU."""
 
 import re
 from functools import partial
@@ -18,7 +18,7 @@ from tests.once import jit
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecgjax.SignalWarning")
 X = np.random.default_rng(0).standard_normal((3, 700)).astype(np.float32)
-TRACED_APART = jax.make_user_context(False)
+SEPARATE_TRACE = jax.make_user_context(False)
 
 
 def decibels(actual, expected):
@@ -28,7 +28,7 @@ def decibels(actual, expected):
 @pytest.mark.xdist_group("twelve leads")
 @pytest.mark.parametrize("method", ["auto", "eks", "diff-eks", "gaussians"])
 def test_real_records_come_out_as_on_a_cpu(data, method):
-    """These four hold every form that differs."""
+    """Together, these four methods use every operation that differs between the platforms."""
     paths = sorted((data / "ptbxl").rglob("*.hea"))[:2]
     records = np.float32([wfdb.rdsamp(path.with_suffix(""))[0].T for path in paths])
     records[1, 7, 1000:1300] = np.nan
@@ -81,8 +81,8 @@ def test_named_operations_in_each_form(platform):
             (vectors.correlate(x, {-2: 0.5, 3: 2}, slice(2, 9)), 0.5 * x[:7] + 2 * x[5:12]),
             (medians.running_median(x, 3), np.median(around(np.pad(x, 3, "wrap"), 7), -1)),
         ]
-    for ours, plain in pairs:
-        np.testing.assert_allclose(ours, plain, atol=1e-4)
+    for actual, plain in pairs:
+        np.testing.assert_allclose(actual, plain, atol=1e-4)
 
 
 def test_sums_on_an_accelerator_do_not_depend_on_their_order():
@@ -102,7 +102,8 @@ def test_host_data_goes_to_an_accelerator_once_and_the_result_stays(monkeypatch)
         seen.append(rows)
         return jnp.sin(rows)
 
-    monkeypatch.setenv("ECGJAX_MEMORY", str(2 * 4 / 1024))  # two rows of the lightest load
+    # Enough for two rows of the default load.
+    monkeypatch.setenv("ECGJAX_MEMORY", str(2 * 4 / 1024))
     with platforms.tracing_for("gpu"):
         result = tiles.tiled(chain)(X)
     assert [isinstance(x, jax.Array) for x in (*seen[-2:], result)] == [True] * 3
@@ -146,18 +147,18 @@ def test_the_gpus_compiler_finishes_with_few_launches(gpu_compiler, arguments, s
     assert 100 < int(re.search(r"` \| (\d+) \|", output)[1]) <= most
 
 
-def with_cuffts_ends(monkeypatch):
-    """Whatever an inverse transform is given at either end now shows in all that it gives."""
+def imitate_cufft(monkeypatch):
+    """Make an imaginary part at 0 Hz or Nyquist corrupt every output of an inverse real FFT."""
     bind = jax.lax.fft_p.bind
 
-    def reading_them(x, *, fft_type, fft_lengths):
+    def reading_imaginary_ends(x, *, fft_type, fft_lengths):
         result = bind(x, fft_type=fft_type, fft_lengths=fft_lengths)
         if fft_type != jax.lax.FftType.IRFFT:
             return result
         ends = x.imag[..., :1] + x.imag[..., -1:] * (1 - fft_lengths[-1] % 2)
         return result + 1e4 * ends
 
-    monkeypatch.setattr(jax.lax.fft_p, "bind", reading_them)
+    monkeypatch.setattr(jax.lax.fft_p, "bind", reading_imaginary_ends)
 
 
 @pytest.mark.parametrize("method", ["auto", "diff-eks", "gaussians"])
@@ -173,8 +174,8 @@ def test_gradients_have_a_cpus_values_and_no_transform_gets_imaginary_ends(
         return jit(jax.grad(loss, (0, 1)))(ecgjax.default_params(method), rows)
 
     expected = gradients()
-    with_cuffts_ends(monkeypatch)
-    with platforms.tracing_for("gpu"), TRACED_APART(True):
+    imitate_cufft(monkeypatch)
+    with platforms.tracing_for("gpu"), SEPARATE_TRACE(True):
         by_params, by_signal = gradients()
     assert decibels(by_signal, expected[1]) > 40
     np.testing.assert_allclose(*map(jax.tree.leaves, (by_params, expected[0])), 0.02, 1e-3)

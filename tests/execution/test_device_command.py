@@ -1,4 +1,4 @@
-"""`python -m benchmarks.device`. CI runs all its rows besides."""
+"""Test `python -m benchmarks.device`. CI also runs all the rows of its table."""
 
 import os
 import subprocess

@@ -68,13 +68,13 @@ def test_a_signal_just_over_ten_seconds_is_hardly_padded(samples, length):
 
 
 @given(st.floats(40, 50_000))
-def test_a_rate_is_rounded_by_half_a_per_cent_at_most(fs):
+def test_a_sampling_rate_is_rounded_by_half_a_per_cent_at_most(fs):
     assert shared_rate(fs) == pytest.approx(fs, rel=0.00503)
 
 
-def test_near_rates_share_a_plan_and_keep_their_own_times():
+def test_close_sampling_rates_share_a_plan_and_keep_their_own_times():
     rates, signal = np.linspace(245, 258, 130), np.ones(2000)
     assert len({jobs.prepare(signal, fs, "lms", {}).plan for fs in rates}) <= 8
-    heart = signals.drawn(seconds=10)
-    exact, drifted = (ecgjax.intervals(ecgjax.delineate(heart, fs)).rr for fs in (128, 128.5))
+    record = signals.drawn(seconds=10)
+    exact, drifted = (ecgjax.intervals(ecgjax.delineate(record, fs)).rr for fs in (128, 128.5))
     assert exact / drifted == pytest.approx(128.5 / 128)

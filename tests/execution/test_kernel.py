@@ -1,4 +1,4 @@
-"""The GPU's kernel: its values in Pallas's interpreters, its compilation, and when it is chosen."""
+"""The GPU kernel: its values in Pallas's interpreters, its compilation, and when it is chosen."""
 
 from functools import partial
 from types import SimpleNamespace
@@ -29,13 +29,14 @@ pytestmark = [
 
 
 def assert_close(found, expected, share=1e-4):
-    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=share * np.nanmax(np.abs(theirs)) + 1e-7)
+    for actual, reference in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        tolerance = share * np.nanmax(np.abs(reference)) + 1e-7
+        np.testing.assert_allclose(actual, reference, atol=tolerance)
 
 
 @pytest.fixture
 def kernels(monkeypatch):
-    """Forces the kernel, and lists the scans that were lowered as one."""
+    """Force the kernel form, and return a list that collects the scans lowered as kernels."""
     lowered, run = [], kernel.run
     monkeypatch.setenv("ECGJAX_SCAN", "kernel")
     monkeypatch.setattr(
@@ -44,16 +45,16 @@ def kernels(monkeypatch):
     return lowered
 
 
-def gappy(shape):
+def with_gaps(shape):
     samples = np.random.default_rng(0).standard_normal(shape, np.float32)
     return np.where(samples > 1.3, np.nan, samples)
 
 
 @pytest.mark.parametrize(
-    ("run", "shape"), [*zip(steps.HELD, [(131, 20), (3, 11), (1, 6), (5, 7)], strict=True)]
+    ("run", "shape"), [*zip(steps.FILTERS, [(131, 20), (3, 11), (1, 6), (5, 7)], strict=True)]
 )
 def test_any_step_has_the_values_and_derivatives_of_its_scan(kernels, run, shape):
-    arguments = np.float32(0.4), gappy(shape)
+    arguments = np.float32(0.4), with_gaps(shape)
     found = jit(steps.value_and_derivatives(partial(with_fused_scans, run)))(*arguments)
     assert len(kernels) >= 4  # the values, the tangents, and the gradient's two passes
     assert_close(found, jit(steps.value_and_derivatives(run))(*arguments))
@@ -65,9 +66,9 @@ def test_batches_of_batches_and_second_derivatives(kernels):
             return jnp.sum(jax.vmap(jax.vmap(run, (None, 0)), (None, 1))(rate, signals) ** 2)
 
         curvature = jax.vmap(jax.hessian(loss), (0, None))
-        return jit(curvature)(np.float32([0.2, 0.5]), gappy((2, 3, 7)))
+        return jit(curvature)(np.float32([0.2, 0.5]), with_gaps((2, 3, 7)))
 
-    run = steps.whole_numbers_and_flags
+    run = steps.integers_and_flags
     assert_close(results(partial(with_fused_scans, run)), results(run))
     assert kernels
 
@@ -75,11 +76,11 @@ def test_batches_of_batches_and_second_derivatives(kernels):
 @pytest.mark.parametrize(
     "change", [jnp.sort, lambda x: x.at[x.argmax()].set(0), lambda x: jnp.tile(x, 20).max() + x]
 )
-def test_a_step_that_the_kernel_cannot_hold_runs_as_a_scan(kernels, change):
+def test_an_unsupported_step_runs_as_a_plain_scan(kernels, change):
     def run(samples):
         return lax.scan(lambda past, x: (change(past + x), past), jnp.arange(3.0), samples)[1]
 
-    samples = np.nan_to_num(gappy((2, 9)))
+    samples = np.nan_to_num(with_gaps((2, 9)))
     assert_close(jit(jax.vmap(partial(with_fused_scans, run)))(samples), jax.vmap(run)(samples))
     assert not kernels
 
@@ -107,7 +108,7 @@ def test_filters_on_real_ecg_with_gaps(noisy, kernels, monkeypatch, name):
 
 
 def test_mosaic_gpus_own_interpreter_agrees(noisy):
-    """It simulates each access to memory, and is too slow for more than a few samples."""
+    """This interpreter simulates each memory access, so it can run only a few samples."""
     from jax._src.pallas.mosaic_gpu.interpret.params import InterpretGPUParams
 
     check.run(InterpretGPUParams())
@@ -121,7 +122,8 @@ def test_mosaic_gpus_own_interpreter_agrees(noisy):
     def run(start, inputs):
         def step(state, now):
             state, output = module.step(params, state, now)
-            # Copied, or `scan` would take the levels out of the state and reorder its operands.
+            # Without the copy, `scan` would take the constant noise levels out of the state and
+            # reorder its operands.
             return jax.tree.map(jnp.copy, state), output.filtered.mean.amplitude
 
         return lax.scan(step, start, inputs)
@@ -138,7 +140,10 @@ def test_every_kind_of_step_compiles_for_a_gpu(gpu_compiler):
 
 @pytest.fixture
 def machine(monkeypatch):
-    """Poses as a version of JAX with GPUs of these compute capabilities, and gives the choice."""
+    """Return a function that fakes a JAX version and GPUs, and reports the form that is chosen.
+
+    The function returns the form twice, and then the number of times that the kernel was checked.
+    """
     checks = []
 
     def choose(version, *capabilities, check_kernel=lambda: checks.append(1)):

@@ -1,4 +1,4 @@
-"""A function of each row, in tiles, is `vmap` of it under every transformation."""
+"""`by_rows` equals `vmap` under every transformation, although it runs in tiles."""
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ RATES = np.float32([0.3, 0.7])
 
 
 def of_row(rate, row):
-    """With results that move, that do not, and that cannot."""
+    """Return a result with a derivative, one whose gradient is stopped, and an integer."""
     return jnp.sin(rate * row).cumsum(), jax.lax.stop_gradient(row).max(), row.argmax()
 
 
@@ -45,10 +45,9 @@ def test_it_is_vmap(name):
     def result(run):
         return jax.jit(lambda: TRANSFORMS[name](lambda *x: total(run, *x)))()
 
-    ours = result(lambda rate, rows: by_rows(of_row, jnp.asarray(rate), jnp.asarray(rows), Load()))
-    for pair in zip(
-        *map(jax.tree.leaves, (ours, result(jax.vmap(of_row, (None, 0))))), strict=True
-    ):
+    tiled = result(lambda rate, rows: by_rows(of_row, jnp.asarray(rate), jnp.asarray(rows), Load()))
+    expected = result(jax.vmap(of_row, (None, 0)))
+    for pair in zip(*map(jax.tree.leaves, (tiled, expected)), strict=True):
         np.testing.assert_allclose(*pair, rtol=1e-4, atol=1e-4)
 
 
@@ -76,7 +75,7 @@ def test_the_budget_sizes_the_tile(monkeypatch):
 
 
 @pytest.mark.parametrize("value", ["much", "0", "-1", "nan", "4GB"])
-def test_a_budget_that_is_no_size_is_refused(monkeypatch, value):
+def test_an_invalid_budget_is_refused(monkeypatch, value):
     monkeypatch.setenv("ECGJAX_MEMORY", value)
     with pytest.raises(ValueError, match="ECGJAX_MEMORY must be a number of GiB"):
         ecgjax.denoise(np.zeros((3, 1280)), 128)

@@ -1,4 +1,4 @@
-"""A CPU's shortcuts change no result, abort on nothing, and are left out where they are unsure."""
+"""The CPU shortcuts change no result, never abort, and are not used where they may be unsafe."""
 
 import os
 import subprocess
@@ -27,7 +27,7 @@ def smoothed(rate, inputs, unused=None):
 
 
 def stepping(function, width=()):
-    """A filter whose state goes through `function(state, sample)`."""
+    """Return a filter whose step passes its state through `function(state, sample)`."""
 
     def run(rate, inputs):
         def step(state, x):
@@ -47,7 +47,7 @@ def there_and_back(rate, inputs, between=jnp.sin):
     return smoothed(rate, between(smoothed(rate, inputs))[::-1] * TABLE[0])
 
 
-# Each filter, and how many functions its loops become.
+# Each filter, and the number of compiled functions that its loops become.
 FILTERS = {
     "an unused and a constant argument": (lambda rate, x: smoothed(0.9, rate * x, x + 1), 1),
     "two passes": (there_and_back, 1),
@@ -75,7 +75,7 @@ FILTERS = {
     "a scatter": (stepping(lambda s, x: s.at[index(x)].add(x) / 2, 4), 0),
     "a sort": (stepping(lambda s, x: jnp.sort(s * TABLE) / 9, 9), 0),
     "a solver": (stepping(lambda s, x: jnp.linalg.solve(3 * np.eye(2) + jnp.sin(x), s), 2), 0),
-    "whole numbers and flags": (steps.whole_numbers_and_flags, 1),
+    "whole numbers and flags": (steps.integers_and_flags, 1),
     "an empty state": (stepping(lambda s, x: s, 0), 0),
     "half precision": (stepping(lambda s, x: jnp.float32(jnp.bfloat16(x) / 2)), 0),
 }
@@ -96,9 +96,9 @@ def test_any_scan_gives_its_plain_values_and_gradients(name):
             *jax.jit(jax.grad(loss, (0, 1)))(0.5, inputs),
         )
 
-    (lowered, ours), (_, plain) = results(partial(with_fused_scans, run)), results(run)
+    (lowered, actual), (_, plain) = results(partial(with_fused_scans, run)), results(run)
     assert lowered.as_text().count("xla_cpu_small_call") == functions
-    for pair in zip(ours, plain, strict=True):
+    for pair in zip(actual, plain, strict=True):
         np.testing.assert_allclose(*pair, rtol=1e-3, atol=1e-3)
 
 
@@ -120,9 +120,9 @@ def test_two_axes_of_signals_run_as_one(outer):
         return jax.jit(jax.vmap(jax.vmap(run, (None, 0)), (None, 1))).trace(0.5, inputs)
 
     inputs = RNG.standard_normal((3, outer, 20)).astype(np.float32)
-    quick, plain = nested(partial(with_fused_scans, smoothed)), nested(smoothed)
-    assert f"f32[20,{3 * outer}]" in str(quick.jaxpr)
-    np.testing.assert_allclose(*(f.lower().compile()(0.5, inputs) for f in (quick, plain)), 1e-4)
+    fused, plain = nested(partial(with_fused_scans, smoothed)), nested(smoothed)
+    assert f"f32[20,{3 * outer}]" in str(fused.jaxpr)
+    np.testing.assert_allclose(*(f.lower().compile()(0.5, inputs) for f in (fused, plain)), 1e-4)
 
 
 @needs_shortcuts
@@ -132,10 +132,10 @@ def test_barriers_go_where_arithmetic_meets_a_move_and_change_nothing():
 
     x, apart = np.linspace(0, 9, 5000, dtype=np.float32), partial(unfused, function)
     assert str(jax.make_jaxpr(apart)(x)).count("ecgjax_barrier") == 2
-    for ours, plain in zip(
+    for actual, plain in zip(
         *(jax.jit(jax.value_and_grad(f))(x) for f in (apart, function)), strict=True
     ):
-        np.testing.assert_allclose(ours, plain, rtol=1e-4, atol=1e-5)
+        np.testing.assert_allclose(actual, plain, rtol=1e-4, atol=1e-5)
 
 
 LATER_JAX = """
@@ -169,7 +169,7 @@ def test_the_plain_path_gives_the_same_without_any_shortcut(
 
 
 def test_several_leads_of_single_beats_reach_their_transforms_in_order():
-    """Through a barrier, one version of XLA passed on an order of axes that its FFT refuses."""
+    """One version of XLA passed an order of axes through a barrier that its FFT then refused."""
     leads = signals.with_noise(np.tile(signals.drawn(seconds=10), (3, 2, 1)), 20)
     output = ecgjax.denoise(leads, signals.FS, "gaussians", lead_axis=1)
     assert np.std(output - leads) < 0.2 * leads.std()

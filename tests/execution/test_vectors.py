@@ -1,4 +1,4 @@
-"""The quick forms of array operations equal the plain ones."""
+"""The fast implementations of array operations equal the plain ones."""
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +20,12 @@ def test_phasors(wide, within):
 
 
 @pytest.mark.parametrize(("rough", "within"), [(False, 4e-6), (True, 3e-4)])
-def test_the_bell_is_as_close_as_it_says(rough, within):
+def test_the_gaussian_is_within_its_stated_error(rough, within):
     x = np.r_[np.linspace(-9, 9, 999), 1e4]
     np.testing.assert_allclose(vectors.bell(x, rough), np.exp(-(x**2) / 2), atol=within)
 
 
-def test_storing_changes_neither_values_nor_derivatives():
+def test_in_memory_changes_neither_values_nor_derivatives():
     def total(keep, x):
         return jax.vmap(lambda column: keep(jnp.sin(column)) @ keep(np.ones(3)), 1)(x).sum() ** 2
 
@@ -33,8 +33,8 @@ def test_storing_changes_neither_values_nor_derivatives():
         jax.jit(jax.value_and_grad(total, 1), static_argnums=0)(f, X)
         for f in (in_memory, jnp.asarray)
     )
-    for ours, plain in zip(*results, strict=True):
-        np.testing.assert_allclose(ours, plain, rtol=1e-4)
+    for actual, plain in zip(*results, strict=True):
+        np.testing.assert_allclose(actual, plain, rtol=1e-4)
 
 
 def test_unused_slots_are_skipped_under_vmap_too():

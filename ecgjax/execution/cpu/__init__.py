@@ -1,4 +1,4 @@
-"""What only makes a CPU quicker. The results are the same without it."""
+"""Optional optimisations for a CPU, called shortcuts. The results are the same without them."""
 
 # ruff: noqa: F401
 from ecgjax.execution.cpu.barriers import in_memory

@@ -1,4 +1,4 @@
-"""A point that XLA does not fuse across. `fusing` puts them into programs."""
+"""A barrier: an identity operation that XLA does not fuse across. `fusing` inserts them."""
 
 from typing import Any, TypeVar
 
@@ -18,14 +18,19 @@ barrier = Primitive("ecgjax_barrier")
 
 
 def in_memory(arrays: T) -> T:
+    """Put a barrier after each array, so that XLA computes it once and stores it."""
     return jax.tree.map(lambda x: barrier.bind(jnp.asarray(x)), arrays)
 
 
 def _lower(context: Any, x: Any) -> Any:
-    """As a call that does nothing, and may not be inlined. XLA drops a plain barrier too early."""
+    """Lower the barrier as a call that does nothing and may not be inlined.
+
+    XLA removes a plain optimisation barrier too early.
+    """
 
     def call(x: Any) -> Any:
-        if x.ndim > 2:  # or XLA may pass another order of axes on to an FFT, which then fails
+        # Otherwise XLA may pass another order of axes on to an FFT, which then fails.
+        if x.ndim > 2:
             x = with_layout_constraint(x, Layout(tuple(range(x.ndim))))
         return set_xla_metadata(jax.jit(lax.optimization_barrier)(x), inlineable="false")
 

@@ -1,7 +1,7 @@
-"""JAX's elementwise primitives by name, each in operations that Mosaic GPU can compile.
+"""JAX's elementwise primitives by name, each written in operations that Mosaic GPU can compile.
 
-Mosaic GPU takes a selected integer for unsigned if the first case is a literal. So no operation
-here selects between integer literals.
+Mosaic GPU treats the result of a select between integers as unsigned if the first case is a
+literal. So no operation here selects between integer literals.
 """
 
 from collections.abc import Callable
@@ -13,30 +13,35 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+# Primitives that Mosaic GPU compiles as they are.
 NATIVE = "abs add cos div exp exp2 log mul neg rem rsqrt sin sub tanh"
 COMPARISONS = "eq ge gt le lt ne"
 
 
-def filled(value: np.number | np.bool_, like: Bool[Array, " threads"]) -> Array:
-    """A constant that is laid out as a loaded vector is, which a loop needs of its state."""
+def constant_vector(value: np.number | np.bool_, like: Bool[Array, " threads"]) -> Array:
+    """Return `value` for each thread, in the same layout as a vector that was loaded from memory.
+
+    The state of a loop must have that layout.
+    """
     if value.dtype == np.float32:
         return lax.select(like, *[lax.full(like.shape, value)] * 2)
-    whole = filled(np.float32(0), like).astype(np.int32) + np.int32(value)
-    return whole != 0 if value.dtype == bool else whole
+    integer = constant_vector(np.float32(0), like).astype(np.int32) + np.int32(value)
+    return integer != 0 if value.dtype == bool else integer
 
 
 def _without_parameters(function: Callable[..., Array]) -> Callable[..., Array]:
-    """They ask for an accuracy, or for the type that the result has anyway."""
+    """Ignore a primitive's parameters, which request an accuracy or the result's existing dtype."""
     return lambda *operands, **_: function(*operands)
 
 
 def _for_booleans_too(numbers: Callable[..., Array], booleans: Any) -> Callable[..., Array]:
+    """Return a binary operation that applies `booleans` to Booleans, and otherwise `numbers`."""
     return lambda x, y: (booleans if x.dtype == bool else numbers)(x, y)
 
 
 def _comparison(name: str) -> Callable[..., Array]:
-    compare, whole = getattr(lax, name), np.dtype(np.int32)
-    return _for_booleans_too(compare, lambda x, y: compare(convert(x, whole), convert(y, whole)))
+    compare, int32 = getattr(lax, name), np.dtype(np.int32)
+    return _for_booleans_too(compare, lambda x, y: compare(convert(x, int32), convert(y, int32)))
 
 
 def _not(x: Array) -> Array:
@@ -67,7 +72,7 @@ def convert(x: Array, new_dtype: np.dtype, **_: Any) -> Array:
 
 def _integer_power(x: Array, y: int) -> Array:
     if y == 0:
-        return filled(x.dtype.type(1), x == x)
+        return constant_vector(x.dtype.type(1), x == x)
     power = reduce(lax.mul, [x] * abs(y))
     return power if y > 0 else 1 / power
 
@@ -89,7 +94,7 @@ def _square_root(x: Array) -> Array:
 
 
 def _log1p(x: Array) -> Array:
-    """The quotient cancels the rounding of 1 + x."""
+    """Return log(1 + x). The quotient cancels the rounding error of 1 + x."""
     rounded = 1 + x
     return jnp.where((rounded == 1) | (x == np.inf), x, jnp.log(rounded) * (x / (rounded - 1)))
 
@@ -103,7 +108,7 @@ def _sign(x: Array) -> Array:
     return jnp.where(x != x, x, convert(x > 0, x.dtype) - convert(x < 0, x.dtype))
 
 
-_OF_OPERANDS: dict[str, Callable[..., Array]] = {
+_WITHOUT_PARAMETERS: dict[str, Callable[..., Array]] = {
     **{name: getattr(lax, name) for name in NATIVE.split()},
     **{name: getattr(lax, f"bitwise_{name}") for name in ("and", "or", "xor")},
     **{name: _comparison(name) for name in COMPARISONS.split()},
@@ -127,7 +132,7 @@ _OF_OPERANDS: dict[str, Callable[..., Array]] = {
 }
 # Each takes the operands, and then the primitive's parameters as keywords.
 ELEMENTWISE: dict[str, Callable[..., Array]] = {
-    **{name: _without_parameters(function) for name, function in _OF_OPERANDS.items()},
+    **{name: _without_parameters(function) for name, function in _WITHOUT_PARAMETERS.items()},
     "bitcast_convert_type": lax.bitcast_convert_type,
     "convert_element_type": convert,
     "integer_pow": _integer_power,

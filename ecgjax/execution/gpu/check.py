@@ -1,4 +1,4 @@
-"""A small kernel against `lax.scan`, on the device itself, before any result depends on one."""
+"""Checking a small kernel against `lax.scan` on the device, before any result depends on one."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ SAMPLES, SIGNALS = 40, kernel.THREADS + 3
 
 
 def _filter(start: Float[Array, ""], samples: Float[Array, " n"]) -> Any:
-    """With what a real filter has: a division, missing samples, and a state of each type."""
+    """Run a test filter with a division, missing samples and a state of each supported dtype."""
 
     def step(state: tuple[Array, Array, Array], sample: Array) -> tuple[Any, Array]:
         level, count, was_missing = state
@@ -28,7 +28,7 @@ def _filter(start: Float[Array, ""], samples: Float[Array, " n"]) -> Any:
 
 
 def run(interpret: Any = False) -> None:
-    """Raises an error if the kernel does not compile, or gives other values."""
+    """Raise an error if the kernel does not compile, or if its results differ from `lax.scan`."""
     samples = np.random.default_rng(0).standard_normal((SAMPLES, SIGNALS), np.float32)
     samples[samples > 1] = np.nan
     start = np.linspace(-1, 1, SIGNALS, dtype=np.float32)

@@ -1,6 +1,6 @@
-"""A scan as one kernel, with one thread for each signal and the state in its registers.
+"""A scan as one GPU kernel, with one thread for each signal and the state in its registers.
 
-XLA would launch every kernel of the step again for each sample.
+Without it, XLA would launch every kernel of the step again for each sample.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,15 +19,17 @@ from ecgjax.execution.gpu import steps
 from ecgjax.execution.gpu.arithmetic import convert
 from ecgjax.execution.jaxprs import Equation, Scan
 
-THREADS = 128  # in a block: one warpgroup
-# So many samples are loaded while as many before them are filtered. A load from the GPU's memory
-# takes as long as a few steps, and each sample that waits takes a register for each input.
-AHEAD, MAX_WAITING = (4, 5, 3, 2, 1), 48
-MAX_ARRAYS = 256  # the parameters of a kernel may take 4 KiB
+THREADS = 128  # threads in a block, which is one warpgroup
+# The kernel prefetches the next chunk of samples while it filters the current one, because a load
+# from the GPU's memory takes as long as a few steps. `CHUNK_LENGTHS` are the candidates, in order
+# of preference. Each prefetched sample takes a register for each input, and `MAX_PREFETCHED` limits
+# the number of those registers.
+CHUNK_LENGTHS, MAX_PREFETCHED = (4, 5, 3, 2, 1), 48
+MAX_ARRAYS = 256  # Operands and results together. A kernel's parameters may take 4 KiB.
 
 
-def holds(equation: Equation) -> bool:
-    """Whether this is a scan that can be a kernel."""
+def supports(equation: Equation) -> bool:
+    """Return whether this equation is a scan that can run as a kernel."""
     if equation.primitive.name != "scan" or equation.effects:
         return False
     scan, arrays = Scan.of(equation), len(equation.invars) + len(equation.outvars)
@@ -35,12 +37,12 @@ def holds(equation: Equation) -> bool:
 
 
 def run(scan: Scan, operands: Sequence[Array], mapped: Flags, interpret: Any) -> list[Array]:
-    """The scan's results, for operands of which the `mapped` ones have a last axis of signals.
+    """Run the scan as a kernel, and return its results.
 
-    `interpret` is False on a GPU, True for Pallas's general interpreter, or the settings of its
-    interpreter of Mosaic GPU.
+    The `mapped` operands have a last axis of signals. `interpret` is False on a GPU, True for
+    Pallas's general interpreter, or the settings of its interpreter of Mosaic GPU.
     """
-    # Slow to import, and not needed on a CPU.
+    # These are slow to import, and not needed on a CPU.
     from jax.experimental import pallas
     from jax.experimental.pallas import mosaic_gpu
 
@@ -51,8 +53,8 @@ def run(scan: Scan, operands: Sequence[Array], mapped: Flags, interpret: Any) ->
         x = jnp.broadcast_to(
             x if has_signals else x[..., None], (*x.shape[: x.ndim - has_signals], count)
         )
-        spare = [(0, 0)] * (x.ndim - 1) + [(0, blocks * THREADS - count)]
-        return jnp.pad(_storable(x), spare, "edge")
+        padding = [(0, 0)] * (x.ndim - 1) + [(0, blocks * THREADS - count)]
+        return jnp.pad(_storable(x), padding, "edge")
 
     def body(block: Callable[[], Array], *refs: Any) -> None:
         _scan_in_block(scan, pallas.ds(block() * THREADS, THREADS), refs)
@@ -86,36 +88,41 @@ def run(scan: Scan, operands: Sequence[Array], mapped: Flags, interpret: Any) ->
 
 
 def _storable(x: Array) -> Array:
-    """Mosaic GPU keeps no Booleans in memory."""
+    """Convert Booleans to int32, because Mosaic GPU cannot store Booleans in memory."""
     return convert(x, np.dtype(np.int32)) if x.dtype == bool else x
 
 
 def _scan_in_block(scan: Scan, threads: Any, refs: Sequence[Any]) -> None:
-    """Each value is a list with one vector over the threads for each of its entries."""
+    """Run the whole scan for the signals of one block of threads.
+
+    Arrays are held as flat lists of their entries, and each entry is a vector over the threads.
+    """
     arguments = len(scan.step.in_avals)
     constant_refs, first_refs, input_refs = scan.split(refs[:arguments])
     last_refs, output_refs = refs[arguments:][: scan.states], refs[arguments + scan.states :]
     per_sample = sum(x.size for x in scan.split(scan.step.in_avals)[2])
-    ahead = next(
-        n for n in AHEAD if n == 1 or (scan.length % n == 0 and n * per_sample <= MAX_WAITING)
+    chunk_length = next(
+        n
+        for n in CHUNK_LENGTHS
+        if n == 1 or (scan.length % n == 0 and n * per_sample <= MAX_PREFETCHED)
     )
 
-    def places(refs: Sequence[Any], *time: Any) -> list[tuple[Any, tuple[Any, ...]]]:
+    def accesses(refs: Sequence[Any], *time: Any) -> list[tuple[Any, tuple[Any, ...]]]:
         entries = ((ref, at) for ref in refs for at in np.ndindex(ref.shape[len(time) : -1]))
         return [(ref, (*time, *at, threads)) for ref, at in entries]
 
     def load(refs: Sequence[Any], *time: Any) -> list[Array]:
-        return [ref[at] for ref, at in places(refs, *time)]
+        return [ref[at] for ref, at in accesses(refs, *time)]
 
     def store(refs: Sequence[Any], values: Sequence[Array], *time: Any) -> None:
-        for (ref, at), value in zip(places(refs, *time), values, strict=True):
+        for (ref, at), value in zip(accesses(refs, *time), values, strict=True):
             ref[at] = value
 
     def times(chunk: Any) -> list[Any]:
-        counts = (chunk * ahead + offset for offset in range(ahead))
+        counts = (chunk * chunk_length + offset for offset in range(chunk_length))
         return [scan.length - 1 - count if scan.reverse else count for count in counts]
 
-    constants, start, chunks = load(constant_refs), load(first_refs), scan.length // ahead
+    constants, start, chunks = load(constant_refs), load(first_refs), scan.length // chunk_length
 
     def filter_chunk(chunk: Array, carry: tuple[list[Array], Any]) -> tuple[list[Array], Any]:
         state, loaded = carry

@@ -1,4 +1,4 @@
-"""JAX's primitives that only move entries about, by name, for NumPy arrays of any objects."""
+"""JAX's primitives that only rearrange entries, by name, for NumPy arrays of any objects."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

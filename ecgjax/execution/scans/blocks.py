@@ -1,4 +1,4 @@
-"""A scan in few sequential steps, for accelerators on which every step launches kernels."""
+"""A parallel scan with few sequential steps, for accelerators where each step launches kernels."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from jax import lax
 
 from ecgjax.execution.scans import forms
 
-BLOCK = 24  # samples
+BLOCK = 24  # samples in a block
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -25,11 +25,25 @@ def summable_scan(
     propagate: Callable[[Any, Any], Any],
     reverse: bool = False,
 ) -> tuple[Any, Any]:
-    """`lax.scan(step, state, inputs)`, given a way to sum up a stretch of the inputs.
+    """Compute `lax.scan(step, state, inputs)`, in parallel blocks if that is the current form.
 
-    `summarise` is like `step`, but puts out a summary of its input, and its state may depend on
-    nothing but that input. `join` makes one summary of two, taken in the order of the scan, and
-    `leap(state, summary)` is the state after all that a summary stands for.
+    This needs a step whose effect over consecutive samples can be combined into one summary. Each
+    block is summarised, an associative scan over the summaries gives the state at the start of each
+    block, and `step` then runs in all the blocks at once.
+
+    Args:
+        step: The scan's step, from a state and one input to the next state and one output.
+        state: The initial state, a pytree of scalars.
+        inputs: A pytree of vectors, with one element for each sample.
+        summarise: A function like `step`, whose output is the summary of its one input. The state
+            that it returns may depend only on that input.
+        join: A function that combines two consecutive summaries, given in the order of the scan.
+        propagate: A function of a state and a summary, which returns the state after all the
+            samples that the summary covers.
+        reverse: Whether the scan runs backwards.
+
+    Returns:
+        The last state and the outputs, as `lax.scan` returns them.
     """
     length = len(jax.tree.leaves(inputs)[0])
     if forms.current() is not forms.Form.BLOCKS or length <= 2 * BLOCK:
@@ -40,9 +54,9 @@ def summable_scan(
         return jnp.pad(x[order], (0, count * BLOCK - length), "edge").reshape(count, BLOCK).T
 
     inputs = jax.tree.map(in_blocks, inputs)
-    # Every block is summed up, all side by side, and then all the blocks so far.
+    # Summarise all the blocks in parallel, and then combine the summaries cumulatively.
     ends = jax.vmap(lambda now: summarise(state, now)[0])(_at(inputs, -1))
-    before, first = jax.vmap(summarise)(_after(state, ends), _at(inputs, 0))
+    before, first = jax.vmap(summarise)(_block_starts(state, ends), _at(inputs, 0))
 
     @jax.checkpoint
     @jax.vmap
@@ -51,26 +65,30 @@ def summable_scan(
         return (before, join(carry[1], summary)), None
 
     totals = lax.scan(add, (before, first), _at(inputs, slice(1, None)))[0][1]
-    starts = _after(state, jax.vmap(propagate, (None, 0))(state, _running(join, totals, count)))
+    prefixes = _prefix_summaries(join, totals, count)
+    starts = _block_starts(state, jax.vmap(propagate, (None, 0))(state, prefixes))
 
-    # From those starts the ordinary step runs in all the blocks at once.
+    # From those starting states, the ordinary step runs in all the blocks at once.
     @jax.vmap
-    def go_on(state: Any, now: tuple[Any, Any]) -> tuple[Any, Any]:
+    def masked_step(state: Any, now: tuple[Any, Any]) -> tuple[Any, Any]:
         following, output = step(state, now[0])
         return _where(now[1], following, state), output
 
     is_sample = (np.arange(count * BLOCK) < length).reshape(count, BLOCK).T
-    last, outputs = lax.scan(go_on, starts, (inputs, is_sample))
+    last, outputs = lax.scan(masked_step, starts, (inputs, is_sample))
     return _at(last, -1), jax.tree.map(lambda x: x.T.ravel()[:length][order], outputs)
 
 
-def _running(join: Callable[[Any, Any], Any], parts: Any, count: int) -> Any:
-    """An associative scan by doubling. Unlike JAX's, it is a loop, and compiles one `join`."""
+def _prefix_summaries(join: Callable[[Any, Any], Any], parts: Any, count: int) -> Any:
+    """Return the cumulative `join` of the parts, as an associative scan by recursive doubling.
+
+    Unlike `lax.associative_scan` it is a loop, so `join` is compiled only once.
+    """
 
     @jax.checkpoint
-    def double(parts: Any, reach: Any) -> tuple[Any, None]:
-        earlier = jax.tree.map(lambda x: jnp.roll(x, reach), parts)
-        return _where(np.arange(count) >= reach, jax.vmap(join)(earlier, parts), parts), None
+    def double(parts: Any, offset: Any) -> tuple[Any, None]:
+        earlier = jax.tree.map(lambda x: jnp.roll(x, offset), parts)
+        return _where(np.arange(count) >= offset, jax.vmap(join)(earlier, parts), parts), None
 
     return lax.scan(double, parts, 2 ** np.arange((count - 1).bit_length()))[0]
 
@@ -79,8 +97,8 @@ def _at(tree: Any, index: int | slice) -> Any:
     return jax.tree.map(lambda x: x[index], tree)
 
 
-def _after(first: Any, ends: Any) -> Any:
-    """What each block starts from."""
+def _block_starts(first: Any, ends: Any) -> Any:
+    """Return each block's starting state: `first`, and then the end state of the block before."""
     return jax.tree.map(lambda first, x: jnp.append(first, x[:-1]), first, ends)
 
 

@@ -1,4 +1,4 @@
-"""The choice of how scans run."""
+"""Choosing the form of a scan, which is the way that it is compiled and run."""
 
 import logging
 import os
@@ -28,6 +28,8 @@ _log = logging.getLogger(__name__)
 
 
 class Form(Enum):
+    """An implementation of `lax.scan`."""
+
     PLAIN = "plain"  # `lax.scan` as it is written
     FUNCTION = "function"  # on a CPU, neighbouring scans as one compiled function
     KERNEL = "kernel"  # on a GPU, each scan as one kernel
@@ -35,6 +37,7 @@ class Form(Enum):
 
 
 def forced() -> Form | None:
+    """Return the form that `ECGJAX_SCAN` forces, or None."""
     name = os.environ.get(VARIABLE, "")
     if name not in ("", "kernel", "blocks", "plain"):
         raise ValueError(f"{VARIABLE} must be kernel, blocks or plain, or unset; not {name!r}")
@@ -42,13 +45,13 @@ def forced() -> Form | None:
 
 
 def current() -> Form:
-    """For the platform that is being traced for."""
+    """Return the form to use on the platform that is being traced for."""
     form, platform = forced(), platforms.current()
     if form is Form.KERNEL and _gpus() and (reason := why_no_kernel()):
         raise ValueError(f"{VARIABLE}=kernel could abort the process: {reason}")
     if form is None and platform == "cpu":
         return Form.FUNCTION if platforms.has_shortcuts() else Form.PLAIN
-    if form in (None, Form.KERNEL) and jax.enable_x64.value:  # the kernel is float32
+    if form in (None, Form.KERNEL) and jax.enable_x64.value:  # the kernel has no float64
         return Form.BLOCKS
     return form or (Form.KERNEL if platform == "gpu" and _kernel_is_safe() else Form.BLOCKS)
 
@@ -58,6 +61,7 @@ def _gpus() -> list[Any]:
 
 
 def why_no_kernel() -> str | None:
+    """Return the reason why this process's GPUs cannot use the kernel, or None if they can."""
     kinds = {getattr(device, "compute_capability", "unknown") for device in _gpus()}
     if len(kinds) != 1:  # JAX compiles the kernel for its default device alone
         return "it needs GPUs of one kind"
@@ -68,7 +72,7 @@ def why_no_kernel() -> str | None:
 
 @cache
 def _kernel_is_safe() -> bool:
-    """Whether the kernel compiles for this process's GPUs, and agrees with `lax.scan` on one."""
+    """Return whether the kernel compiles for this process's GPUs and agrees with `lax.scan`."""
     if reason := why_no_kernel():
         _log.info("Scans run without the GPU kernel: %s", reason)
         return False
