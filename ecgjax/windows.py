@@ -1,7 +1,7 @@
-"""Signals of any length as overlapping windows of a few fixed lengths.
+"""Cutting signals of any length into overlapping windows of a few fixed lengths, and back.
 
-Length becomes batch, so a long signal fills the vector units, its beat model follows slow
-changes, and signals of different lengths share their compiled programs.
+The windows of a signal are processed as a batch. So one long signal can use the vector units, its
+beat model can follow slow changes, and signals of different lengths share their compiled programs.
 """
 
 import math
@@ -14,16 +14,20 @@ from jaxtyping import Array, Float, Int
 
 from ecgjax.execution.arrays import array_module, merged_axes
 
-WINDOW_SECONDS = 30
+WINDOW_SECONDS = 30  # the default length of a window
 BUCKET_SECONDS = 10  # a shorter signal is padded to a multiple of this
-JUST_OVER_SECONDS = 10.4  # or to this: data sets have 10.24 s, such as 4,096 samples at 400 Hz
+# A signal of just over 10 s is padded to this length and not to 20 s. Several data sets have
+# records of 10.24 s, such as 4,096 samples at 400 Hz.
+JUST_OVER_SECONDS = 10.4
 OVERLAP_SECONDS = 4
-SAME_BEAT_SECONDS = 0.1
-NO_PEAK = np.iinfo(np.int32).max  # sorts last
+SAME_BEAT_SECONDS = 0.1  # peaks from two windows that are closer than this are one beat
+NO_PEAK = np.iinfo(np.int32).max  # marks an unused slot, and sorts after every real peak
 
 
 @dataclass(frozen=True)
 class Windows:
+    """The layout of the windows for a signal of `samples` samples at the sampling rate `fs`."""
+
     samples: int
     fs: float
     seconds: float = WINDOW_SECONDS
@@ -49,11 +53,18 @@ class Windows:
 
     @property
     def starts(self) -> Int[np.ndarray, " count"]:
-        """Evenly spaced, but the last window ends where the signal does."""
+        """The first sample of each window.
+
+        The windows are evenly spaced, except that the last one ends where the signal ends.
+        """
         return np.minimum(np.arange(self.count) * self.hop, max(self.samples - self.length, 0))
 
     def blocks(self, size: int) -> Iterator[tuple[slice, slice]]:
-        """Stretches of `size` windows, each with the part of it that comes out as in the whole."""
+        """Yield overlapping blocks of `size` windows, for processing a long signal in pieces.
+
+        Each item is two slices of the signal: the block, and the part of it for which the result is
+        the same as if the whole signal were processed at once.
+        """
         for first in range(0, max(self.count - 1, 1), size - 1):
             start = first * self.hop
             stop = min(start + (size - 1) * self.hop + self.length, self.samples)
@@ -70,19 +81,18 @@ class Windows:
         return xp.concatenate([regular, signals[..., None, -self.length :]], -2)
 
     def join(self, windows: Float[Array, "*batch count length"]) -> Float[Array, "*batch n"]:
-        """Cross-fade in the middle of each overlap; a window's edges are its worst part."""
+        """Join windows by cross-fading mid-overlap, since results are worst at their edges."""
         if self.count == 1:
             return windows[..., 0, : self.samples]
         xp = array_module(windows)
-        late = (self.count - 1) * self.hop - self.starts[-1]
-        last = _pad(windows[..., -1:, late:], self.length, 0)
+        shift = (self.count - 1) * self.hop - self.starts[-1]
+        last = _pad(windows[..., -1:, shift:], self.length, 0)
         windows = xp.concatenate([windows[..., :-1, :], last], -2)
         ramp = np.clip(np.linspace(-0.5, 1.5, self.overlap), 0, 1)
         fade = (np.sin(np.pi / 2 * ramp) ** 2).astype(windows.dtype)
-        shared = (1 - fade) * windows[..., :-1, self.hop :] + fade * windows[
-            ..., 1:, : self.overlap
-        ]
-        heads = xp.concatenate([windows[..., :1, : self.overlap], shared], -2)
+        ending, starting = windows[..., :-1, self.hop :], windows[..., 1:, : self.overlap]
+        overlaps = (1 - fade) * ending + fade * starting
+        heads = xp.concatenate([windows[..., :1, : self.overlap], overlaps], -2)
         body = xp.concatenate([heads, windows[..., self.overlap : self.hop]], -1)
         parts = [merged_axes(body, -2), windows[..., -1, self.hop :]]
         return xp.concatenate(parts, -1)[..., : self.samples]
@@ -90,6 +100,7 @@ class Windows:
     def cut_peaks(
         self, peaks: Int[Array, "batch k"], slots: int
     ) -> Int[Array, "batch count slots"]:
+        """Return each window's peaks, counted from its start and padded with -1."""
         xp = array_module(peaks)
         peaks = _pad(xp.where(peaks < 0, NO_PEAK, peaks), peaks.shape[-1] + slots, NO_PEAK)
         first = (peaks[:, None, :] < self.starts[:, None]).sum(-1)
@@ -101,9 +112,10 @@ class Windows:
     def join_peaks(
         self, peaks: Int[Array, "batch count slots"]
     ) -> tuple[Int[Array, "batch k"], Int[Array, "batch k"]]:
-        """The peaks of the whole signal, and which of all its windows' slots each came from.
+        """Return the peaks of the whole signal, and each one's index in the flattened `peaks`.
 
-        A window speaks up to the middle of its overlaps, and a beat right there counts once.
+        Each window contributes the peaks up to the middle of its overlaps. A beat at that boundary,
+        which both windows report, is counted once.
         """
         xp = array_module(peaks)
         if self.count == 1:

@@ -1,1 +1,1 @@
-"""What happens to a signal before anything knows of beats: gaps, scale, baseline, mains."""
+"""Preprocessing that does not need the beats: gaps, scale, baseline, mains and bands."""

@@ -1,4 +1,8 @@
-"""Splitting a signal into bands that sum to it again."""
+"""A filter bank whose bands sum to the original signal.
+
+The slow bands are stored at the frame rate (32 Hz), the fast bands at the core rate (128 Hz), and
+the one band above those at the signal's own sampling rate.
+"""
 
 import math
 from functools import reduce
@@ -12,8 +16,7 @@ from jaxtyping import Array, Complex, Float
 from ecgjax.conditioning.grid import FRAME, Grid
 from ecgjax.execution.vectors import irfft, rfft
 
-# Each band hands over to the next between these frequencies, in Hz. The slow bands are held at
-# the rate of the frames, the fast ones at the core rate, and what is above at the signal's own.
+# Each pair is the transition from one band to the next: where it starts and where it ends, in Hz.
 SLOW_EDGES = ((0.4, 0.75), (0.75, 1.4), (1.4, 2.2), (2.2, 3.3), (3.3, 5), (5, 7.5), (7.5, 13))
 FAST_EDGES = ((13, 20), (20, 30), (30, 44), (46, 64))
 CORE_EDGE = FAST_EDGES[-1:]
@@ -21,21 +24,26 @@ SLOW_BANDS, CORE_BANDS = len(SLOW_EDGES), len(SLOW_EDGES) + len(FAST_EDGES)
 
 
 class Bands(NamedTuple):
+    """The bands of one signal that fit below the Nyquist frequency of the core rate."""
+
     slow: Float[Array, "slow frames"]
-    quadrature: Float[Array, "slow frames"]  # the slow bands, a quarter turn later
+    quadrature: Float[Array, "slow frames"]  # the Hilbert transform of the slow bands
     fast: Float[Array, "fast core"]
 
 
 def responses(hertz: np.ndarray, edges: tuple[tuple[float, float], ...]) -> np.ndarray:
-    """One more band than there are edges: raised cosines that sum to one."""
+    """Return the frequency response of each band, of which there is one more than `edges`.
+
+    The transitions are raised cosines, and the responses sum to one at every frequency.
+    """
     below = [np.cos(np.pi / 2 * np.clip((hertz - a) / (b - a), 0, 1)) ** 2 for a, b in edges]
     return np.diff([0 * hertz, *below, 1 + 0 * hertz], axis=0)
 
 
 def support(response: np.ndarray) -> slice:
-    """The bins that a band holds."""
-    held = np.flatnonzero(response > 1e-9)
-    return slice(held[0], held[-1] + 1) if held.size else slice(0, 1)
+    """Return the frequency bins at which a band's response is not zero."""
+    bins = np.flatnonzero(response > 1e-9)
+    return slice(bins[0], bins[-1] + 1) if bins.size else slice(0, 1)
 
 
 def mixed_by_band(
@@ -43,7 +51,10 @@ def mixed_by_band(
     spectra: Complex[Array, "rows bins"],
     shapes: np.ndarray,
 ) -> Complex[Array, "outputs bins"]:
-    """Σ_bands weights @ (shape · spectra), each over its own bins."""
+    """Mix the spectra with another matrix in each band: Σ_bands weights @ (shape · spectra).
+
+    `shapes` holds the bands' frequency responses. Each product covers only the bins of its band.
+    """
     parts = jnp.stack([spectra.real, spectra.imag], -1).reshape(len(spectra), -1)
 
     def band(weight: Array, shape: np.ndarray) -> Array:
@@ -56,6 +67,7 @@ def mixed_by_band(
 
 
 def split(spectrum: Complex[Array, " core_bins"], grid: Grid) -> Bands:
+    """Split a spectrum at the core rate into the slow and fast bands, in the time domain."""
     frames = grid.core // FRAME
     shapes = responses(grid.core_hertz, SLOW_EDGES + FAST_EDGES)
     slow = spectrum[: frames // 2 + 1] * (shapes[:SLOW_BANDS, : frames // 2 + 1] / FRAME)
@@ -65,24 +77,27 @@ def split(spectrum: Complex[Array, " core_bins"], grid: Grid) -> Bands:
 
 
 def join(slow: Float[Array, " frames"], fast: Float[Array, " core"]) -> Complex[Array, " bins"]:
-    """The spectrum at the core rate of the slow bands' sum and the fast bands'."""
+    """Return the spectrum, at the core rate, of the summed slow bands plus the summed fast ones."""
     low, high = rfft(slow) * FRAME, rfft(fast)
     return high + jnp.pad(low, (0, high.size - low.size))
 
 
 def upper_band(spectrum: Complex[Array, " bins"], grid: Grid) -> Float[Array, " size"]:
-    """What the core rate cannot hold."""
+    """Return the part of the signal above the fast bands, at the signal's own sampling rate."""
     return irfft(spectrum * responses(grid.hertz, CORE_EDGE)[1])
 
 
 def products(a: Bands, b: Bands, grid: Grid) -> Float[Array, "bands frames"]:
-    """The mean of a·b in each band and frame. A slow band's is that over a whole turn."""
+    """Return the mean of a·b in each band and frame.
+
+    For a slow band, the quadrature component gives the mean over a whole cycle, without ripple.
+    """
     slow = (a.slow * b.slow + a.quadrature * b.quadrature) / 2
     return jnp.vstack([slow, frame_means(a.fast * b.fast, grid)])
 
 
 def frame_means(x: Float[Array, "*rows n"], grid: Grid) -> Float[Array, "*rows frames"]:
-    """The mean over each frame, for a signal at the core rate or at its own."""
+    """Return the mean of each frame, for a signal at the core rate or at its own sampling rate."""
     frames = grid.core // FRAME
     if x.shape[-1] == grid.core:
         return (
@@ -97,10 +112,10 @@ def frame_means(x: Float[Array, "*rows n"], grid: Grid) -> Float[Array, "*rows f
 def between_frames(
     values: Float[Array, "*rows frames"], length: int
 ) -> Float[Array, "*rows length"]:
-    """Linear interpolation to `length` samples over the same time."""
+    """Interpolate one value for each frame linearly to `length` samples that span the same time."""
     frames = values.shape[-1]
-    # Frames and samples fall into step again after every `period` frames. Matrix products are
-    # slow on few columns, so a period is at least 16 frames.
+    # The interpolation weights repeat after every `period` frames, so one small matrix serves all
+    # the repetitions. A matrix product with few columns is slow, so a period is at least 16 frames.
     cycles = math.gcd(frames // 16, length)
     period, count = frames // cycles, length // cycles
     position = np.arange(count) * period / count - (FRAME - 1) / 2 / FRAME + 1

@@ -1,4 +1,4 @@
-"""Stand-in values for missing samples, for the steps that cannot skip them."""
+"""Interpolation of missing samples, for the steps that cannot skip them, such as an FFT."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,28 +7,28 @@ from jaxtyping import Array, Bool, Float
 from ecgjax.conditioning.grid import Grid, segments
 from ecgjax.execution.vectors import correlate, tables_of
 
-LEVEL_SECONDS = 0.4
-FADE_SECONDS = 0.025
+LEVEL_SECONDS = 0.4  # the half-width of the local mean that fills long gaps
+FADE_SECONDS = 0.025  # the distance from a valid sample at which the fill fades to that mean
 
 
 def bridge(
     samples: Float[Array, " n"], valid: Bool[Array, " n"], grid: Grid
 ) -> Float[Array, " size"]:
-    """Pad to the grid's size, and fill the padding and the gaps.
+    """Pad a signal to the grid's size, and fill in the padding and the gaps.
 
-    A short gap follows the samples next to it. A long one fades to the level of the signal around
-    it, so that a gap which starts on an R peak does not read as a step.
+    A short gap is interpolated from the samples next to it. A long gap fades to the local mean of
+    the signal, so that a gap which starts on an R peak does not become a step.
     """
     fade, width = FADE_SECONDS * grid.fs, max(round(grid.fs / 8), 1)
     steps = [4**power for power in range(int(np.log2(2 * fade) / 2) + 1)]
     margin = max(steps[-1], width)
 
-    def on_a_circle(x: Array) -> Array:
-        """As the FFT sees the window, with a margin to each side."""
+    def padded(x: Array) -> Array:
+        """Add a margin to each side, as if the window were periodic, which the FFT assumes."""
         before, after = (jnp.zeros(count, x.dtype) for count in (margin, grid.size - grid.length))
         return jnp.concatenate([before, x, after, x[:margin]])
 
-    values, counts = map(on_a_circle, (jnp.where(valid, samples, 0), valid.astype(samples.dtype)))
+    values, counts = map(padded, (jnp.where(valid, samples, 0), valid.astype(samples.dtype)))
     whole_blocks = slice(margin, margin + grid.size + -grid.size % width)
     sums = jnp.stack([segments(x[whole_blocks], width).sum(-1) for x in (values, counts)])
     here = slice(margin, margin + grid.size)
@@ -38,7 +38,7 @@ def bridge(
 
 
 def _level(sums: Float[Array, "2 blocks"], width: int, grid: Grid) -> Float[Array, " size"]:
-    """A local mean, from each block's sum and count, with tails long enough to cross any gap."""
+    """Return a local mean from each block's sum and count. Its kernel's tails span any gap."""
     count = sums.shape[-1]
     xp = tables_of(count**2)
     steps = xp.abs(xp.arange(count)[:, None] - np.arange(count))

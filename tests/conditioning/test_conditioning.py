@@ -51,7 +51,7 @@ def test_the_bands_sum_to_the_signal(fs):
 
 @pytest.mark.parametrize(("level", "length"), [(0.1, 125), (1.1, 13)], ids=["flat", "at a rail"])
 def test_the_shortest_stuck_stretch_is_found_wherever_it_starts(level, length):
-    """A second, or a tenth of one at the highest value. One sample less is not stuck."""
+    """The limit is 1 s for a flat stretch, and 0.1 s at a rail. One sample less is not stuck."""
     time = np.arange(1250)
     stuck = jax.jit(lambda x: rails.stuck(x, Grid(1250, 125)))
     for start in range(70):
