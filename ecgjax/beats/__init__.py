@@ -1,1 +1,1 @@
-"""Finding beats, giving each sample a phase, cutting beats out and putting them back."""
+"""Beat detection, the cardiac phase, and cutting beats out of a signal and putting them back."""

@@ -1,4 +1,4 @@
-"""From evidence to a list of beats of fixed length."""
+"""The learned beat detector: from the probability of a beat to a fixed-length list of R peaks."""
 
 import math
 from functools import partial
@@ -28,32 +28,39 @@ from ecgjax.execution.skipping import if_needed
 from ecgjax.execution.vectors import count, slices
 from ecgjax.learned import Networks
 
-FASTEST = 345  # beats a minute that a window has slots for
-REFRACTORY_SECONDS = 0.125  # no beat is this close to a likelier one
-# Up to this distance, a peak is a second mark of one wide beat if it is much lower than the first.
-WIDE_SECONDS, MUCH_LOWER = 0.19, 0.7
-MIN_CERTAIN = 0.07  # the share of the time that is beside a beat, at about 25 a minute
-GIVEN = 0.9  # the probability of a beat that the caller gives, as of one that is plain to see
-SNAP = 3  # core samples that a beat may move to line up with the others
-APEX_SECONDS = 0.07  # a first mark may lie anywhere in the QRS
-LOBES, MIN_LOBE = 3, 0.2  # of the largest one's height
+FASTEST = 345  # beats a minute; the highest heart rate for which a window has enough slots
+REFRACTORY_SECONDS = 0.125  # a peak this close to a higher one is never a beat
+# A wide QRS can give two peaks. So a peak within WIDE_SECONDS of a higher one is a beat only if it
+# has more than MIN_RELATIVE_SCORE of that peak's score.
+WIDE_SECONDS, MIN_RELATIVE_SCORE = 0.19, 0.7
+# The second pass runs if less than this fraction of the frames is next to a certain beat. That is
+# the case below about 25 beats a minute.
+MIN_CERTAIN = 0.07
+GIVEN_PROBABILITY = 0.9  # assigned to the caller's peaks; a very clear beat has about this much
+MAX_SHIFT = 3  # core samples by which a beat may move to align with the others
+APEX_SECONDS = 0.07  # the R peak is searched for this far from a detection, anywhere in the QRS
+LOBES = 3  # deflections of the mean QRS that are candidates for the R peak
+MIN_LOBE_HEIGHT = 0.2  # of a candidate, relative to the largest deflection
 
 
 class Lobes(NamedTuple):
-    """The waves of the mean QRS that a mark could be on. The first is the one that it is on."""
+    """The deflections of the mean QRS that could serve as the R peak. The first is the one in use.
 
-    offset: Float[Array, " lobes"]  # in samples from the mark
-    cost: Float[Array, " lobes"]  # of choosing it: more for a smaller one
+    `api/marks.py` chooses among them, so that all the windows of a signal mark the same deflection.
+    """
+
+    offset: Float[Array, " lobes"]  # in samples from the deflection in use
+    cost: Float[Array, " lobes"]  # of choosing each deflection; higher for a smaller one
 
 
 class Beats(NamedTuple):
-    """Ascending, in slots of which the unused ones come last."""
+    """The beats of one window in time order, in a fixed number of slots. Unused slots come last."""
 
     peak: Int[Array, " slots"]  # the R peak's sample; -1 in an unused slot
-    position: Float[Array, " slots"]  # in fractional samples, lined up with the other beats
+    position: Float[Array, " slots"]  # in fractional samples, aligned with the other beats
     lobes: Lobes | None = None
     probability: Float[Array, " frames"] | None = None  # of a beat in each frame
-    sharing: Sharing | None = None  # if the leads were compared
+    sharing: Sharing | None = None  # None unless the leads were compared with each other
 
     @property
     def used(self) -> Bool[Array, " slots"]:
@@ -61,21 +68,22 @@ class Beats(NamedTuple):
 
 
 def slots(grid: Grid) -> int:
+    """Return the number of beats that a window can hold."""
     return math.ceil(grid.length / grid.fs * FASTEST / 60) + 1
 
 
 def detect(networks: Networks, leads: Conditioned, grid: Grid) -> Beats:
-    """The beats that all the leads of a record share."""
+    """Return the beats that all the leads of a record share."""
 
     def first_of(lead: Conditioned) -> FirstPass:
         return first_pass(networks["first"], lead.spectrum, lead.valid, grid)
 
-    def live_in(lead: Conditioned) -> Bool[Array, " frames"]:
+    def valid_frames(lead: Conditioned) -> Bool[Array, " frames"]:
         return grid.at_frames(lead.valid) & (lead.scale > 0)
 
     choice = voting.choose(leads, grid) if len(leads.samples) > voting.VOTERS else None
     voters = leads if choice is None else jax.tree.map(lambda x: x[choice.voters], leads)
-    first, live = for_each(first_of)(voters), for_each(live_in)(voters)
+    first, live = for_each(first_of)(voters), for_each(valid_frames)(voters)
     visible = for_each(partial(voting.visibility, grid=grid))(voters) if len(live) > 1 else live
     weights = [jnp.repeat(x, FRAME, -1) for x in (live, visible)]
 
@@ -84,11 +92,11 @@ def detect(networks: Networks, leads: Conditioned, grid: Grid) -> Beats:
         return voting.voted(log_odds, first.match, *weights)
 
     first_vote = voting.voted(first.log_odds, first.match, *weights)
-    unsure = _is_unsure(first_vote[0])
-    again = if_needed(unsure, second_vote, first)
-    probability, match = jax.tree.map(partial(jnp.where, unsure), again, first_vote)
+    uncertain = _is_uncertain(first_vote[0])
+    revised = if_needed(uncertain, second_vote, first)
+    probability, match = jax.tree.map(partial(jnp.where, uncertain), revised, first_vote)
     core, used = pick(probability, THRESHOLD, CORE_RATE, slots(grid), REFRACTORY_SECONDS)
-    beats = at_apex(leads, snap(core, match) * grid.stride, used, grid)
+    beats = at_apex(leads, align(core, match) * grid.stride, used, grid)
     beats = beats._replace(probability=segments(probability, FRAME).max(-1))
     if len(live) == 1:
         return beats
@@ -98,50 +106,59 @@ def detect(networks: Networks, leads: Conditioned, grid: Grid) -> Beats:
 
     def of_outlier(index: Int[Array, ""]) -> tuple[Array, Array]:
         lead = jax.tree.map(lambda x: x[index], leads)
-        return by_frame(first_of(lead)), live_in(lead) & (voting.visibility(lead, grid) > 0.5)
+        return by_frame(first_of(lead)), valid_frames(lead) & (voting.visibility(lead, grid) > 0.5)
 
+    # Check that the leads share their beats. The check covers the voters, and the one other lead
+    # that is most likely to have different beats.
     compared = by_frame(first), live & (visible > 0.5)
     if choice is not None:
-        own, shows = if_needed(choice.has_outlier, of_outlier, choice.outlier)
+        own_probability, own_visible = if_needed(choice.has_outlier, of_outlier, choice.outlier)
         compared = (
-            jnp.vstack([compared[0], own]),
-            jnp.vstack([compared[1], shows & choice.has_outlier]),
+            jnp.vstack([compared[0], own_probability]),
+            jnp.vstack([compared[1], own_visible & choice.has_outlier]),
         )
     assert beats.probability is not None
     return beats._replace(sharing=sharing.compare(*compared, beats.probability))
 
 
-def _is_unsure(probability: Float[Array, " core"]) -> Bool[Array, ""]:
-    """Whether anything may be a beat that is not beside a certain one, or few beats are certain."""
+def _is_uncertain(probability: Float[Array, " core"]) -> Bool[Array, ""]:
+    """Return whether the second pass is needed.
+
+    It is needed if a possible beat is not next to a certain one, or if there are few certain beats.
+    """
     best = segments(probability, FRAME).max(-1)
     certain = lax.reduce_window(best, 0.0, lax.max, (5,), (1,), "SAME") > CERTAIN
     return ((best > POSSIBLE) & ~certain).any() | (certain.mean() < MIN_CERTAIN)
 
 
 def adopt(leads: Conditioned, index: Int[Array, " slots"], grid: Grid) -> Beats:
-    """The caller's peaks, lined up with each other to a fraction of a sample."""
+    """Return the caller's peaks as `Beats`, aligned with each other to a fraction of a sample."""
     core = jnp.round(index / grid.stride).astype(int)
     marks = jnp.zeros(grid.core).at[core].add(index >= 0)
     matches = for_each(lambda x: match_own_beats(grid.to_core(x), marks, grid))(leads.spectrum)
     match = matches.sum(0) / nonzero(count(leads.scale > 0))
-    probability = GIVEN * jnp.minimum(segments(marks, FRAME).max(-1), 1)
-    return Beats(index, snap(core, match) * grid.stride, probability=probability)
+    probability = GIVEN_PROBABILITY * jnp.minimum(segments(marks, FRAME).max(-1), 1)
+    return Beats(index, align(core, match) * grid.stride, probability=probability)
 
 
 def pick(
     score: Float[Array, " n"],
     threshold: Array | float,
     rate: float,
-    most: int,
+    max_peaks: int,
     refractory: float = WIDE_SECONDS,
-) -> tuple[Int[Array, " most"], Bool[Array, " most"]]:
-    """Where the score is above the threshold and the highest within the refractory period."""
+) -> tuple[Int[Array, " max_peaks"], Bool[Array, " max_peaks"]]:
+    """Return the indices of the peaks of `score`, and which slots are used.
+
+    A peak is above the threshold, and the highest score within `refractory` seconds to each side.
+    `rate` is the sampling rate of `score`.
+    """
     width = max(round(rate * FRAME / CORE_RATE), 1)
     frames = segments(score, width)
     best = frames.max(-1)
 
     def highest_around(seconds: float) -> tuple[Array, Array]:
-        """Of the frames before each, and of those after it."""
+        """Return the highest score within this time before each frame, and after it."""
         reach = round(seconds * rate / width)
         highest = lax.reduce_window(best, -jnp.inf, lax.max, (reach,), (1,), [(reach, reach)])
         return highest[: best.size], highest[reach + 1 :]
@@ -149,37 +166,42 @@ def pick(
     before, after = highest_around(refractory)
     is_peak = (best > threshold) & (best > before) & (best >= after)
     if refractory < WIDE_SECONDS:
-        is_peak &= best > MUCH_LOWER * jnp.maximum(*highest_around(WIDE_SECONDS))
-    frame = jnp.nonzero(is_peak, size=most, fill_value=-1)[0]
+        is_peak &= best > MIN_RELATIVE_SCORE * jnp.maximum(*highest_around(WIDE_SECONDS))
+    frame = jnp.nonzero(is_peak, size=max_peaks, fill_value=-1)[0]
     return frame * width + frames[frame].argmax(-1), frame >= 0
 
 
-def snap(guess: Int[Array, " slots"], match: Float[Array, " core"]) -> Float[Array, " slots"]:
-    """Each guess moved to the top of the match nearby, if the beat is like the others at all."""
-    nearby = match[(guess[:, None] + np.arange(-SNAP - 1, SNAP + 2)) % match.size]
-    top = 1 + nearby[:, 1:-1].argmax(-1)
-    left, middle, right = jnp.take_along_axis(nearby, top[:, None] + np.arange(-1, 2), -1).T
-    is_top = (middle > 0.25) & (middle >= left) & (middle >= right)
-    return guess + jnp.where(is_top, top - SNAP - 1 + _vertex(left, middle, right), 0)
+def align(guess: Int[Array, " slots"], match: Float[Array, " core"]) -> Float[Array, " slots"]:
+    """Move each beat to the nearby peak of the matched filter's output, in fractional samples.
+
+    A beat that does not resemble the mean QRS has no such peak, and stays where it is.
+    """
+    nearby = match[(guess[:, None] + np.arange(-MAX_SHIFT - 1, MAX_SHIFT + 2)) % match.size]
+    best = 1 + nearby[:, 1:-1].argmax(-1)
+    left, middle, right = jnp.take_along_axis(nearby, best[:, None] + np.arange(-1, 2), -1).T
+    is_peak = (middle > 0.25) & (middle >= left) & (middle >= right)
+    return guess + jnp.where(is_peak, best - MAX_SHIFT - 1 + _vertex(left, middle, right), 0)
 
 
 def at_apex(
     leads: Conditioned, position: Float[Array, " slots"], used: Bool[Array, " slots"], grid: Grid
 ) -> Beats:
-    """All beats moved by the one step that puts them on the mean QRS's largest deflection."""
+    """Shift all the beats by one offset, onto the largest deflection of the mean QRS."""
     reach = round(APEX_SECONDS * grid.fs)
     mean = for_each(lambda lead: used @ around(lead, position, reach, 2 * reach + 1))(leads.samples)
-    # Without its slope, or a faint QRS would be marked on the flank of a tall T wave.
+    # Remove the linear trend. Otherwise a small QRS could be marked on the flank of a tall T wave.
     ramp = np.linspace(0, 1, 2 * reach + 1)
     power = ((mean - mean[:, :1] * (1 - ramp) - mean[:, -1:] * ramp) ** 2).sum(0)
-    # Of an R and an S of about one size take the first, or noise would choose anew in each window.
-    tops = (power >= jnp.append(power[1:], 0)) & (power > jnp.append(0, power[:-1]))
-    first = (tops & (power >= 0.7 * power.max())).argmax()
-    height = tops * jnp.sqrt(power / nonzero(power.max()))
+    # If the R and S waves have about the same size, take the earlier one. Otherwise noise would
+    # decide between them, differently in each window.
+    is_peak = (power >= jnp.append(power[1:], 0)) & (power > jnp.append(0, power[:-1]))
+    first = (is_peak & (power >= 0.7 * power.max())).argmax()
+    height = is_peak * jnp.sqrt(power / nonzero(power.max()))
     height, at = lax.top_k(jnp.where(jnp.arange(power.size) == first, 1.1, height), LOBES)
     left, middle, right = power.take(at + np.arange(-1, 2)[:, None], mode="clip") ** 0.5
     apex = at + jnp.clip(_vertex(left, middle, right), -0.5, 0.5)
-    lobes = Lobes(apex - apex[0], jnp.where(height > MIN_LOBE, (1.1 - height) ** 2, 1e3))
+    cost = jnp.where(height > MIN_LOBE_HEIGHT, (1.1 - height) ** 2, 1e3)
+    lobes = Lobes(apex - apex[0], cost)
     position += apex[0] - reach - (position - jnp.round(position)) @ used / nonzero(used.sum())
     last = jnp.max(jnp.arange(grid.length), where=leads.valid.any(0), initial=0)
     index = jnp.clip(jnp.round(position), 0, last).astype(jnp.int32)
@@ -189,11 +211,11 @@ def at_apex(
 def around(
     signal: Float[Array, " n"], position: Float[Array, " slots"], before: int, width: int
 ) -> Float[Array, "slots width"]:
-    """From `before` samples ahead of each position on, with zeros outside the signal."""
+    """Cut `width` samples that start `before` each position, with zeros outside the signal."""
     padded = jnp.pad(signal, (before, width))
     return slices(padded, jnp.clip(jnp.round(position).astype(int), 0, signal.size), width)
 
 
 def _vertex(left: Array, middle: Array, right: Array) -> Array:
-    """Where the parabola through three neighbours has its top, from the middle one."""
+    """Return the vertex of the parabola through three adjacent values, relative to the middle."""
     return (right - left) / nonzero(2 * (2 * middle - left - right))

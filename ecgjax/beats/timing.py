@@ -1,8 +1,8 @@
-"""The times of beats at the signal's own rate, for heart rate variability.
+"""Precise beat times at the signal's own sampling rate, for heart rate variability.
 
-The detector lines beats up at 128 Hz, which holds too little of a narrow QRS. Here each beat's
-spectrum X is lined up with the mean one M by maximum likelihood, in all leads at once. With N the
-variance across beats, one Gauss-Newton step gives the delay
+The detector aligns the beats at 128 Hz, which loses too much of a narrow QRS. This module aligns
+each beat's spectrum X with the mean spectrum M by maximum likelihood, in all leads at once. If N is
+the variance of X across beats, one Gauss-Newton step gives the delay
 
     τ = Σ ω Im(X* M) / N  /  Σ ω² |M|² / N
 """
@@ -16,11 +16,12 @@ from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution.arrays import for_each
 from ecgjax.execution.vectors import phasors, rfft
 
-FLAT_SECONDS, TAPER_SECONDS = 0.05, 0.03  # of the window, to each side of the R peak
-HIGHEST_HERTZ = 150
-MAX_SECONDS = 0.003  # that a step may move a beat
-STEPS = 2
-FLOOR = 1e-4  # of the mean beat's largest power; the least noise that is assumed
+# The analysis window is flat for this long to each side of the R peak, and then tapers to zero.
+FLAT_SECONDS, TAPER_SECONDS = 0.05, 0.03
+HIGHEST_HERTZ = 150  # higher frequencies are not used
+MAX_STEP_SECONDS = 0.003  # the most that one step may move a beat
+STEPS = 2  # of Gauss-Newton
+NOISE_FLOOR = 1e-4  # added to N, as a fraction of the peak of the mean beat's power spectrum
 
 
 def refined(
@@ -29,28 +30,33 @@ def refined(
     counted: Bool[Array, "leads slots"],
     fs: float,
 ) -> Float[Array, " slots"]:
-    """The positions, in fractional samples. A beat that no lead counts stays where it is."""
+    """Return the refined positions of the beats, in fractional samples.
+
+    `counted` says which beats to use in each lead. A beat that no lead uses keeps its position.
+    """
     rows = Rows(position, counted.any(0), fs, (FLAT_SECONDS + TAPER_SECONDS,) * 2)
     distance = jnp.abs(rows.seconds - rows.fraction[:, None] / fs)
     taper = jnp.cos(np.pi / 2 * jnp.clip((distance - FLAT_SECONDS) / TAPER_SECONDS, 0, 1)) ** 2
     pieces = for_each(rows.slice)(signals)
     pieces -= (pieces * taper).sum(-1, keepdims=True) / taper.sum(-1, keepdims=True)
-    turns = np.fft.rfftfreq(rows.seconds.size)[:-1]
-    turns = turns[turns * fs <= HIGHEST_HERTZ]
-    spectra, omega = rfft(taper * pieces)[..., : turns.size], 2 * np.pi * turns
+    frequency = np.fft.rfftfreq(rows.seconds.size)[:-1]
+    frequency = frequency[frequency * fs <= HIGHEST_HERTZ]
+    spectra, omega = rfft(taper * pieces)[..., : frequency.size], 2 * np.pi * frequency
 
     count = nonzero(counted.sum(-1))[:, None, None]
     weight, delay = counted[..., None] / count, jnp.zeros_like(position)
     for _ in range(STEPS):
-        X = spectra * phasors((rows.fraction + delay)[:, None] * turns)
+        X = spectra * phasors((rows.fraction + delay)[:, None] * frequency)
         M = (weight * X).sum(1, keepdims=True)
         power = _power(M)
-        N = (weight * _power(X - M)).sum(1, keepdims=True) + FLOOR * power.max(-1, keepdims=True)
-        # Where the mean is no more than what is left of the noise, it says nothing of the timing.
+        floor = NOISE_FLOOR * power.max(-1, keepdims=True)
+        N = (weight * _power(X - M)).sum(1, keepdims=True) + floor
+        # A Wiener-like gain excludes the frequencies at which the mean is not clearly above its own
+        # noise, N / count. They carry no information about the timing.
         gain = weight * jnp.maximum(1 - 3 * N / nonzero(count * power), 0) / nonzero(N)
         slope = (gain * omega * (X.real * M.imag - X.imag * M.real)).sum((0, 2))
         curvature = (gain * omega**2 * power).sum((0, 2))
-        delay += jnp.clip(slope / nonzero(curvature), -MAX_SECONDS * fs, MAX_SECONDS * fs)
+        delay += jnp.clip(slope / nonzero(curvature), -MAX_STEP_SECONDS * fs, MAX_STEP_SECONDS * fs)
     return position + delay
 
 

@@ -9,7 +9,7 @@ from tests import signals
 from tests.signals import FS, LENGTH
 
 
-def test_beats_go_back_without_seams_at_a_changing_heart_rate():
+def test_beats_are_rejoined_without_seams_at_a_changing_heart_rate():
     times = 0.3 + np.cumsum(np.r_[0, np.linspace(1.6, 0.35, 22), [0.4, 1.1] * 5])
     x = signals.drawn(times) + np.sin(np.arange(LENGTH) / 40)
     rows = Rows(np.r_[times * FS, 7, 7], np.r_[times > 0, False, False], FS)
@@ -32,7 +32,7 @@ def test_an_overlay_is_the_sum_of_the_rows_from_pauses_to_260_beats_a_minute(fs)
     np.testing.assert_allclose(overlay, expected, atol=1e-5)
 
 
-def test_rows_line_up_to_a_fraction_of_a_sample():
+def test_rows_are_aligned_to_a_fraction_of_a_sample():
     times = signals.beat_times()
     rows = Rows(times * FS, times > 0, FS)
     qrs = jax.jit(rows.cut)(signals.drawn())[:, np.abs(rows.seconds) < 0.1]

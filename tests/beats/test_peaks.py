@@ -18,7 +18,7 @@ def test_finds_each_r_peak_to_the_sample():
 
 
 @pytest.mark.parametrize("rate", [130, 170, 210, 250])
-def test_a_fast_and_even_heart_is_not_taken_for_a_machine(rate):
+def test_a_fast_regular_rhythm_is_not_mistaken_for_periodic_interference(rate):
     clean, times = signals.racing(rate)
     for snr in (60, 10):
         found = ecgjax.detect_peaks(signals.with_noise(clean, snr), FS)
@@ -43,7 +43,7 @@ def test_equal_r_and_s_waves_do_not_split_the_beats_between_them():
 
 
 @pytest.mark.parametrize("name", ["16265", "16420", "16773"])
-def test_agrees_with_the_labels_of_subjects_that_it_never_saw(data, name):
+def test_agrees_with_the_labels_of_held_out_subjects(data, name):
     record = recordings.record("nsrdb", name)
     found = ecgjax.detect_peaks(signals.with_noise(record.leads[0], 0), record.fs)
     comparison = compare_annotations(record.beats, found, 6)
@@ -62,26 +62,26 @@ def test_one_good_lead_among_many_bad_ones_gives_the_beats():
     np.testing.assert_allclose(found[found >= 0], times * FS, atol=1.5)
 
 
-@pytest.mark.parametrize("fault", ["off", "swamped"])
-def test_leads_that_are_blind_for_some_seconds_do_not_outvote_one_that_sees(fault):
-    """Or the beats that it shows would be reported as a pause."""
+@pytest.mark.parametrize("fault", ["off", "saturated"])
+def test_leads_that_fail_for_some_seconds_do_not_outvote_a_working_lead(fault):
+    """Otherwise the beats in those seconds would be missed, and reported as a pause."""
     times, time = signals.beat_times(), np.arange(signals.LENGTH) / FS
     leads = signals.with_noise(signals.drawn() * np.c_[[1, -0.7, 0.5]], np.c_[[40, 40, 15]])
-    blind = (time > 12) & (time < 15.2)
-    leads[:2, blind] = 0.1 if fault == "off" else 2 * np.sin(2 * np.pi * (time[blind] - 12) / 1.6)
+    failed = (time > 12) & (time < 15.2)
+    leads[:2, failed] = 0.1 if fault == "off" else 2 * np.sin(2 * np.pi * (time[failed] - 12) / 1.6)
     found = ecgjax.analyze(leads, FS, lead_axis=0).peaks
     np.testing.assert_allclose(found[found >= 0], times * FS, atol=1.5)
 
 
-def test_the_second_pass_is_taken_where_a_beat_is_in_doubt_or_there_are_few():
-    odds = np.zeros(30 * FS)
-    odds[50::100] = 0.8
-    assert not peaks._is_unsure(odds)
-    assert peaks._is_unsure(np.where(np.arange(odds.size) == 1000, 0.3, odds))
-    assert peaks._is_unsure(np.where(np.arange(odds.size) < 500, odds, 0))
+def test_the_second_pass_runs_if_a_beat_is_uncertain_or_there_are_few():
+    probability = np.zeros(30 * FS)
+    probability[50::100] = 0.8
+    assert not peaks._is_uncertain(probability)
+    assert peaks._is_uncertain(np.where(np.arange(probability.size) == 1000, 0.3, probability))
+    assert peaks._is_uncertain(np.where(np.arange(probability.size) < 500, probability, 0))
 
 
-def test_rows_around_beats_near_the_ends_stay_lined_up():
+def test_rows_around_beats_near_the_ends_stay_aligned():
     signal, position = np.arange(1.0, 101), np.array([3.2, 50.0, 98.8])
     expected = np.pad(signal, 20)[20 + np.round(position).astype(int)[:, None] + np.arange(-9, -3)]
     np.testing.assert_array_equal(peaks.around(signal, position, 9, 6), expected)

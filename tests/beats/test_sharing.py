@@ -1,4 +1,4 @@
-"""Leads that do not share their beats are not taken for one heart."""
+"""Leads that do not share their beats are not treated as leads of one heart."""
 
 import warnings
 
@@ -26,7 +26,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_two_hearts_on_the_lead_axis_get_a_warning_and_no_rate_of_neither():
+def test_two_hearts_on_the_lead_axis_give_a_warning_and_never_a_mixed_heart_rate():
     with pytest.warns(ecgjax.SignalWarning, match="do not share their beats"):
         assert np.all(ecgjax.analyze(PAIR, FS, lead_axis=0).status == Status.UNSHARED_BEATS)
     with pytest.warns(ecgjax.SignalWarning, match="do not share their beats"):
@@ -54,11 +54,11 @@ def test_one_window_in_many_does_not_make_a_long_signal_two_hearts():
     assert over_windows(codes)[:, 0].tolist() == [Status.OK, Status.UNSHARED_BEATS]
 
 
-def test_the_commands_treat_the_channels_of_a_recording_apart(tmp_path):
+def test_the_commands_treat_the_channels_of_a_recording_separately(tmp_path):
     write_record(tmp_path / "pair", dict(zip(("ECG A", "ECG B"), PAIR, strict=True)))
-    told = run("measure", "pair", "-o", "t.csv", "--annotations", "marks").output
+    output = run("measure", "pair", "-o", "t.csv", "--annotations", "marks").output
     table = pd.read_csv("t.csv")
-    assert "do not share" in " ".join(told.split()) and table.note.str.contains("apart").all()
+    assert "do not share" in " ".join(output.split()) and table.note.str.contains("apart").all()
     assert table.name.tolist() == ["pair_channel0", "pair_channel1"]
     np.testing.assert_allclose(table["heart rate (bpm)"], RATES, atol=1)
 
@@ -67,7 +67,7 @@ def test_the_commands_treat_the_channels_of_a_recording_apart(tmp_path):
     np.testing.assert_allclose([x.samples for x in io.read("out/pair").channels], alone, atol=2e-3)
 
 
-def test_the_commands_treat_the_leads_of_such_a_record_of_a_data_set_apart():
+def test_the_commands_treat_the_leads_of_such_a_record_of_a_data_set_separately():
     records = np.float32([signals.with_noise(np.stack([ONE, -ONE]), 25), PAIR])
     np.save("set.npy", records)
     run("measure", "set.npy", *OPTIONS, "-o", "t.csv")
@@ -75,7 +75,7 @@ def test_the_commands_treat_the_leads_of_such_a_record_of_a_data_set_apart():
     assert table.name.tolist() == ["set_record0", "set_record1_channel0", "set_record1_channel1"]
     np.testing.assert_allclose(table["heart rate (bpm)"], [RATES[0], *RATES], atol=1)
 
-    told = " ".join(run("denoise", "set.npy", *OPTIONS, "-o", "out").output.split())
-    assert "record 1: the leads do not share" in told
+    output = " ".join(run("denoise", "set.npy", *OPTIONS, "-o", "out").output.split())
+    assert "record 1: the leads do not share" in output
     expected = ecgjax.denoise(records[0], FS, lead_axis=0), ecgjax.denoise(records[1], FS)
     np.testing.assert_allclose(np.load("out/set.npy"), expected, atol=1e-4)

@@ -11,7 +11,7 @@ from tests.signals import FS
 pytestmark = pytest.mark.xdist_group("waves")
 
 
-def test_a_narrow_qrs_is_lined_up_at_its_own_rate_and_other_beats_stay():
+def test_a_narrow_qrs_is_aligned_at_the_full_sampling_rate_and_excluded_beats_do_not_move():
     rng, times = np.random.default_rng(0), signals.beat_times(10, 0.4)
     narrow = signals.drawn(times, 1000, 10, [(1, 0, 0.003), (-0.6, 0.009, 0.004)])
     leads = signals.with_noise(np.stack([narrow, -narrow, 0 * narrow]), 20)
