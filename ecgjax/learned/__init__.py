@@ -1,4 +1,4 @@
-"""The small networks that weigh beat evidence and set gains, and their shipped weights."""
+"""The small neural networks of the package, and the loading of their shipped weights."""
 
 from functools import cache
 from importlib import resources
@@ -15,17 +15,17 @@ Networks = dict[str, dict[str, Any]]  # by network and layer
 
 @cache
 def shipped(name: str) -> Networks:
-    """The weights in NAME.npz. manifest.json says where they came from."""
+    """Load the weights in NAME.npz. manifest.json records how they were trained."""
     return read(resources.files(__name__) / f"{name}.npz")
 
 
 def weights(*names: str) -> dict[str, Networks]:
-    """The same, as arguments for a program."""
+    """Return the shipped weights with these names, ready to pass to a compiled program."""
     return {name: resident(shipped, name) for name in names}
 
 
 def packed(name: str) -> Packed:
-    """The same as one argument, for a program so short that each argument's cost shows."""
+    """Return shipped weights as one argument, for programs where per-argument cost matters."""
     return resident(_packed, name)
 
 
@@ -34,6 +34,7 @@ def _packed(name: str) -> Packed:
 
 
 def read(path: Traversable) -> Networks:
+    """Read weights from an .npz file whose keys are "network/layer"."""
     networks: Networks = {}
     with path.open("rb") as file:
         for key, value in np.load(file).items():

@@ -1,4 +1,4 @@
-"""A one-dimensional residual U-Net. Its shape is read from its weights."""
+"""A one-dimensional residual U-Net. The names and shapes of its weights define its layers."""
 
 from collections.abc import Mapping
 from itertools import count
@@ -8,13 +8,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-POOL = 4  # each level has this many times fewer frames than the one above
+POOL = 4  # each level has this many times fewer frames than the one above it
 
 Weights = Mapping[str, ArrayLike]
 
 
 def layer(weights: Weights, name: str, x: Float[Array, "*frames inputs"]) -> Array:
-    """A convolution along the frames; the kernel has as many taps as its rows hold inputs."""
+    """Apply a dense layer, or a convolution along the frames.
+
+    The kernel has the shape (taps · inputs, outputs), so its number of rows gives the number of
+    taps.
+    """
     kernel = jnp.asarray(weights[name], x.dtype)
     if len(kernel) == x.shape[-1]:
         y = x @ kernel
@@ -26,6 +30,7 @@ def layer(weights: Weights, name: str, x: Float[Array, "*frames inputs"]) -> Arr
 
 
 def unet(weights: Weights, x: Float[Array, "frames inputs"]) -> Float[Array, "frames outputs"]:
+    """Run the U-Net. If there is a layer "direct", it is a linear path from input to output."""
     hidden = _level(weights, 0, layer(weights, "stem", x))
     outputs = layer(weights, "head", jax.nn.relu(hidden))
     return outputs + layer(weights, "direct", x) if "direct" in weights else outputs
@@ -38,6 +43,7 @@ def _level(weights: Weights, depth: int, x: Float[Array, "frames width"]) -> Arr
         coarse = _level(weights, depth + 1, coarse)
         x += layer(weights, f"up{depth}", jax.nn.relu(coarse)).reshape(x.shape)
     else:
+        # At the coarsest level, the layer "whole" adds context from the mean over all frames.
         x += layer(weights, "whole", jax.nn.relu(x).mean(0))
     return _residuals(weights, f"after{depth}", x)
 

@@ -1,1 +1,1 @@
-"""The beat model: Gaussian kernels, their fitting, and noise levels."""
+"""Models of the beats: Gaussian kernels, templates, noise levels, wave marks and kinds."""

@@ -1,14 +1,15 @@
-"""Two Kalman updates across the leads of one heart, band by band.
+"""Two Kalman updates across the leads of one record, in each of five frequency bands.
 
-Each lead has been split into an estimate x and what was removed, n. Both parts have few
-dimensions: the heart's, and those of the electrodes at which the noise came in.
+Filtering has split each lead into an estimate x and the part that was removed, n. Across the leads,
+both are of low rank: x spans the few dimensions of the heart's field, and n those of the electrodes
+at which the noise entered. The updates use that structure:
 
-    x ← x + E (N + E)⁻¹ n      what was removed, and is unlike the noise of the others, goes back
-    x ← x − R (C + R)⁻¹ x      what was kept, and lies along the noise and not the heart, goes
+    x ← x + E (N + E)⁻¹ n      restores ECG that was removed and is unlike the other leads' noise
+    x ← x − R (C + R)⁻¹ x      removes noise that was kept and is unlike the other leads' ECG
 
-N and C are the covariances of n and x. E is the heart's part in n, and R the noise's part in x. R
-has the correlations of N, since the noise of one limb electrode reaches many leads at once. A small
-network sets the sizes of E and R, as shares of each lead's own error.
+N and C are the covariances of n and x. E is the covariance of the ECG in n, and R that of the noise
+in x. R has the correlations of N, because the noise of one limb electrode reaches many leads at
+once. A small network sets the variances in E and R, as multiples of each lead's error variance.
 """
 
 import jax
@@ -23,12 +24,12 @@ from ecgjax.execution.linear import solve
 from ecgjax.execution.vectors import irfft, rfft
 from ecgjax.learned.unet import Weights, layer
 
-EDGES = ((0.6, 1.4), (2, 4), (6, 11), (17, 26))  # Hz; each band has its own dimensions
-FLOOR = 1e-7  # of the signal's power
-FEATURES = 8 + len(EDGES) + 1
+EDGES = ((0.6, 1.4), (2, 4), (6, 11), (17, 26))  # Hz; the transitions between the bands
+FLOOR = 1e-7  # added to variances, relative to the signal's power
+FEATURES = 8 + len(EDGES) + 1  # inputs of the network: eight, and the band as a one-hot vector
 
 Spectra = Complex[Array, "leads core_bins"]
-Moments = Float[Array, "bands rows rows"]  # of the estimates, and then of what was removed
+Moments = Float[Array, "bands rows rows"]  # the rows are every lead's x, then every lead's n
 
 
 def combine(
@@ -39,23 +40,24 @@ def combine(
     present: Bool[Array, "leads frames"],
     grid: Grid,
 ) -> Spectra:
+    """Return the estimates after both updates. `variances` are their error variances."""
     together = where_together(present)
     mask = jnp.repeat(together, FRAME, -1)
-    both = rfft(jnp.tile(mask, (2, 1)) * irfft(jnp.vstack([estimates, removed])))
+    stacked = rfft(jnp.tile(mask, (2, 1)) * irfft(jnp.vstack([estimates, removed])))
     error = jnp.sum(variances, -1, where=together) / nonzero(together.sum(-1))
-    weights = corrections(network, moments(both, mask.sum(-1).max(), grid), error)
-    change = mixed_by_band(weights, both, responses(grid.core_hertz, EDGES))
+    weights = corrections(network, moments(stacked, mask.sum(-1).max(), grid), error)
+    change = mixed_by_band(weights, stacked, responses(grid.core_hertz, EDGES))
     return estimates + rfft(mask * irfft(change))
 
 
 def where_together(present: Bool[Array, "leads frames"]) -> Bool[Array, "leads frames"]:
-    """Where no lead has a gap. A lead that is missing throughout does not count."""
+    """Mark the frames in which no lead has a gap, ignoring leads that are missing throughout."""
     live = present.any(-1, keepdims=True)
     return (present | ~live).all(0) & live
 
 
 def moments(spectra: Complex[Array, "rows core_bins"], samples: Array, grid: Grid) -> Moments:
-    """The mean products of the rows in each band."""
+    """Return the mean product of each pair of rows in each band, over `samples` core samples."""
     parts = jnp.stack([spectra.real, spectra.imag])
     parseval = np.r_[1, np.full(grid.core_hertz.size - 2, 2), 1] / grid.core
 
@@ -67,30 +69,39 @@ def moments(spectra: Complex[Array, "rows core_bins"], samples: Array, grid: Gri
 
 
 def corrections(
-    network: Weights, both: Moments, error: Float[Array, " leads"]
+    network: Weights, products: Moments, error: Float[Array, " leads"]
 ) -> Float[Array, "bands leads rows"]:
-    """What to add to each estimate, from x and n. `error` is zero for a lead that takes no part."""
+    """Return the matrices that map the stacked x and n to the change of x from both updates.
+
+    `error` is each lead's error variance, and is zero for a lead that takes no part.
+    """
     count, identity = len(error), np.eye(len(error), dtype=error.dtype)
-    N = both[:, count:, count:]
-    lost, shared, own = jnp.unstack(sizes(network, both, error), axis=-1)
+    N = products[:, count:, count:]
+    variances = error_variances(network, products, error)
+    lost_signal, shared_noise, own_noise = jnp.unstack(variances, axis=-1)
 
-    back = _share(identity * lost[:, None], N)
-    restored = jnp.concatenate([jnp.broadcast_to(identity, back.shape), back], -1)
-    C = restored @ both @ restored.mT
+    restore_gain = _kalman_gain(identity * lost_signal[:, None], N)
+    restored = jnp.concatenate([jnp.broadcast_to(identity, restore_gain.shape), restore_gain], -1)
+    C = restored @ products @ restored.mT
 
-    deviation = jnp.sqrt(shared)
-    R = _correlations(N) * deviation[:, None] * deviation[..., None] + identity * own[:, None]
-    return jnp.concatenate([0 * back, back], -1) - _share(R, C) @ restored
+    std = jnp.sqrt(shared_noise)
+    R = _correlations(N) * std[:, None] * std[..., None] + identity * own_noise[:, None]
+    return jnp.concatenate([0 * restore_gain, restore_gain], -1) - _kalman_gain(R, C) @ restored
 
 
-def sizes(
-    network: Weights, both: Moments, error: Float[Array, " leads"]
+def error_variances(
+    network: Weights, products: Moments, error: Float[Array, " leads"]
 ) -> Float[Array, "bands leads 3"]:
-    """The diagonals of E, of the part of R that is correlated as N is, and of its other part."""
+    """Run the network, which gives three variances for each band and lead.
+
+    They are the diagonals of E, of the part of R that has N's correlations, and of the part of R
+    that is independent between the leads.
+    """
     count, live = len(error), (error > 0).astype(error.dtype)
-    kept, removed = jnp.split(_diagonal(both) + FLOOR, 2, -1)
+    kept, removed = jnp.split(_diagonal(products) + FLOOR, 2, -1)
     x, n, e = jnp.log(kept), jnp.log(removed), jnp.log(error + FLOOR)
-    alike = (_correlations(m) ** 2 for m in (both[:, :count, :count], both[:, count:, count:]))
+    C, N = products[:, :count, :count], products[:, count:, count:]
+    squared_correlations = (_correlations(m) ** 2 for m in (C, N))
     features = [
         (n - x) / 4,
         (e - x) / 4,
@@ -98,28 +109,29 @@ def sizes(
         x / 4 + 1,
         (e - jnp.log(removed.sum(0))) / 3 + 1,
     ]
-    features += [2 * _diagonal(both[:, :count, count:]) / jnp.sqrt(kept * removed)]
-    features += [jnp.log(squares.sum(-1)) - 0.5 for squares in alike]
-    band = np.broadcast_to(np.eye(len(both))[:, None], (*x.shape, len(both)))
-    seen = jnp.concatenate([jnp.stack(jnp.broadcast_arrays(*features), -1), band], -1)
+    features += [2 * _diagonal(products[:, :count, count:]) / jnp.sqrt(kept * removed)]
+    features += [jnp.log(squares.sum(-1)) - 0.5 for squares in squared_correlations]
+    band = np.broadcast_to(np.eye(len(products))[:, None], (*x.shape, len(products)))
+    inputs = jnp.concatenate([jnp.stack(jnp.broadcast_arrays(*features), -1), band], -1)
 
-    hidden = jnp.tanh(layer(network, "stem", seen))
-    of_all = live @ hidden / nonzero(live.sum())
-    hidden += jnp.tanh(layer(network, "own", hidden) + layer(network, "all", of_all)[:, None])
+    # The layer "own" acts on each lead, and "all" on the mean over the leads.
+    hidden = jnp.tanh(layer(network, "stem", inputs))
+    lead_mean = live @ hidden / nonzero(live.sum())
+    hidden += jnp.tanh(layer(network, "own", hidden) + layer(network, "all", lead_mean)[:, None])
     return (error[:, None] + FLOOR) * jnp.exp(5 * jnp.tanh(layer(network, "head", hidden) / 5) - 3)
 
 
-def _share(part: Float[Array, "bands n n"], rest: Float[Array, "bands n n"]) -> Array:
-    """part (part + rest)⁻¹. The floor keeps that invertible in float32 where leads are alike."""
-    whole, identity = part + rest, np.eye(part.shape[-1], dtype=part.dtype)
-    deviation = jnp.sqrt(_diagonal(whole))[..., None]
-    scaled = whole / (deviation * deviation.mT) + 1e-5 * identity
-    return (jax.vmap(solve)(scaled, part / deviation) / deviation).mT
+def _kalman_gain(part: Float[Array, "bands n n"], rest: Float[Array, "bands n n"]) -> Array:
+    """Return part (part + rest)⁻¹, regularised so that float32 can handle near-identical leads."""
+    total, identity = part + rest, np.eye(part.shape[-1], dtype=part.dtype)
+    std = jnp.sqrt(_diagonal(total))[..., None]
+    scaled = total / (std * std.mT) + 1e-5 * identity
+    return (jax.vmap(solve)(scaled, part / std) / std).mT
 
 
 def _correlations(products: Float[Array, "bands n n"]) -> Float[Array, "bands n n"]:
-    deviation = jnp.sqrt(_diagonal(products) + FLOOR)[..., None]
-    return jnp.where(np.eye(products.shape[-1]), 1, products / (deviation * deviation.mT))
+    std = jnp.sqrt(_diagonal(products) + FLOOR)[..., None]
+    return jnp.where(np.eye(products.shape[-1]), 1, products / (std * std.mT))
 
 
 def _diagonal(matrices: Float[Array, "bands n n"]) -> Float[Array, "bands n"]:

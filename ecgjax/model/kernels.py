@@ -1,4 +1,4 @@
-"""A beat as a sum of Gaussians, g(φ) = offset + Σⱼ aⱼ exp(−Δⱼ² / 2bⱼ²), and its fit with optax."""
+"""A beat as a sum of Gaussians, g(φ) = offset + Σⱼ aⱼ exp(−Δⱼ² / 2bⱼ²), and its fit with Optax."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,22 +15,33 @@ from ecgjax.conditioning.grid import segments
 from ecgjax.execution.callers import own_settings
 from ecgjax.execution.vectors import bell, highest, phasors
 
-WIDTHS = (0.025, 0.04, 0.065, 0.1, 0.16, 0.26, 0.42)  # radians; where the pursuit looks
-COARSE = 4  # samples, over which it takes the weights to be even
+WIDTHS = (0.025, 0.04, 0.065, 0.1, 0.16, 0.26, 0.42)  # radians; the widths that `pursue` tries
+WEIGHT_BLOCK = 4  # `pursue` treats the weights as constant over this many samples
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Kernels:
-    """A beat as a sum of Gaussians of the phase (Sameni et al. 2007). It is a pytree.
+    """A beat as a sum of Gaussian functions of the cardiac phase.
 
-    Calling it with a phase gives that sum. An index picks among the leading axes of a batch.
+    The beat is `offset + sum(amplitude * exp(-d**2 / (2 * width**2)))`, where `d` is the phase
+    minus `centre`, wrapped to the range from −π to π. Call the object with a phase to evaluate it.
+
+    The fields may have leading batch axes, which broadcast against each other. Indexing the object
+    selects along those axes. It is an immutable pytree, so it can be passed through `jit`, `vmap`
+    and `grad`.
 
     Attributes:
-        amplitude: Each kernel's height, in the signal's unit.
-        width: Its standard deviation, in radians.
-        centre: Its phase, in radians from the R peak.
-        offset: A constant that is added to their sum, in the signal's unit.
+        amplitude: The height of each kernel, in the signal's unit. Its shape is
+            `(*batch, kernels)`.
+        width: The standard deviation of each kernel, in radians. Its shape is `(*batch, kernels)`.
+        centre: The phase of each kernel, in radians from the R peak. Its shape is
+            `(*batch, kernels)`.
+        offset: A constant that is added to the sum, in the signal's unit. Its shape is `(*batch,)`,
+            and it is zero by default.
+
+    References:
+        Sameni et al., IEEE Trans. Biomed. Eng. 54(12), 2007.
 
     Examples:
         >>> import ecgjax
@@ -48,7 +59,20 @@ class Kernels:
 
     @own_settings()
     def __call__(self, phase: Float[ArrayLike, "*batch n"]) -> Float[Array, "*batch n"]:
-        """The sum at each phase, in radians. Leading axes broadcast, and NaN gives NaN."""
+        """Evaluate the sum of the kernels at each phase.
+
+        Args:
+            phase: Phases in radians, of shape `(*batch, n)`, or one number. The leading axes
+                broadcast against the batch axes of the kernels.
+
+        Returns:
+            The beat's values in the signal's unit, of shape `(*batch, n)`, or `(*batch,)` if
+            `phase` is one number. They are NaN where the phase is NaN.
+
+        Raises:
+            ValueError: If the shapes of the fields do not broadcast against each other or against
+                the leading axes of `phase`.
+        """
         kernels, phase = self.as_arrays(), jnp.asarray(phase, float)
         try:
             np.broadcast_shapes(kernels.offset.shape, phase.shape[:-1])
@@ -61,14 +85,41 @@ class Kernels:
         return total if phase.ndim else total[..., 0]
 
     def __getitem__(self, index: Any) -> "Kernels":
+        """Select kernels along the batch axes.
+
+        Args:
+            index: A NumPy-style index into the leading batch axes.
+
+        Returns:
+            `Kernels` with the index applied to every field.
+
+        Examples:
+            >>> import ecgjax
+            >>> two_beats = ecgjax.Kernels([[1.0, 0.3], [2.0, 0.5]], [0.08, 0.35], [0.0, 1.7])
+            >>> two_beats[1].amplitude.tolist()
+            [2.0, 0.5]
+        """
         return jax.tree.map(lambda x: x[index], self.as_arrays())
 
     def replace(self, **fields: ArrayLike) -> "Kernels":
-        """A copy with some fields changed."""
+        """Return a copy with some fields changed.
+
+        Args:
+            **fields: New values for any of `amplitude`, `width`, `centre` and `offset`.
+
+        Returns:
+            New `Kernels`. The original is unchanged.
+
+        Examples:
+            >>> import ecgjax
+            >>> r_wave = ecgjax.Kernels([1.0], [0.08], [0.0])
+            >>> round(float(r_wave.replace(offset=0.5)(0.0)), 2)
+            1.5
+        """
         return replace(self, **fields)  # type: ignore[arg-type]
 
     def as_arrays(self, name: str = "kernels") -> "Kernels":
-        """With arrays of floats in its fields, all for the same batch."""
+        """Convert the fields to float arrays of one batch shape. `name` is for error messages."""
         *rows, offset = (jnp.asarray(x, float) for x in (*self.rows, self.offset))
         try:
             *rows, offsets = jnp.broadcast_arrays(*map(jnp.atleast_1d, rows), offset[..., None])
@@ -79,11 +130,11 @@ class Kernels:
 
     @property
     def rows(self) -> tuple[Array, Array, Array]:
-        """The fields that have a number for each kernel."""
+        """The three fields that have one value for each kernel."""
         return self.amplitude, self.width, self.centre
 
     def scaled(self, factor: Float[Array, "*batch"]) -> "Kernels":
-        """For the signal times this factor."""
+        """Return the kernels of the signal multiplied by `factor`."""
         return replace(
             self, amplitude=factor[..., None] * self.amplitude, offset=factor * self.offset
         )
@@ -91,26 +142,26 @@ class Kernels:
     def bumps(
         self, phase: Float[Array, "*batch n"]
     ) -> tuple[Float[Array, "*batch kernels n"], Array]:
-        """Δⱼ/bⱼ and exp(−Δⱼ²/2bⱼ²)."""
+        """Return each kernel's normalised distance Δⱼ/bⱼ and its Gaussian exp(−Δⱼ²/2bⱼ²)."""
         distance = wrap(phase[..., None, :] - self.centre[..., None]) * (1 / self.width[..., None])
         return distance, bell(distance)
 
     def sum(self, phase: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
-        """A call without its checks."""
+        """Evaluate the kernels as a call does, without its checks and conversions."""
         waves = jnp.einsum(
             "...k,...kn->...n", self.amplitude, self.bumps(phase)[1], precision="highest"
         )
         return self.offset[..., None] + waves
 
     def jacobian(self, phase: Float[Array, " n"]) -> Float[Array, "parameters n"]:
-        """Of the sum, in all the amplitudes, the widths and the centres, and then in the offset."""
+        """Return the derivatives of the sum in the amplitudes, widths, centres and offset."""
         distance, e = self.bumps(phase)
         by_centre = (self.amplitude / self.width)[:, None] * distance * e
         return jnp.vstack([e, distance * by_centre, by_centre, jnp.ones_like(phase)])
 
 
 def isoelectric(beat: Float[Array, " n"], weight: Float[Array, " n"]) -> Float[Array, ""]:
-    """The level at which most of the beat lies: three steps from its mean towards its median."""
+    """Estimate a beat's isoelectric level: three reweighted steps from its mean to its median."""
     level = weight @ beat / nonzero(weight.sum())
     for _ in range(3):
         closeness = weight / (jnp.abs(beat - level) + 0.05)
@@ -125,20 +176,21 @@ def pursue(
     count: int,
     widths: tuple[float, ...] = WIDTHS,
 ) -> Kernels:
-    """Starting kernels by matching pursuit: each takes the most that the others have left.
+    """Choose initial kernels by matching pursuit: each best explains what the earlier ones left.
 
-    What one takes from another is looked up, which is exact where the weights are even.
+    The residual is not recomputed. Its inner products with the candidate kernels are updated from a
+    table of their cosines, which is exact if the weights are uniform.
     """
     width, centre, atoms, cosines = _dictionary(phase, widths)
-    squares = np.add.reduceat(atoms**2, np.arange(0, phase.size, COARSE), 1)
-    energy = segments(weight, COARSE).mean(-1) @ squares.T + 1e-3 * weight.mean() + 1e-20
-    norm, seen = jnp.sqrt(energy), jnp.sqrt(energy / squares.sum(-1))
+    squares = np.add.reduceat(atoms**2, np.arange(0, phase.size, WEIGHT_BLOCK), 1)
+    energy = segments(weight, WEIGHT_BLOCK).mean(-1) @ squares.T + 1e-3 * weight.mean() + 1e-20
+    norm, coverage = jnp.sqrt(energy), jnp.sqrt(energy / squares.sum(-1))
     offset = isoelectric(beat, weight)
 
     def take(overlap: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         best = highest(jnp.abs(overlap))
-        shared = jnp.asarray(cosines, float)[best] * jnp.minimum(seen / seen[best], 1)
-        return overlap - overlap[best] * shared, (overlap[best], best)
+        cross = jnp.asarray(cosines, float)[best] * jnp.minimum(coverage / coverage[best], 1)
+        return overlap - overlap[best] * cross, (overlap[best], best)
 
     taken, best = lax.scan(take, (weight * (beat - offset)) @ atoms.T / norm, length=count)[1]
     widths_taken, centres = (jnp.asarray(x, float)[best] for x in (width, centre))
@@ -146,11 +198,11 @@ def pursue(
 
 
 def _dictionary(phase: np.ndarray, widths: tuple[float, ...]) -> tuple[np.ndarray, ...]:
-    """The width, centre and values of each kernel that the pursuit may choose; their cosines."""
+    """Return the widths, centres and values of the candidate kernels, and their cosines."""
     centres = [np.arange(phase[0], phase[-1], width) for width in widths]
     width, centre = np.repeat(widths, [len(row) for row in centres]), np.concatenate(centres)
     sought = np.abs(centre) < np.where(width < 2 * widths[0], 30 * widths[0], np.inf)
-    width, centre = width[sought], centre[sought]  # the sharpest waves lie near the R peak
+    width, centre = width[sought], centre[sought]  # narrow waves occur only near the R peak
     distance = np.angle(np.exp(1j * (phase - centre[:, None]))) / width[:, None]
     values = np.exp(-(distance**2) / 2) * (np.abs(distance) < 6)
     units = values / np.linalg.norm(values, axis=-1, keepdims=True)
@@ -166,48 +218,58 @@ def refine(
     narrowest: float = 0.0,
     k: int = 1,
 ) -> Kernels:
-    """Weighted least squares over all the parameters. A kernel of no amplitude stays at none.
+    """Refine all the parameters by weighted least squares, with `steps` steps of Adam.
 
-    `k` times the least width should be 0.025 or more, or rounding in 1 − cos kΔ steers the fit.
+    A kernel whose amplitude is zero keeps that amplitude, and no width falls below `narrowest`.
+
+    The gradient approximates Δ by sin(kΔ)/k. `k` times the smallest width should be at least 0.025,
+    or rounding errors in 1 − cos kΔ dominate the gradient.
     """
     import optax  # slow to import, and needed only to trace
 
     count, share = start.amplitude.size, weight / nonzero(weight.sum())
-    turn = phasors(k * phase / (2 * np.pi))
-    probes = [2 * share * wave for wave in (1, turn.real, turn.imag)]
+    rotation = phasors(k * phase / (2 * np.pi))
+    probes = [2 * share * wave for wave in (1, rotation.real, rotation.imag)]
 
-    def moved(by: Float[Array, " numbers"]) -> Kernels:
-        # Steps are relative to each kernel's own size, so one rate suits a P wave and an R wave.
-        amplitude, width, centre = by[:-1].reshape(3, count)
+    def moved(change: Float[Array, " numbers"]) -> Kernels:
+        # Changes are relative to each kernel's size, so one learning rate suits both P and R waves.
+        amplitude, width, centre = change[:-1].reshape(3, count)
         return Kernels(
             start.amplitude * (1 + amplitude),
             jnp.maximum(start.width * jnp.exp(width), narrowest),
             wrap(start.centre + start.width * centre),
-            start.offset + 0.2 * by[-1],
+            start.offset + 0.2 * change[-1],
         )
 
-    def gradient(by: Float[Array, " numbers"]) -> Float[Array, " numbers"]:
-        """Of the mean squared error: one product, with sin x for x = kΔ and 2 − 2 cos x for x²."""
-        now = moved(by)
+    def gradient(change: Float[Array, " numbers"]) -> Float[Array, " numbers"]:
+        """Return the approximate gradient of the weighted mean squared error.
+
+        With x = kΔ, it uses sin x for x and 2 − 2 cos x for x². These separate into factors of the
+        phase and of the centre, so the sums over the samples become matrix products.
+        """
+        now = moved(change)
         (a, b, centre), offset = now.rows, now.offset
         # The offset is one more kernel, of infinite width.
         sharpness, middle = jnp.append(1 / b, 0), jnp.append(centre, 0)
         e = bell(wrap(phase - middle[:, None]) * sharpness[:, None], rough=True)
         error = jnp.append(a, offset) @ e - beat
         level, cosine, sine = (e @ (probe * error) for probe in probes)
-        turned = (lax.complex(cosine, sine) * phasors(-k * middle / (2 * np.pi)))[:-1]
-        by_width, by_centre = 2 * (level[:-1] - turned.real) / k**2, start.width * turned.imag / k
+        rotated = (lax.complex(cosine, sine) * phasors(-k * middle / (2 * np.pi)))[:-1]
+        by_width = 2 * (level[:-1] - rotated.real) / k**2
+        by_centre = start.width * rotated.imag / k
         slopes = start.amplitude * level[:-1], a * by_width / b**2, a * by_centre / b**2
         return jnp.hstack([*slopes, 0.2 * level[-1]])
 
-    # Adam's epsilon is large enough that rounding errors do not steer a kernel that has settled.
+    # Adam's epsilon is large, so that it does not amplify the rounding errors of a converged
+    # kernel.
     adam = optax.scale_by_adam(0.6, 0.85, eps=1e-4)
 
     def descend(carry: tuple[Any, Any], rate: Array) -> tuple[tuple[Any, Any], None]:
-        by, state = carry
-        direction, state = adam.update(gradient(by), state)
-        return (by - rate * direction, state), None
+        change, state = carry
+        direction, state = adam.update(gradient(change), state)
+        return (change - rate * direction, state), None
 
-    still = jnp.zeros_like(start.amplitude, shape=3 * count + 1)
+    no_change = jnp.zeros_like(start.amplitude, shape=3 * count + 1)
     rates = 0.1 + 0.06 * np.cos(np.pi * np.arange(steps) / steps)
-    return moved(lax.scan(descend, (still, adam.init(still)), jnp.asarray(rates, float))[0][0])
+    initial = no_change, adam.init(no_change)
+    return moved(lax.scan(descend, initial, jnp.asarray(rates, float))[0][0])

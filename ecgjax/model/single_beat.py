@@ -1,4 +1,4 @@
-"""Gaussians for one beat (Rahbari and Parvaneh). Time in seconds takes the place of phase."""
+"""A sum of Gaussians for one beat (Rahbari and Parvaneh), over time in seconds and not phase."""
 
 from typing import NamedTuple
 
@@ -14,50 +14,56 @@ from ecgjax.execution.vectors import highest
 from ecgjax.model.kernels import Kernels, isoelectric, pursue, refine
 from ecgjax.model.least_squares import with_implicit_derivative
 
-MAXIMA = 7
-STEPS = 4, 20  # of Adam: on the kernels at the peaks, and then on all
-WIDTHS = (0.008, 0.014, 0.025, 0.045, 0.08)  # seconds; where kernels are added
-QRS = (-0.09, 0.16)  # seconds from the R peak; that leaves 96 points, a multiple of 16
-NARROWEST = 0.007  # seconds; a narrower kernel could follow the mains
-K = 6  # `refine`'s k: widths in seconds are smaller numbers than widths in radians
-MIN_AREA = 1e-3  # mV·s, for a beat whose largest peak is 1 mV
-MIN_SHARE = 3e-4  # of the beat's energy; a kernel that explains less is one too many
-# Of a change that the present kernels cannot follow, new places for them pass this share, after a
-# Gaussian smoothing of this many seconds. Both were fitted on PTB-XL's training records.
+MAXIMA = 7  # of the beat, on which the first kernels are placed
+STEPS = 4, 20  # of Adam: first for the kernels on the peaks, and then for all kernels
+WIDTHS = (0.008, 0.014, 0.025, 0.045, 0.08)  # seconds; the widths that matching pursuit tries
+# Seconds from the R peak in which `_coarser` keeps every sample. It then returns 96 points, which
+# is a multiple of 16.
+QRS = (-0.09, 0.16)
+NARROWEST = 0.007  # seconds; a narrower kernel could fit mains interference
+K = 6  # `refine`'s k, above 1 because widths in seconds are smaller numbers than in radians
+MIN_AREA = 1e-3  # the least area of an initial kernel, in mV·s for a beat whose peak is 1 mV
+MIN_SHARE = 3e-4  # pruning drops a kernel that has less than this fraction of the beat's energy
+# When the signal changes in a way that the current kernels cannot fit, the greedy start places
+# kernels elsewhere. On average, that passes this fraction of the unfitted change, smoothed by a
+# Gaussian with this standard deviation. Both values were fitted on PTB-XL's training records.
 REPLACED_SHARE, REPLACED_SECONDS = 0.93, 0.02
-MIN_TO_SPARE = 8  # kernels; fewer are all taken up by the waves
+MIN_COUNT_TO_REPLACE = 8  # with fewer kernels, the waves need them all and none is free to move
 
 Beat = Float[Array, " width"]
 
 
 class Fitted(NamedTuple):
     kernels: Kernels
-    # Always zero. Its derivative is what the fit gains by moving kernels to other places.
+    # The value is always zero. Its derivative is the mean effect of placing kernels elsewhere.
     replaced: Beat
 
 
 def fit(
     seconds: np.ndarray, beat: Beat, smooth: Beat, weight: Beat, count: int, prune: bool
 ) -> Fitted:
-    """`smooth` is the beat without mains ripple, which would pass for peaks.
+    """Fit `count` kernels to one beat, and drop the negligible ones if `prune` is true.
 
-    The greedy start makes the result jump wherever a kernel is placed anew, which happens even
-    for a change of a hundredth of the signal. Together those jumps pass a share of the change
-    that the present kernels cannot follow, and the derivative includes that share.
+    `smooth` is the beat low-passed, because mains ripple would be mistaken for peaks.
+
+    The start is greedy, so the result jumps whenever a kernel is placed elsewhere. A change of a
+    hundredth of the signal is enough for that. Together, the jumps pass a part of the change that
+    the current kernels cannot fit, and `Fitted.replaced` adds that part to the derivative.
     """
     kernels = _fit(seconds, *lax.stop_gradient((beat, smooth)), weight, count, prune)
     free = jnp.ones((3, count), bool).at[1].set(kernels.width > NARROWEST)
     kernels = with_implicit_derivative(kernels, *_coarser(seconds, beat, smooth, weight), free)
-    left = jnp.where(_in_qrs(seconds), beat, smooth) - kernels.sum(jnp.asarray(seconds))
-    share = REPLACED_SHARE if count >= MIN_TO_SPARE else 0
+    residual = jnp.where(_in_qrs(seconds), beat, smooth) - kernels.sum(jnp.asarray(seconds))
+    share = REPLACED_SHARE if count >= MIN_COUNT_TO_REPLACE else 0
     smoothing = np.exp(-(((seconds[:, None] - seconds) / REPLACED_SECONDS) ** 2) / 2)
-    passed = (share * smoothing / smoothing.sum(0).max()) @ ((weight > 0) * left)
+    passed = (share * smoothing / smoothing.sum(0).max()) @ ((weight > 0) * residual)
     return Fitted(kernels, _with_derivative_of(0 * beat, passed))
 
 
-# The first argument, with the derivative of the second. A forward pass does not compute that one.
+# Returns its first argument with the derivative of its second. Unless a derivative is taken, the
+# second argument is never computed.
 _with_derivative_of = jax.custom_jvp(lambda value, _: value)
-_with_derivative_of.defjvp(lambda given, changes: (given[0], changes[1]))
+_with_derivative_of.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
 def _in_qrs(seconds: np.ndarray) -> np.ndarray:
@@ -71,8 +77,9 @@ def _fit(
     beat, smooth = beat / top, smooth / top
     points = _coarser(seconds, beat, smooth, weight)
 
-    # The paper asks its user whether there are too few kernels, or too many. Here the peaks get
-    # half of the slots, what they leave unexplained gets the rest, and useless ones are dropped.
+    # In the paper, the user says whether there are too few kernels or too many. Here half of the
+    # kernels start on the peaks, matching pursuit on the residual places the rest, and negligible
+    # kernels are dropped.
     def refined(start: Kernels, steps: int) -> Kernels:
         return refine(start, *points, steps, NARROWEST, K)
 
@@ -96,18 +103,21 @@ def _fit(
 def _coarser(
     seconds: np.ndarray, beat: Beat, smooth: Beat, weight: Beat
 ) -> tuple[Array, Array, Array]:
-    """Away from the QRS the waves are slow, so two samples are fitted as one."""
-    together = np.where(_in_qrs(seconds), 1, 2)
-    starts = np.unique(np.arange(seconds.size) // together * together)
+    """Merge pairs of samples outside the QRS, where the waves are slow, to make the fit cheaper.
+
+    Returns the times, the values and the weights of the remaining points.
+    """
+    group_size = np.where(_in_qrs(seconds), 1, 2)
+    starts = np.unique(np.arange(seconds.size) // group_size * group_size)
     sums = np.add.reduceat(np.eye(seconds.size), starts, 1)
-    values = jnp.where(together > 1, smooth, beat)  # or the mains would fold into the waves
+    values = jnp.where(group_size > 1, smooth, beat)  # so that the mains does not alias
     total, weights = jnp.stack([weight * values, weight]) @ sums
     phase = jnp.asarray(seconds @ sums / sums.sum(0))
     return phase, total / nonzero(weights), weights
 
 
 def pick_peaks(time: Beat, beat: Beat, weight: Beat) -> Kernels:
-    """A kernel on each of the highest maxima and on the minima between them."""
+    """Place a kernel on each of the highest maxima, and on the minima between them."""
     inside = weight > 0.5
     offset = isoelectric(beat, inside.astype(beat.dtype))
     beat = beat - offset
@@ -126,10 +136,11 @@ def pick_peaks(time: Beat, beat: Beat, weight: Beat) -> Kernels:
     centre = jnp.hstack([maxima, minima])
     lower, upper = jnp.hstack([minima[:-1], ends[:-1]]), jnp.hstack([minima[1:], ends[1:]])
     width = jnp.maximum(jnp.maximum(centre - lower, upper - centre) / 3, NARROWEST)
-    # A dip beside a tall peak is narrow, however far the next maximum is.
+    # Limit each width to the distance at which the wave falls to 0.6 of its height. A dip next to a
+    # tall peak is narrow, however far away the next maximum is.
     height = (centre[:, None] == time) @ beat
-    fallen = beat * jnp.sign(height)[:, None] < 0.6 * jnp.abs(height)[:, None]
-    width = jnp.minimum(width, jnp.where(fallen, jnp.abs(time - centre[:, None]), 1).min(-1))
+    is_low = beat * jnp.sign(height)[:, None] < 0.6 * jnp.abs(height)[:, None]
+    width = jnp.minimum(width, jnp.where(is_low, jnp.abs(time - centre[:, None]), 1).min(-1))
     signs = np.r_[np.ones(MAXIMA), -np.ones(MAXIMA + 1)]
     kept = (signs * height * width * np.sqrt(2 * np.pi) > MIN_AREA) & (centre < last)
     return Kernels(height * kept, jnp.maximum(width, NARROWEST), centre, offset)
@@ -138,9 +149,9 @@ def pick_peaks(time: Beat, beat: Beat, weight: Beat) -> Kernels:
 def with_best_amplitudes(
     kernels: Kernels, time: Beat, beat: Beat, weight: Beat, ridge: Array | float
 ) -> tuple[Kernels, Beat]:
-    """Amplitudes and offset by ridge regression, and the beat that they give.
+    """Refit the amplitudes and the offset by ridge regression. Return the kernels and their sum.
 
-    A kernel of no amplitude stays at none.
+    A kernel whose amplitude is zero keeps that amplitude.
     """
     basis = jnp.vstack([kernels.bumps(time)[1], jnp.ones_like(time)])
     live = jnp.append(kernels.amplitude != 0, True)
@@ -150,6 +161,7 @@ def with_best_amplitudes(
 
 
 def _strongest(kernels: Kernels, count: int) -> Kernels:
+    """Return the `count` kernels with the most energy, padded with kernels of zero amplitude."""
     spare = (0, max(count - kernels.amplitude.size, 0))
     amplitude = jnp.pad(kernels.amplitude, spare)
     width, centre = (jnp.pad(values, spare, "edge") for values in kernels.rows[1:])

@@ -5,8 +5,8 @@ from ecgjax.model import beat_noise
 
 
 def twelve_leads(rng):
-    heart = 3 * rng.standard_normal((8, 3)) @ rng.standard_normal((3, 20 * 100))
-    i, ii, *chest = heart + 0.1 * rng.standard_normal(heart.shape)
+    ecg = 3 * rng.standard_normal((8, 3)) @ rng.standard_normal((3, 20 * 100))
+    i, ii, *chest = ecg + 0.1 * rng.standard_normal(ecg.shape)
     return np.stack([i, ii, ii - i, -(i + ii) / 2, i - ii / 2, ii - i / 2, *chest])
 
 

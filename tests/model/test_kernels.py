@@ -23,8 +23,8 @@ def test_a_long_window_looks_up_the_same_values():
     phase = np.random.default_rng(0).uniform(-np.pi, np.pi, (5, 1000))
     looked_up = mean_beat.along(TRUE, phase.ravel(), 0.05)
     exact = np.hstack([mean_beat.along(TRUE, piece, 0.05) for piece in phase])
-    for ours, theirs, share in zip(looked_up, exact, (2e-4, 0.02, 0.03), strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=share * np.abs(theirs).max())
+    for actual, expected, tolerance in zip(looked_up, exact, (2e-4, 0.02, 0.03), strict=True):
+        np.testing.assert_allclose(actual, expected, atol=tolerance * np.abs(expected).max())
 
 
 def test_refining_recovers_the_parameters():
