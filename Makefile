@@ -5,20 +5,30 @@ BIN := $(VENV)/bin
 # Installing is quick without bytecode, which Python then writes for the modules that are used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-short lint bench gpu
+.PHONY: demo test test-all test-short docs lint bench gpu
 
 demo: $(VENV)/.core
 	$(BIN)/ecgjax demo
 
-test: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist loadgroup --durations 10
+PYTEST := $(BIN)/pytest -n logical --dist loadgroup --durations 10
 
-# What leans most on JAX's internals, for a run on another version of it.
+test: $(VENV)/.test
+	$(PYTEST) -m 'not slow'
+
+# `make test`, and then the tests that are marked as slow.
+test-all: test
+	$(PYTEST) -m slow
+
+# The tests that depend most on JAX's internals, for a run on another version of it.
 SHORT := test_execution or test_it_is_vmap or test_vectors or arrays_stay or test_shortcuts
 SHORT += or any_step or batches_of or own_interpreter or wherever_the_function
 SHORT += or test_cache or (test_under_jit and (bank or eks and not diff)) or (removes_noise and bank)
 test-short: $(VENV)/.test
-	POLISHED=1 $(BIN)/pytest -n 2 tests/execution tests/test_contract.py tests/test_own_methods.py -k '$(SHORT)'
+	POLISHED=1 $(BIN)/pytest -n logical tests/execution tests/test_contract.py tests/test_own_methods.py -k '$(SHORT)'
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . site
+	@echo "Open site/README.html"
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -43,6 +53,6 @@ $(VENV)/.core: pyproject.toml
 	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
 	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	touch $@

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -7,7 +8,7 @@ from pathlib import Path
 import ecgjax
 
 # A module imports only from its own part, and from those before it.
-ORDER = "execution windows conditioning filters learned beats model methods pipeline io api"
+ORDER = "execution windows conditioning filters learned beats model methods pipeline api io"
 ORDER = [*ORDER.split(), "plotting", "bulk", "evaluation", "torch", "cli", "__main__"]
 ROOT = Path(ecgjax.__file__).parent
 
@@ -23,6 +24,27 @@ def test_imports_run_one_way():
                 name = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
                 if name[0] == "ecgjax":
                     assert ORDER.index(name[1]) <= own, f"{path} imports {'.'.join(name)}"
+
+
+def imports_of(path):
+    """The modules that a file imports anywhere, also inside a function or by `import_module`."""
+    text = path.read_text("utf-8")
+    names = set(re.findall(r'import_module\("([\w.]+)"', text))
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.ImportFrom):
+            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+    return names
+
+
+def test_execution_has_no_import_cycle():
+    graph = {
+        ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): (
+            imports_of(path)
+        )
+        for path in (ROOT / "execution").rglob("*.py")
+    }
+    assert "ecgjax.execution.scans.primitive" in graph["ecgjax.execution.scans.dispatch"]
+    graphlib.TopologicalSorter(graph).prepare()  # raises CycleError
 
 
 def test_only_execution_names_xla_a_backend_or_a_device():

@@ -67,7 +67,7 @@ def test_carrying_the_state_on_is_as_good_as_fitting_at_every_hop(monkeypatch):
     monkeypatch.setattr(hops, "refit", lambda *x, **y: fits.append(1) or run(*x, **y))
     carried = streamed(ecgjax.Stream(FS), [NOISY])
     assert len(fits) < 30  # of 77 hops
-    monkeypatch.setattr(streaming, "HOPS_TO_A_FIT", 1)
+    monkeypatch.setattr(streaming, "HOPS_PER_FIT", 1)
     fitted = streamed(ecgjax.Stream(FS), [NOISY])
     gains = [signals.gain_db(CLEAN[warm], NOISY[warm], y[warm]) for y in (carried, fitted)]
     assert gains[0] > gains[1] - 0.2

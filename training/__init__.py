@@ -1,1 +1,1 @@
-"""Makes all that ecgjax ships fitted. docs/training.md says how to run it."""
+"""Training of the shipped networks and default parameters. See docs/training.md."""

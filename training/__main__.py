@@ -1,4 +1,4 @@
-"""Train the networks from a random start. Run it again to go on from where it stopped.
+"""Train the networks from a random start. Run it again to resume after a stop.
 
 It writes only to its work folder. `python -m training.install` puts the weights in the package.
 """
@@ -36,7 +36,7 @@ def main() -> None:
     if options.trial:
         records.records_per_group = TRIAL_RECORDS
         jax.config.update("jax_disable_most_optimizations", True)
-    sources.residuals()  # reads every record, or two threads would each read them later
+    sources.residuals()  # load all records now, so that the threads do not each load them later
 
     made, earlier = manifest.read(options.work), Earlier()
     for stage in STAGES:
@@ -50,7 +50,7 @@ def main() -> None:
 def run(
     stage: str, before: manifest.Manifest, earlier: Earlier, options: argparse.Namespace
 ) -> dict:
-    """Train one stage, or finish it, and give its entry in the manifest."""
+    """Train one stage, or finish it, and return its entry in the manifest."""
     module, spent = import_module(f"training.{stage}"), list[loop.Progress]()
     recipe = {
         "seed": options.seed,
@@ -73,7 +73,7 @@ def run(
 
 
 def shortened(whole: TrainingRun) -> TrainingRun:
-    """A run of a few steps. Its batches have one shape, so that few programs are compiled."""
+    """Shorten a run to a few steps. Its batches get one shape, so few programs are compiled."""
     return whole._replace(
         draw=lambda rng, _: whole.draw(rng, 0),
         validate=lambda _: "not in a trial",

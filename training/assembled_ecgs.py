@@ -1,6 +1,6 @@
 """ECGs that the marked databases lack, put together from their cycles.
 
-Shape and rhythm are drawn apart, so that the rhythm says nothing about which waves there are.
+Shape and rhythm are drawn independently, so the rhythm does not reveal which waves there are.
 """
 
 from collections.abc import Callable
@@ -22,13 +22,13 @@ T_WAVES |= {"two humps": 15, "notched": 5, "with U": 15}
 PACES = {"adult": 52, "adult tachycardia": 13, "wide QRS": 17, "child": 18}
 RHYTHMS = {"regular": 45, "breathing": 20, "irregular": 35}
 ECTOPY = {"none": 62, "single": 12, "every few": 14, "runs": 6, "atrial": 6}
-FIBRILLATING = 0.6  # of the ECGs without P waves
-FLUTTERING = 0.35  # of those, in adults
+FIBRILLATING = 0.6  # the share of the ECGs without P waves that get fibrillation waves
+FLUTTERING = 0.35  # the share of those, in adults, that get flutter waves instead
 FAINTEST = 0.04  # of the QRS's height; a wave is not shrunk below this and still called present
 
 
 def assembled(rng: Rng, own: list[Cycle], foreign: list[Cycle], seconds: float) -> Clip:
-    """From one lead's usual cycles. Ventricular beats are made from one of the `foreign` ones."""
+    """Assemble an ECG from one lead's usual cycles, with ventricular beats from `foreign`."""
     pace = pick(rng, PACES)
     for change in (_p_wave(rng, own[0]), _t_wave(rng, own[0]), _pace(rng, pace)):
         own = [change(cycle) for cycle in own]
@@ -42,7 +42,7 @@ def assembled(rng: Rng, own: list[Cycle], foreign: list[Cycle], seconds: float) 
         _interpose(rng, beats, rests, ectopic, _ectopic_places(rng, ectopy, count))
     made = _joined(rng, beats, rests, int(seconds * RATE))
     if not any(cycle.present[0] for cycle in own) and rng.random() < FIBRILLATING:
-        # One that happens to come before a QRS is no P wave.
+        # These teach that an atrial wave which happens to precede a QRS is no P wave.
         size, jitter = own[0].height * log_uniform(rng, 0.01, 0.08), log_uniform(rng, 0.02, 0.3)
         waves = atrial_waves(rng, made.samples.size, RATE, jitter)
         if pace != "child" and made.beats.size > 1 and rng.random() < FLUTTERING:
@@ -52,7 +52,7 @@ def assembled(rng: Rng, own: list[Cycle], foreign: list[Cycle], seconds: float) 
 
 
 def _conducted_flutter(rng: Rng, made: Clip) -> Wave:
-    """A whole number of its waves fits between beats, so one comes before each QRS, as P would."""
+    """Make flutter with a fixed conduction ratio, so a wave precedes each QRS as P would."""
     beats = np.r_[2 * made.beats[0] - made.beats[1], made.beats]
     beats = np.append(beats, 2 * beats[-1] - beats[-2])
     counts = np.maximum(np.round(np.diff(beats) / (rng.uniform(0.17, 0.27) * RATE)), 2)
@@ -119,7 +119,7 @@ def _pace(rng: Rng, kind: str) -> Change:
 
 
 def _rests(rng: Rng, typical: float, count: int) -> np.ndarray:
-    """Seconds from each T wave's end to the next cycle. If it is negative, P falls on T."""
+    """Draw the seconds from each T wave's end to the next cycle. If negative, P overlaps T."""
     match pick(rng, RHYTHMS):
         case "breathing":
             change = rng.uniform(0.02, 0.15) * curve(rng, count, count // 2)
@@ -163,7 +163,7 @@ def _ectopic_places(rng: Rng, ectopy: str, count: int) -> np.ndarray:
 def _interpose(
     rng: Rng, beats: list[Cycle], rests: np.ndarray, ectopic: Cycle, places: np.ndarray
 ) -> None:
-    """Most ectopic beats come early, and the time is made up after them. Some escape late."""
+    """Insert ectopic beats: mostly premature with a compensatory pause, or late escape beats."""
     share = rng.uniform(0, 0.7) if rng.random() < 0.88 else rng.uniform(1, 2)
     made_up, overlap = rng.choice([0, 1, 1, 1]), rng.uniform(0, 0.1) * ectopic.odd
     for place in np.flatnonzero(places[1:]) + 1:

@@ -1,4 +1,4 @@
-"""The two networks of `bank`, trained end to end through the templates and the update."""
+"""Training the two networks of `bank`, end to end through the templates and the update."""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -24,18 +24,18 @@ from training.sources import only_from, sources
 from training.targets import Targets, targets_of
 from training.waves import Rng, Wave, curve, pick, unit
 
-# The sampling rate, the seconds and the number of clips of a batch. Each shape is compiled apart.
+# The sampling rate, the seconds and the number of clips of a batch. Each is compiled once.
 SHAPES = ((360, 10, 24), (128, 30, 9), (500, 10, 20), (250, 30, 9), (250, 10, 24))
-# Batches cycle through this list: a shape, and whether the templates' network learns from it too.
-# That network's gradient costs more than all the rest, so its two batches run side by side.
+# Batches cycle through this list of an index into `SHAPES`, and whether the templates' network is
+# trained on the batch too. That is slow, so those two batches are adjacent and run in parallel.
 BATCH_CYCLE = ((0, True), (1, True), (2, False), (3, False), (0, False), (2, False), (1, False))
 BATCH_CYCLE += ((4, False), (2, False), (1, False), (0, False), (3, False), (2, False), (0, False))
 HARM_THRESHOLD = 39  # dB below the ECG; an error above this and above the noise counts four times
 WAVE_PENALTIES = {"atrial": 4, "p": 6, "ventricular": 8}  # dB, for the loss of a whole wave
-OVERSHOOT = 0.5  # of a small feature, up to which keeping more of it is rewarded
-HIGH_BAND_WEIGHT = 0.12  # of the error above about 15 Hz between beats, in dB
-LARGE_ERROR = 0.3  # of the QRS's height, within 50 ms
-ONE_WRONG_BEAT = 0.02  # the integral, in seconds, of the squared excess that a whole QRS gives
+OVERSHOOT = 0.5  # keeping more of a small feature is rewarded up to this share above its true size
+HIGH_BAND_WEIGHT = 0.12  # the weight of the error in dB between beats, above about 15 Hz
+LARGE_ERROR = 0.3  # an error that changes by this share of the QRS's height in 50 ms is penalised
+ONE_WRONG_BEAT = 0.02  # the time integral of the squared excess over that, for one wrong QRS
 WRONG_BEAT_WEIGHT = 1.5  # dB
 
 
@@ -61,13 +61,13 @@ class Kind(NamedTuple):
 
     sampling_weight: float
     noise: noises.Family
-    snrs: tuple[float, float] | None = None  # dB; without them any, or no noise at all
+    snrs: tuple[float, float] | None = None  # the range in dB; None leaves it to `clips.clip`
     with_feature: float = 0.3
-    # In dB. Motion can mimic a small feature and muscle noise cannot, so there this is larger.
+    # In dB. It is larger in muscle noise, which cannot mimic a small feature as motion can.
     feature_penalty: float = 2
     own_noise: float | None = None
     cut_short: float = 0.4
-    database: str | None = None  # of its ECGs; without one, any
+    database: str | None = None  # the source of its ECGs; None for all
     mixed_beats: float = 0.04  # the share that is given other kinds of beat
 
 
@@ -98,7 +98,7 @@ DROPOUTS = 0.2  # the share of clips with further gaps
 @dataclass(frozen=True)
 class Batch:
     grid: Grid = field(metadata={"static": True})
-    leads: SplitLead | tuple[filtering.Fit, Array]  # the latter if the templates are yet to make
+    leads: SplitLead | tuple[filtering.Fit, Array]  # the latter before the templates are made
     targets: Targets
     trains_templates: bool = field(metadata={"static": True})
 
@@ -171,7 +171,7 @@ def _losses(grid: Grid, weights: Networks, lead: Any, targets: Targets) -> Losse
         partial(SplitLead.errors, grid=grid), lead, weights["gains"], targets.clean
     )
 
-    # What a clip loses of its own baseline wander is no harm.
+    # Differences over 50 ms ignore slow errors: removing a clip's own wander is no harm.
     lag = round(0.05 * grid.fs)
     differences = error[lag:] - error[:-lag]
     change = decibels(jnp.mean(differences**2) / 2)
@@ -215,7 +215,7 @@ def _errors(
 
 
 def validate(earlier: Earlier, weights: Networks) -> str:
-    """The gain in dB at an input of 5 dB on subjects that are held out, by family of noise."""
+    """Report the SNR improvement on held-out subjects at 5 dB, for each family of noise."""
     (fs, seconds, count), rng = SHAPES[0], np.random.default_rng(0)
     ecgs = [clips.clip(rng, sources(True), seconds, fs).ecg for _ in range(2 * count)]
     report = []

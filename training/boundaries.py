@@ -1,4 +1,4 @@
-"""The networks of `delineate`.
+"""Training the networks of `delineate`.
 
 Only LUDB has marks on every wave. So a short run on it makes a labeller, which marks the other
 databases with all their leads at once and is then thrown away. The shipped networks learn from
@@ -32,17 +32,17 @@ from training.loop import Earlier, Networks, TrainingRun, gradient_of
 from training.sources import TWELVE_LEADS
 from training.waves import Rng, pick
 
-SHAPES = ((250, 10, 24), (500, 10, 24), (250, 10, 24), (100, 10, 24))  # rate, seconds, clips
+SHAPES = ((250, 10, 24), (500, 10, 24), (250, 10, 24), (100, 10, 24))  # Hz, seconds, clips
 SHAPES += ((250, 10, 24), (500, 10, 24), (250, 30, 9))
-MAX_TRIES = 100  # to find cycles with marks, of which a trial's labeller gives none
-BLUR_SECONDS = 0.006  # of a label
-# In the loss: of each mark's place, of each wave's presence, and of a beat's kind.
+MAX_TRIES = 100  # at finding cycles with marks; a trial's labeller may give none
+BLUR_SECONDS = 0.006  # the standard deviation of the Gaussian target around a mark
+# The loss weights of each mark's position, of each wave's presence, and of a beat's kind.
 MARK_WEIGHTS, WAVE_WEIGHTS, KIND_WEIGHT = (
     np.array([1, 0.3, 1, 1, 1, 0.3, 0.5, 1]),
     np.array([5, 1, 2]),
     2,
 )
-INVENTED = np.array([2, 1, 1])  # times the weight, for a wave that is not there
+INVENTED = np.array([2, 1, 1])  # the factor on the presence loss where a wave is absent
 
 Pool = dict[str, list[labels.Labelled]]
 # How often a clip comes from each database, and whether it is assembled from that record's cycles.
@@ -63,8 +63,8 @@ DATABASE_WEIGHTS |= {
     "assembled qtdb": 2,
 }
 DATABASE_WEIGHTS |= {"assembled mitdb": 1, "assembled atrial": 5}
-DECAY = 0.1  # of the weights; more than elsewhere, since few records are marked
-DONOR_WEIGHTS = {"ludb": 5, "mitdb": 4, "qtdb": 1}  # of the ventricular beats in assembled ECGs
+DECAY = 0.1  # the weight decay, which is large because few records have marks
+DONOR_WEIGHTS = {"ludb": 5, "mitdb": 4, "qtdb": 1}  # the sources of inserted ventricular beats
 
 
 class Batch(NamedTuple):
@@ -105,7 +105,7 @@ def _clip(
 
 
 def _of_detected(clip: Clip, complete: bool, position: np.ndarray, fs: float) -> list[np.ndarray]:
-    """The labels of the beats that were detected. Between labelled beats, another is none."""
+    """Match labels to the detected beats. In a fully labelled clip, the rest are false beats."""
     beats = np.append(clip.beats, np.inf)
     nearest = np.abs(position[:, None] - beats).argmin(-1)
     nearest[np.abs(position - beats[nearest]) > labels.SAME_BEAT_SECONDS * fs] = -1
@@ -130,7 +130,7 @@ def draw(earlier: Earlier, pool: Pool, databases: dict[str, int], rng: Rng, inde
     position, used = np.asarray(model.observed.beats.position), model.observed.beats.used
     found = map(partial(_of_detected, fs=fs), clips, complete, position)
     marks, present, odd = (np.float32(x) for x in zip(*found, strict=True))
-    # Leads that share their beats have them anywhere in the QRS.
+    # A beat's position may come from another lead, so it is jittered within the QRS.
     moved = rng.normal(0, 0.015 * fs, (count, 1)) * (rng.random((count, 1)) < 0.4)
     position = np.float32((position + moved) / grid.stride)
     seen = _seen(model, rows, position, denoiser=earlier["bank"], grid=grid)
@@ -150,7 +150,7 @@ def _losses(networks: Networks, clip: Batch) -> Float[Array, " 3"]:
     )
     present *= jnp.where(clip.present == 0, INVENTED, 1)
     by_beat = jnp.stack([places @ MARK_WEIGHTS, present @ WAVE_WEIGHTS, KIND_WEIGHT * odd])
-    return by_beat @ clip.used * CORE_RATE / (FRAME * len(clip.seen.features))  # for each second
+    return by_beat @ clip.used * CORE_RATE / (FRAME * len(clip.seen.features))  # per second
 
 
 @gradient_of

@@ -40,7 +40,7 @@ def any_ecg(
     group = pool[rng.choice(["mitdb", "qtdb"]) if mouse else pick(rng, weights)]
     speed = rng.uniform(4.5, 10) if mouse else np.exp(np.clip(rng.normal(0.02, 0.14), -0.35, 0.5))
     ecg = _recorded(rng, group, round(seconds * fs), fs, speed, max_own_noise, labelled)
-    if ecg.beats.size > FASTEST / 60 * seconds:  # it needs `heart_rate`, and else is left alone
+    if ecg.beats.size > FASTEST / 60 * seconds:  # too fast to detect: keep it, without beats
         ecg.keep_beats(ecg.beats < 0)
         ecg.wave, ecg.where = "ventricular", np.isfinite(ecg.wander)
         return ecg
@@ -54,9 +54,9 @@ def any_ecg(
         rhythms.dissociate(rng, ecg)
     if rng.random() < (0.1 if labelled else 0.03):
         rhythms.add_tall_waves(rng, ecg)
-    if rng.random() < 0.18:  # as a monitor's own filter leaves it
+    if rng.random() < 0.18:  # a monitor's low-pass filter
         ecg.clean = filtered(ecg.clean, fs, 0, rng.uniform(14, 45), rng.choice([2, 4, 8]))
-    if rng.random() < 0.08:  # and its high-pass, which may be far above the diagnostic 0.5 Hz
+    if rng.random() < 0.08:  # a monitor's high-pass, which may be far above the diagnostic 0.5 Hz
         ecg.clean, ecg.wander = (
             filtered(ecg.clean, fs, rng.uniform(1, 8), 1e4, 2),
             0 * ecg.wander,
@@ -96,7 +96,7 @@ def _recorded(
             )
         part = slice(int(start / record.fs), int((start + span) / record.fs) + 1)
         own_noise = source.own_noise[:, part].max(-1) / (source.power[:, part].mean(-1) + 1e-9)
-        # Fibrillation waves count as noise in part. A few tries later, any clip has to do.
+        # Fibrillation waves inflate the noise estimate. The limit also relaxes with each attempt.
         allowed = (
             max_own_noise + attempt / 10 + {"atrial": 2, "ventricular": 6}.get(record.label, 0)
         )

@@ -17,7 +17,7 @@ WITHOUT_P_SECONDS = 0.12  # before the QRS, where there is no P wave
 
 
 class Cycle(NamedTuple):
-    """From just before the P wave to just before the next. Both ends are at zero."""
+    """The signal from just before one P wave to just before the next. Both ends are zero."""
 
     samples: Wave
     r: float
@@ -56,12 +56,12 @@ def cut(clip: Clip, fs: float) -> Iterator[Cycle]:
 
 
 def _levelled(samples: Wave) -> Wave:
-    """Without the chord from the first sample to the last."""
+    """Subtract the straight line from the first sample to the last."""
     return samples - np.linspace(samples[0], samples[-1], samples.size)
 
 
 def wave_between(cycle: Cycle, start: float, end: float) -> Wave:
-    """What stands out from the chord between two places; zero elsewhere."""
+    """Return the signal minus the straight line between two positions, and zero elsewhere."""
     wave, part = np.zeros(cycle.samples.size), slice(max(int(start), 0), int(end) + 2)
     wave[part] = _levelled(cycle.samples[part])
     return wave
@@ -72,18 +72,18 @@ def plus(cycle: Cycle, wave: Wave) -> Cycle:
 
 
 def scaled(cycle: Cycle, start: int, end: int, factor: float) -> Cycle:
-    """The wave between two marks. A negative factor inverts it."""
+    """Scale the wave between two marks. A negative factor inverts it."""
     return plus(cycle, (factor - 1) * wave_between(cycle, *cycle.marks[[start, end]]))
 
 
 def without_p(cycle: Cycle, early: float, left: float = 0) -> Cycle:
-    """From `early` seconds before the mark, since a wave starts before it shows in every lead."""
+    """Remove P from `early` seconds before its mark, since it starts before it is visible."""
     wave = wave_between(cycle, cycle.marks[P_ON] - early * RATE, cycle.marks[QRS_ON] - 2)
     return plus(cycle, (left - 1) * wave)._replace(present=cycle.present * [0, 1, 1])
 
 
 def without_t(cycle: Cycle, kept: float, late: float, left: float = 0) -> Cycle:
-    """All from `kept` seconds after the QRS to `late` seconds after T."""
+    """Remove everything from `kept` seconds after the QRS to `late` seconds after T."""
     start = min(cycle.marks[QRS_OFF] + kept * RATE, cycle.marks[T_ON])
     wave = wave_between(cycle, start, cycle.marks[T_OFF] + late * RATE)
     return plus(cycle, (left - 1) * wave)._replace(present=cycle.present * [1, 1, 0])
@@ -129,7 +129,7 @@ def paced(cycle: Cycle, factors: Float[np.ndarray, " 5"]) -> Cycle:
 
 
 def with_rest(cycle: Cycle, seconds: float, squeeze: bool) -> Cycle:
-    """With this long a rest after T. A shorter one is cut off, unless it is to be squeezed."""
+    """Set the time after T. To shorten it, the end is cut off, or compressed with `squeeze`."""
     end = cycle.marks[T_OFF] + max(seconds * RATE, 3)
     if seconds < cycle.rest and not squeeze:
         return cycle._replace(samples=_levelled(cycle.samples[: int(end) + 1]))

@@ -16,15 +16,15 @@ from training import clean_clips, noises
 from training.sources import sources
 from training.waves import unit
 
-SHAPES = ((128, 30, 256), (500, 10, 256))  # rate, seconds and clips: a Holter's and a clinic's
+SHAPES = ((128, 30, 256), (500, 10, 256))  # Hz, seconds and clips: Holter and resting ECGs
 STEPS, BATCH, SNRS = 120, 32, (-3, 17)
 NOISES = ("white", "pink", "ma", "em", "bw", "shaped")
-COLOURED = ("pink", "ma", "em")  # what differencing is for
+COLOURED = ("pink", "ma", "em")  # the noises that the differencing filters are meant for
 KALMAN = {"q_shape": 1.0, "q_signal": 1e-4, "q_noise": 1e-4}
 LAMBDAS = {"lambda_qrs": 0.9, "lambda_pt": 0.9}
-# From there the smoother settles on a poorer minimum.
+# The differencing smoother starts here, since from `KALMAN` it reaches a poorer local minimum.
 STIFF = {"q_shape": 0.003, "q_noise": 3e-3, "lambda_qrs": 0.97, "lambda_pt": 0.97}
-# q_omega stays 1, the observed spread: much more and the phase leaves its linearisation.
+# q_omega stays 1, the observed spread. With much more, the phase's linearisation fails.
 # Only ratios of Q to R matter to the estimate, so r_scale stays 1, where R is as measured.
 START = {
     "ekf": KALMAN,
@@ -39,7 +39,7 @@ START = {
 
 @cache
 def clips(shape: tuple[int, int, int], kinds: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Clean and noisy. Ectopic beats are among them, or a rigid template would come out best."""
+    """Return clean and noisy clips. Without their ectopic beats, a rigid template would win."""
     (fs, seconds, count), rng = shape, np.random.default_rng(0)
     clean = [
         clean_clips.any_ecg(rng, sources(False), seconds, fs, -15, True).clean for _ in range(count)

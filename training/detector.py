@@ -1,4 +1,4 @@
-"""The beat detector's two networks."""
+"""Training the beat detector's two networks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -21,8 +21,8 @@ from training.loop import Earlier, Networks, TrainingRun, gradient_of
 from training.sources import only_from, sources
 from training.waves import Rng, bumps, pick, unit
 
-SHAPES = ((250, 10, 32), (128, 30, 10), (360, 10, 32))  # rate, seconds, clips
-PASS_WEIGHTS = np.array([40, 100])  # in the loss: of the first pass and of the second
+SHAPES = ((250, 10, 32), (128, 30, 10), (360, 10, 32))  # sampling rate, seconds, clips
+PASS_WEIGHTS = np.array([40, 100])  # the loss weights of the first and the second pass
 
 
 def start(rng: Rng) -> Networks:
@@ -84,8 +84,9 @@ def _mixed_arrhythmia(rng: Rng, seconds: int, fs: int) -> clips.Clip:
 
 
 BROAD = partial(noises.any_noise, weights=noises.BROADER_WEIGHTS)
-# Most clips are soon easy, so the hard kinds have most of the sampling weight. Without examples, a
-# lone beat is taken for an artefact, a small one for a P wave, and a fast rhythm for a machine.
+# Ordinary clips are learnt early, so the hard kinds have most of the sampling weight. Without them,
+# the detector takes an isolated beat for an artefact, a small beat for a P wave, and a fast rhythm
+# for periodic interference.
 KIND_WEIGHTS = {
     _any_clip: 14,
     partial(_made, (-5, 4)): 16,
@@ -103,7 +104,7 @@ KIND_WEIGHTS = {
 def draw(kinds: dict[Callable[..., clips.Clip], int], rng: Rng, index: int) -> Batch:
     fs, seconds, count = SHAPES[index % len(SHAPES)]
     batch, grid = [pick(rng, kinds)(rng, seconds, fs) for _ in range(count)], Grid(fs * seconds, fs)
-    # Wide enough to forgive a label that was placed on another lead.
+    # The target is a Gaussian at each beat, wide enough for a label placed on another lead.
     targets = [bumps(grid.core, one.ecg.beats * CORE_RATE / fs, 2.5) for one in batch]
     leads = _conditioned(np.array([one.noisy for one in batch]), grid=grid)
     return Batch(grid, *leads, jnp.minimum(np.array(targets), 1))

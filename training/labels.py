@@ -18,12 +18,12 @@ SAME_BEAT_SECONDS = 0.12
 P, QRS, T = range(len(WAVES))
 LIKE, UNLIKE = 0.85, 0.5  # the correlation of a QRS with its record's median one
 
-# From the leads of one heart and their rate to its beats, and each lead's marks on them.
+# A function from a record's leads and sampling rate to its beats and each lead's marks.
 Marker = Callable[[np.ndarray, float], tuple[np.ndarray, np.ndarray]]
 
 
 class Labelled(NamedTuple):
-    """NaN where it is not known."""
+    """A record with its labels, which are NaN where they are not known."""
 
     fs: float
     leads: Float[np.ndarray, "leads n"]
@@ -31,7 +31,7 @@ class Labelled(NamedTuple):
     marks: Float[np.ndarray, "leads beats marks"]
     present: Float[np.ndarray, "leads beats waves"]  # 1 or 0
     odd: Float[np.ndarray, " beats"]  # 1 for a beat of another shape than the usual ones, or 0
-    complete: bool = False  # whether there is no other beat from the first to the last
+    complete: bool = False  # whether every beat between the first and the last is labelled
 
 
 class Clip(NamedTuple):
@@ -77,7 +77,7 @@ def by_cardiologists(path: Path) -> Labelled:
             ] < 0.85 * fs:
                 own[beat, WAVE_OF == T] = row
     present = _presence(marks, 0)
-    # They began at the first QRS, and stopped at the last.
+    # The cardiologists' marks begin at the first QRS and end at the last.
     for beat, wave in ((0, P), (-1, T)):
         present[present[:, beat, wave] == 0, beat, wave] = np.nan
     present[present[..., QRS] == 0] = np.nan
@@ -96,7 +96,7 @@ def ludb(held_out: bool) -> list[Labelled]:
 
 
 def _odd_by_shape(leads: np.ndarray, beats: np.ndarray, fs: float) -> np.ndarray:
-    """Model-labelled, where most beats are alike. It takes many leads to call one odd."""
+    """Model-label beats by their correlation with the median beat. Odd ones need eight leads."""
     if not beats.size:
         return np.zeros(0)
     around = np.arange(round(-0.1 * fs), round(0.14 * fs))
@@ -136,7 +136,7 @@ def _labelled(source: Source, marker: Marker | None) -> Labelled:
 
 
 def in_fibrillation(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`marks`, `present` and `odd` of so many places in ventricular flutter or fibrillation.
+    """Return `marks`, `present` and `odd` for `count` positions in ventricular fibrillation.
 
     What the detector takes for a beat there has no waves.
     """

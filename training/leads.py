@@ -1,4 +1,4 @@
-"""The network of the update across leads.
+"""Training the network of the update across leads.
 
 The update is linear in each band. So a clip's loss follows from the mean products of its estimates,
 of what was removed, of their errors and of a small feature, and a batch holds only those.
@@ -27,9 +27,9 @@ from training.waves import Rng
 
 RATES, CLIPS = (500, 200), 16
 FEATURE_PENALTY = 4  # dB, for the loss of a whole small feature
-# Of the error between beats in the highest band, in dB: where it falls, and where it rises.
+# The weights of a fall and of a rise, in dB, of the error between beats in the highest band.
 HIGH_BAND_WEIGHTS = 0.04, 0.5
-ERROR_FLOOR, HIGH_BAND_FLOOR = 10**-4.2, 10**-5.3  # an error this far below the ECG counts as none
+ERROR_FLOOR, HIGH_BAND_FLOOR = 10**-4.2, 10**-5.3  # relative to the ECG's power
 WIDTH = 24
 
 
@@ -37,8 +37,8 @@ class Batch(NamedTuple):
     # The rows are the estimates, what was removed, the errors and the feature, each for every lead.
     moments: Float[Array, "clips bands rows rows"]
     between_beats: Float[Array, "clips fewer fewer"]  # in the highest band, without the feature
-    variance: Float[Array, "clips leads"]  # of each lead's error, as the gains' network has it
-    size: Float[Array, "clips leads"]  # the unit of each lead
+    variance: Float[Array, "clips leads"]  # each lead's error variance, from the gains' network
+    size: Float[Array, "clips leads"]  # the factor from each lead's parts to the signal's unit
 
 
 @stage
@@ -46,9 +46,8 @@ def _moments(
     model: filtering.Fit, noisy: Array, clip: twelve_leads.Clip, *, weights: Networks, grid: Grid
 ) -> Batch:
     window = window_of(model.observed, noisy)
-    leads, removed, present = bank.estimate_each_lead(
-        bank.gains.NEUTRAL, weights, model.fitted, window, grid
-    )
+    given = bank.gains.NEUTRAL, weights, model.fitted, window, grid
+    leads, removed, present = bank.estimate_each_lead(*given)
     together, size = across_leads.where_together(present), model.observed.scale * model.fitted.size
     mask, below = jnp.repeat(together, FRAME, -1), responses(grid.core_hertz, CORE_EDGE)[0]
     size = jnp.where(together.any(-1), size, 1)
@@ -75,8 +74,11 @@ def draw(earlier: Earlier, rng: Rng, index: int, held_out: bool = False) -> Batc
 
 
 def _losses(network: Networks, clip: Batch) -> Float[Array, " 3"]:
-    """In dB: the error over that of the leads apart, the same between beats, and the penalty for
-    the feature."""
+    """Return three losses in dB.
+
+    They are the error relative to that of the leads filtered separately, the same between beats in
+    the highest band, and the penalty for losing the small feature.
+    """
     count, G = len(clip.size), clip.moments
     parts, features = slice(None, 3 * count), slice(3 * count, None)
     change = across_leads.corrections(network, G[:, : 2 * count, : 2 * count], clip.variance)
@@ -88,7 +90,7 @@ def _losses(network: Networks, clip: Batch) -> Float[Array, " 3"]:
         *(jnp.sum(W @ G[:, parts, parts] * W) + count * ERROR_FLOOR for W in (after, before))
     )
 
-    # Lead by lead, since in the sum a QRS or a noisier lead would hide that one has got noisier.
+    # Each lead is compared separately, since a sum over leads would hide one that gets noisier.
     powers = (jnp.sum(W[-1] @ clip.between_beats * W[-1], -1) for W in (after, before))
     rise = 10 * jnp.log10(jnp.divide(*(jnp.maximum(x, 0) + HIGH_BAND_FLOOR for x in powers)))
     high_band = jnp.mean(rise * jnp.where(rise < 0, *HIGH_BAND_WEIGHTS))

@@ -27,7 +27,7 @@ CHECKPOINT_STEPS = 250  # steps between checkpoints
 
 
 class TrainingRun(NamedTuple):
-    """What the loop needs to train a set of networks from random weights."""
+    """Everything that the loop needs to train a set of networks from random weights."""
 
     start: Callable[[Rng], Networks]  # the initial weights
     draw: Callable[[Rng, int], Any]  # the batch with this number
@@ -36,7 +36,7 @@ class TrainingRun(NamedTuple):
     steps: int
     learning_rate: float
     weight_decay: float = 0.03
-    uses: int = 1  # how often each batch is used, since drawing one can cost as much as a step
+    uses: int = 1  # the steps that use each batch, since drawing one can take as long as a step
     # Further work that is done once for each batch, with the weights of the last checkpoint.
     prepare: Callable[[Networks, Any], Any] = lambda _, batch: batch
 
@@ -44,8 +44,8 @@ class TrainingRun(NamedTuple):
 class Progress(NamedTuple):
     """What a checkpoint holds."""
 
-    recipe: dict[str, Any]  # all that decides the weights
-    commit: str  # at which the run began
+    recipe: dict[str, Any]  # everything that determines the weights
+    commit: str  # the commit at which the run began
     steps: int
     seconds: float
     networks: Networks
@@ -87,7 +87,7 @@ def train(run: TrainingRun, checkpoint: Path, recipe: dict[str, Any]) -> Progres
         return optax.apply_updates(networks, updates), state
 
     def numbers(first: int) -> list[int]:
-        """The number of each step's batch, in the round that starts at step `first`."""
+        """Return each step's batch number, from step `first` to the next checkpoint."""
         fresh = math.ceil(CHECKPOINT_STEPS / run.uses)
         steps = min(CHECKPOINT_STEPS, run.steps - first)
         return [first // CHECKPOINT_STEPS * fresh + step % fresh for step in range(steps)]
@@ -121,7 +121,7 @@ def train(run: TrainingRun, checkpoint: Path, recipe: dict[str, Any]) -> Progres
             # Batches are drawn one checkpoint ahead, so that no core waits for Python.
             for number in numbers(first) + numbers(first + CHECKPOINT_STEPS):
                 drawn(number)
-            # Two batches are always under way, so each gradient is exactly one step old.
+            # Two gradients are computed in parallel, so each is applied one step late.
             last, losses, pending = min(first + CHECKPOINT_STEPS, run.steps), [], deque[Future]()
             for step, number in enumerate([*numbers(first), None, None]):
                 if step >= 2:

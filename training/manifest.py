@@ -1,4 +1,4 @@
-"""Where each file of weights came from."""
+"""The manifest, which records how each file of weights was trained."""
 
 import ast
 import hashlib
@@ -12,7 +12,7 @@ from ecgjax import learned
 from ecgjax.io.atomic import staged
 
 HERE, SHIPPED = Path(__file__).parent, Path(learned.__file__).parent
-# Each stage, in order, and those whose outputs its network is shown.
+# Each stage, in order, with the earlier stages that compute its network's inputs.
 STAGES = {
     "detector": (),
     "bank": ("detector",),
@@ -72,7 +72,7 @@ def commit() -> str:
 
 
 def check(manifest: Manifest) -> None:
-    """Raise unless each stage was trained on top of the very weights that it now stands beside."""
+    """Raise unless each stage was trained with the earlier weights that are in this manifest."""
     for stage, entry in manifest.items():
         for name, expected in entry["on"].items():
             if manifest[name]["sha256"] != expected:

@@ -8,11 +8,11 @@ from training.labels import QRS, Clip, Labelled, P, in_fibrillation
 from training.sources import sources
 from training.waves import Rng, filtered, pick, stretch, unit
 
-SPARE = 1.3  # times a clip's length is made, since its start is cut off and its pace changed
+SPARE = 1.3  # a clip is made this many times too long, since it is then cropped and resampled
 NOISE_WEIGHTS = {"none": 30, "any": 40, "real": 15, "muscle": 15}
-FIBRILLATING = 0.05  # the share of all clips
-WARPED = 0.55  # the share of the recorded clips
-# How far the logarithm of a stretch's length then varies, by the mark that it starts at.
+FIBRILLATING = 0.05  # the share of all clips that get ventricular fibrillation
+WARPED = 0.55  # the share of the recorded clips that are time-warped
+# The standard deviation of the log of each segment's stretch factor, by the segment's first mark.
 SPREADS = {"p_on": 0.12, "p_off": 0.4, "qrs_on": 0.1, "qrs_off": 0.15, "t_off": 0.45}
 
 
@@ -43,7 +43,7 @@ def _finished(rng: Rng, made: Clip, seconds: int, fs: int, own_fs: float) -> Cli
 
 
 def _lead(rng: Rng, record: Labelled, length: int) -> Clip:
-    """One lead, or that with a share of another, around a beat that may well lack its P wave."""
+    """Cut one lead, perhaps mixed with another. Beats without a P wave are preferred."""
     lacking = record.beats[record.present[0, :, P] == 0]
     centre = rng.choice(lacking if lacking.size and rng.random() < 0.6 else record.beats)
     start = int(np.clip(centre - length * rng.random(), 0, max(record.leads.shape[1] - length, 0)))
@@ -59,7 +59,7 @@ def _lead(rng: Rng, record: Labelled, length: int) -> Clip:
 
 
 def _warped(rng: Rng, made: Clip) -> Clip:
-    """With other intervals and another pace, or the few marked records would be memorised."""
+    """Stretch the segments at random, so that the few marked records are not memorised."""
     knots, last = made.marks[:, [*map(MARKS.index, SPREADS)]], made.samples.size - 1
     pace = np.exp(np.clip(rng.normal(size=len(SPREADS)), -2, 2) * [*SPREADS.values()])
     known = (knots > 0) & (knots < last)
@@ -72,7 +72,7 @@ def _warped(rng: Rng, made: Clip) -> Clip:
 
 
 def _resampled(rng: Rng, made: Clip, length: int, step: float) -> Clip:
-    """At the new rate, and with ends that may cut a wave off."""
+    """Resample to the batch's sampling rate, and crop the ends, which may cut a wave off."""
     step *= np.exp(np.clip(rng.normal(0, 0.07), -0.2, 0.2))
     start = int(rng.uniform(0, 0.25 if rng.random() < 0.4 else 0.02) * made.samples.size)
     samples, step = stretch(made.samples, start, length, step)
@@ -94,13 +94,13 @@ def _resampled(rng: Rng, made: Clip, length: int, step: float) -> Clip:
 
 
 def _with_fibrillation(rng: Rng, made: Clip, fs: int) -> Clip:
-    """From `cudb` alone, whose other beats have no marks, a network learns to pass those over."""
+    """Insert fibrillation among marked beats, since the beats in `cudb` itself have no marks."""
     level = made.samples - np.nanmedian(made.samples)
     samples, where = rhythms.fibrillating(rng, np.nan_to_num(level), fs, sources(False))
     samples = np.where(np.isnan(level), np.nan, samples)
     places = np.flatnonzero(where)[:: fs // 5]
     apart = np.abs(made.beats[:, None] - places).min(-1, initial=np.inf) / fs
-    # Of a beat next to it, nothing tells which waves are left.
+    # For a beat next to the episode, it is unknown which waves remain.
     known = np.where(apart > 0.7, 1, np.nan)[:, None]
     beside = made.beats, made.marks * known, made.present * known, made.odd
     inside = places, *in_fibrillation(places.size)

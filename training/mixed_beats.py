@@ -13,11 +13,11 @@ from training.ecg import Ecg
 from training.sources import Source, sources
 from training.waves import Rng, Wave, filtered, log_uniform, pick, unit
 
-Shape = Callable[[np.ndarray], np.ndarray]  # of a beat, by the seconds from the middle of its QRS
+Shape = Callable[[np.ndarray], np.ndarray]  # a beat, as a function of the seconds from its QRS
 
 BEFORE, AFTER = 0.16, 0.56  # seconds around the QRS that a shape covers
 QRS_SECONDS = np.linspace(-0.08, 0.08, 41)
-SMALLEST = 0.035  # of the tallest kind's height
+SMALLEST = 0.035  # the height of the smallest kind of beat relative to the tallest
 PATTERN_WEIGHTS = {"single": 5, "every few": 4, "run": 2.5, "late": 1}
 SHAPE_WEIGHTS = {"recorded": 4, "widened": 3, "gaussians": 3, "another lead": 1}
 
@@ -72,7 +72,7 @@ def _add_kind(rng: Rng, ecg: Ecg, usual: Shape, size: float) -> None:
 
     shape, time = _other_shape(rng, usual), np.arange(ecg.clean.size)
     size *= rng.choice([-1, 1]) / (np.ptp(shape(QRS_SECONDS)) + 1e-6)
-    spike = rng.normal(0, 1.5) * (rng.random() < 0.12)  # a pacemaker's
+    spike = rng.normal(0, 1.5) * (rng.random() < 0.12)  # a pacing spike
     spike_delay, fused = rng.uniform(0.04, 0.08), rng.choice([0, 0, 0, 0.4])
     for place in places:
         near = time[max(int(place - BEFORE * fs), 0) : int(place + AFTER * fs)]
@@ -136,14 +136,14 @@ def _ventricular_sources() -> list[Source]:
 
 
 def _of_source(rng: Rng, source: Source, beat: float) -> Shape:
-    """In the one of two random leads whose QRS is the clearer."""
+    """Cut the beat from two random leads, and return the one with the taller QRS."""
     leads = rng.integers(len(source.clean), size=2)
     shapes = [_cut(source.clean[lead], beat, source.record.fs) for lead in leads]
     return max(shapes, key=lambda shape: np.ptp(shape(QRS_SECONDS)))
 
 
 def _cut(lead: Wave, beat: float, fs: float) -> Shape:
-    """From the start of the QRS to the end of T. The next beat is faded out if it comes soon."""
+    """Cut a beat from the start of its QRS to the end of T, and fade out an early next beat."""
     index = int(beat) + np.arange(round(-0.1 * fs), round(0.42 * fs))
     samples, seconds = lead.take(index, mode="clip"), (index - beat) / fs
     samples = samples - np.linspace(samples[0], samples[-1], samples.size)
@@ -152,7 +152,7 @@ def _cut(lead: Wave, beat: float, fs: float) -> Shape:
 
 
 def _widened(shape: Shape, factor: float) -> Shape:
-    """The QRS becomes so many times as wide, and the T wave moves by less."""
+    """Widen the QRS by this factor, and delay the T wave by a smaller one."""
     edge = 0.055 * factor
     new = [-min(0.1 * factor, BEFORE), -edge, edge, min(0.42 * factor**0.3, AFTER)]
     return lambda time: shape(np.interp(time, new, [-0.1, -0.055, 0.055, 0.42]))

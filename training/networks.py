@@ -1,4 +1,4 @@
-"""Starting weights for ecgjax.learned.unet."""
+"""Random initial weights for `ecgjax.learned.unet`."""
 
 import numpy as np
 

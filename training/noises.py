@@ -55,7 +55,7 @@ def periodic(rng: Rng, length: int, fs: float) -> Wave:
 
 
 def tones(rng: Rng, length: int, fs: float) -> Wave:
-    """The mains, or any other line. Those above half the rate fold back."""
+    """Mains interference, or any other spectral line. Harmonics above Nyquist are aliased."""
     mains = rng.random() < 0.35
     hertz = rng.choice([50, 60]) + rng.normal(0, 0.2) if mains else log_uniform(rng, 9, fs / 2)
     drift = rng.choice([0, 0.02, 0.1, 0.6]) * curve(rng, length, rng.integers(1, 5))
@@ -81,8 +81,11 @@ def impulses(rng: Rng, length: int, fs: float) -> Wave:
 
 
 def transients(rng: Rng, length: int, fs: float) -> Wave:
-    """An electrode that slips once or twice in an otherwise quiet lead: a step, a plateau, a swing
-    or a crackle, as a high-pass with or without a lag leaves it."""
+    """One or two electrode transients in an otherwise quiet lead.
+
+    Each is a step, a plateau, a slow oscillation or a burst of spikes, after a causal or a
+    zero-phase high-pass filter.
+    """
     margin = round(1.5 * fs)  # so that a transient may begin before the clip, or end after it
     size = fft.next_fast_len(length + 2 * margin, True)
     time, wave = (np.arange(size, dtype=np.float32) - margin) / fs, np.zeros(size, np.float32)
@@ -99,7 +102,7 @@ def transients(rng: Rng, length: int, fs: float) -> Wave:
             rough = unit(power_law(rng, size, fs, rng.uniform(0.3, 2)))
             shape *= np.maximum(rough - rng.uniform(-1, 0.7), 0) ** rng.uniform(1, 2.5)
         wave += rng.choice([-1, 1]) * log_uniform(rng, 0.3, 1) * shape
-    wave -= np.linspace(0, wave[-1], size, dtype=np.float32)  # or its ends would meet in a step
+    wave -= np.linspace(0, wave[-1], size, dtype=np.float32)  # the FFT would see a step at the ends
     s = 1j * fft.rfftfreq(size, 1 / fs).astype(np.float32) / log_uniform(rng, 0.2, 0.9)
     highpass = (
         s / (1 + s) if rng.random() < 0.25 else 1 - 1 / (1 + np.abs(s) ** rng.choice([2, 4, 8]))
@@ -109,21 +112,21 @@ def transients(rng: Rng, length: int, fs: float) -> Wave:
 
 
 def motion(rng: Rng, length: int, fs: float) -> Wave:
-    """Noise where the P and T waves are, which is the hardest to tell from them."""
+    """Noise in the band of the P and T waves, which is the hardest to separate from them."""
     low = log_uniform(rng, 0.4, 3)
     white = rng.standard_normal(length, np.float32)
     return filtered(white, fs, low, low + log_uniform(rng, 1, 12), rng.integers(1, 6))
 
 
 def muscle(rng: Rng, length: int, fs: float, lowest: float = 5) -> Wave:
-    """Tense muscles: a broad band above the P and T waves."""
+    """Muscle noise, in a broad band above the P and T waves."""
     low = log_uniform(rng, lowest, min(35, fs / 6))
     white = rng.standard_normal(length, np.float32)
     return unit(filtered(white, fs, low, low + log_uniform(rng, 25, 200), rng.integers(2, 6)))
 
 
 def gliding(rng: Rng, length: int, fs: float) -> Wave:
-    """A machine that speeds up and slows down."""
+    """Interference whose frequency drifts, as from a motor that changes its speed."""
     hertz, jitter = log_uniform(rng, 5, fs / 4), log_uniform(rng, 0.02, 0.7)
     return oscillation(rng, length, fs, hertz, jitter, rng.integers(1, 4))
 
@@ -136,7 +139,7 @@ def pulses(rng: Rng, length: int, fs: float) -> Wave:
 
 
 def spikes(rng: Rng, length: int, fs: float) -> Wave:
-    """A train of like spikes, as from a scanner's gradients or a stimulator."""
+    """A train of identical spikes, as from a scanner's gradients or a stimulator."""
     interval = fs / log_uniform(rng, 1.5, 40)
     places = interval * (np.arange(length / interval) + rng.random())
     width, wave = max(log_uniform(rng, 0.001, 0.012) * fs, 0.4), np.zeros(length, np.float32)
@@ -161,7 +164,7 @@ def residual(rng: Rng, length: int, fs: float) -> Wave:
 
 
 def randomly_filtered(rng: Rng, noise: Wave, fs: float) -> Wave:
-    """Apply a mild filter of random gain and phase, or a long run would memorise it."""
+    """Apply a mild filter of random gain and phase, so that recorded noise is not memorised."""
     octave, knots = _octaves(noise.size, fs), np.arange(-3, 10)
     gain, turn = (
         np.interp(octave, knots, np.cumsum(rng.normal(0, spread, knots.size)))

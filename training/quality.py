@@ -1,4 +1,4 @@
-"""The network of `quality`.
+"""Training the network of `quality`.
 
 Clips with added noise teach it, for each instant, whether the SNR is high enough, whether the
 denoiser has erased or invented a beat, and whether there is an ECG at all. The records of the 2017
@@ -29,8 +29,8 @@ from training.loop import Earlier, Networks, TrainingRun, gradient_of
 from training.quality_clips import KIND_WEIGHTS, from_challenge
 from training.waves import Rng, pick
 
-LABELLED_WEIGHT, HEART_WEIGHT = 0.7, 0.3  # in the loss, beside the step in the SNR
-# An instant with a wrong beat counts so many times in the loss. So the quality falls below 0.5
+LABELLED_WEIGHT, HEART_WEIGHT = 0.7, 0.3  # loss weights, relative to that of the SNR target
+# An instant with a wrong beat counts this many times in the loss. So the quality falls below 0.5
 # wherever the probability of one is more than about the inverse of this.
 WRONG_BEAT_WEIGHT = 40
 

@@ -33,7 +33,7 @@ MOTION_WEIGHTS = {
 class Example(NamedTuple):
     samples: Wave
     readable: Wave  # from 0 to 1
-    heart: Wave  # 1 where one shows, however noisy
+    heart: Wave  # 1 where there is an ECG, however noisy
     clip: clips.Clip | None = None  # if its clean ECG is known throughout
 
 
@@ -109,7 +109,7 @@ def _paced(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
 
 
 def _smooth_pool(held_out: bool, seconds: int) -> Pool:
-    """LUDB's recorder has smoothed its ECGs so much that they would pass for a machine."""
+    """LUDB's recorder has smoothed its ECGs so much that they would pass for interference."""
     if seconds > 10:  # the length of its records
         return sources(held_out)
     return only_from("ludb", held_out)
@@ -184,7 +184,7 @@ def _rated(
     power = ndimage.uniform_filter1d(ndimage.uniform_filter1d(power, fs), fs // 2)
     signal_power = filtered(made.ecg.clean, fs, 1, 40).var() + 1e-9
     snr = -10 * np.log10(np.maximum(power, 1e-6) / signal_power)
-    if rng.random() < clipped_share and np.nanmedian(snr) > 8:  # or it is taken for square pulses
+    if rng.random() < clipped_share and np.nanmedian(snr) > 8:  # a clipped ECG is no pulse train
         peak = made.ecg.clean[np.abs(made.ecg.clean).argmax()]
         rails = sorted([rng.uniform(0.25, 0.9) * peak, -np.copysign(np.inf, peak)])
         noisy, made.ecg.clean = np.clip(noisy, *rails), np.clip(made.ecg.clean, *rails)

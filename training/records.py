@@ -1,4 +1,4 @@
-"""The recordings that may be fitted to. records.toml names them; every twelfth is held out."""
+"""The training recordings. records.toml names them, and every twelfth is held out."""
 
 import os
 import tomllib
@@ -10,7 +10,7 @@ import numpy as np
 import wfdb
 from jaxtyping import Bool, Float, Int
 
-# The other minutes are scored, and so is the second half of each NSTDB noise.
+# The other minutes are kept for evaluation, and so is the second half of each NSTDB noise.
 SECONDS = {"mitdb": ((0, 540), (1320, 1805)), "qtdb": ((120, 895),)}
 NOISE_SAMPLES = 325_000
 BEATS, USUAL_BEATS = list("NLRBAaJSVrFejnE/fQ"), list("NLR/")
@@ -26,7 +26,9 @@ class Record(NamedTuple):
     beats: Int[np.ndarray, " beats"]  # as the database's authors labelled them; else empty
     ectopic: Bool[np.ndarray, " beats"]
     atrial: Bool[np.ndarray, " n"]  # where the atria fibrillate or flutter
-    ventricular: Int[np.ndarray, " some"] = np.zeros(0, int)  # those of the labelled beats
+    ventricular: Int[np.ndarray, " some"] = np.zeros(
+        0, int
+    )  # the labelled beats that are ventricular
 
 
 @cache
@@ -36,7 +38,7 @@ def headers(database: str) -> dict[str, Path]:
 
 
 def path_of(database: str, name: str) -> Path:
-    """At any depth below the database's folder, so that PhysioNet's own layout serves."""
+    """Find a record at any depth below its database's folder, so PhysioNet's layout works."""
     if name not in headers(database):
         raise SystemExit(f"{database}/{name} is missing below ECGJAX_DATA; see docs/training.md")
     return headers(database)[name].with_suffix("")

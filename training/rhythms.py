@@ -30,7 +30,7 @@ def fibrillate(rng: Rng, ecg: Ecg, pool: Pool) -> None:
 def fibrillating(
     rng: Rng, clean: Wave, fs: float, pool: Pool
 ) -> tuple[Wave, Bool[np.ndarray, " n"]]:
-    """The signal with an episode of ventricular flutter or fibrillation, and where it is."""
+    """Insert an episode of ventricular flutter or fibrillation, and return its mask too."""
     length = clean.size
     waves = oscillation(rng, length, fs, rng.uniform(4, 8), log_uniform(rng, 0.02, 0.25), 1)
     waves += rng.uniform(0, 0.5) * oscillation(rng, length, fs, rng.uniform(3, 8), 0.2, 3)
@@ -59,7 +59,7 @@ def add_atrial_waves(rng: Rng, ecg: Ecg) -> None:
 
 
 def drop_beats(rng: Rng, ecg: Ecg) -> None:
-    """A pause, in which the P waves stop too; or a block, in which they go on."""
+    """Remove beats to make a pause, where the P waves stop too, or a block, where they go on."""
     beats, fs, blocked = ecg.beats, ecg.fs, not ecg.wave and rng.random() < 0.7
     first, count = rng.integers(1, beats.size - 2), rng.choice([1, 1, 1, 1, 1, 2, 4, 8])
     dropped = np.arange(first, beats.size - 1, rng.choice([1, 1, 2, 3]) if blocked else 1)[:count]
@@ -90,7 +90,7 @@ def dissociated_flutter(rng: Rng, ecg: Ecg) -> None:
 
 
 def near_asystole(rng: Rng, ecg: Ecg) -> None:
-    """Asystole, but for a few beats."""
+    """Keep only a few beats, and flatten the rest of the signal."""
     kept = rng.permutation(ecg.beats.size) < rng.integers(1, 7)
     if ecg.wave == "ventricular" or kept.all():
         return
@@ -114,13 +114,13 @@ def tachycardia(rng: Rng, ecg: Ecg) -> None:
     usual = np.flatnonzero(~ecg.ectopic[1:-1]) + 1
     if ecg.wave not in ("", "atrial") or usual.size < 3:
         return
-    if rng.random() < 0.4:  # as alike as a simulator's
+    if rng.random() < 0.4:  # all beats identical, as from a simulator
         usual = rng.choice(usual, 1)
     own_interval, interval = np.median(np.diff(beats)), 60 * fs / rng.uniform(90, FASTEST - 10)
     count = int(1.5 * length / interval)
     jitter = log_uniform(rng, 0.002, 0.25 if ecg.wave else 0.06) * rng.standard_normal(count)
     steps = interval * np.exp(jitter + log_uniform(rng, 0.002, 0.08) * curve(rng, count, 3))
-    if rng.random() < 0.25:  # it starts or stops
+    if rng.random() < 0.25:  # the tachycardia starts or stops within the clip
         steps[:: rng.choice([1, -1])][: rng.integers(count // 2)] = own_interval
     places = np.cumsum(np.maximum(steps, 60 * fs / FASTEST)) - steps[0] * rng.random()
     places = places[places < length - 1]
@@ -144,15 +144,15 @@ def tachycardia(rng: Rng, ecg: Ecg) -> None:
 
 
 def cut_short(rng: Rng, ecg: Ecg) -> None:
-    """A gap or the clip's end follows an ectopic beat, which then looks like an artefact."""
+    """Put a gap or the clip's end just after an ectopic beat, which then resembles an artefact."""
     length, fs = ecg.clean.size, ecg.fs
     beats = ecg.beats[ecg.ectopic].astype(int)
-    # The widest and tallest look most like one.
+    # Wide and tall beats resemble an artefact most, so they are preferred.
     energy = ndimage.uniform_filter1d(ecg.clean.astype(float), int(0.1 * fs))[beats] ** 2 + 1e-3
     beat = rng.choice(beats, p=energy / energy.sum())
     cut = min(beat + int(rng.uniform(0, 0.25) * fs) + 1, length)
     if rng.random() < 0.6:
-        # What follows the cut goes to the front, and the gap hides the seam.
+        # What follows the cut goes to the front, and the gap covers the discontinuity.
         shift = length - cut
         ecg.clean, ecg.wander = np.roll(ecg.clean, shift), np.roll(ecg.wander, shift)
         ecg.where = None if ecg.where is None else np.roll(ecg.where, shift)
@@ -164,7 +164,7 @@ def cut_short(rng: Rng, ecg: Ecg) -> None:
 
 
 def dissociate(rng: Rng, ecg: Ecg) -> None:
-    """Complete block: P waves at a pace of their own, beside a slow ventricular rhythm."""
+    """Complete block: P waves at a rate of their own, beside a slow ventricular rhythm."""
     interval = (
         rng.uniform(0.55, 1) * ecg.fs * (1 + rng.normal(0, 0.02, int(2 * ecg.clean.size / ecg.fs)))
     )

@@ -34,7 +34,7 @@ class Feature(NamedTuple):
     centre: float  # seconds from the R peak
     width: float  # seconds
     size: float  # in the signal's units; a share if "larger", and seconds if "later"
-    turns: float = 1.0  # of a ripple: radians in one width
+    turns: float = 1.0  # a ripple's frequency, in radians for each `width`
 
 
 def any_feature(rng: Rng, ecg: Ecg) -> Wave:
@@ -62,7 +62,7 @@ def any_feature(rng: Rng, ecg: Ecg) -> Wave:
 
 
 def added_by(rng: Rng, feature: Feature, clean: Wave, beats: np.ndarray, fs: float) -> Wave:
-    """What the feature adds to this signal, above the baseline's band."""
+    """Return what the feature adds to this signal, high-passed to leave the baseline alone."""
     half_width = int(4 * feature.width * fs) + 2
     index = np.round(beats + feature.centre * fs).astype(int)[:, None] + np.arange(
         -half_width, half_width + 1

@@ -1,4 +1,4 @@
-"""Records made ready to cut clips from: beats model-labelled, and each second's noise measured."""
+"""Preparing records for cutting clips: model-labelling their beats and measuring their noise."""
 
 from functools import cache
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from ecgjax.evaluation.sources import without_wander
 from training.records import Record, records
 from training.waves import qrs_heights
 
-MIXTURES = 6  # further leads of a twelve-lead record, as other electrodes would see it
+MIXTURES = 6  # random combinations of a record's twelve leads, which mimic other electrodes
 TWELVE_LEADS = ("ptbxl", "chapman", "cinc2011")
 
 
@@ -22,7 +22,7 @@ class Source(NamedTuple):
     reliable: bool  # whether the beats are good enough to teach a detector
     own_noise: Float[np.ndarray, "leads seconds"]  # the power of the recording's own noise
     power: Float[np.ndarray, "leads seconds"]
-    faintness: Float[np.ndarray, " leads"]  # the mean beat's other waves, over its QRS
+    faintness: Float[np.ndarray, " leads"]  # the height of the other waves over the QRS's
     height_ratio: Float[np.ndarray, " leads"]  # the tallest QRS over the smallest
     fibrillating: Bool[np.ndarray, " seconds"]  # model-labelled ventricular flutter or fibrillation
 
@@ -41,7 +41,7 @@ def _sections(fs: float, low: float, high: float) -> np.ndarray:
 
 @cache
 def sources(held_out: bool) -> Pool:
-    """By database. Those with atrial fibrillation or flutter are under "atrial" as well."""
+    """Group the records by database. Atrial fibrillation and flutter are also under "atrial"."""
     rng, found = np.random.default_rng(0), dict[str, list[Source]]()
     for record in records(held_out):
         if record.label != "unreadable" and (source := source_of(rng, record)):
@@ -52,7 +52,7 @@ def sources(held_out: bool) -> Pool:
 
 
 def only_from(database: str, held_out: bool = False) -> Pool:
-    """As `sources`, with one database in every place but that of ventricular fibrillation."""
+    """Return a pool in which every key gives this database, except "cudb" for fibrillation."""
     pool = sources(held_out)
     return dict.fromkeys(pool, pool[database]) | {"cudb": pool["cudb"]}
 
@@ -85,7 +85,7 @@ def source_of(rng: np.random.Generator, record: Record) -> Source | None:
     fibrillating = np.zeros(power.shape[1], bool)
     if record.label == "ventricular":
         waves = by_second(band(clean, fs, 2, 12))[0]
-        # No flat stretch between beats, and most of the power in the waves, for three seconds.
+        # Fibrillation is three seconds with a low kurtosis and most of the power at 2 to 12 Hz.
         smooth = stats.kurtosis(by_second(clean)[0], -1) < 0.5
         fibrillating = ndimage.binary_opening(smooth & (waves.var(-1) > power[0] / 2), np.ones(3))
     record = record._replace(leads=leads)
@@ -94,9 +94,9 @@ def source_of(rng: np.random.Generator, record: Record) -> Source | None:
 
 
 def _centred(record: Record, clean: np.ndarray) -> Record:
-    """Its labels moved together to the middle of the QRS, where the model-labelled beats are.
+    """Shift all of a record's labels to the middle of the QRS, where the model-labelled beats are.
 
-    Many of the QT database's are at the onset, and a detector would learn to waver between the two.
+    Many labels of the QT database are at the onset, which would give the detector two targets.
     """
     offsets = np.arange(-(half_width := round(0.1 * record.fs)), half_width + 1)
     energy = (band(clean, record.fs, 6, 28) ** 2).sum(0)
@@ -107,7 +107,7 @@ def _centred(record: Record, clean: np.ndarray) -> Record:
 
 
 def _consensus(clean: np.ndarray, fs: float) -> tuple[np.ndarray, bool]:
-    """SleepECG's beats, where most of the clearest leads agree; and whether they do throughout."""
+    """Return the beats that SleepECG finds in most of the clearest leads, and if all are sure."""
     sharp = band(clean, fs, 6, 28)
     clearest = np.argsort(-stats.kurtosis(sharp, -1))[:7]
     votes = np.zeros(clean.shape[1])
@@ -118,7 +118,7 @@ def _consensus(clean: np.ndarray, fs: float) -> tuple[np.ndarray, bool]:
     found = signal.find_peaks(energy * (votes > 0.25), distance=0.2 * fs)[0]
     agreement = ndimage.maximum_filter1d(votes, round(0.06 * fs))[found]
     beats, inner = found[agreement > 0.55], (found > 0.4 * fs) & (found < votes.size - 0.4 * fs)
-    # SleepECG may pass over a beat at either end, and then so would the labels.
+    # SleepECG may miss a beat at either end, so a large peak without a label is suspect.
     rest = energy * (ndimage.maximum_filter1d(votes, round(0.2 * fs)) < 0.55)
     overlooked = beats.size < 4 or rest.max() > 0.45 * np.median(energy[beats])
     doubtful = np.mean((agreement < 0.7)[inner]) > 0.1 if inner.any() else True
@@ -147,7 +147,7 @@ def residuals() -> list[Float[np.ndarray, " n"]]:
 
 
 def residuals_of(twelve_leads: list[Source]) -> list[Float[np.ndarray, " n"]]:
-    """Real noise at 500 Hz: what the mean beat leaves of noisy leads in a steady rhythm."""
+    """Extract real noise at 500 Hz, by subtracting the mean beat from noisy, regular leads."""
     rows = []
     for source in filter(is_steady, twelve_leads):
         for lead, mean in zip(*with_mean_beats(source)[:2], strict=True):

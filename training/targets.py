@@ -13,12 +13,12 @@ from scipy import fft, ndimage, special
 from training.clips import Clip
 from training.waves import Wave, filtered, qrs_heights
 
-ABNORMAL_WEIGHT = 5  # of the squared error around an ectopic beat, or one that was cut out
-ECTOPIC_QRS_WEIGHT = 2  # of the penalty for a QRS that shrinks
+ABNORMAL_WEIGHT = 5  # the weight of the error around a beat that is ectopic or was removed
+ECTOPIC_QRS_WEIGHT = 2  # the factor on the penalty for a shrunken QRS, if the beat is ectopic
 QRS_SECONDS = 0.09  # to each side of the R peak
-BEATS_PER_SECOND = 2.2  # that are checked one by one
-PART_SECONDS = 5  # each of which must keep its waves
-MIN_FEATURE_ENERGY = 1e-3  # its energy, in seconds of the ECG's
+BEATS_PER_SECOND = 2.2  # the most beats that get a penalty of their own
+PART_SECONDS = 5  # the loss of a wave is penalised in each part of this length
+MIN_FEATURE_ENERGY = 1e-3  # weaker features are ignored; in seconds at the ECG's power
 HALF_WEIGHT_SNR = 5  # the ratio of a feature's energy to its noise's at which it counts half
 BANDS = {"atrial": (3, 11), "p": (2, 14), "ventricular": (2, 12)}  # Hz
 
@@ -26,16 +26,16 @@ BANDS = {"atrial": (3, 11), "p": (2, 14), "ventricular": (2, 12)}  # Hz
 class Targets(NamedTuple):
     clean: Wave
     snr: float
-    emphasis: Wave  # on each sample's squared error
+    emphasis: Wave  # the weight of each sample's squared error
     qrs_height: float
     between_beats: Wave  # one where the sample is valid and outside every QRS
     around_beats: Int[np.ndarray, "slots width"]
     is_beat: Float[np.ndarray, " slots"]
     beat_weight: Float[np.ndarray, " slots"]  # larger for an ectopic beat
     qrs: Float[np.ndarray, "slots width"]  # error · qrs is the share of the QRS that is lost
-    wave: Wave  # and so for the other waves, part by part
+    wave: Wave  # the same projection for the other waves, in each part
     penalty: Float[np.ndarray, " parts"]
-    feature: Wave  # and so for the small feature
+    feature: Wave  # the same projection for the small feature
     feature_penalty: float
     overshoot: float
 
@@ -89,7 +89,7 @@ def _between_beats(clip: Clip) -> Wave:
 
 
 def _detrended(rows: np.ndarray, inside: np.ndarray) -> np.ndarray:
-    """Zero outside."""
+    """Remove each row's linear trend where `inside` holds, and set the rest to zero."""
     ramp = (np.arange(inside.size) - np.flatnonzero(inside).mean()) * inside
     rows = (rows - (rows @ inside / inside.sum())[:, None]) * inside
     return rows - np.outer(rows @ ramp / (ramp @ ramp), ramp)
@@ -121,7 +121,7 @@ def _waves(clip: Clip, penalty: dict[str, float]) -> tuple[np.ndarray, np.ndarra
 
 
 def _feature(clip: Clip, penalty: float) -> tuple[Wave, float]:
-    """A feature counts as far as it stands out of the noise that lies where and as it does."""
+    """Weight a feature by its SNR, measured against the noise at its times and in its band."""
     feature = clip.feature * np.isfinite(clip.noisy)
     energy = feature @ feature
     if energy < MIN_FEATURE_ENERGY * clip.ecg.fs:
@@ -130,7 +130,7 @@ def _feature(clip: Clip, penalty: float) -> tuple[Wave, float]:
     alike = fft.irfft(fft.rfft(clip.noise) * shape, feature.size) ** 2 / energy
     near = ndimage.uniform_filter1d(feature**2, int(2 * clip.ecg.fs))
     # A sharp feature shares its band with more of the noise, and needs a larger penalty to be kept.
-    # Nobody measures one in noise as strong as the ECG.
+    # The penalty fades out where the noise is as strong as the ECG, since nobody measures there.
     hertz = fft.rfftfreq(feature.size, 1 / clip.ecg.fs) @ shape**2 / (shape @ shape)
     penalty *= np.clip(hertz / 4.5, 1, 2.6) * special.expit((clip.snr - 2.5) / 1.2)
     noise = (near @ alike) / near.sum()
@@ -138,7 +138,7 @@ def _feature(clip: Clip, penalty: float) -> tuple[Wave, float]:
 
 
 def beat_to_beat_variation(wave: Wave, beats: np.ndarray, fs: float) -> tuple[Wave, np.ndarray]:
-    """What differs from beat to beat before each QRS, and where the last T wave is over."""
+    """Return the deviation from the mean beat between each T wave and QRS, and those samples."""
     beats, differing, between = np.round(beats).astype(int), 0 * wave, np.zeros(wave.size, bool)
     index = beats[1:, None] + np.arange(round(-0.6 * fs), round(-0.09 * fs))
     clear = index > beats[:-1, None] + 0.3 * fs

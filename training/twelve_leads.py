@@ -37,7 +37,7 @@ class Clip(NamedTuple):
 
 @cache
 def _records(held_out: bool) -> list[Source]:
-    """Those that have all their leads, from the quietest to the noisiest."""
+    """Return the records that have all twelve leads, from the quietest to the noisiest."""
 
     def noise(source: Source) -> float:
         return np.log(source.own_noise[:12].max(-1) / source.power[:12].mean(-1) + 1e-9).mean()
@@ -48,12 +48,12 @@ def _records(held_out: bool) -> list[Source]:
 
 @cache
 def _recorded_noises(held_out: bool) -> list[Leads]:
-    """What the mean beats leave of the noisier records between beats, in units of their ECG."""
+    """Extract the noise between beats from the noisier records, in units of their ECG."""
     found, records = [], _records(held_out)
     for source in filter(is_steady, records[len(records) // 3 :]):
         leads, means, delay = with_mean_beats(source)
         steps = np.diff((leads - means)[INDEPENDENT])[:, np.abs(delay[1:]) > QRS_SECONDS * RATE]
-        # The pieces are joined by their steps, so that no jump is left where a QRS was.
+        # The differences are joined and summed, so that no jump is left where a QRS was.
         joined = np.cumsum(steps - steps.mean(-1, keepdims=True), -1)
         found.append(filtered(joined, RATE, 1.5, 1e4) / np.sqrt(means[INDEPENDENT].var(-1).mean()))
     return found
@@ -65,7 +65,7 @@ def clip(rng: Rng, fs: int, held_out: bool) -> Clip:
     recorded, step = stretch(
         source.clean[INDEPENDENT], 0, length, RATE / fs * rng.uniform(0.8, 0.98)
     )
-    # As if the electrodes sat a little elsewhere.
+    # Mixing the leads a little mimics displaced electrodes.
     recorded += rng.normal(0, 0.12, (8, 8)) * (rng.random((8, 8)) < 0.3) @ recorded
     recorded /= np.sqrt(recorded.var(-1).mean())
     beats = source.record.beats / step

@@ -28,7 +28,7 @@ def unit(x: Wave) -> Wave:
 
 
 def curve(rng: Rng, length: int, knots: int) -> Wave:
-    """A smooth random curve with a deviation of about one, that turns about `knots` times."""
+    """A smooth random curve with a standard deviation near one, that turns about `knots` times."""
     coarse = fft.irfft(fft.rfft(rng.standard_normal(knots + 3)), 8 * (knots + 3)) * 8
     return np.interp(np.linspace(0, 8 * knots + 7, length), np.arange(coarse.size), coarse)
 

@@ -10,8 +10,8 @@ from training.waves import Wave, filtered, qrs_heights
 
 QRS_HERTZ = 40
 SAME_BEAT_SECONDS = 0.15
-MIN_KEPT = 0.6  # of a QRS's height
-MIN_INVENTED = 0.4  # of the median QRS's height
+MIN_KEPT = 0.6  # a QRS that keeps less of its height counts as erased
+MIN_INVENTED = 0.4  # a false beat counts from this share of the median QRS's height
 REACH_SECONDS = 0.15  # to each side of a wrong beat
 END_SECONDS = 0.3  # at each end of a clip, where a beat may have no label
 
@@ -37,7 +37,7 @@ def places(
     def is_near(beats: np.ndarray, others: np.ndarray) -> np.ndarray:
         return (np.abs(beats[:, None] - others) <= SAME_BEAT_SECONDS * fs).any(-1)
 
-    # Without pacing spikes, whose height says nothing of the beat's.
+    # The low-pass removes pacing spikes, whose height is unrelated to that of the beat.
     clean, denoised = filtered(np.stack([ecg.clean, denoised]), fs, 0, QRS_HERTZ)
     true = heights(clean, ecg.beats)
     is_lost = heights(denoised, ecg.beats) < MIN_KEPT * true

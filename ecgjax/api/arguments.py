@@ -26,7 +26,7 @@ MAX_KERNELS = 64
 
 
 class Options(TypedDict, total=False):
-    """The keywords that `denoise`, `analyze`, `fit` and `tune` share. docs/api.md explains them."""
+    """The keyword arguments of `analyze`, `fit`, `tune` and `denoise`, which explains them."""
 
     axis: int
     lead_axis: int | None
@@ -43,12 +43,15 @@ def as_method(method: str | Method) -> Method:
 
 
 def rate_for(method: str | Method, fs: float) -> float:
-    """That the programs are compiled for. A user's filter may count on the exact one."""
+    """Return the sampling rate that the programs are compiled for.
+
+    Built-in methods share a program between nearby rates. A user's method gets the exact rate.
+    """
     return fs if algorithm_of(as_method(method)).needs_exact_rate else shared_rate(fs)
 
 
 def check_options(fs: Any, method: str | Method | None, options: Options) -> None:
-    """All that can be told without the signal."""
+    """Check everything that can be checked without the signal."""
     check_keywords(options)
     check_rate(fs, time_scale_of(options.get("heart_rate", HUMAN_HEART_RATE)))
     seconds = options.get("window", WINDOW_SECONDS)
@@ -73,12 +76,12 @@ def check_keywords(options: Options) -> None:
 
 
 def as_signals(signals: Any) -> Array:
-    """In JAX's working precision: float32, unless the caller has enabled float64."""
+    """Convert to JAX's default float type: float32, unless the caller has enabled float64."""
     return as_numbers(signals).astype(jnp.result_type(float), copy=False)
 
 
 def as_numbers(signals: Any) -> Array:
-    """One array of real numbers, in the type that it has."""
+    """Convert to one array of real numbers, and keep its dtype."""
     if isinstance(signals, np.ma.MaskedArray):
         signals = np.ma.filled(signals.astype(float), np.nan)
     xp = array_module(signals)
@@ -107,7 +110,7 @@ def check_rate(fs: Any, time_scale: float = 1.0) -> float:
 
 
 def time_scale_of(heart_rate: Any) -> float:
-    """How many times faster than a human's this heart is."""
+    """Return how many times faster than a human's this range of heart rates is; at least 1."""
     if np.shape(heart_rate) != (2,) or not 0 < heart_rate[0] < heart_rate[1] <= 2000:
         raise ValueError(
             f"heart_rate must be (lowest, highest) in beats a minute, not {heart_rate!r}"
@@ -117,7 +120,10 @@ def time_scale_of(heart_rate: Any) -> float:
 
 
 def resolve(method: str | Method, params: Any = None) -> Method:
-    """With its params as arrays of one type, so that new values never compile anything anew."""
+    """Return the method with its parameters checked and converted to arrays.
+
+    The arrays have a fixed dtype, so that new values never cause a new compilation.
+    """
     if method == "auto" and isinstance(params, Params):
         method = params.method
     if params is None and isinstance(method, str):
@@ -141,7 +147,7 @@ def _with_defaults(name: str, _: np.dtype) -> Method:
 
 
 def _as_arrays(params: Any) -> Any:
-    """Whole numbers stay whole, but for those of a `Params`, which are never counts."""
+    """Convert the leaves to arrays. Integers stay integers, except in a built-in `Params`."""
     xp, real = array_module(params), jnp.result_type(float)
 
     def converted(part: Any) -> Any:

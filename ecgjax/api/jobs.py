@@ -1,4 +1,7 @@
-"""A call's signals, cut into rows, with the plan that the pipeline runs on them."""
+"""Preparing a call for the pipeline.
+
+The pipeline works on rows, each of which is one window of all the leads of one record.
+"""
 
 import math
 import numbers
@@ -33,18 +36,20 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Job:
+    """A call's signals as rows, with the plan to run on them and what is needed to join them."""
+
     plan: Plan
     layout: Layout
-    fs: float  # as it was given; the plan's may be rounded
+    fs: float  # the exact sampling rate; the plan's may be rounded
     signals: Float[Array, "rows leads length"]
     peaks: Int[Array, "rows slots"] | None
     zeros: padding.Padding = None
-    offsets: Offsets = None  # what was subtracted before the signals were rounded
-    fetches: bool = False  # whether `run` brings an accelerator's results to the host
+    offsets: Offsets = None  # subtracted before the conversion to floats
+    to_host: bool = False  # whether `run` brings an accelerator's results to the host
 
     def on_host(self) -> "Job":
-        """For results that go on to NumPy code or to a file."""
-        return replace(self, fetches=True)
+        """Return a job whose results are NumPy arrays, for further NumPy code or for a file."""
+        return replace(self, to_host=True)
 
     def run(
         self,
@@ -53,28 +58,32 @@ class Job:
         networks: Sequence[str] = (),
         load: Load | None = None,
     ) -> T:
-        """`networks` are those that the chain needs besides the detector's and the method's."""
+        """Run a chain of the pipeline on all rows.
+
+        `networks` names the shipped weights that it needs besides the detector's and the method's.
+        """
         shared = shared_by(self.plan, params, *networks)
         run = tiled(chain, load or self.plan.load)
         results = run(self.signals, self.peaks, plan=self.plan, shared=shared)
-        return to_numpy(results) if self.fetches else results
+        return to_numpy(results) if self.to_host else results
 
     def filter(self, chain: Callable[..., Output], params: Any) -> Output:
-        """`run`, for a chain that applies the method and skips derived leads."""
+        """Like `run`, for a chain that applies the method and skips derived leads."""
         plan = self.plan.for_params(params)
         return replace(self, plan=plan).run(chain, params, load=derived_leads.load(plan))
 
     def restored(
         self, rows: Float[Array, "rows leads length"], with_offsets: bool = False
     ) -> Float[Array, "..."]:
-        """In the signal's shape, with its padding."""
+        """Join rows into the caller's shape, and restore the zero padding."""
         values = with_offsets_added(
             self.layout.from_rows(rows), self.offsets if with_offsets else None
         )
-        return padding.filled(values, self.zeros, 0, is_ours=True)
+        return padding.filled(values, self.zeros, 0, in_place=True)
 
 
 def prepare(signals: ArrayLike, fs: float, method: str | Method, options: Options) -> Job:
+    """Check a call's arguments, and cut its signals and peaks into rows."""
     method = arguments.as_method(method)
     arguments.check_options(fs, method, options)
     signals, fs = arguments.as_numbers(signals), float(fs)
@@ -119,7 +128,7 @@ def job_of(
 def rows_of(
     signals: Array, layout: Layout, offsets: Offsets
 ) -> tuple[Float[Array, "rows leads n"], padding.Padding]:
-    """The windows, with NaN where the signals were padded with zeros; and where that was."""
+    """Return the rows, with NaN in place of zero padding, and the mask of that padding."""
     signals = whole(signals, layout.has_batch_first)
     zeros = padding.find(signals, layout.axis, layout.windows.fs)
     signals = converted(signals, offsets, jnp.result_type(float))
@@ -127,6 +136,7 @@ def rows_of(
 
 
 def shared_by(plan: Plan, params: Any, *networks: str) -> Shared:
+    """Collect the parameters and the network weights that all rows share."""
     return Shared(params, learned.weights("detector", *plan.algorithm.networks, *networks))
 
 

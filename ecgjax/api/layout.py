@@ -1,4 +1,4 @@
-"""From the caller's axes to rows of (leads, window) and back."""
+"""Converting between the caller's axes and rows of the shape (leads, window length)."""
 
 import math
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from ecgjax.windows import Windows
 
 @dataclass(frozen=True)
 class Layout:
+    """The shape of the caller's signals, and the windows that they are cut into."""
+
     shape: tuple[int, ...]
     axis: int  # neither axis is negative
     lead_axis: int | None
@@ -19,7 +21,7 @@ class Layout:
 
     @property
     def records(self) -> tuple[int, ...]:
-        """The shape of the independent signals."""
+        """The shape of the batch of records: that of the signals without time and leads."""
         return tuple(n for axis, n in enumerate(self.shape) if axis not in self._inner)
 
     @property
@@ -44,24 +46,26 @@ class Layout:
         return regrouped(cut.swapaxes(1, 2), -1, self.leads, self.windows.length)
 
     def by_record(self, rows: Shaped[Array, "rows ..."]) -> Shaped[Array, "records windows ..."]:
-        rows = whole(rows, but_first=rows.shape[-1] == self.windows.length)  # the rest is small
+        """Split the axis of rows into records and their windows."""
+        # Only arrays of samples are large enough to stay sharded over devices.
+        rows = whole(rows, but_first=rows.shape[-1] == self.windows.length)
         return regrouped(rows, math.prod(self.records), self.windows.count, *rows.shape[1:])
 
     def from_rows(self, rows: Float[Array, "rows leads length"]) -> Float[Array, "..."]:
         return self._restore(self.windows.join(self.by_record(rows).swapaxes(1, 2)))
 
     def per_signal(self, values: Shaped[Array, "records leads"]) -> Shaped[Array, "..."]:
-        """Into the caller's shape without its time axis."""
+        """Reshape one value for each lead into the caller's shape without its time axis."""
         return self._restore(values[..., None]).squeeze(self.axis)
 
     def per_beat(self, values: Shaped[Array, "records leads k"]) -> Shaped[Array, "..."]:
-        """Into the caller's shape without its time axis, and then the beats."""
+        """Reshape into the caller's shape without its time axis, followed by the beats."""
         return _moved(self._restore(values), (self.axis,), (-1,))
 
     def in_order(
         self, rows: Shaped[Array, "rows leads slots k"], source: Int[Array, "records beats"]
     ) -> Shaped[Array, "records leads beats k"]:
-        """The slots of all a heart's windows as its beats, by what `join_peaks` gave."""
+        """Gather each record's beats from its windows' slots, by `source` of `join_peaks`."""
         slots = self.by_record(rows).swapaxes(1, 2)
         slots = merged_axes(slots, 2)
         return array_module(slots).take_along_axis(slots, source[:, None, :, None], 2)

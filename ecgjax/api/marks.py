@@ -1,8 +1,9 @@
-"""Keeping the beats' marks on one wave of the QRS, from each window to the next.
+"""Keeping the R peak on the same deflection of the QRS from one window to the next.
 
-A window marks its largest deflection. Where S grows past R, neighbours disagree, and the step
-between their marks would pass for an RR interval. So the lobes are chosen along the whole signal,
-as the cheapest path, on which such a step costs far more than a smaller lobe does.
+Each window marks the largest deflection of its QRS complexes. If S grows past R, neighbouring
+windows disagree, and the jump between their marks would distort an RR interval. So one deflection
+(a lobe) is chosen for each window by a shortest path over the whole signal, on which a jump costs
+far more than the choice of a smaller lobe.
 """
 
 from typing import Any
@@ -15,18 +16,19 @@ from ecgjax.beats.peaks import Beats
 from ecgjax.execution.arrays import array_module
 from ecgjax.windows import SAME_BEAT_SECONDS, Windows
 
-COMPARED = 5  # of a window's first beats, which the window before it has too
+COMPARED = 5  # the number of a window's first beats that are sought in the window before it
 SAME_WAVE_SECONDS = 0.012
-STEP = 40.0  # against a lobe's cost, which is about one at most
+JUMP_COST = 40.0  # the cost of a jump; that of a smaller lobe is about one at most
 
 
 def peaks_of(layout: Layout, beats: Beats) -> Int[Array, "*records k"]:
-    peaks = layout.windows.join_peaks(steady(layout, beats))[0]
+    """Join the windows' peaks into those of each whole record."""
+    peaks = layout.windows.join_peaks(aligned_peaks(layout, beats))[0]
     return peaks.reshape(*layout.records, peaks.shape[-1])
 
 
-def steady(layout: Layout, beats: Beats) -> Int[Array, "records windows slots"]:
-    """Each window's peaks."""
+def aligned_peaks(layout: Layout, beats: Beats) -> Int[Array, "records windows slots"]:
+    """Return each window's peaks, moved to the lobe that is chosen for that window."""
     return moved(layout, beats, offsets(layout, beats))
 
 
@@ -41,35 +43,38 @@ def moved(
 
 
 def offsets(layout: Layout, beats: Beats) -> Float[Array, "records windows 1"] | None:
-    """The samples from each window's own marks to the lobe that is chosen for it."""
+    """Return the shift in samples from each window's own marks to its chosen lobe, or None."""
     xp, peaks, windows = array_module(beats), layout.by_record(beats.peak), layout.windows
     if windows.count == 1 or beats.lobes is None:
         return None
     offset, cost = map(layout.by_record, beats.lobes)
-    costs = STEP * _steps(xp, peaks, offset, windows) + cost[:, 1:, None]
-    before = _products(xp, costs) + cost[:, :1, :, None]
-    after = _products(xp, costs[:, ::-1].swapaxes(-1, -2))[:, ::-1]
+    costs = JUMP_COST * _jumps(xp, peaks, offset, windows) + cost[:, 1:, None]
+    before = _path_costs(xp, costs) + cost[:, :1, :, None]
+    after = _path_costs(xp, costs[:, ::-1].swapaxes(-1, -2))[:, ::-1]
     through = xp.concatenate([cost[:, :1], before.min(-2)], 1)
     through += xp.concatenate([after.min(-2), 0 * cost[:, :1]], 1)
     return xp.take_along_axis(offset, through.argmin(-1)[..., None], -1)
 
 
-def _steps(xp: Any, peaks: Array, offset: Array, windows: Windows) -> Array:
-    """For each lobe of a window and each of the next: whether their marks are on other waves."""
+def _jumps(xp: Any, peaks: Array, offset: Array, windows: Windows) -> Array:
+    """Return whether the mark would jump, for each lobe of a window and each lobe of the next."""
     earlier, later = peaks[:, :-1, None], peaks[:, 1:, :COMPARED, None]
     apart = later + np.diff(windows.starts).astype(np.int32)[:, None, None] - earlier
     same = (earlier >= 0) & (later >= 0) & (xp.abs(apart) < SAME_BEAT_SECONDS * windows.fs)
     # One shared beat that lines up is enough, since an ectopic one need not.
     moved = (offset[:, 1:, None] - offset[:, :-1, :, None])[..., None]
-    late = (apart * same).sum(-1)[:, :, None, None] + moved
-    lines_up = xp.abs(late) <= max(SAME_WAVE_SECONDS * windows.fs, 1)
+    mismatch = (apart * same).sum(-1)[:, :, None, None] + moved
+    lines_up = xp.abs(mismatch) <= max(SAME_WAVE_SECONDS * windows.fs, 1)
     shared = same.any(-1)[:, :, None, None]
     return (shared.sum(-1) >= 2) & ~(shared & lines_up).any(-1)
 
 
-def _products(xp: Any, costs: Float[Array, "records steps lobes lobes"]) -> Array:
-    """The cheapest way from each lobe at the start to each after every step, by doubling."""
-    for reach in 2 ** np.arange((costs.shape[1] - 1).bit_length()):
-        joined = (costs[:, :-reach, :, :, None] + costs[:, reach:, None]).min(-2)
-        costs = xp.concatenate([costs[:, :reach], joined], 1)
+def _path_costs(xp: Any, costs: Float[Array, "records steps lobes lobes"]) -> Array:
+    """Return the least cost from each lobe of the first window to each lobe of every later one.
+
+    This is a prefix product of (min, +) matrices, computed by doubling.
+    """
+    for span in 2 ** np.arange((costs.shape[1] - 1).bit_length()):
+        joined = (costs[:, :-span, :, :, None] + costs[:, span:, None]).min(-2)
+        costs = xp.concatenate([costs[:, :span], joined], 1)
     return costs

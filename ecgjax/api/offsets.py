@@ -1,4 +1,4 @@
-"""A converter's large offset, which is taken off before float32 rounds the samples."""
+"""Subtracting a converter's large DC offset before the samples are rounded to float32."""
 
 import math
 
@@ -8,14 +8,18 @@ from jaxtyping import Array, Float, Real
 
 from ecgjax.execution.arrays import array_module
 
-PROBES = 64  # samples of each signal that are looked at
-LARGE = 2**10  # times their interquartile range; float32 then keeps under 14 bits of that range
+PROBES = 64  # the number of samples from which a signal's median is estimated
+# An offset of this many interquartile ranges leaves float32 fewer than 14 bits for that range.
+LARGE = 2**10
 
 Offsets = Float[Array, "..."] | None  # in the signals' shape, with a time axis of one
 
 
 def find_offsets(signals: Real[Array, "..."], axis: int, dtype: np.dtype) -> Offsets:
-    """Each signal's median if that is large, and else zero. None if converting loses nothing."""
+    """Return each signal's median if that is large, and zero otherwise.
+
+    The result is None if no offset needs to be subtracted.
+    """
     if jnp.issubdtype(signals.dtype, jnp.floating) and signals.dtype.itemsize <= dtype.itemsize:
         return None
     if np.can_cast(signals.dtype, dtype) or not signals.size:
@@ -35,7 +39,7 @@ def find_offsets(signals: Real[Array, "..."], axis: int, dtype: np.dtype) -> Off
 def converted(
     signals: Real[Array, "..."], offsets: Offsets, dtype: np.dtype
 ) -> Float[Array, "..."]:
-    """`signals - offsets`, rounded only after the subtraction."""
+    """Return `signals - offsets` as `dtype`, rounded only after the subtraction."""
     if offsets is None:
         return signals.astype(dtype, copy=False)
     if array_module(signals, offsets) is np:

@@ -1,4 +1,7 @@
-"""Zeros at the ends of a signal, with which data sets bring their records to one length."""
+"""Zeros at the ends of a signal, with which data sets pad their records to one length.
+
+They are treated as missing samples, and come back as zeros.
+"""
 
 from typing import Any
 
@@ -8,37 +11,37 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ecgjax.execution.arrays import array_module, extremes
 
-MIN_SECONDS, MIN_SAMPLES = 0.05, 4  # a signal may pass through zero for less
+MIN_SECONDS, MIN_SAMPLES = 0.05, 4  # a shorter run of zeros may be part of the signal
 
 Padding = Bool[Array, "..."] | None
 
 
 def find(signals: Array, axis: int, fs: float) -> Padding:
-    """They count as missing, and come back as zeros. A signal of nothing else is flat instead."""
-    least = _least(fs)
+    """Return the mask of the padding, or None. A signal of zeros alone is flat, and not padded."""
+    shortest = _shortest(fs)
     if array_module(signals) is not np:
-        return _at_ends(signals, axis, least)
+        return _at_ends(signals, axis, shortest)
     by_time = signals.swapaxes(axis, -1)
-    suspect = ~((_is_recorded(by_time[..., :least])).any(-1))
-    suspect |= ~((_is_recorded(by_time[..., -least:])).any(-1))
+    suspect = ~((_is_recorded(by_time[..., :shortest])).any(-1))
+    suspect |= ~((_is_recorded(by_time[..., -shortest:])).any(-1))
     if not suspect.any():
         return None
     padding = np.zeros(signals.shape, bool)
-    padding.swapaxes(axis, -1)[suspect] = _at_ends(by_time[suspect], 1, least)
+    padding.swapaxes(axis, -1)[suspect] = _at_ends(by_time[suspect], 1, shortest)
     return padding  # type: ignore[return-value]
 
 
 def _is_recorded(x: Array) -> Bool[Array, "..."]:
-    """Neither zero nor NaN."""
+    """Return whether each sample is neither zero nor NaN."""
     return (x > 0) | (x < 0)
 
 
-def _at_ends(signals: Array, axis: int, least: int) -> Bool[Array, "..."]:
+def _at_ends(signals: Array, axis: int, shortest: int) -> Bool[Array, "..."]:
     xp, length = array_module(signals), signals.shape[axis]
     time = xp.arange(length, dtype=np.int32).reshape(-1, *[1] * (signals.ndim - 1 - axis))
     recorded = _is_recorded(signals)
     first, last = extremes(xp.where(recorded, time, length), xp.where(recorded, time, -1), axis)
-    return _outside(time, first, last, length, least) & (signals == 0)
+    return _outside(time, first, last, length, shortest) & (signals == 0)
 
 
 def in_block(
@@ -48,31 +51,32 @@ def in_block(
     length: int,
     fs: float,
 ) -> Bool[np.ndarray, "leads n"]:
-    """What `find` gives for the samples from `start` on of signals that have `length`.
+    """Return what `find` would give for one block of signals that have `length` samples.
 
-    `recorded` is each whole signal's first and last sample that is neither zero nor NaN. The
-    last is -1 if there is none.
+    The block begins at sample `start`. `recorded` holds each whole signal's first and last sample
+    that is neither zero nor NaN. The last is -1 if there is no such sample.
     """
     time, (first, last) = start + np.arange(block.shape[-1]), recorded.T[..., None]
-    return _outside(time, first, last, length, _least(fs)) & (block == 0)
+    return _outside(time, first, last, length, _shortest(fs)) & (block == 0)
 
 
-def _least(fs: float) -> int:
+def _shortest(fs: float) -> int:
     return max(round(MIN_SECONDS * fs), MIN_SAMPLES)
 
 
-def _outside(time: Any, first: Any, last: Any, length: int, least: int) -> Any:
-    before, after = (time < first) & (first >= least), (time > last) & (last < length - least)
+def _outside(time: Any, first: Any, last: Any, length: int, shortest: int) -> Any:
+    before, after = (time < first) & (first >= shortest), (time > last) & (last < length - shortest)
     return (before | after) & (last >= 0)
 
 
-def filled(values: Any, padding: Padding, value: float, is_ours: bool = False) -> Any:
+def filled(values: Any, padding: Padding, value: float, in_place: bool = False) -> Any:
+    """Put `value` in place of the padding. With `in_place`, a NumPy array may be overwritten."""
     if padding is None:
         return values
     xp = array_module(values, padding)
     if xp is np:
-        values = values if is_ours and values.flags.writeable else values.copy()
+        values = values if in_place and values.flags.writeable else values.copy()
         np.copyto(values, value, where=padding)
         return values
-    # Or a gradient would keep the zeros that take the padding's place.
+    # Without the checkpoint, a gradient would store a whole array of zeros for this `where`.
     return jax.checkpoint(xp.where, prevent_cse=False)(padding, values.dtype.type(value), values)

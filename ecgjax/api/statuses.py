@@ -11,11 +11,15 @@ from ecgjax.methods.status import SignalWarning, Status, over_windows
 
 
 def status_of(layout: Layout, rows: Int[Array, "rows leads"]) -> Int[Array, "..."]:
+    """Combine the statuses of each signal's windows, in the caller's shape without time."""
     return layout.per_signal(over_windows(layout.by_record(rows)))
 
 
 def warn(status: Int[Array, "..."], messages: dict[Status, str] | None = None) -> None:
-    """`messages` take the place of the statuses' own, which speak of denoising."""
+    """Warn once for each status that is not OK, unless the statuses are traced.
+
+    `messages` replace the statuses' own messages, which speak of denoising.
+    """
     if not is_concrete(status) or not (codes := np.asarray(to_numpy(status))).any():
         return
     for code in np.unique(codes[codes != Status.OK]):

@@ -21,22 +21,39 @@ from ecgjax.methods.status import Status
 from ecgjax.pipeline import streaming
 from ecgjax.pipeline.plan import Plan
 
-MEMORY_SECONDS = 20
-HALF_HOP_SECONDS = 0.2
+MEMORY_SECONDS = 20  # the model is fitted to this much of the past
+HALF_HOP_SECONDS = 0.2  # output is produced in hops of twice this length
 LOOKAHEAD_SECONDS = 0.55  # a P wave's phase depends on the R peak that follows it
-FADE_SECONDS = 0.15
-# Where the filter's state is carried on, five hops in six look only at the last few seconds.
-# They use a model that is up to two seconds old, so a fit sees that much less.
-HOPS_TO_A_FIT, RECENT_SECONDS, CARRIED_SECONDS = 6, 6, 2
+FADE_SECONDS = 0.15  # the cross-fade from one hop to the next
+# A causal filter is refitted every `HOPS_PER_FIT` hops. The hops in between continue from its
+# state, and detect beats in the last `RECENT_SECONDS` only. Their model is up to
+# `CARRIED_SECONDS` old, so such a filter is fitted to that much less of the past.
+HOPS_PER_FIT, RECENT_SECONDS, CARRIED_SECONDS = 6, 6, 2
 WARM_UP_SECONDS = 10
 
 
 class Stream:
-    """Push samples in as they come, and get each back once, in order, at most `delay` s later.
+    """Denoise signals as they arrive.
 
-    Time is the last axis; any others are independent signals. At every hop the beats and the
-    baseline are brought up to date, and the model at least every few. Memory is constant, and the
-    output does not depend on how the input was cut into chunks.
+    Each sample comes back once and in order, at most `delay` seconds later. The baseline and the
+    beats are updated every 0.4 s. Memory is constant, and the output does not depend on how the
+    input is cut into chunks.
+
+    Args:
+        fs: The sampling rate in Hz.
+        method: The name of a built-in method, or a `Method`. By default it is the method of
+            `params`, or "diff-ekf" without them.
+        params: The method's parameters; by default `default_params(method)`.
+        heart_rate: The lowest and the highest heart rate to expect, in beats per minute. Pass
+            `(400, 800)` for a mouse.
+
+    Examples:
+        >>> import ecgjax
+        >>> signal = ecgjax.evaluation.synthetic_ecg(0, 128, 30, count=4).signal[0, :512]
+        >>> stream = ecgjax.Stream(128)
+        >>> parts = [stream.push(signal[:200]), stream.push(signal[200:]), stream.flush()]
+        >>> sum(len(part) for part in parts)
+        512
     """
 
     def __init__(
@@ -47,7 +64,6 @@ class Stream:
         params: Any = None,
         heart_rate: tuple[float, float] = arguments.HUMAN_HEART_RATE,
     ) -> None:
-        """`method` is that of `params`, or else "diff-ekf"."""
         forks.check()
         self._method = arguments.resolve(
             method or ("diff-ekf" if params is None else "auto"), params
@@ -70,21 +86,29 @@ class Stream:
 
     @property
     def delay(self) -> float:
-        """The longest that a sample waits, in seconds of signal."""
+        """The longest time that a sample is held back, in seconds of signal."""
         return (self._lookahead + self._hop) / self._fs
 
     @property
     def warm_up(self) -> float:
-        """Seconds until the beat model has settled. Samples before then are less clean."""
+        """The seconds until the beat model has settled. Earlier samples keep more noise."""
         return WARM_UP_SECONDS / self._tempo
 
     @property
     def status(self) -> Int[np.ndarray, "*signals"]:
-        """Each signal's Status over the last 20 s."""
+        """The `Status` code of each signal over the last 20 s."""
         return self._status
 
     def push(self, chunk: Float[ArrayLike, "*signals n"]) -> Float[np.ndarray, "*signals m"]:
-        """Take any number of samples, and return those that are ready."""
+        """Add samples, and return the denoised ones that are ready.
+
+        Args:
+            chunk: Any number of samples, with time on the last axis. Other axes are independent
+                signals, and must be the same in every chunk. NaN marks a missing sample.
+
+        Returns:
+            The next denoised samples, which may be none, in the unit of `chunk`.
+        """
         samples = np.atleast_1d(
             arguments.as_numbers(np.atleast_1d(chunk)) if np.size(chunk) else chunk
         )
@@ -93,14 +117,18 @@ class Stream:
         elif samples.size and samples.shape[:-1] != self._shape:
             expected = (*self._waiting.shape[:-1], "any")
             raise ValueError(f"chunks must all have shape {expected}, not {samples.shape}")
-        self._owed += samples.shape[-1]
+        self._pending += samples.shape[-1]
         return self._advance(samples) if samples.size else self._waiting[..., :0]
 
     def flush(self) -> Float[np.ndarray, "*signals m"]:
-        """Return the samples that are still held back, and start afresh."""
+        """End the signals, and reset the stream for new ones.
+
+        Returns:
+            The denoised samples that were still held back.
+        """
         shape = (*self._waiting.shape[:-1], self._lookahead + self._hop)
         padding = np.full(shape, np.nan, np.float32)
-        rest = self._advance(padding) if self._owed else self._waiting[..., :0]
+        rest = self._advance(padding) if self._pending else self._waiting[..., :0]
         self._reset(None)
         return rest
 
@@ -108,34 +136,35 @@ class Stream:
         self._shape, shape = shape, shape or ()
         self._past: Any = np.full((math.prod(shape), 1, self._memory), np.nan, np.float32)
         self._waiting = np.empty((*shape, 0), np.float32)
-        self._draft = np.full((*shape, self._fade.size), np.nan, np.float32)
+        self._overlap = np.full((*shape, self._fade.size), np.nan, np.float32)
         self._status = np.full(shape, Status.MISSING)
         self._last: Any = None  # the last hop's outcome
-        self._hops, self._owed, self._unborn = 0, 0, self._lookahead  # output from before the start
+        self._hops, self._pending = 0, 0
+        self._to_discard = self._lookahead  # the first output lies before the signal's start
 
     def _advance(self, samples: np.ndarray) -> np.ndarray:
-        waiting, ready = np.concatenate([self._waiting, samples], -1), [self._draft[..., :0]]
+        waiting, ready = np.concatenate([self._waiting, samples], -1), [self._overlap[..., :0]]
         hops = waiting.shape[-1] // self._hop
         for start in range(0, hops * self._hop, self._hop):
             ready.append(self._step(waiting[..., start : start + self._hop]))
         self._waiting = waiting[..., hops * self._hop :].copy()
-        output = np.concatenate(ready, -1)[..., self._unborn :][..., : self._owed]
-        self._unborn = max(self._unborn - hops * self._hop, 0)
-        self._owed -= output.shape[-1]
+        output = np.concatenate(ready, -1)[..., self._to_discard :][..., : self._pending]
+        self._to_discard = max(self._to_discard - hops * self._hop, 0)
+        self._pending -= output.shape[-1]
         return output
 
     def _step(self, hop: np.ndarray) -> np.ndarray:
-        """The next hop of output, faded in from the last step's draft of it to hide the join."""
+        """Return the next hop of output, cross-faded with the previous hop's overlap."""
         self._past = np.concatenate(
             [self._past[..., self._hop :], hop.reshape(-1, 1, self._hop)], -1
         )
         self._last, self._hops = self._outcome(), self._hops + 1
         self._status = self._last.status.reshape(hop.shape[:-1]).copy()
         samples = self._last.samples.reshape(*hop.shape[:-1], -1).copy()
-        output, draft = samples[..., : self._hop], samples[..., self._hop :]
-        joined = output[..., : draft.shape[-1]]
-        joined += self._fade * (self._draft - joined)
-        self._draft = draft
+        output, overlap = samples[..., : self._hop], samples[..., self._hop :]
+        joined = output[..., : overlap.shape[-1]]
+        joined += self._fade * (self._overlap - joined)
+        self._overlap = overlap
         return output
 
     @own_settings()
@@ -143,23 +172,20 @@ class Stream:
         plan = self._whole.plan.for_params(self._method.params)
         past = offsets.removed(self._past, 2, jnp.result_type(float))
 
-        def afresh() -> streaming.Outcome:
+        def refit() -> streaming.Outcome:
             whole = self._whole._replace(plan=plan)
             shared = jobs.shared_by(plan, self._method.params)
             return to_numpy(tiled(streaming.refit, plan.load)(past, hop=whole, shared=shared))
 
-        if (
-            self._hops % HOPS_TO_A_FIT == 0
-            or self._last.carry is None
-            or self._last.needs_refit.all()
-        ):
-            return afresh()
+        is_due = self._hops % HOPS_PER_FIT == 0
+        if is_due or self._last.carry is None or self._last.needs_refit.all():
+            return refit()
         _, status, carry, needs_refit = self._last
         rows = carry, past[..., -self._short.plan.grid.length :]
         detector = learned.packed("detector")
         carried = tiled(streaming.advance, plan.load)(*rows, detector=detector, hop=self._short)
         carried = to_numpy(carried)._replace(status=status)
-        # Each signal decides for itself, so that it comes out as it would alone.
-        if not (renew := needs_refit | carried.needs_refit).any():
+        # The choice is made for each signal, so that its output does not depend on the others.
+        if not (is_stale := needs_refit | carried.needs_refit).any():
             return carried
-        return jax.tree.map(lambda new, old: np.where(renew, new.T, old.T).T, afresh(), carried)
+        return jax.tree.map(lambda new, old: np.where(is_stale, new.T, old.T).T, refit(), carried)

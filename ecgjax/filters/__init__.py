@@ -1,6 +1,5 @@
-"""The filters. Each module has Params, State, `init` and `step`, and
+"""The filters, each as a pure step for `jax.lax.scan`.
 
-    lax.scan(partial(step, params), init(params, ...), inputs)
-
-is the filter.
+Each module has `Params`, `State`, `init` and `step`. The whole filter is
+`lax.scan(partial(step, params), init(params, ...), inputs)`.
 """

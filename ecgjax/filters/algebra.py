@@ -1,7 +1,7 @@
 """2-vectors and 2×2 matrices, held entry by entry.
 
-Under `vmap` each entry is a row of signals, so the algebra runs on the vector units. An entry
-that is the Python integer 0 or 1 costs nothing.
+Under `vmap` each entry holds one value for each signal, so the algebra is vectorised across
+signals. Products and sums with the Python integers 0 and 1 are simplified while tracing.
 """
 
 from dataclasses import dataclass
@@ -33,6 +33,13 @@ def _dot(a: Entry, x: Entry, b: Entry, y: Entry) -> Entry:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Vector:
+    """A state or a measurement of the extended Kalman filters.
+
+    Attributes:
+        phase: The phase component, in radians.
+        amplitude: The amplitude component, in the signal's unit.
+    """
+
     phase: Entry
     amplitude: Entry
 
@@ -44,7 +51,7 @@ class Vector:
 
 
 class _Square:
-    """[[a, b], [c, d]]"""
+    """The operations of a matrix [[a, b], [c, d]]."""
 
     a: Entry
     b: Entry
@@ -71,7 +78,7 @@ class _Square:
         return Matrix(self.a, self.c, self.b, self.d)
 
     def symmetric(self) -> "Covariance":
-        """For a result that is symmetric but for rounding: one off-diagonal entry is computed."""
+        """Return a matrix that is symmetric up to rounding as a `Covariance`, ignoring `c`."""
         return Covariance(self.a, self.b, self.d)
 
 
@@ -91,6 +98,14 @@ class Matrix(_Square):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Covariance(_Square):
+    """A symmetric matrix [[a, b], [b, d]].
+
+    Attributes:
+        a: The variance of the phase.
+        b: The covariance of the phase and the amplitude.
+        d: The variance of the amplitude.
+    """
+
     a: Entry
     b: Entry
     d: Entry

@@ -1,7 +1,7 @@
-"""Many samples of a linearised filter as one step (Särkkä and García-Fernández 2021).
+"""The linearised Kalman filter as an associative operation (Särkkä and García-Fernández 2021).
 
-With these a filter can leap from the start of one block of samples to the next, so that all the
-blocks can then be filtered side by side. Nothing is approximated.
+An element summarises any run of samples exactly. With these, the state at the start of each block
+of samples is found first, and all the blocks can then be filtered in parallel.
 """
 
 from typing import NamedTuple
@@ -11,9 +11,10 @@ from ecgjax.filters.dynamics import Backward, Gaussian, System, previous_state
 
 
 class Element(NamedTuple):
-    """Given its samples and the state x before it, the state after it is N(A x + b, C).
+    """The summary of a run of samples.
 
-    The samples have the likelihood exp(ηᵀx − xᵀ J x / 2).
+    Given them and the state x before them, the state after them is N(A x + b, C). Their likelihood
+    is proportional to exp(ηᵀx − xᵀ J x / 2).
     """
 
     A: Matrix
@@ -31,12 +32,14 @@ def of_sample(system: System) -> Element:
 
 
 def propagate(state: Gaussian, over: Element) -> Gaussian:
+    """Return the filtered state after the samples that `over` summarises."""
     (x, P), (A, b, C, eta, J) = state, over
     gain = A @ (diagonal(1, 1) + P @ J).inverse()
     return Gaussian(gain @ (x + P @ eta) + b, (gain @ P @ A.T + C).symmetric())
 
 
 def combine(first: Element, second: Element) -> Element:
+    """Return the element of two consecutive runs of samples."""
     through = (diagonal(1, 1) + first.C @ second.J).inverse() @ first.A
     eta = through.T @ (second.eta - second.J @ first.b) + first.eta
     J = (through.T @ second.J @ first.A + first.J).symmetric()

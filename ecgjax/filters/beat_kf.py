@@ -1,7 +1,12 @@
-"""The adaptive beat-to-beat Kalman filter (Ashoorirad and Baghbani Khezerloo 2015).
+"""The adaptive beat-to-beat Kalman filter.
 
-The state is a whole beat, which walks at random from one beat to the next. Every covariance is a
-multiple of the identity: ψ² for the estimate, λ² for the walk and σ² for the measurement.
+The state is a whole beat of T samples, which follows a random walk from one beat to the next. Every
+covariance is a multiple of the identity: ψ² for the estimate, λ² for the walk and σ² for the
+measurement.
+
+References:
+    M. Ashoorirad and R. Baghbani Khezerloo, Enhancement and denoising of ECG signals using
+    adaptive Kalman filter, 2015.
 """
 
 from dataclasses import dataclass
@@ -18,34 +23,95 @@ from ecgjax.filters.params import tunable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Params(params.Params):
-    r_scale: float = tunable(0.1, 10.0, log=True)  # on σ²
-    memory: float = tunable(0.0, 0.95)  # the past's share in ρᵀρ/T; the paper has none
+    """The parameters of "beat-kf".
+
+    Attributes:
+        r_scale: The factor on the measured noise variance σ², from 0.1 to 10.
+        memory: The past's weight in the running mean of ρᵀρ/T, from 0, the paper's, to 0.95.
+    """
+
+    r_scale: float = tunable(0.1, 10.0, log=True)
+    memory: float = tunable(0.0, 0.95)
 
 
 class State(NamedTuple):
-    beat: Float[Array, " width"]  # X̂
-    variance: Float[Array, ""]  # ψ²
-    power: Float[Array, ""]  # ρᵀρ/T of the beats so far
+    """The state that is carried from beat to beat.
+
+    Attributes:
+        beat: The estimated beat X̂, of T samples.
+        variance: The variance ψ² of each of its samples.
+        power: The running mean of the innovation's power ρᵀρ/T.
+    """
+
+    beat: Float[Array, " width"]
+    variance: Float[Array, ""]
+    power: Float[Array, ""]
 
 
 class Input(NamedTuple):
-    beat: Float[Array, " width"]  # Y
-    weight: Float[Array, " width"]  # from 0, for a sample that is missing or a neighbour's, to 1
-    noise: Float[Array, ""]  # σ²
+    """One measured beat.
+
+    Attributes:
+        beat: Its T samples, Y.
+        weight: For each sample, 1, or down to 0 if it is missing or belongs to a neighbouring beat.
+        noise: The variance σ² of this beat's noise.
+    """
+
+    beat: Float[Array, " width"]
+    weight: Float[Array, " width"]
+    noise: Float[Array, ""]
 
 
 class Output(NamedTuple):
+    """The result of one step.
+
+    Attributes:
+        beat: The denoised beat.
+        variance: The variance of each of its samples.
+        innovation: The measured beat minus the previous estimate, ρ.
+        innovation_variance: The variance of ρ that was predicted before this beat.
+    """
+
     beat: Float[Array, " width"]
     variance: Float[Array, ""]
     innovation: Float[Array, " width"]
-    innovation_variance: Float[Array, ""]  # as foreseen before this beat
+    innovation_variance: Float[Array, ""]
 
 
 def init(params: Params, beat: Float[Array, " width"], variance: Float[Array, ""]) -> State:
+    """Return the state before the first beat.
+
+    Args:
+        params: The filter's parameters.
+        beat: A first estimate of the beat, such as the mean of the first few.
+        variance: The variance of each of its samples.
+
+    Returns:
+        The initial `State`.
+    """
     return State(beat, variance, variance)
 
 
 def step(params: Params, state: State, now: Input) -> tuple[State, Output]:
+    """Update the estimate with one beat.
+
+    Args:
+        params: The filter's parameters.
+        state: The state after the previous beat.
+        now: This beat's `Input`.
+
+    Returns:
+        The new `State`, and this beat's `Output`.
+
+    Examples:
+        >>> import numpy as np, ecgjax
+        >>> from ecgjax.filters import beat_kf
+        >>> params = ecgjax.default_params("beat-kf")
+        >>> state = beat_kf.init(params, beat=np.zeros(100), variance=1.0)
+        >>> now = beat_kf.Input(beat=np.ones(100), weight=np.ones(100), noise=0.1)
+        >>> bool(0 < beat_kf.step(params, state, now)[1].beat[0] < 1)
+        True
+    """
     sigma2 = params.r_scale * now.noise
     rho = now.beat - state.beat
     mean_square = now.weight @ rho**2 / jnp.maximum(now.weight.sum(), 1)
@@ -53,5 +119,5 @@ def step(params: Params, state: State, now: Input) -> tuple[State, Output]:
     lambda2 = jnp.maximum(0, power - state.variance - sigma2)
     K = (state.variance + lambda2) / (sigma2 + state.variance + lambda2)
     beat, variance = state.beat + K * now.weight * rho, (1 - K) * (state.variance + lambda2)
-    foreseen = jnp.maximum(state.power, state.variance + sigma2)
-    return State(beat, variance, power), Output(beat, variance, rho, foreseen)
+    predicted = jnp.maximum(state.power, state.variance + sigma2)
+    return State(beat, variance, power), Output(beat, variance, rho, predicted)

@@ -1,10 +1,14 @@
 """The state-space model that the extended Kalman filters share.
 
+The phase φ advances by ωδ in each sample. The amplitude z follows the template g, a sum of
+Gaussian kernels, with process noise η:
+
     φ' = φ + ωδ        z' = z + g(φ') − g(φ) + η
 
-It is linearised at the measured phase, which is known before the loop starts. The state is the
-departure from that path, x = (φ − measured phase, z − g(measured phase)), so f(x) = A x and the
-measurement is (0, sample − g(measured phase)). No exponential and no wrap is left in the loop.
+The model is linearised at the measured phase, which is known before the loop starts. The state is
+the departure from that path, x = (φ − measured phase, z − g(measured phase)). So the transition
+is x' = A x, the measurement is (0, sample − g(measured phase)), and the loop needs no exponential
+and no wrapping of the phase.
 """
 
 from dataclasses import dataclass
@@ -18,23 +22,40 @@ from ecgjax.filters import params
 from ecgjax.filters.algebra import Covariance, Matrix, Vector, diagonal
 from ecgjax.filters.params import REFERENCE_RATE, tunable
 
-UNOBSERVED = 1e9  # times the noise variance: the R of a missing sample
+UNOBSERVED = 1e9  # a missing sample's measurement variance, relative to the noise's
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Params(params.Params):
-    """Factors on the noise levels that were read from the data."""
+    """The parameters of "ekf" and "eks": factors on variances that are estimated from the data.
 
-    q_omega: float = tunable(1e-4, 1e3, log=True)  # on the variance of ω
-    q_shape: float = tunable(1e-4, 1e3, log=True)  # on the variances of a, b and θ
-    q_signal: float = tunable(1e-8, 1.0, log=True)  # η's variance, by the signal's power
-    q_noise: float = tunable(1e-8, 1.0, log=True)  # η's variance, by the noise's
-    # On the noise's variance. That is measured, and a free factor would stand in for 1 − λ².
+    Attributes:
+        q_omega: The factor on the variance of the phase step ωδ, from 1e-4 to 1e3. Far above 1, the
+            phase leaves the range in which the linearisation holds.
+        q_shape: The factor on the variances of the kernels' parameters, from 1e-4 to 1e3.
+        q_signal: The part of η's variance that is proportional to the mean beat's power, from
+            1e-8 to 1.
+        q_noise: The part of η's variance that is proportional to the noise's, from 1e-8 to 1.
+        r_scale: The factor on the measured noise variance, from 0.01 to 100.
+    """
+
+    q_omega: float = tunable(1e-4, 1e3, log=True)
+    q_shape: float = tunable(1e-4, 1e3, log=True)
+    q_signal: float = tunable(1e-8, 1.0, log=True)
+    q_noise: float = tunable(1e-8, 1.0, log=True)
+    # Not tuned by default: the variance is measured, and this factor would mimic 1 − λ².
     r_scale: float = tunable(1e-2, 1e2, log=True, held=True)
 
     def per_sample(self, fs: float) -> Self:
-        """The numbers for one step at `fs`, such that the filter's time constants stay the same."""
+        """Convert the parameters from 128 Hz to one step at another sampling rate.
+
+        Args:
+            fs: The sampling rate in Hz.
+
+        Returns:
+            Parameters for `init` and `step`, with the same time constants in seconds.
+        """
         steps = fs / REFERENCE_RATE
         return self.replace(
             q_omega=self.q_omega * steps,
@@ -45,23 +66,47 @@ class Params(params.Params):
 
 
 class Levels(NamedTuple):
-    """One signal's variances."""
+    """The variances of one signal, which the parameters scale.
 
-    phase: Float[Array, ""]  # of the measured phase, (ωδ)²/12
-    omega: Float[Array, ""]  # of ωδ
-    signal: Float[Array, ""]  # of the mean beat
+    Attributes:
+        phase: The variance of the measured phase, (ωδ)²/12, in rad².
+        omega: The variance of the phase step ωδ, in rad².
+        signal: The power of the mean beat, in the signal's unit squared.
+        noise: The variance of the measurement noise, in the signal's unit squared.
+        drift: A fixed part of η's variance. It is zero unless the signal has no beat model.
+    """
+
+    phase: Float[Array, ""]
+    omega: Float[Array, ""]
+    signal: Float[Array, ""]
     noise: Float[Array, ""]
-    drift: Float[Array, ""]  # of η, whatever the parameters; zero unless the beat model is
+    drift: Float[Array, ""]
 
 
 class Input(NamedTuple):
-    residual: Float[Array, ""]  # the sample less g(measured phase); NaN if it is missing
-    slope: Float[Array, ""]  # g′(measured phase)
-    shape_variance: Float[Array, ""]  # the kernels' part of F Q Fᵀ, for the step to this sample
-    phase: Float[Array, ""] | None  # the standard filter does not need it
+    """One sample, with the template's values at its measured phase.
+
+    Attributes:
+        residual: The sample minus the template g, or NaN if the sample is missing.
+        slope: The derivative of g with respect to the phase.
+        shape_variance: The kernels' part of the process noise F Q Fᵀ, for the step to this sample.
+        phase: The measured phase in radians. Only `diff_ekf` needs it.
+    """
+
+    residual: Float[Array, ""]
+    slope: Float[Array, ""]
+    shape_variance: Float[Array, ""]
+    phase: Float[Array, ""] | None
 
 
 class Gaussian(NamedTuple):
+    """A normal distribution of the state, which is a departure from the template.
+
+    Attributes:
+        mean: A `Vector` of the phase and the amplitude.
+        covariance: Their `Covariance`.
+    """
+
     mean: Vector
     covariance: Covariance
 
@@ -77,7 +122,13 @@ class System(NamedTuple):
 
 
 class Backward(NamedTuple):
-    """The state one sample ago, given this one: N(gain @ x + offset, covariance)."""
+    """The distribution of the previous state given this one, x: N(gain @ x + offset, covariance).
+
+    Attributes:
+        gain: The smoother's gain.
+        offset: The mean of the previous state if x is zero.
+        covariance: The covariance of the previous state, given x.
+    """
 
     gain: Matrix
     offset: Vector
@@ -85,10 +136,20 @@ class Backward(NamedTuple):
 
 
 class Output(NamedTuple):
+    """The result of one step of an extended Kalman filter.
+
+    Attributes:
+        filtered: The state at this sample, given the samples up to this one.
+        lagged: The state at the previous sample, given the samples up to this one.
+        backward: The input of `smoother.step` for this sample.
+        innovation: The measured amplitude minus its prediction.
+        innovation_variance: The predicted variance of `innovation`.
+    """
+
     filtered: Gaussian
-    lagged: Gaussian  # the state one sample ago, given the samples up to this one
+    lagged: Gaussian
     backward: Backward
-    innovation: Float[Array, ""]  # of the amplitude
+    innovation: Float[Array, ""]
     innovation_variance: Float[Array, ""]
 
 
@@ -100,7 +161,7 @@ def prior(levels: Levels) -> Gaussian:
 def transition(
     params: Params, levels: Levels, last_slope: Array, now: Input
 ) -> tuple[Matrix, Covariance]:
-    """A, and Q̃ = F Q Fᵀ."""
+    """Return the transition matrix A, and the process noise Q̃ = F Q Fᵀ."""
     omega = params.q_omega * levels.omega
     eta = params.q_signal * levels.signal + params.q_noise * levels.noise + levels.drift
     amplitude = now.slope**2 * omega + params.q_shape * now.shape_variance + eta
@@ -110,22 +171,22 @@ def transition(
 def measurement(
     params: Params, levels: Levels, now: Input, share: Array | float = 1.0
 ) -> tuple[Vector, Covariance]:
-    """y, and R with this share of the noise's variance."""
+    """Return the measurement y, and its covariance R with this share of the noise's variance."""
     missing = jnp.isnan(now.residual)
     variance = params.r_scale * levels.noise * jnp.where(missing, UNOBSERVED, share)
     return Vector(0, jnp.where(missing, 0, now.residual)), diagonal(levels.phase, variance)
 
 
 def backward(before: Gaussian, A: Matrix, after: Gaussian) -> Backward:
-    """Rauch-Tung-Striebel's L = P Aᵀ P'⁻¹, for a state `after` that was predicted from `before`."""
+    """Compute the Rauch-Tung-Striebel gain L = P Aᵀ P'⁻¹, for `after` predicted from `before`."""
     (x, P), (x_next, P_next) = before, after
     L = P @ A.T @ P_next.inverse()
     return Backward(L, x - L @ x_next, (P - L @ A @ P).symmetric())
 
 
 def previous_state(kernel: Backward, state: Gaussian) -> Gaussian:
-    """The state one sample earlier. Means do not depend on covariances, which may be None."""
-    L, offset, spread = kernel
-    if spread is None:
+    """Smooth the state one sample earlier. If the covariances are None, only the mean is."""
+    L, offset, covariance = kernel
+    if covariance is None:
         return state._replace(mean=offset + L @ state.mean)
-    return Gaussian(offset + L @ state.mean, (spread + L @ state.covariance @ L.T).symmetric())
+    return Gaussian(offset + L @ state.mean, (covariance + L @ state.covariance @ L.T).symmetric())

@@ -1,10 +1,14 @@
-"""The impulse-correlated LMS filter with a fixed step (Ayatollahi and Sabzpoushan 2003).
+"""The impulse-correlated LMS filter with a fixed step size.
 
-    y = Wᵀ X      e = d − y      W ← W + 2 μ e X
+    y = Wᵀ X,  e = d − y,  W ← W + 2 μ e X
 
-X is one unit impulse per beat moving down a delay line, so one weight is active at a time, and
-the next impulse restarts the line: the filter is as long as the RR interval. So a run of samples
-that is shorter than a beat meets no weight twice, and `step` takes such a run as well as one.
+The reference X is a delay line that gets one unit impulse for each beat, and that the next impulse
+restarts. So one weight is active at a time, and each weight learns one sample of the beat. A run
+of samples that is shorter than a beat uses no weight twice, so `step` can take it at once.
+
+References:
+    A. Ayatollahi and S. H. Sabzpoushan, Improving the adaptive method of ECG noise reduction
+    under hard conditions (title translated), 2003.
 """
 
 from dataclasses import dataclass
@@ -21,27 +25,61 @@ from ecgjax.filters.params import tunable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Params(params.Params):
+    """The parameters of "lms".
+
+    Attributes:
+        mu: The step size μ, from 0.001 to 0.5.
+    """
+
     mu: float = tunable(1e-3, 0.5, log=True)
 
     def per_sample(self, fs: float) -> Self:
-        return self  # each weight steps once a beat, at any rate
+        """Return the parameters unchanged: each weight is updated once a beat, at any rate.
+
+        Args:
+            fs: The sampling rate in Hz.
+        """
+        return self
 
 
 class State(NamedTuple):
+    """The state that is carried from sample to sample.
+
+    Attributes:
+        weights: The estimated beat W, with one value for each tap of the delay line.
+    """
+
     weights: Float[Array, " taps"]
 
 
 class Input(NamedTuple):
-    sample: Float[Array, "*run"]  # d; NaN if it is missing
-    tap: Int[Array, "*run"]  # samples since the last impulse; past the last tap, X is zero
+    """One sample, or a run of them.
+
+    Attributes:
+        sample: The measurement d, or NaN if it is missing.
+        tap: The number of samples since the last impulse. Past the last tap, the output is zero.
+    """
+
+    sample: Float[Array, "*run"]
+    tap: Int[Array, "*run"]
 
 
 def init(params: Params, weights: Float[Array, " taps"], noise: Float[Array, ""]) -> State:
+    """Return the state before the first sample.
+
+    Args:
+        params: The parameters for one sample, from `params.per_sample(fs)`.
+        weights: A first estimate of the beat, with one value for each sample after the impulse.
+        noise: The variance of the noise. Only `mvss_lms` uses it.
+
+    Returns:
+        The initial `State`.
+    """
     return State(weights)
 
 
 def predict(weights: Float[Array, " taps"], now: Input) -> tuple[Array, Array]:
-    """y and e."""
+    """Return the output y and the error e."""
     y = weights.at[now.tap].get(mode="fill", fill_value=0)
     return y, jnp.where(jnp.isnan(now.sample), 0, now.sample - y)
 
@@ -51,6 +89,27 @@ def adapt(weights: Float[Array, " taps"], mu: Array | float, e: Array, now: Inpu
 
 
 def step(params: Params, state: State, now: Input) -> tuple[State, Float[Array, "*run"]]:
+    """Predict the samples from the weights, and update the weights with the errors.
+
+    Args:
+        params: The parameters for one sample, from `params.per_sample(fs)`.
+        state: The state after the previous sample.
+        now: One sample, or a run of samples in which no tap occurs twice.
+
+    Returns:
+        The new `State`, and the denoised samples y.
+
+    Examples:
+        >>> from functools import partial
+        >>> import jax, numpy as np, ecgjax
+        >>> from ecgjax.filters import lms
+        >>> params = ecgjax.default_params("lms").per_sample(128)
+        >>> state = lms.init(params, weights=np.zeros(100, np.float32), noise=0.01)
+        >>> inputs = lms.Input(sample=np.ones(5000, np.float32), tap=np.arange(5000) % 100)
+        >>> state, output = jax.lax.scan(partial(lms.step, params), state, inputs)
+        >>> float(output[0]), bool(output[-1] > 0.8)
+        (0.0, True)
+    """
     weights = jnp.asarray(state.weights)
     y, e = predict(weights, now)
     return State(adapt(weights, params.mu, e, now)), y

@@ -1,4 +1,4 @@
-"""What every method's tunable numbers have in common: a pytree, valid ranges and a file format."""
+"""The base class of the built-in methods' parameters, and their valid ranges."""
 
 import dataclasses
 from dataclasses import dataclass, field
@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-REFERENCE_RATE = 128  # Hz. Numbers that depend on the sampling rate are stated at this one.
+REFERENCE_RATE = 128  # Hz. Parameters that depend on the sampling rate are stated at this one.
 
 
 def tunable(low: float, high: float, *, log: bool = False, held: bool = False) -> Any:
-    """A field that is valid from `low` to `high`.
+    """Declare a field that is valid from `low` to `high`.
 
-    It is tuned on a logarithmic scale if `log`, and only when asked for by name if `held`.
+    With `log`, it is tuned on a logarithmic scale. With `held`, it is tuned only if it is named.
     """
     return field(metadata={"range": Range(low, high, log, held)})
 
@@ -32,29 +32,37 @@ class Range:
 
     def _ends(self) -> tuple[jax.Array, jax.Array, jax.Array]:
         low, high = self._warp(self.low), self._warp(self.high)
-        # A unit step of a free logarithmic number is then a factor of e, however wide its range.
+        # With this scale, a unit step in the middle of any logarithmic range is a factor of e.
         return low, high, (high - low) / 4 if self.log else jnp.ones(())
 
-    def free(self, value: ArrayLike) -> jax.Array:
-        """Onto the whole real line, where an optimiser cannot leave the range."""
-        low, high, stretch = self._ends()
+    def to_unconstrained(self, value: ArrayLike) -> jax.Array:
+        """Map the range onto the real line, where an optimiser cannot leave it."""
+        low, high, scale = self._ends()
         share = jnp.clip((self._warp(value) - low) / (high - low), 1e-3, 1 - 1e-3)
-        return stretch * jax.scipy.special.logit(share)
+        return scale * jax.scipy.special.logit(share)
 
-    def bounded(self, free: ArrayLike) -> jax.Array:
-        low, high, stretch = self._ends()
-        value = low + (high - low) * jax.nn.sigmoid(free / stretch)
+    def from_unconstrained(self, logit: ArrayLike) -> jax.Array:
+        low, high, scale = self._ends()
+        value = low + (high - low) * jax.nn.sigmoid(logit / scale)
         return jnp.exp(value) if self.log else value
 
 
 @dataclass(frozen=True)
 class Params:
-    """The tunable numbers of one method. A pytree whose only static part is the method's name."""
+    """The tunable parameters of a built-in method, as a pytree. None has a unit.
+
+    Attributes:
+        method: The method's name, which is the pytree's only static part.
+    """
 
     method: str = field(metadata={"static": True})
 
     def replace(self, **numbers: ArrayLike) -> Self:
-        """A copy with some numbers changed."""
+        """Return a copy with some parameters changed.
+
+        Args:
+            **numbers: The new values, by name.
+        """
         if unknown := sorted(set(numbers) - set(ranges(self))):
             raise ValueError(f"{self.method} has no {unknown[0]}; it has {', '.join(ranges(self))}")
         return dataclasses.replace(self, **numbers)  # type: ignore[arg-type]
@@ -70,7 +78,7 @@ def ranges(params: Params) -> dict[str, Range]:
 
 
 def with_floats(params: P) -> P:
-    """Its numbers as Python's, for printing and storing."""
+    """Convert the parameters to Python floats, for printing and storing."""
     return params.replace(**{name: float(getattr(params, name)) for name in ranges(params)})
 
 
@@ -81,6 +89,6 @@ def check_ranges(params: Params) -> None:
             continue
         if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
             raise TypeError(f"{name} must be one number, not {value!r}")
-        # A number at an end of its range may have been rounded past it, to float32.
+        # Rounding to float32 may have moved a value at an end of its range past that end.
         if not valid.low - 1e-5 * abs(valid.low) <= value <= valid.high + 1e-5 * abs(valid.high):
             raise ValueError(f"{name} is {value}; it must be from {valid.low} to {valid.high}")

@@ -20,7 +20,18 @@ FORMAT = "ecgjax-params"
 
 
 def save_params(params: Params, path: str | os.PathLike[str]) -> None:
-    """Write JSON that holds at any sampling rate. docs/tuning.md describes the format."""
+    """Save the parameters of a built-in method as JSON.
+
+    The file holds at any sampling rate, and every later release reads it.
+
+    Args:
+        params: Parameters from `default_params`, `tune` or `adapt`.
+        path: The file to write. An existing one is replaced.
+
+    Examples:
+        >>> import ecgjax
+        >>> ecgjax.save_params(ecgjax.default_params("lms"), "lms.json")
+    """
     if not isinstance(params, Params):
         raise TypeError(
             "save_params takes the params first, such as tune(...).params, and only those of a "
@@ -38,7 +49,23 @@ def write(params: Params, path: str | os.PathLike[str], overwrite: bool) -> None
 
 
 def load_params(path: str | os.PathLike[str]) -> Params:
-    """Read what `save_params` or the command line wrote. A number left out has its default."""
+    """Load parameters that `save_params` or the command line wrote.
+
+    Args:
+        path: The JSON file. A parameter that it leaves out gets its default.
+
+    Returns:
+        The parameters, for the argument `params` of `denoise` and the others.
+
+    Raises:
+        ValueError: If the file is not such a file, or a value is out of its range.
+
+    Examples:
+        >>> import ecgjax
+        >>> ecgjax.save_params(ecgjax.default_params("lms").replace(mu=0.05), "lms.json")
+        >>> ecgjax.load_params("lms.json").mu
+        0.05
+    """
     try:
         content = json.loads(Path(path).read_bytes())
         if not isinstance(content, dict) or content.get("format") != FORMAT:

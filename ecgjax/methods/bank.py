@@ -1,4 +1,8 @@
-"""`bank`: remove hum, give each beat a template from its lookalikes, and weigh the two."""
+"""`bank`, the default method.
+
+It subtracts mains interference, builds a template for each beat from similar beats, and weighs the
+measurement against that template in each frequency band.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,18 +24,18 @@ from ecgjax.learned.unet import Weights
 from ecgjax.methods.base import Algorithm, Filtered, KernelChoice, Wanted, Window
 from ecgjax.model import across_leads, fine_detail, rhythm, templates
 
-HIGHPASS = 0.25  # Hz. What lies just above is left to the gains, so a clean signal keeps it.
+HIGHPASS = 0.25  # Hz; the gains remove slow noise above this, so a clean ST level is kept
 QRS_SECONDS = 0.07
-CONTEXT_FEATURES = 14  # rows that `splitter` adds to what the network is shown
-MARGIN = 1.12  # on the deviation, which is too small for subjects that the network has not met
+CONTEXT_FEATURES = 14  # the number of input features that `splitter` adds for the network
+MARGIN = 1.12  # widens the predicted standard deviation, which is too small for new subjects
 
 Leads = tuple[gains.Parts, gains.Estimate]
 
 
 class Fitted(NamedTuple):
     interference: Float[Array, "leads n"]
-    size: Float[Array, " leads"]  # the typical amplitude without hum and slow waves
-    # How fast the baseline moves, a sign of slow noise, and how loud the hum was.
+    size: Float[Array, " leads"]  # the typical amplitude without mains and slow waves
+    # The log power of the baseline's slope, which indicates slow noise, and that of the mains.
     removed_power: Float[Array, "leads 2 frames"]
 
 
@@ -56,7 +60,10 @@ def fit(window: Window, grid: Grid, _: KernelChoice) -> Fitted:
 def splitter(
     pairs: Weights, beats: Beats, grid: Grid
 ) -> Callable[[Fitted, Array, Array, Array], gains.Parts]:
-    """What splits one lead into its parts, in units of its size. All leads share the beats."""
+    """Make the function that splits one lead into its template and its residual, band by band.
+
+    The results are in units of the lead's `size`. All leads share the beats.
+    """
     slots = templates.capacity(grid.length / grid.fs)
     every = Rows(beats.position / grid.stride, beats.used, CORE_RATE)
     fine = Rows(beats.position[:slots], beats.used[:slots], grid.fs, fine_detail.SPAN)
@@ -79,7 +86,7 @@ def splitter(
 
 
 def filter_each_lead(networks: Networks, fitted: Fitted, window: Window, grid: Grid) -> Leads:
-    """Every lead filtered on its own, for the networks that judge and mark it."""
+    """Filter every lead on its own, for the networks of `quality` and `delineate`."""
     split = splitter(networks["pairs"], window.beats, grid)
     parts = for_each(split)(fitted, window.samples, window.valid, window.usable)
     return parts, for_each(lambda x: gains.update(gains.NEUTRAL, networks["gains"], x, grid))(parts)
@@ -88,7 +95,7 @@ def filter_each_lead(networks: Networks, fitted: Fitted, window: Window, grid: G
 def estimate_each_lead(
     params: gains.Params, networks: Networks, fitted: Fitted, window: Window, grid: Grid
 ) -> tuple[gains.Estimate, Complex[Array, "leads core_bins"], Bool[Array, "leads frames"]]:
-    """Each lead's own estimate, what that removed, and where it has a say across the leads."""
+    """Return each lead's estimate, what that removed, and the frames in which the lead is valid."""
     split = splitter(networks["pairs"], window.beats, grid)
     network = getattr(params, "weights", networks["gains"])
 

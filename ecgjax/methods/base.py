@@ -1,6 +1,6 @@
-"""What a method does: a `fit` and an `apply` on one window of all the leads of one heart.
+"""The interface of a method: a `fit` and an `apply` for one window of all the leads of a record.
 
-Both see samples without their baseline and with a typical amplitude of one.
+Both get samples without their baseline, scaled to a typical amplitude of one.
 """
 
 from collections.abc import Callable
@@ -24,13 +24,13 @@ class Window(NamedTuple):
     samples: Float[Array, "leads n"]  # zero where not valid
     valid: Bool[Array, "leads n"]
     beats: Beats
-    usable: Bool[Array, " leads"]  # whether the lead has beats enough for a model
-    baseline: Float[Array, "leads n"]  # what was taken off, in the units of `samples`
-    needed: Bool[Array, " leads"] | None = None  # the output of a derived lead is never read
+    usable: Bool[Array, " leads"]  # whether the lead has enough beats for a model
+    baseline: Float[Array, "leads n"]  # the wander that was subtracted, on the scale of `samples`
+    needed: Bool[Array, " leads"] | None = None  # False for derived leads, whose output is unused
     group: int | None = None  # how many leads `each_lead` takes at a time; None for all
 
     def each_lead(self, function: Callable[..., T]) -> Callable[..., T]:
-        """`jax.vmap` over the leads. One that is not needed may get zeros."""
+        """Map a function over the leads, as `jax.vmap` does. Derived leads may get zeros."""
         return for_each_needed(function, self.needed, self.group)
 
 
@@ -42,11 +42,20 @@ KernelChoice = int | Literal["PQRST"] | None
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Filtered:
-    """What a filter gives for each sample."""
+    """What the function of a `Method` returns if it has more to report than the signal.
+
+    Each field has the shape of `Lead.samples`. A field that a call does not need is never computed.
+
+    Attributes:
+        signal: The denoised samples, on the scale of `Lead.samples`.
+        variance: The variance of each sample's error. Without it, `analyze` gives NaN for `std`.
+        log_likelihood: The log-density of each sample, given those before it. With it, `tune` needs
+            no clean references.
+    """
 
     signal: Float[Array, "*leads n"] | None = None
-    variance: Float[Array, "*leads n"] | None = None  # of the signal's error
-    log_likelihood: Float[Array, "*leads n"] | None = None  # of the sample, given those before it
+    variance: Float[Array, "*leads n"] | None = None
+    log_likelihood: Float[Array, "*leads n"] | None = None
 
 
 def log_normal(innovation: Array, variance: Array) -> Array:
@@ -61,24 +70,24 @@ class Kalman(NamedTuple):
 
 
 class Algorithm(NamedTuple):
-    """All of a method but its numbers, and so all of it that decides what is compiled."""
+    """A method without its parameters. It decides which programs are compiled."""
 
     fit: Callable[[Window, Grid, KernelChoice], Any]
     apply: Callable[[Any, Any, Any, Window, Grid, Wanted], Filtered]  # params, weights, fitted, …
     networks: tuple[str, ...] = ()  # the shipped weights that `apply` is given
-    highpass: float = HIGHPASS  # Hz
-    tile_divisor: int = 1  # a tile that must stay in a cache holds this many times fewer signals
-    floats_per_sample: int = 20  # numbers that it holds at once, for each sample
-    floats_per_beat_pair: int = 0  # and for each pair of beats
-    uses_mean_beat: bool = False  # whether it leans on one mean beat
+    highpass: float = HIGHPASS  # the cutoff of its baseline filter, in Hz
+    tile_divisor: int = 1  # divides the tile size on a CPU, for methods with large intermediates
+    floats_per_sample: int = 20  # its working memory, for each sample of a lead
+    floats_per_beat_pair: int = 0  # its further memory, for each pair of beats
+    uses_mean_beat: bool = False  # whether it assumes that all beats resemble one mean beat
     has_kernels: bool = False
     has_five_waves: bool = False  # whether its kernels may be "PQRST"
     has_likelihood: bool = False
-    needs_exact_rate: bool = False  # or else nearby sampling rates share a program
+    needs_exact_rate: bool = False  # if False, nearby sampling rates share a program
     may_lose_small_waves: bool = False  # if so, `tune` adds a penalty for that
     kalman: Kalman | None = None
 
     @property
     def causal_filter(self) -> ModuleType | None:
-        """One whose state a stream can carry from hop to hop."""
+        """The filter module whose state a stream can carry from hop to hop, if there is one."""
         return self.kalman.module if self.kalman and not self.kalman.smooth else None

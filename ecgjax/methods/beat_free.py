@@ -1,4 +1,4 @@
-"""What the simpler methods put out where they have no beat to go by."""
+"""The low-pass filter that the simpler methods fall back on where they have no beats."""
 
 import jax
 import numpy as np

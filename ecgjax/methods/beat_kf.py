@@ -17,7 +17,7 @@ from ecgjax.methods import beat_free
 from ecgjax.methods.base import Algorithm, Filtered, KernelChoice, Wanted, Window, log_normal
 from ecgjax.model import beat_noise
 
-FIRST_BEATS = 8
+FIRST_BEATS = 8  # the filter starts from the mean of this many beats
 CUTOFF = 90  # Hz
 NOTCH_WIDTH = 1.0  # Hz to each side
 
@@ -29,10 +29,9 @@ class Fitted(NamedTuple):
 
 
 def prefilter(grid: Grid) -> Float[np.ndarray, " bins"]:
-    """The Butterworth low-pass and the mains notches. The high-pass is the baseline's."""
-    notches = [
-        1 - lowpass(grid.hertz * grid.time_scale - mains, NOTCH_WIDTH, 2) for mains in (50, 60)
-    ]
+    """The response of the Butterworth low-pass and the mains notches. Wander is already gone."""
+    hertz = grid.hertz * grid.time_scale
+    notches = [1 - lowpass(hertz - mains, NOTCH_WIDTH, 2) for mains in (50, 60)]
     return lowpass(grid.hertz, CUTOFF, 4) * np.prod(notches, 0)
 
 
@@ -60,16 +59,18 @@ def apply(
     spectra = beat_free.spectra(window, grid)
     rows, beats, weight = _cut(spectra, window, grid)
 
-    def lead(fitted: Fitted, beats: Array, weight: Array, plain: Array, usable: Array) -> Filtered:
+    def lead(
+        fitted: Fitted, beats: Array, weight: Array, fallback: Array, usable: Array
+    ) -> Filtered:
         state = beat_kf.init(params, fitted.start, fitted.start_variance)
         inputs = beat_kf.Input(beats, weight, fitted.noise)
         output = lax.scan(partial(beat_kf.step, params), state, inputs)[1]
         if wanted == "likelihood":
             each = log_normal(output.innovation, output.innovation_variance[:, None])
-            return Filtered(log_likelihood=usable * rows.paste(each, 0 * plain, aligned=False))
-        variance = rows.paste(output.variance[:, None], jnp.ones_like(plain), aligned=False)
-        signal = rows.paste(output.beat, plain)
-        return Filtered(jnp.where(usable, signal, plain), jnp.where(usable, variance, 1))
+            return Filtered(log_likelihood=usable * rows.paste(each, 0 * fallback, aligned=False))
+        variance = rows.paste(output.variance[:, None], jnp.ones_like(fallback), aligned=False)
+        signal = rows.paste(output.beat, fallback)
+        return Filtered(jnp.where(usable, signal, fallback), jnp.where(usable, variance, 1))
 
     return window.each_lead(lead)(
         fitted, beats, weight, beat_free.smoothed(spectra, grid), window.usable

@@ -1,4 +1,4 @@
-"""`gaussians`: each beat is replaced by a sum of Gaussians, which cannot follow the mains."""
+"""`gaussians`: each beat is replaced by a sum of Gaussians, which is too smooth for mains noise."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -29,11 +29,17 @@ GROUP = 8  # beats of each signal that are fitted or rebuilt together
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Params(params.Params):
-    ridge: float = tunable(1e-4, 10.0, log=True)  # pulls the amplitudes towards zero
+    """The parameters of "gaussians".
+
+    Attributes:
+        ridge: The weight of the penalty on the kernels' squared amplitudes, from 1e-4 to 10.
+    """
+
+    ridge: float = tunable(1e-4, 10.0, log=True)
 
 
 class Core(NamedTuple):
-    """The leads at the core rate: the kernels have nothing above its band."""
+    """The leads resampled to the core rate of 128 Hz, since the kernels have no higher content."""
 
     rows: Rows
     samples: Float[Array, "leads core"]
@@ -80,7 +86,7 @@ def apply(
     def rebuild(fitted: Fitted, beat: Array, weight: Array) -> tuple[Array, Array]:
         kernels = fitted.kernels.replace(width=nonzero(fitted.kernels.width))
         rebuilt = single_beat.with_best_amplitudes(kernels, time, beat, weight, params.ridge)[1]
-        # Least squares keeps the noise in as many dimensions as it has parameters.
+        # A least-squares fit's error is the noise's variance times parameters over samples.
         misfit = weight @ (beat - rebuilt) ** 2 / nonzero(weight.sum()) ** 2
         return rebuilt + fitted.replaced, misfit * (3 * (kernels.amplitude != 0).sum() + 1)
 

@@ -48,18 +48,20 @@ def posterior(
     kalman: Kalman,
     fs: float,
 ) -> Posterior:
-    # The result is the same in any unit. In this one, float32 holds the determinants.
+    # The result does not depend on the unit. In this one, determinants stay in float32's range.
     unit = lax.stop_gradient(jnp.sqrt(noise_variance + jnp.max(kernels.amplitude**2)))
-    has_phase, (pace, spread) = jnp.isfinite(phase), rhythm_of_phase(phase)
+    has_phase, (phase_step, spread) = jnp.isfinite(phase), rhythm_of_phase(phase)
     valid, phase = has_phase & jnp.isfinite(samples), wrap(jnp.where(has_phase, phase, 0))
-    template, *shape = mean_beat.evaluated(kernels.scaled(1 / unit), phase, pace)
+    template, *shape = mean_beat.evaluated(kernels.scaled(1 / unit), phase, phase_step)
     residual = jnp.where(valid, jnp.where(valid, samples, 0) / unit - template, jnp.nan)
     inputs = Input(residual, *(has_phase * x for x in shape), phase)  # type: ignore[call-arg]
 
-    # About its mean, so that an offset in the kernels and the samples changes nothing else.
+    # The power is taken about the mean, so that a constant offset does not change the filter.
     share = has_phase / nonzero(has_phase.sum())
     power = share @ (template - share @ template) ** 2
-    levels = levels_of(pace, spread, power, mean_beat.Noise(noise_variance / unit**2, 0 * unit))
+    levels = levels_of(
+        phase_step, spread, power, mean_beat.Noise(noise_variance / unit**2, 0 * unit)
+    )
     run = partial(kalman_filters.estimates, kalman)
     (mean, P), likelihood = with_fused_scans(run, params.per_sample(fs), levels, inputs)
 

@@ -48,14 +48,17 @@ def _apply(
 def estimates(
     kalman: Kalman, params: Params, levels: Levels, inputs: Input, with_covariance: bool = True
 ) -> tuple[Gaussian, Float[Array, " n"]]:
-    """The state at each sample, and each sample's log-likelihood. JAX drops what is not used."""
+    """Return the state at each sample, and each sample's log-likelihood.
+
+    Results that the caller does not use are removed when JAX compiles.
+    """
 
     def needed(moments: Any) -> Any:
         return moments if with_covariance else moments._replace(covariance=None)
 
     @partial(jax.checkpoint, prevent_cse=False)
     def forward(state: Any, now: Input) -> tuple[Any, Any]:
-        # The levels never change. Read from the state, a gradient would keep them for each sample.
+        # The levels are constant. If they came from the carry, a gradient would store each step's.
         state, output = kalman.module.step(params, state._replace(levels=levels), now)
         kept = needed(output.backward if kalman.smooth else output.filtered)
         return state, (kept, output.innovation, output.innovation_variance)
@@ -69,7 +72,7 @@ def estimates(
 
 
 def resume(module: ModuleType, params: Params, state: Any, inputs: Input) -> tuple[Any, Array]:
-    """The filter's state after these inputs, and its departures from the template on the way."""
+    """Continue from `state`. Return the last state, and the departures from the template."""
 
     def loops(params: Params, state: Any, inputs: Input) -> tuple[Any, Array]:
         def step(state: Any, now: Input) -> tuple[Any, Array]:
@@ -83,11 +86,11 @@ def resume(module: ModuleType, params: Params, state: Any, inputs: Input) -> tup
 
 def _scan_forward(module: ModuleType, params: Params, step: Step, start: Any, inputs: Input) -> Any:
     def summarise(before: Any, now: Input) -> tuple[Any, Any]:
-        # But for its estimate, a state follows from the last input alone.
+        # Apart from its estimate, a state depends only on the last input.
         before = before._replace(estimate=start.estimate, levels=start.levels)
         after = module.step(params, before, now)[0]._replace(estimate=start.estimate)
-        stretch = associative.of_sample(module.system(params, before, now))
-        return after, (stretch, after._replace(estimate=None, levels=None))
+        element = associative.of_sample(module.system(params, before, now))
+        return after, (element, after._replace(estimate=None, levels=None))
 
     def join(first: Any, second: Any) -> Any:
         return associative.combine(first[0], second[0]), second[1]

@@ -1,4 +1,4 @@
-"""The mean beat of each lead, and a filter of one lead run on all of them."""
+"""Fitting each lead's mean beat, and running a filter of one lead on all the leads."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -20,19 +20,30 @@ from ecgjax.model import five_waves, mean_beat
 from ecgjax.model.kernels import Kernels
 
 KERNELS = 12
-MIN_SPREAD = 0.01  # of the RR interval; a paced rhythm has none, and ω needs some
+MIN_SPREAD = 0.01  # added to the RR intervals' relative spread, which is zero in a paced rhythm
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Lead:
-    """One window of one lead, as the function of a `Method` gets it."""
+    """One window of one lead, as the function of a `Method` gets it.
 
-    samples: Float[Array, " n"]  # no baseline, a typical amplitude of one; NaN where missing
-    phase: Float[Array, " n"]  # from −π to π, and zero at an R peak
-    template: Float[Array, " n"]  # the sum of the fitted kernels at that phase
-    inputs: Input  # for `step` of `filters.ekf` and `filters.diff_ekf`
-    levels: Levels  # for their `init`
+    Attributes:
+        samples: The signal without its baseline, scaled to a typical amplitude of one. It is NaN
+            where missing, as in the padding of a short signal. Keep NaN out of your state.
+        phase: Each sample's cardiac phase in radians, from −π to π and zero at each R peak.
+        template: The sum of the fitted kernels at that phase. It is zero without usable beats.
+        inputs: The inputs of `step` in `filters.ekf` and `filters.diff_ekf`, for every sample.
+        levels: The variances that their `init` takes.
+        fs: The sampling rate in Hz, as a Python float. With a fast `heart_rate`, it is divided by
+            the factor that slows that range down to a human's.
+    """
+
+    samples: Float[Array, " n"]
+    phase: Float[Array, " n"]
+    template: Float[Array, " n"]
+    inputs: Input
+    levels: Levels
     fs: float = field(metadata={"static": True})
 
 
@@ -46,7 +57,7 @@ class Fitted(NamedTuple):
 
 
 def algorithm(apply: Callable[..., Filtered]) -> Algorithm:
-    """One that filters each lead around its mean beat."""
+    """Make an algorithm that filters each lead around its mean beat."""
     return Algorithm(
         fit, apply, uses_mean_beat=True, has_kernels=True, has_five_waves=True, has_likelihood=True
     )
@@ -54,30 +65,30 @@ def algorithm(apply: Callable[..., Filtered]) -> Algorithm:
 
 def fit(window: Window, grid: Grid, choice: KernelChoice) -> Fitted:
     interval, spread = phases.rhythm(window.beats, grid)
-    phase, pace = phases.assign(window.beats, interval, grid), 2 * jnp.pi / interval
+    phase, phase_step = phases.assign(window.beats, interval, grid), 2 * jnp.pi / interval
 
     def lead(samples: Array, valid: Array, usable: Array) -> Fitted:
         mean = mean_beat.by_phase(samples * usable, valid, phase)
         if choice == "PQRST":
-            kernels = five_waves.fit(*mean, pace * grid.fs)
+            kernels = five_waves.fit(*mean, phase_step * grid.fs)
         else:
             kernels = mean_beat.fit_kernels(*mean, choice or KERNELS)
-        template, slope, shape_variance = mean_beat.along(kernels, phase, pace)
+        template, slope, shape_variance = mean_beat.along(kernels, phase, phase_step)
         noise = jax.tree.map(
             partial(jnp.where, usable),
             mean_beat.noise_around_beats(samples - template, valid, phase),
             if_needed(~usable, jax.checkpoint(mean_beat.noise_without_beats), samples, valid),
         )
         power = jnp.sum(template**2, where=valid) / (count(valid) + 1)
-        levels = levels_of(pace, spread, power, noise)
+        levels = levels_of(phase_step, spread, power, noise)
         return Fitted(kernels, levels, phase, template, slope, shape_variance)
 
     return window.each_lead(lead)(window.samples, window.valid, window.usable)
 
 
-def levels_of(pace: Array, spread: Array, power: Array, noise: mean_beat.Noise) -> Levels:
-    """From the phase's step in radians, its relative deviation, and the mean beat's power."""
-    return Levels(pace**2 / 12, (pace * (spread + MIN_SPREAD)) ** 2, power, *noise)
+def levels_of(phase_step: Array, spread: Array, power: Array, noise: mean_beat.Noise) -> Levels:
+    """Derive the variances from the phase step, its relative spread and the mean beat's power."""
+    return Levels(phase_step**2 / 12, (phase_step * (spread + MIN_SPREAD)) ** 2, power, *noise)
 
 
 def lead_of(

@@ -17,15 +17,15 @@ from ecgjax.methods import beat_free
 from ecgjax.methods.base import Algorithm, Filtered, KernelChoice, Wanted, Window
 from ecgjax.model.mean_beat import NOISE_FLOOR
 
-LONGEST_SECONDS = 1.5  # of the delay line
-LEAD_IN = 0.3  # of the usual interval: the impulse comes before the P wave
-FIRST_BEATS = 4
-RUN_SECONDS = 0.125  # of samples in one step; no two impulses are as close
+LONGEST_SECONDS = 1.5  # the length of the delay line
+LEAD_IN = 0.3  # the impulse precedes the R peak by this share of the RR interval
+FIRST_BEATS = 4  # the weights start from the mean of this many beats
+RUN_SECONDS = 0.125  # each step takes this long a run of samples; impulses are further apart
 
 
 class Fitted(NamedTuple):
     tap: Int[Array, "leads n"]
-    weights: Float[Array, "leads taps"]  # to start from
+    weights: Float[Array, "leads taps"]  # the initial weights
     noise: Float[Array, " leads"]
 
 
@@ -81,7 +81,7 @@ def _apply(
         return lax.scan(partial(module.step, params), state, runs)[1].ravel()[: grid.length]
 
     output = window.each_lead(lead)(fitted, jnp.where(window.valid, window.samples, jnp.nan))
-    plain = beat_free.smoothed(beat_free.spectra(window, grid), grid)
+    fallback = beat_free.smoothed(beat_free.spectra(window, grid), grid)
     mu = params.mu if hasattr(params, "mu") else params.mu_min
     misadjustment = jnp.where(active, mu / (1 - mu), 1)
-    return Filtered(jnp.where(active, output, plain), fitted.noise[:, None] * misadjustment)
+    return Filtered(jnp.where(active, output, fallback), fitted.noise[:, None] * misadjustment)

@@ -1,4 +1,4 @@
-"""A method as a value: a name, an algorithm and its numbers."""
+"""A method as a value: a name, an algorithm and its parameters."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -13,10 +13,23 @@ from ecgjax.methods.leads import Lead
 
 @jax.tree_util.register_pytree_node_class
 class Method:
-    """A filter that goes wherever a method's name does. A pytree whose leaves are its `params`.
+    """A filter of one lead that can be passed wherever the name of a method can.
 
-    `run(params, lead)` takes any pytree of arrays and a `Lead`, and gives the clean samples, or a
-    `Filtered` that also holds their variance or their likelihood.
+    It is a pytree whose leaves are its parameters.
+
+    Args:
+        name: The name that tables and messages show.
+        run: A pure JAX function `run(params, lead)` of the parameters and a `Lead`. It returns the
+            denoised samples in the shape and on the scale of `lead.samples`, or a `Filtered`.
+        params: Any pytree of numbers and arrays.
+
+    Examples:
+        >>> import ecgjax
+        >>> def shrink(share, lead):
+        ...     return lead.template + share * (lead.samples - lead.template)
+        >>> signals = ecgjax.evaluation.synthetic_ecg(0, 128, 30, count=4).signal
+        >>> ecgjax.denoise(signals, 128, ecgjax.Method("shrink", shrink, 0.5)).shape
+        (4, 3840)
     """
 
     def __init__(
@@ -29,8 +42,12 @@ class Method:
 
     @staticmethod
     def named(name: str) -> "Method":
-        """The built-in method of this name, with its default parameters."""
-        from ecgjax.methods import AUTO, METHODS  # which are made of this class
+        """Return a built-in method with its default parameters.
+
+        Args:
+            name: Its name, such as "eks", or "auto".
+        """
+        from ecgjax.methods import AUTO, METHODS  # imported late, since they are Methods
 
         if not isinstance(name, str) or name not in ("auto", *METHODS):
             raise ValueError(
@@ -41,14 +58,20 @@ class Method:
 
     @property
     def name(self) -> str:
+        """The method's name."""
         return self._name
 
     @property
     def params(self) -> Any:
+        """The method's parameters."""
         return self._params
 
     def with_params(self, params: Any) -> Self:
-        """The same filter with other numbers, for which nothing is compiled anew."""
+        """Return the same filter with other parameters, which needs no new compilation.
+
+        Args:
+            params: A pytree with the structure and the shapes of the present one.
+        """
         return self.tree_unflatten(self.tree_flatten()[1], [params])
 
     def tree_flatten(self) -> tuple[list[Any], tuple[str, Algorithm]]:
@@ -74,7 +97,7 @@ def built_in(algorithm: Algorithm, params: Any) -> Method:
 
 
 def _built_in_again(name: str, params: Any) -> Method:
-    """Pickles name this function."""
+    """Rebuild a pickled built-in method. Pickles refer to this function by its name."""
     return Method.named(name).with_params(params)
 
 

@@ -1,7 +1,8 @@
 """A user's function of one lead, as an algorithm.
 
 In a notebook the function often stays the same object, while a helper or a setting that it reads
-is edited. So it is traced before each call, and its programs are kept under what that trace holds.
+is edited. So it is traced before each call, and its compiled programs are looked up by a
+fingerprint of that trace.
 """
 
 from collections.abc import Callable, Hashable
@@ -20,7 +21,7 @@ from ecgjax.methods import leads
 from ecgjax.methods.base import Algorithm, Filtered, Wanted, Window
 from ecgjax.methods.leads import Lead
 
-ROOM = 24  # enough for the manual's filter; the built-in smoothers take 20
+FLOATS_PER_SAMPLE = 24  # enough for the manual's example; the built-in smoothers need 20
 
 
 @dataclass(frozen=True, eq=False)  # so the function need not be hashable
@@ -53,16 +54,18 @@ class Apply:
 
 
 def algorithm(function: Function) -> Algorithm:
-    return leads.algorithm(Apply(function))._replace(floats_per_sample=ROOM, needs_exact_rate=True)
+    return leads.algorithm(Apply(function))._replace(
+        floats_per_sample=FLOATS_PER_SAMPLE, needs_exact_rate=True
+    )
 
 
 def with_fingerprint(algorithm: Algorithm, params: Any, grid: Grid) -> Algorithm:
-    """For a user's algorithm, one that compares equal only until its function is edited."""
+    """Add the fingerprint to a user's algorithm, so that it compares unequal after an edit."""
     if not isinstance(apply := algorithm.apply, Apply):
         return algorithm
 
     def arrays(params: Any, lead: Lead) -> list[Array]:
-        # `_wanted_of` names whatever else it may return.
+        # Anything else in the result is left for `_wanted_of` to report.
         return [x for x in jax.tree.leaves(apply.function.run(params, lead)) if hasattr(x, "dtype")]
 
     samples: Any = jax.ShapeDtypeStruct((grid.length,), jnp.result_type(float))
@@ -81,6 +84,7 @@ def with_fingerprint(algorithm: Algorithm, params: Any, grid: Grid) -> Algorithm
 
 
 def _wanted_of(name: str, given: ArrayLike | Filtered, lead: Lead, wanted: Wanted) -> Filtered:
+    """Check the result of a user's function, and keep the fields that the call needs."""
     result = given if isinstance(given, Filtered) else Filtered(given)  # type: ignore[arg-type]
 
     def part(field: str) -> Any:

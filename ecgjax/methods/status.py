@@ -1,18 +1,33 @@
-"""What the data allowed, signal by signal."""
+"""The status of a signal, which reports problems that depend on the data."""
 
 from enum import IntEnum
 
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-MIN_UNSHARED = 0.2  # of a signal's windows; noise can make the leads of a few seem to differ
+# The share of its windows in which a record's leads must differ. Noise can cause that in a few.
+MIN_UNSHARED = 0.2
 
 
 class SignalWarning(UserWarning):
-    """Some signal's status is not OK."""
+    """The warning that is issued outside `jit` if a signal's `Status` is not OK."""
 
 
 class Status(IntEnum):
+    """Whether a signal could be filtered as intended.
+
+    Attributes:
+        OK: The signal was filtered with its beat model.
+        PARTLY_BEATLESS: Some window had no usable beats, and was filtered as for `NO_BEATS`. Or a
+            stretch did not fit a method's one mean beat, and was passed on unfiltered.
+        NO_BEATS: Fewer than four beats were found, so no beat model was used. A very fast heart
+            needs the option `heart_rate`.
+        FLAT: The signal is constant. The output is zero.
+        MISSING: The signal has no finite sample. The output is NaN.
+        UNSHARED_BEATS: The leads on `lead_axis` have different beats, so their common list of beats
+            is wrong for some of them. Call again without `lead_axis`.
+    """
+
     OK = 0
     PARTLY_BEATLESS = 1
     NO_BEATS = 2
@@ -22,6 +37,7 @@ class Status(IntEnum):
 
     @property
     def message(self) -> str:
+        """The status in words, as the warning gives it."""
         return (
             "denoised",
             "has a stretch without its usual beats, where no beat model was used",
@@ -37,6 +53,7 @@ class Status(IntEnum):
 def with_unshared(
     codes: Int[Array, "*rows leads"], leads_differ: Bool[Array, "*rows"]
 ) -> Int[Array, "*rows leads"]:
+    """Set `UNSHARED_BEATS` for records whose leads differ, except in flat or missing leads."""
     applies = leads_differ[..., None] & (codes < Status.FLAT.value)
     return codes + applies * (Status.UNSHARED_BEATS.value - codes)
 
@@ -44,6 +61,7 @@ def with_unshared(
 def over_windows(
     codes: Int[Array | np.ndarray, "records windows leads"],
 ) -> Int[Array, "records leads"]:
+    """Combine the statuses of each signal's windows into one."""
     if codes.shape[1] == 1:
         return codes[:, 0]  # type: ignore[return-value]
     is_unshared = codes == Status.UNSHARED_BEATS.value

@@ -1,7 +1,7 @@
-"""The chains that a tile of windows runs through.
+"""The sequences of steps that run on a tile, which is a batch of windows.
 
     observe (baseline, scale, beats, status) → the method's fit → its apply, or quality and marks
 
-A chain is `function(signals, peaks, *, plan, shared)`. Its stages are compiled apart, so that
-methods share those that they have in common.
+Such a sequence is called a chain, and has the form `function(signals, peaks, *, plan, shared)`.
+Its steps, the stages, are compiled separately, so that methods can share those they have in common.
 """

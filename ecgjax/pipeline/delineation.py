@@ -1,4 +1,4 @@
-"""Marking the waves of one window: each lead's odds, helped by the others', become places."""
+"""Marking the waves of one window, from the network's outputs for all its leads."""
 
 from typing import NamedTuple
 
@@ -24,29 +24,29 @@ from ecgjax.pipeline.filtering import Fit, fit_per_lead
 from ecgjax.pipeline.observing import reported_status
 from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
-MIN_TRUST = 0.25
-BEAT_SECONDS, LEAD_SECONDS = 0.25, 2.0  # to each side of an instant, over which trust is taken
+MIN_TRUST = 0.25  # the lowest quality near a beat at which it is marked
+BEAT_SECONDS, LEAD_SECONDS = 0.25, 2.0  # the half-widths over which quality is averaged
 P, QRS = WAVES.index("p"), WAVES.index("qrs")
-AGREE_SECONDS = 0.016  # how far a mark differs from lead to lead
+AGREE_SECONDS = 0.016  # the typical difference of a mark between leads
 NETWORKS = (*quality.NETWORKS, "boundaries")
 
 
 class Marked(NamedTuple):
-    """One window of one heart, in its samples."""
+    """The marks of one window of one record, in samples from the window's start."""
 
-    marks: Float[Array, "leads slots marks"]  # NaN for a wave that is absent, cut off or distrusted
+    marks: Float[Array, "leads slots marks"]  # NaN if a wave is absent, cut off or unreadable
     kind: Int[Array, " slots"]  # a `Beat`
     position: Float[Array, " slots"]  # of each beat, to a fraction of a sample
-    trust: Float[Array, "leads n"]
-    legible: Bool[Array, " n"]  # where some lead would show a beat if there were one
-    extent: Int[Array, " 2"]  # the first and the last sample that was recorded; else both are -1
+    trust: Float[Array, "leads n"]  # the result of `quality`
+    legible: Bool[Array, " n"]  # where at least one lead is readable
+    extent: Int[Array, " 2"]  # the first and the last recorded sample, or -1 if there is none
     denoised: Float[Array, "leads n"]  # each lead on its own, in its units; NaN where not valid
 
 
 def delineate(
     signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared
 ) -> tuple[Marked, Beats, Int[Array, "rows leads"]]:
-    """With the beats, and each lead's status."""
+    """Return the marks, the beats and each lead's status."""
     model = fit_per_lead(signals, peaks, plan=plan, shared=shared)
     marked = _delineate(model, signals, weights=shared.weights, grid=plan.grid)
     return marked, model.observed.beats, reported_status(model.observed)
@@ -70,11 +70,11 @@ def _delineate(
     if beats.sharing is not None:
         trusted &= ~beats.sharing.is_mixed
     if len(trust) > 1:
-        odds = _together(odds, trusted, rows)
+        odds = _combine_leads(odds, trusted, rows)
     core = boundaries.means(odds, rows)
     # A QRS whose tip is clipped still has its start and its end.
     readable = jnp.stack([valid if wave == "qrs" else frame_trust > 0 for wave in WAVES], 1)
-    present = (odds.present > 0) & for_each(_whole)(core / FRAME, readable)
+    present = (odds.present > 0) & for_each(_is_complete)(core / FRAME, readable)
     present &= (trusted & present[..., QRS])[..., None]
     marks = jnp.where(present[..., WAVE_OF], core * grid.stride, jnp.nan)
 
@@ -83,9 +83,8 @@ def _delineate(
     unit = (model.observed.scale * model.fitted.size)[:, None]
     denoised = jnp.where(window.valid, unit * for_each(lambda x: x.signal(grid))(leads[1]), jnp.nan)
     conducted = present[..., QRS] & (kind != int(Beat.ODD))
-    position = timing.refined(
-        window.samples - model.fitted.interference, beats.position, conducted, grid.fs
-    )
+    without_mains = window.samples - model.fitted.interference
+    position = timing.refined(without_mains, beats.position, conducted, grid.fs)
     return Marked(marks, kind, position, trust, some_lead, extent, denoised)
 
 
@@ -99,12 +98,15 @@ def seen(leads: bank.Leads, rows: Rows, grid: Grid) -> boundaries.Seen:
 def _legible(
     trust: Float[Array, " frames"], valid: Bool[Array, " frames"]
 ) -> Bool[Array, " frames"]:
-    """A brief and shallow dip in a good lead is borne, since the beats around it fill in."""
+    """Return the frames whose quality is high enough for marking.
+
+    A brief, shallow dip is accepted if the quality of the seconds around it is high.
+    """
 
     def around(x: Array, seconds: float) -> Array:
-        reach = round(seconds * CORE_RATE / FRAME)
-        sums = jnp.cumsum(jnp.pad(x.astype(trust.dtype), (reach + 1, reach)))
-        return sums[2 * reach + 1 :] - sums[: x.size]
+        half_width = round(seconds * CORE_RATE / FRAME)
+        sums = jnp.cumsum(jnp.pad(x.astype(trust.dtype), (half_width + 1, half_width)))
+        return sums[2 * half_width + 1 :] - sums[: x.size]
 
     beat, lead = (
         around(trust, s) / nonzero(around(valid, s)) for s in (BEAT_SECONDS, LEAD_SECONDS)
@@ -115,7 +117,7 @@ def _legible(
 def _kinds(
     odds: Odds, present: Bool[Array, "leads slots waves"], rows: Rows
 ) -> Int[Array, " slots"]:
-    """Each lead that has marks on a beat adds its evidence."""
+    """Classify each beat, from the sum of the log-odds of the leads that have marks on it."""
     marked = present[..., QRS].any(0)
     odd = jnp.where(present[..., QRS], odds.odd, 0).sum(0) > 0
     early = kinds.early(rows, marked & ~odd, present[..., P].any(0))
@@ -128,28 +130,34 @@ def _extent(recorded: Bool[Array, " n"]) -> Int[Array, " 2"]:
     return jnp.where(recorded.any(), ends, -1).astype(jnp.int32)
 
 
-def _together(odds: Odds, trusted: Bool[Array, "leads slots"], rows: Rows) -> Odds:
-    """What the other leads say is a prior for each. A mean of chances bears one that is wrong."""
+def _combine_leads(odds: Odds, trusted: Bool[Array, "leads slots"], rows: Rows) -> Odds:
+    """Use the other leads' probabilities as a prior for each lead.
+
+    Probabilities are averaged, and not log-odds, so that one wrong lead cannot dominate.
+    """
     others = 1 - np.eye(len(trusted))
 
-    def mean_of_others(weight: Array, chances: Array) -> Array:
-        total = jnp.tensordot(others, weight * chances, 1)
+    def mean_of_others(weight: Array, probabilities: Array) -> Array:
+        total = jnp.tensordot(others, weight * probabilities, 1)
         return total / nonzero(jnp.tensordot(others, weight, 1))
 
-    chance, trusted = jax.nn.sigmoid(odds.present), trusted[..., None].astype(odds.present.dtype)
+    probability, trusted = (
+        jax.nn.sigmoid(odds.present),
+        trusted[..., None].astype(odds.present.dtype),
+    )
     blur = np.exp(-(((rows.seconds[:, None] - rows.seconds) / AGREE_SECONDS) ** 2) / 2)
-    where = mean_of_others((trusted * chance)[..., WAVE_OF, None], jnp.exp(odds.places)) @ blur
-    # The others count as up to three leads, and a lead itself as one.
-    say = jnp.minimum(jnp.tensordot(others, trusted, 1), 3)
-    chance = (chance + say * mean_of_others(trusted, chance)) / (1 + say)
+    where = mean_of_others((trusted * probability)[..., WAVE_OF, None], jnp.exp(odds.places)) @ blur
+    # Together, the other leads have at most three times the weight of the lead itself.
+    weight = jnp.minimum(jnp.tensordot(others, trusted, 1), 3)
+    probability = (probability + weight * mean_of_others(trusted, probability)) / (1 + weight)
     places = jax.nn.log_softmax(odds.places + jnp.log(where + 0.01))
-    return Odds(places, jax.scipy.special.logit(jnp.clip(chance, 1e-6, 1 - 1e-6)), odds.odd)
+    return Odds(places, jax.scipy.special.logit(jnp.clip(probability, 1e-6, 1 - 1e-6)), odds.odd)
 
 
-def _whole(
+def _is_complete(
     frames: Float[Array, "slots marks"], readable: Bool[Array, "waves frames"]
 ) -> Bool[Array, "slots waves"]:
-    """Whether each wave lies clear of the window's ends and of what cannot be read."""
+    """Return whether each wave is clear of the window's ends and of unreadable frames."""
     starts, ends = (np.searchsorted(WAVE_OF, range(len(WAVES)), side) for side in ("left", "right"))
     first, last, time = (
         frames[:, starts, None],

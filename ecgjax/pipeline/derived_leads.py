@@ -1,4 +1,7 @@
-"""Leaving the derived leads out of a chain, and working them out from the others afterwards."""
+"""Skipping derived leads, such as III, aVR, aVL and aVF, which are combinations of two others.
+
+The chain runs on the independent leads, and the derived ones are computed from its results.
+"""
 
 import math
 from collections.abc import Callable
@@ -32,7 +35,7 @@ def find(signals: Signals, plan: Plan) -> Derived | None:
 def skipped(
     chain: Callable[[Signals, Derived | None, Plan], Output], signals: Signals, plan: Plan
 ) -> Output:
-    """If every record of the tile has the usual number of them, only the others are filtered."""
+    """Run the chain. It skips derived leads if all the tile's records have the usual number."""
     if not derived.usual(plan.leads):
         return chain(signals, None, plan)
     with compiled_by(None):
@@ -51,15 +54,15 @@ def skipped(
 
 
 def load(plan: Plan) -> Load:
-    """Of a chain that runs through `skipped`."""
+    """Return the memory and tile size of a chain that runs through `skipped`."""
     group = _group(plan)
     return plan.load._replace(grouped_signals=group and group * plan.algorithm.tile_divisor)
 
 
 def _group(plan: Plan) -> int | None:
-    """How many leads to take at a time, so that the usual derived ones fill whole groups.
+    """Return how many leads to take at a time, so that the usual derived ones fill whole groups.
 
-    Single leads would be too few for the vector units.
+    The result is None for groups of one, which would be too small to vectorise.
     """
     usual = derived.usual(plan.leads)
     return size if usual and (size := math.gcd(plan.leads, usual)) > 1 else None

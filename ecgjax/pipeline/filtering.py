@@ -30,13 +30,15 @@ class Fit(NamedTuple):
 
 def fit(signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared) -> Fit:
     derived = derived_leads.find(signals, plan)
-    return _fitted(
-        observe_off_model(signals, peaks, derived, plan=plan, shared=shared), signals, plan
-    )
+    observed = observe_off_model(signals, peaks, derived, plan=plan, shared=shared)
+    return _fitted(observed, signals, plan)
 
 
 def fit_per_lead(signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared) -> Fit:
-    """Every lead on its own, since one derived from two good ones may be too faint to read."""
+    """Fit every lead, including the derived ones.
+
+    `quality` and `delineate` need this, since the difference of two good leads may be unreadable.
+    """
     observed = observe(signals, peaks, derived_leads.find(signals, plan), plan=plan, shared=shared)
     return _fitted(observed._replace(derived=None), signals, plan)
 
@@ -116,24 +118,20 @@ _apply = stage(apply_row)
 def in_units(
     filtered: Filtered, wanted: Wanted, observed: Observed, window: Window, signals: Array
 ) -> tuple[Array, ...]:
-    """What was wanted, with a variance as its square root."""
+    """Convert the wanted results to the signal's unit, and a variance to a standard deviation."""
 
     def unless_off_model(value: Any, unfiltered: Array | float) -> Array:
-        """Where a method has nothing to go by, the measurement passes and its error is unknown."""
-        return (
-            value
-            if observed.off_model is None
-            else value + observed.off_model * (unfiltered - value)
-        )
+        """Use `unfiltered` where the signal does not fit the mean beat."""
+        share = observed.off_model
+        return value if share is None else value + share * (unfiltered - value)
 
     if wanted == "likelihood":
         counts = window.valid if window.needed is None else window.valid & window.needed[:, None]
         return (jnp.where(counts, unless_off_model(filtered.log_likelihood, 0), 0),)
     finite, scale = jnp.isfinite(signals), observed.scale[:, None]
     level = jnp.where(finite, jnp.where(finite, signals, 0) - observed.baseline, 0)
-    signal = jnp.where(
-        window.valid, scale * unless_off_model(filtered.signal, window.samples), level
-    )
+    signal = scale * unless_off_model(filtered.signal, window.samples)
+    signal = jnp.where(window.valid, signal, level)
     if observed.derived is not None:
         signal = observed.derived.signals(jnp.where(finite, signals, 0), signal)
     if wanted == "signal":

@@ -1,4 +1,4 @@
-"""What is found before any method runs: the baseline, the scale, the beats and a status."""
+"""The first stage of every chain: finding the baseline, the scale, the beats and a status."""
 
 from functools import partial
 from typing import NamedTuple
@@ -26,8 +26,8 @@ from ecgjax.methods.status import Status, with_unshared
 from ecgjax.model import departures
 from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
-MIN_BEATS = 4
-ARTEFACT_AMPLITUDE = 60  # typical amplitudes; a QRS has up to twenty
+MIN_BEATS = 4  # that a beat model needs
+ARTEFACT_AMPLITUDE = 60  # times the typical amplitude; a QRS reaches up to 20 times that
 DETECTORS = {"learned": detect, "length-transform": length_transform.detect}
 
 
@@ -37,7 +37,7 @@ class Observed(NamedTuple):
     beats: Beats
     status: Int[Array, " leads"]
     derived: Derived | None = None
-    off_model: Float[Array, "leads n"] | None = None  # where a method's one mean beat is no use
+    off_model: Float[Array, "leads n"] | None = None  # 1 where the mean beat does not fit
 
 
 def observe(
@@ -59,7 +59,7 @@ def observe(
 def observe_off_model(
     signals: Signals, peaks: Peaks, derived: Derived | None = None, *, plan: Plan, shared: Shared
 ) -> Observed:
-    """`observe`, and where the signal leaves the method's model."""
+    """Run `observe`, and find the stretches that do not fit the method's mean beat."""
     observed = observe(signals, peaks, derived, plan=plan, shared=shared)
     if not plan.algorithm.uses_mean_beat:
         return observed
@@ -68,7 +68,7 @@ def observe_off_model(
 
 
 def reported_status(observed: Observed) -> Int[Array, "rows leads"]:
-    """The status that the caller is told. The methods filter leads that differ all the same."""
+    """Return the caller's status, which includes `UNSHARED_BEATS`. The methods ignore that one."""
     if (sharing := observed.beats.sharing) is None:
         return observed.status
     return _with_unshared(observed.status, sharing.leads_differ)
@@ -83,14 +83,14 @@ def find_peaks(signals: Signals, *, networks: Networks, grid: Grid, detector: st
 
 
 def load(grid: Grid) -> Load:
-    """Of `find_peaks` on one lead."""
+    """Return the memory that `find_peaks` needs for one lead."""
     return Load(signals=4, numbers=20 * grid.samples_held)
 
 
 def window_of(
     observed: Observed, signals: Float[Array, "leads n"], group: int | None = None
 ) -> Window:
-    """A jolt is a gap to the methods."""
+    """Scale the signals for a method, which treats samples inside a large artefact as missing."""
     scale, finite = nonzero(observed.scale[:, None]), jnp.isfinite(signals)
     level = jnp.where(finite, signals, 0) - observed.baseline
     valid = finite & (jnp.abs(level) <= ARTEFACT_AMPLITUDE * scale)
@@ -119,23 +119,23 @@ def _observe(
     needed = None if derived is None else ~derived.is_derived
     wander, scale, voters = for_each_needed(conditioned, needed, group)(signals)
     valid = jnp.isfinite(signals)
-    if derived is not None:  # such a lead shows no beat that its pair does not
-        silenced = for_each(lambda lead, kept: jax.tree.map(kept.__mul__, lead))
-        voters = silenced(voters, needed)
+    if derived is not None:  # a derived lead adds no information, so it gets no vote
+        masked = for_each(lambda lead, kept: jax.tree.map(kept.__mul__, lead))
+        voters = masked(voters, needed)
     if given is None:
         beats = DETECTORS[detector](lax.stop_gradient(networks), voters, grid)
     else:
         beats = adopt(voters, given, grid)
-    seen = (valid[:, beats.peak] & beats.used).sum(-1)
+    beat_count = (valid[:, beats.peak] & beats.used).sum(-1)
     status = jnp.select(
-        [~valid.any(-1), scale == 0, seen < MIN_BEATS],
+        [~valid.any(-1), scale == 0, beat_count < MIN_BEATS],
         [int(Status.MISSING), int(Status.FLAT), int(Status.NO_BEATS)],
         int(Status.OK),
     ).astype(jnp.int32)
     if derived is None:
         return Observed(wander, scale, beats, status)
-    removed_power = derived.baselines(wander)
-    return Observed(removed_power, scale, beats, derived.statuses(status), derived)
+    baselines = derived.baselines(wander)
+    return Observed(baselines, scale, beats, derived.statuses(status), derived)
 
 
 @stage

@@ -1,4 +1,4 @@
-"""What every chain takes: what decides its programs, and the numbers that all its rows share."""
+"""The two keyword arguments of every chain: its static plan, and the arrays that all rows share."""
 
 from typing import Any, NamedTuple
 
@@ -15,36 +15,36 @@ from ecgjax.methods.base import Algorithm, KernelChoice
 MAX_LEADS = 256
 
 Signals = Float[Array, "rows leads n"]
-Peaks = Int[Array, "rows slots"] | None  # the caller's
+Peaks = Int[Array, "rows slots"] | None  # given by the caller
 
 
 class Plan(NamedTuple):
+    """The static settings of a call, which decide the programs that are compiled."""
+
     algorithm: Algorithm
     grid: Grid
     baseline: str
     detector: str
     kernels: KernelChoice
     leads: int
-    group: int | None = None  # leads are taken so many at a time, and a derived group is skipped
+    group: int | None = None  # the size of the groups of leads, if derived ones are skipped so
 
     def for_params(self, params: Any) -> "Plan":
-        """To filter with. A user's function is traced anew, in case it has been edited."""
+        """Return the plan to filter with. A user's function is traced again, to notice edits."""
         return self._replace(algorithm=own.with_fingerprint(self.algorithm, params, self.grid))
 
     @property
     def load(self) -> Load:
         algorithm, grid = self.algorithm, self.grid
-        numbers = (
-            algorithm.floats_per_sample * grid.samples_held
-            + algorithm.floats_per_beat_pair * peaks.slots(grid) ** 2
-        )
+        numbers = algorithm.floats_per_sample * grid.samples_held
+        numbers += algorithm.floats_per_beat_pair * peaks.slots(grid) ** 2
         independent = self.leads - derived.usual(self.leads)
         return Load(independent * algorithm.tile_divisor, self.leads * numbers)
 
 
 class Shared(NamedTuple):
     params: Any
-    weights: dict[str, Networks]  # by the name that they are shipped under
+    weights: dict[str, Networks]  # by the name of their file in `learned`
 
     def networks_of(self, algorithm: Algorithm) -> Networks:
         files = (self.weights[name] for name in algorithm.networks)

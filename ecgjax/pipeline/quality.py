@@ -1,4 +1,4 @@
-"""How far each sample can be read. A small network judges what `bank` saw and what it removed."""
+"""Rating how readable each sample is, with a small network that sees the work of `bank`."""
 
 from functools import partial
 from typing import NamedTuple
@@ -22,22 +22,22 @@ from ecgjax.pipeline.filtering import Fit, fit_per_lead
 from ecgjax.pipeline.observing import window_of
 from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
-TRUSTED = 0.5  # and above
-NO_ECG = 0.01  # a lead without a heart stays at or below this, and one with a heart above
+TRUSTED = 0.5  # the lowest quality that can be relied on
+NO_ECG = 0.01  # a lead's quality is at most this if it holds no ECG, and above it otherwise
 PATCH = 2  # frames that the network takes in as one step, and gives one value for
 STEP_RATE = CORE_RATE // (FRAME * PATCH)  # Hz
-HEART_SECONDS, HEART_ODDS = 2, 2.0  # for how long a heart must show, and with what log-odds
+HEART_SECONDS, HEART_ODDS = 2, 2.0  # an ECG must be seen this long, with these log-odds
 QRS_EDGES = ((3, 6), (22, 35))  # Hz
-INPUTS = gains.INPUTS + PATCH * 7  # of a step: what `bank` saw, and the rows of `features`
+INPUTS = gains.INPUTS + PATCH * 7  # for each step: those of `bank`, and 7 more for each frame
 
 NETWORKS = ("quality",)  # that `rate` needs besides those of `bank`
 
 
 class Odds(NamedTuple):
-    """Log-odds, at `STEP_RATE`."""
+    """The network's outputs as log-odds, at `STEP_RATE`."""
 
     readable: Float[Array, "*leads steps"]
-    heart: Float[Array, "*leads steps"]  # that one shows at all, however noisy
+    heart: Float[Array, "*leads steps"]  # that there is an ECG at all, however noisy
 
 
 def rate(signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared) -> Signals:
@@ -55,6 +55,7 @@ def _rate(
 def rated(
     grid: Grid, weights: dict[str, Networks], model: Fit, signals: Float[Array, "leads n"]
 ) -> tuple[Window, bank.Leads, Float[Array, "leads n"]]:
+    """Return the window, each lead's filtered parts, and the quality of each sample."""
     window = window_of(model.observed, signals)
     leads = bank.filter_each_lead(weights["bank"], model.fitted, window, grid)
     trust = _trust(weights["quality"]["judge"], model.fitted, leads, window, signals, grid)
@@ -78,10 +79,10 @@ def _trust(
 
 
 def _has_heart(odds: Odds, valid: Bool[Array, "leads n"], grid: Grid) -> Bool[Array, " leads"]:
-    """The one rule for "no heart": the network must be sure of one for some time."""
+    """Return whether each lead holds an ECG: the network must be confident for some time."""
     recorded = jax.vmap(grid.at_frames)(valid)[:, ::PATCH]
-    shows = recorded & ((odds.heart > HEART_ODDS) | (odds.readable > HEART_ODDS))
-    return count(shows) >= jnp.minimum(HEART_SECONDS * STEP_RATE, count(recorded) / 2)
+    is_confident = recorded & ((odds.heart > HEART_ODDS) | (odds.readable > HEART_ODDS))
+    return count(is_confident) >= jnp.minimum(HEART_SECONDS * STEP_RATE, count(recorded) / 2)
 
 
 def features(
@@ -92,9 +93,9 @@ def features(
     measured = (window.samples - fitted.interference) / fitted.size[:, None]
     powers = jnp.stack([signal**2, (measured - signal) ** 2, variance], 1)
     powers = jnp.pad(powers * window.valid[:, None], ((0, 0), (0, 0), (0, grid.size - grid.length)))
-    heard = gains.log_power(bands.frame_means(powers, grid))
+    log_powers = gains.log_power(bands.frame_means(powers, grid))
     of_beats = for_each(partial(_beat_features, beats=window.beats, grid=grid))
-    rows = jnp.concatenate([parts.seen, heard, of_beats(parts.core, estimates.core)], 1)
+    rows = jnp.concatenate([parts.seen, log_powers, of_beats(parts.core, estimates.core)], 1)
     return rows.mT.reshape(len(rows), rows.shape[-1] // PATCH, -1)
 
 
@@ -104,8 +105,11 @@ def _beat_features(
     beats: Beats,
     grid: Grid,
 ) -> Float[Array, "4 frames"]:
-    """Features for erased and invented beats: the power that was kept and removed in the band of
-    the QRS, relative to the usual QRS, and the detector's probability and its variance."""
+    """Compute the features that indicate erased and invented beats.
+
+    They are the power that was kept and the power that was removed in the band of the QRS, both
+    relative to the usual QRS, and the detector's probability of a beat and its variance.
+    """
     band = bands.responses(grid.core_hertz, QRS_EDGES)[1]
     powers = bands.frame_means(irfft(band * jnp.stack([kept, measured - kept])) ** 2, grid)
     peaks = neighbours(powers[0], 1).max(0)

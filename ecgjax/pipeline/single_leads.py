@@ -1,4 +1,4 @@
-"""One lead, taken as far as the default's network, for fitting that network."""
+"""One lead, processed up to the inputs of the default's network, for training that network."""
 
 from typing import NamedTuple
 
@@ -17,21 +17,22 @@ from ecgjax.pipeline import filtering
 from ecgjax.pipeline.observing import window_of
 from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
-ENOUGH = 10**-4.6  # of a clean clip's power; an error below this counts as none
-BAND = 0.95
+ERROR_FLOOR = 10**-4.6  # relative to a clean clip's power; smaller errors hardly lower the loss
+BAND = 0.95  # the share of the errors that the predicted error band should hold
 
 
 class Errors(NamedTuple):
     centred: Float[Array, " n"]  # without its mean, and zero in a gap
-    band: Float[Array, ""]  # a loss in dB, least where the band holds its share of the errors
+    band: Float[Array, ""]  # the pinball loss of the predicted error band
 
 
 class SplitLead(NamedTuple):
     parts: gains.Parts
-    size: Float[Array, ""]  # the unit of its parts, in that of the signal
+    size: Float[Array, ""]  # the factor from its parts to the signal's unit
     valid: Bool[Array, " n"]
 
     def errors(self, network: Weights, clean: Float[Array, " n"], grid: Grid) -> Errors:
+        """Denoise the lead with this network, and compare the result with the clean signal."""
         estimate = gains.update(gains.NEUTRAL, network, self.parts, grid)
         raw = jnp.where(self.valid, self.size * estimate.signal(grid) - clean, 0)
         variance, count = (
@@ -44,7 +45,7 @@ class SplitLead(NamedTuple):
 
 
 def decibels(power: Array) -> Array:
-    return 10 * jnp.log10(power + ENOUGH)
+    return 10 * jnp.log10(power + ERROR_FLOOR)
 
 
 def prepare(signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared) -> SplitLead:

@@ -1,8 +1,7 @@
-"""One hop of a stream, from a window of its recent past.
+"""Computing one hop of a stream from a window of its recent past.
 
-A causal Kalman filter is fitted now and then. In between it carries its state on through the new
-samples alone, for as long as the last few seconds look as the fitted ones did. Any other method
-starts afresh on each window.
+A causal Kalman filter is refitted every few hops. In between it continues from its state through
+the new samples alone, unless the signal has changed. Any other method is refitted on every hop.
 """
 
 import dataclasses
@@ -31,12 +30,15 @@ from ecgjax.pipeline.observing import Observed, observe_off_model, window_of
 from ecgjax.pipeline.plan import Plan, Shared
 
 SAME_BEAT_SECONDS = 0.08
-OTHER_SCALE = 1.4  # a change of amplitude by this factor calls for a new fit
-FEW_BEATS = 10  # so does each new beat, if the model has had fewer than these
+MAX_SCALE_CHANGE = 1.4  # a change of amplitude by this factor calls for a new fit
+FEW_BEATS = 10  # each new beat calls for one too, if the model was fitted to fewer than these
 
 
 class Hop(NamedTuple):
-    """The samples from `start` to `stop` are new, and those up to `end` a draft of the next."""
+    """The samples of a window that one hop computes.
+
+    Those from `start` to `stop` are the output. Those up to `end` overlap with the next hop.
+    """
 
     plan: Plan
     start: int
@@ -49,14 +51,14 @@ class Hop(NamedTuple):
         return self.plan.algorithm.causal_filter
 
     def within(self, length: int) -> "Hop":
-        """The same samples, in a window of the last `length`."""
+        """Return the same samples, counted in a window of the last `length` samples."""
         grid, older = self.plan.grid, self.plan.grid.length - length
         plan = self.plan._replace(grid=dataclasses.replace(grid, length=length))
         return Hop(plan, self.start - older, self.stop - older, self.end - older)
 
 
 class Carry(NamedTuple):
-    params: Params  # for one sample
+    params: Params  # converted to one sample at this rate
     kernels: Kernels
     scale: Float[Array, ""]
     interval: Float[Array, ""]
@@ -66,13 +68,14 @@ class Carry(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    samples: Float[Array, " hop_and_draft"]
+    samples: Float[Array, " hop_and_overlap"]
     status: Int[Array, ""]
     carry: Packed | None = None
     needs_refit: Bool[Array, ""] | None = None  # whether the model does not suit the latest samples
 
 
 def refit(past: Float[Array, "rows 1 n"], *, hop: Hop, shared: Shared) -> Outcome:
+    """Fit the model to the window, and filter the hop."""
     model, algorithm = filtering.fit(past, None, plan=hop.plan, shared=shared), hop.plan.algorithm
     if algorithm.causal_filter:
         return _restart(model, past, params=shared.params, hop=hop)
@@ -109,6 +112,7 @@ def _restart(model: Fit, signals: Float[Array, "1 n"], *, params: Params, hop: H
 
 @stage
 def advance(packed: Packed, signals: Float[Array, "1 n"], *, detector: Packed, hop: Hop) -> Outcome:
+    """Filter the hop with the carried model and state, and report whether they still fit."""
     carry, grid, shared = (
         packed.unpack(),
         hop.plan.grid,
@@ -120,7 +124,7 @@ def advance(packed: Packed, signals: Float[Array, "1 n"], *, detector: Packed, h
     observed = now._replace(scale=carry.scale[None], beats=_lined_up(now.beats, known, grid))
     window = window_of(observed, signals)
 
-    # From the last sample of the hop before, which the baseline and the phase have since moved.
+    # The previous hop's last sample is included, since its baseline and phase have changed.
     phase = phases.assign(window.beats, carry.interval, grid)[hop.start - 1 : hop.end]
     tables = mean_beat.along(carry.kernels, phase, 2 * jnp.pi / carry.interval)
     fitted = leads.Fitted(carry.kernels, carry.state.levels, phase, *tables)
@@ -132,12 +136,11 @@ def advance(packed: Packed, signals: Float[Array, "1 n"], *, detector: Packed, h
     needs_refit = (
         _is_off_model(hop, now)
         | (window.usable[0] != carry.usable)
-        | (scales.max() > OTHER_SCALE * scales.min())
+        | (scales.max() > MAX_SCALE_CHANGE * scales.min())
         | (has_new_beat & (known.used.sum() < FEW_BEATS))
     )
-    return Outcome(
-        samples, now.status[0], pack(carry._replace(beats=known, state=state)), needs_refit
-    )
+    packed = pack(carry._replace(beats=known, state=state))
+    return Outcome(samples, now.status[0], packed, needs_refit)
 
 
 def _is_off_model(hop: Hop, observed: Observed) -> Bool[Array, ""]:
@@ -153,30 +156,33 @@ def _filter(
     observed: Observed,
     window: Window,
     signals: Array,
-) -> tuple[Float[Array, " hop_and_draft"], Any]:
-    """Through the samples that `fitted` covers, up to `hop.end`. `state` follows the first."""
+) -> tuple[Float[Array, " hop_and_overlap"], Any]:
+    """Filter the samples that `fitted` covers. `state` is the state after the first of them."""
     module, first = hop.filter, hop.end - fitted.phase.size
     samples, valid = (x[0, first : hop.end] for x in window[:2])
     inputs = leads.lead_of(fitted, samples, valid, hop.plan.grid.fs).inputs
-    last, new, draft = (
+    last, new, overlap = (
         jax.tree.map(lambda x, at=at: x[at], inputs)
         for at in (0, slice(1, hop.stop - first), slice(hop.stop - first, None))
     )
     state = _after(state, last)
     state, new = kalman.resume(module, params, state, new)
-    departure = jnp.append(new, kalman.resume(module, params, state, draft)[1])
+    departure = jnp.append(new, kalman.resume(module, params, state, overlap)[1])
     signal = jnp.pad(fitted.template[1:] + departure, (first + 1, hop.plan.grid.length - hop.end))
     (signal,) = filtering.in_units(Filtered(signal[None]), "signal", observed, window, signals)
     return signal[0, hop.start : hop.end], state
 
 
 def _after(state: Any, sample: Input) -> Any:
-    """But for its estimate and its levels, a state is a copy of the last input."""
+    """Set the fields of a state that are copies of the last input."""
     return state._replace(**{k: v for k, v in sample._asdict().items() if k in state._fields})
 
 
 def _lined_up(beats: Beats, known: Beats, grid: Grid) -> Beats:
-    """Each window marks the QRS in a slightly different place, and the kernels know only one."""
+    """Shift the beats to agree with those that the kernels were fitted to.
+
+    Each window marks the QRS at a slightly different point.
+    """
     apart = beats.position[:, None] - grid.length - known.position
     same = beats.used[:, None] & known.used & (jnp.abs(apart) < SAME_BEAT_SECONDS * grid.fs)
     return beats._replace(position=beats.position - jnp.sum(apart * same) / nonzero(same.sum()))

@@ -34,7 +34,7 @@ T = TypeVar("T")
 def cardiac_phase(peaks: Real[ArrayLike, "*batch beats"], length: int) -> Float[Array, "*batch n"]:
     """The phase of each sample, which rises linearly by 2π from one R peak to the next.
 
-    Before the first peak and after the last it runs on at the pace of the nearest interval
+    Before the first peak and after the last it continues at the rate of the nearest interval
     (Sameni et al., IEEE Trans. Biomed. Eng. 54(12), 2007).
 
     Args:
@@ -82,8 +82,8 @@ def fit_kernels(
         start: The kernels to start from; or a number of them, which matching pursuit places; or
             "PQRST" for five that start on those waves, in that order.
         optimizer: Any optax optimiser; `optax.lbfgs()` by default. It moves the amplitudes in
-            units of the signal's deviation, the logarithms of the widths, and the centres in
-            units of the starting widths. Pass the same object again to avoid a new compilation.
+            units of the signal's standard deviation, the logarithms of the widths, and the
+            centres in units of the starting widths. Reuse the object to avoid a new compilation.
         steps: The number of the optimiser's steps.
 
     Returns:
@@ -186,7 +186,7 @@ def _lbfgs() -> optax.GradientTransformation:
 
 @jitted
 def _over_batch(*rows: Any, batch: tuple[int, ...], function: Callable[..., T], **shared: Any) -> T:
-    """`function` of each signal, for arrays that all start with the axes of `batch`."""
+    """Apply `function` to each signal, for arrays that all start with the axes of `batch`."""
     count = math.prod(batch)
     flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[len(batch) :]), rows)
     each = for_each if count else jax.vmap
@@ -217,7 +217,7 @@ def _checked(name: str, kernels: Any) -> Kernels:
 
 
 def _broadcast(samples: Any, phase: Any, **others: Any) -> tuple[tuple[int, ...], list[Any]]:
-    """The shape of the batch, and the arguments with those leading axes."""
+    """Return the shape of the batch, and the arguments broadcast to those leading axes."""
     samples, phase = _floats("samples", samples), _floats("phase", phase)
     if samples.ndim == 0 or samples.shape[-1] < 2:
         raise ValueError(f"samples must have a last axis of time, and has shape {samples.shape}")

@@ -1,4 +1,4 @@
-"""`detect_peaks`."""
+"""`detect_peaks`: the R peaks of one lead."""
 
 import numpy as np
 from jaxtyping import ArrayLike, Int
@@ -22,7 +22,28 @@ def detect_peaks(
     detector: str = "learned",
     heart_rate: tuple[float, float] = HUMAN_HEART_RATE,
 ) -> Int[np.ndarray, " beats"]:
-    """The sample index of each R peak of one lead. Under jit, use `analyze(...).peaks`."""
+    """Find the R peaks of one lead.
+
+    The length of the result depends on the data, so this function cannot be traced. Under `jit`,
+    or for a batch, use `analyze(...).peaks`.
+
+    Args:
+        signal: One lead as it was recorded, in any unit. NaN marks a missing sample.
+        fs: The sampling rate in Hz.
+        detector: "learned" or "length-transform".
+        heart_rate: The lowest and the highest heart rate to expect, in beats per minute. Pass
+            `(400, 800)` for a mouse.
+
+    Returns:
+        The ascending sample indices of the peaks, as a NumPy array.
+
+    Examples:
+        >>> import ecgjax
+        >>> clean = ecgjax.evaluation.synthetic_ecg(0, 128, 30, count=4).signal
+        >>> peaks = ecgjax.detect_peaks(clean[0], 128)
+        >>> bool(20 < len(peaks) < 60)
+        True
+    """
     if is_traced(signal):
         raise TypeError("detect_peaks has no fixed shape; under jit, use analyze(...).peaks")
     if np.ndim(signal) != 1:

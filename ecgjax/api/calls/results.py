@@ -1,4 +1,4 @@
-"""What the caller gets back."""
+"""The results of `analyze` and `fit`."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -26,24 +26,51 @@ from ecgjax.pipeline.plan import Plan
 
 
 class Result(NamedTuple):
-    signal: Float[Array, "..."]  # denoised; the input's shape and units
-    std: Float[Array, "..."]  # the deviation of each sample's error
-    baseline: Float[Array, "..."]  # the wander that was taken off first
-    peaks: Int[Array, "*records k"]  # ascending sample indices, padded at the end with -1
-    status: Int[Array, "..."]  # one Status for each signal
+    """The result of `analyze`.
+
+    Attributes:
+        signal: The denoised ECGs, in the input's shape and unit.
+        std: The standard deviation of each sample's error, in the same shape and unit.
+        baseline: The baseline wander that was subtracted first, in the same shape and unit.
+        peaks: Each record's R peaks as ascending sample indices, padded at the end with -1. The
+            shape is the input's without its time and lead axes, followed by an axis of beats.
+        status: A `Status` code for each signal, in the input's shape without its time axis.
+    """
+
+    signal: Float[Array, "..."]
+    std: Float[Array, "..."]
+    baseline: Float[Array, "..."]
+    peaks: Int[Array, "*records k"]
+    status: Int[Array, "..."]
 
 
 class Features(NamedTuple):
-    """The Gaussians of each beat in `Model.peaks`, in order of time. Unused ones have no height."""
+    """The Gaussian kernels of each beat in `Model.peaks`, in order of time.
 
-    amplitude: Float[Array, "*signals k kernels"]  # in the signal's units
-    width: Float[Array, "*signals k kernels"]  # σ, in seconds
-    centre: Float[Array, "*signals k kernels"]  # seconds from the R peak
+    The arrays have the signals' axes, then an axis of beats, and then one of kernels.
+
+    Attributes:
+        amplitude: Each kernel's height in the signal's unit, or zero if the kernel is unused.
+        width: Each kernel's standard deviation in seconds.
+        centre: Each kernel's position in seconds from the R peak.
+        offset: The constant that is added to each beat, without an axis of kernels.
+    """
+
+    amplitude: Float[Array, "*signals k kernels"]
+    width: Float[Array, "*signals k kernels"]
+    centre: Float[Array, "*signals k kernels"]
     offset: Float[Array, "*signals k"]
 
     @own_settings()
     def rebuild(self, seconds: Float[ArrayLike, " n"]) -> Float[Array, "*signals k n"]:
-        """Every beat, at these times from its R peak."""
+        """Evaluate the sum of each beat's kernels.
+
+        Args:
+            seconds: The times from the R peak at which to evaluate it.
+
+        Returns:
+            The beats in the signal's unit, with an axis for `seconds` in place of the kernels'.
+        """
         distance = (jnp.asarray(seconds) - self.centre[..., None]) / self.width[..., None]
         waves = self.amplitude[..., None] * jnp.exp(-(distance**2) / 2)
         return self.offset[..., None] + waves.sum(-2)
@@ -52,12 +79,16 @@ class Features(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Model:
-    """What `fit` learnt of some signals. A pytree, whose inside is private."""
+    """The result of `fit`, which belongs to the signals that it was fitted to.
+
+    It is a pytree for use within one program, and has no file format. `phase`, `template` and
+    `kernels` exist for the four extended Kalman filters and for a method of your own.
+    """
 
     _rows: Fit
     _params: Any  # None for a method's defaults, so that every leaf then has a row for each window
     _offsets: Offsets
-    _structure: Any = field(metadata={"static": True})  # of the method
+    _structure: Any = field(metadata={"static": True})  # the method's pytree structure
     _plan: Plan = field(metadata={"static": True})
     _layout: Layout = field(metadata={"static": True})
     _fs: float = field(metadata={"static": True})
@@ -75,22 +106,26 @@ class Model:
 
     @property
     def method(self) -> str:
+        """The name of the method."""
         return self._method().name
 
     @property
     @own_settings()
     def baseline(self) -> Float[Array, "..."]:
+        """The baseline wander, in the signals' shape and unit."""
         wander = self._layout.from_rows(self._rows.observed.baseline)
         return to_jax(offsets.with_offsets_added(wander, self._offsets))
 
     @property
     @own_settings()
     def peaks(self) -> Int[Array, "*records k"]:
+        """Each record's R peaks as ascending sample indices, padded at the end with -1."""
         return to_jax(peaks_of(self._layout, self._rows.observed.beats))
 
     @property
     @own_settings()
     def status(self) -> Int[Array, "..."]:
+        """A `Status` code for each signal."""
         codes, sharing = self._rows.observed.status, self._rows.observed.beats.sharing
         codes = codes if sharing is None else with_unshared(codes, sharing.leads_differ)
         return to_jax(status_of(self._layout, codes))
@@ -98,7 +133,7 @@ class Model:
     @property
     @own_settings()
     def phase(self) -> Float[Array, "..."]:
-        """Of each sample, from −π to π, and zero at an R peak."""
+        """The cardiac phase of each sample in radians, from −π to π and zero at each R peak."""
         xp, phase = array_module(self._rows), self._mean_beat().phase
         # Where windows overlap, a fade from π to −π must not pass through zero.
         return to_jax(xp.arctan2(*(self._layout.from_rows(f(phase)) for f in (xp.sin, xp.cos))))
@@ -106,16 +141,19 @@ class Model:
     @property
     @own_settings()
     def template(self) -> Float[Array, "..."]:
-        """The sum of the kernels at each sample's phase, in the signal's units."""
+        """The sum of the kernels at each sample's phase, in the signals' shape and unit."""
         scale = self._rows.observed.scale[..., None]
         return to_jax(self._layout.from_rows(scale * self._mean_beat().template))
 
     @property
     @own_settings()
     def kernels(self) -> Kernels:
-        """Of each window's mean beat, in order of phase.
+        """The `Kernels` of each window's mean beat, in order of phase.
 
-        The signals' axes come first, with the leads last of them, and then that of the windows.
+        Their shape is (signals..., windows, kernels), with the leads last of the signals' axes.
+        With `kernels="PQRST"`, each of five is limited to the times and widths of its wave. Phase
+        is zero at the largest deflection of the QRS, so that is "R" even if it points down. An
+        absent wave gets a small kernel, and without usable beats all amplitudes are zero.
         """
         xp, scale = array_module(self._rows), self._rows.observed.scale
         kernels = self._mean_beat().kernels.scaled(scale)
@@ -141,25 +179,28 @@ class Model:
     @property
     @own_settings()
     def features(self) -> Features:
-        """For the method "gaussians". The signals' axes come first, with the leads last of them."""
+        """The `Features` of every beat, for the method "gaussians".
+
+        The signals' axes come first, with the leads last of them.
+        """
         layout, grid, (observed, fitted) = self._layout, self._plan.grid, self._rows
         if not isinstance(fitted, single_beat.Fitted):
             raise AttributeError(f'{self.method} fits no single beats; use method="gaussians"')
         kernels = fitted.kernels
         xp, scale = array_module(kernels), observed.scale[..., None, None]
-        marked = marks.steady(layout, observed.beats)
-        peaks, source = layout.windows.join_peaks(marked)
+        by_window = marks.aligned_peaks(layout, observed.beats)
+        peaks, source = layout.windows.join_peaks(by_window)
 
         def by_beat(rows: Float[Array, "rows leads slots kernels"], unused: float) -> Array:
             beats = xp.where(peaks[:, None, :, None] >= 0, layout.in_order(rows, source), unused)
             return to_jax(beats.reshape(*self._signals, *beats.shape[2:]))
 
-        second = grid.stride * CORE_RATE / self._fs  # of the grid's clock, in true seconds
-        late = observed.beats.position - marked.reshape(observed.beats.peak.shape)
-        late = late[:, None, :, None] / self._fs
+        second = grid.stride * CORE_RATE / self._fs  # converts the grid's times to true seconds
+        fraction = observed.beats.position - by_window.reshape(observed.beats.peak.shape)
+        fraction = fraction[:, None, :, None] / self._fs
         return Features(
             by_beat(kernels.amplitude * scale, 0),
             by_beat(kernels.width * second, 1),
-            by_beat(kernels.centre * second + late, 0),
+            by_beat(kernels.centre * second + fraction, 0),
             by_beat(kernels.offset[..., None] * scale, 0)[..., 0],
         )

@@ -1,6 +1,6 @@
 """Reading amplitudes off a signal at its wave marks, beat by beat.
 
-`measure`, `median_beat` and the clinical metrics all read through these functions. Places are in
+`measure`, `median_beat` and the clinical metrics all read through these functions. Positions are in
 samples, and NaN gives NaN. `xp` is NumPy or `jax.numpy`.
 """
 
@@ -15,17 +15,17 @@ from ecgjax.api.measuring.waves import Places, Waves, in_each_lead
 
 ISOELECTRIC_SECONDS = (-0.02, -0.004)  # from the start of the QRS
 ST_SECONDS = 0.06  # from the J point
-WIDE_QRS_SECONDS = 0.16  # up to this width every sample of a QRS is read, and beyond it as many
-PEAK_SECONDS = 0.02  # to each side of a P or T wave's mark, in which its extreme is looked for
-SLOW_WAVE_POINTS = 32  # at which a P or T wave is read
-MIN_DEFLECTION = 0.02  # of the QRS from trough to peak, for a Q, R or S wave to be present
+WIDE_QRS_SECONDS = 0.16  # a wider QRS is read at the same number of points as this one
+PEAK_SECONDS = 0.02  # the extreme of a P or T wave is sought this close to its mark
+SLOW_WAVE_POINTS = 32  # the number of points at which a P or T wave is read
+MIN_DEFLECTION = 0.02  # the smallest Q, R or S wave, relative to the QRS's height
 
 Signals = Float[Array, "*signals n"]
 Values = Float[Array, "*signals beats"]
 
 
 class Amplitudes(NamedTuple):
-    """Signed, from the isoelectric level, in the signal's units."""
+    """Signed amplitudes from the isoelectric level, in the signal's unit."""
 
     p: Values
     q: Values
@@ -37,14 +37,14 @@ class Amplitudes(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """What is read off each beat in each lead."""
+    """The values that are read from each beat in each lead."""
 
     amplitudes: Amplitudes
-    net: tuple[Values, ...]  # of P, QRS and T: the highest rise less the deepest fall, for the axes
+    net: tuple[Values, ...]  # the maximum plus the minimum of P, QRS and T, for their axes
 
 
 class Reader(NamedTuple):
-    """Signals whose beats are read from their isoelectric levels. `reader` makes one."""
+    """Reads signals relative to each beat's isoelectric level. `reader` makes one."""
 
     xp: Any
     signals: Signals
@@ -89,7 +89,7 @@ def reader(xp: Any, signals: Signals, qrs_on: Places, fs: float) -> Reader:
 
 def of_beats(read: Reader, waves: Waves) -> Readings:
     def in_all_leads(start: Places, stop: Places) -> Float[Array, "*signals beats k"]:
-        """Between the record's boundaries, so that a wave which is flat in one lead is zero."""
+        """Sample between the record's boundaries, so that a wave that is flat in a lead is zero."""
         start, stop = intervals.earliest(waves, start), intervals.latest(waves, stop)
         start, stop = in_each_lead(waves, start), in_each_lead(waves, stop)
         return read.along(spaced(start, stop, SLOW_WAVE_POINTS))
@@ -109,13 +109,13 @@ def spaced(start: Places, stop: Places, count: int) -> Float[Array, "*signals be
 
 
 def highest(xp: Any, places: Float[Array, "*rows k"], values: Float[Array, "*rows k"]) -> Places:
-    """The place of each row's highest value, or NaN if one of its values is missing."""
+    """Return the position of each row's maximum, or NaN if one of its values is missing."""
     place = xp.take_along_axis(places, values.argmax(-1)[..., None], -1)[..., 0]
     return if_whole(xp, values, place)
 
 
 def if_whole(xp: Any, rows: Float[Array, "*rows k"], values: Float[Array, "*rows"]) -> Values:
-    """NaN for a row with a missing sample, which a compiled maximum may pass over."""
+    """Return NaN for rows with a missing sample, since a compiled maximum may ignore NaN."""
     return xp.where(xp.isnan(rows.sum(-1)), np.nan, values)
 
 
@@ -145,6 +145,7 @@ def _deflections(xp: Any, qrs: Float[Array, "*rows k"]) -> tuple[Values, Values,
 def nearest(
     xp: Any, signals: Signals, places: Float[Array, "*signals beats k"]
 ) -> Float[Array, "*signals beats k"]:
+    """Return the sample nearest to each position, or NaN outside the signal."""
     inside = (places >= 0) & (places <= signals.shape[-1] - 1)
     index = xp.rint(xp.where(inside, places, 0)).astype(np.int32)
     return xp.where(inside, xp.take_along_axis(signals[..., None, :], index, -1), np.nan)

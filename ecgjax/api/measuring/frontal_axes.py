@@ -19,11 +19,11 @@ LIMB_LEADS = {
     "avf": (90, AUGMENTED),
 }
 PREFIX = re.compile(r"^((ecg|ekg|lead)[ _-]*)*(ml|d)?")  # as in "ECG II", "MLII" and "DII"
-MIN_DETERMINANT = 0.01  # two different limb leads give 0.18 or more
+MIN_DETERMINANT = 0.01  # of the normal equations; two limb leads give 0.18 or more
 
 
 def lead_vectors(names: Sequence[str]) -> Float[np.ndarray, "leads 2"]:
-    """Towards the left and towards the feet. Zero for a lead that is no limb lead."""
+    """Return each lead's components towards the left and the feet; zero if it is no limb lead."""
     known = (LIMB_LEADS.get(PREFIX.sub("", name.strip().lower()), (0, 0)) for name in names)
     degrees, length = np.array([*known], float).T
     return length[:, None] * np.stack([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))], 1)

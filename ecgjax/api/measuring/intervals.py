@@ -1,4 +1,4 @@
-"""`intervals`: from the marks of each lead to the figures of each heart."""
+"""`intervals`: the heart rate and the intervals of each record, from the marks of its leads."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,26 +11,38 @@ from ecgjax.api.measuring.waves import Places, Waves, coverage, is_usual
 from ecgjax.execution.arrays import array_module, to_jax
 from ecgjax.execution.callers import own_settings, whole
 
-MIN_BEATS = 3  # for an interval
-MIN_NN = 3  # intervals, for their variability
+MIN_BEATS = 3  # that must have an interval for its median to be given
+MIN_NN = 3  # NN intervals that SDNN needs
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Intervals:
-    """In milliseconds, or NaN where too few beats have one. PR, QRS and QT are the usual beats'."""
+    """The result of `intervals`, with one value for each record.
 
-    rr: Float[Array, "*records"]  # a median, as the next three are
+    A value is NaN if too few beats have that interval. This pytree may gain fields.
+
+    Attributes:
+        rr: The median RR interval of all marked beats, in ms.
+        pr: The median PR interval of the usual beats, in ms.
+        qrs: The median QRS duration of the usual beats, in ms.
+        qt: The median QT interval of the usual beats, in ms.
+        qtc: `qt` with Fridericia's correction for the mean RR interval, in ms.
+        heart_rate: The rate of the mean RR interval, in beats per minute.
+        covered: The share of the recorded time that has marked beats, from 0 to 1.
+    """
+
+    rr: Float[Array, "*records"]
     pr: Float[Array, "*records"]
     qrs: Float[Array, "*records"]
     qt: Float[Array, "*records"]
-    qtc: Float[Array, "*records"]  # Fridericia's, by the mean RR interval
-    heart_rate: Float[Array, "*records"]  # beats a minute, by the mean RR interval
-    covered: Float[Array, "*records"]  # the share of the recorded time that has marked beats
+    qtc: Float[Array, "*records"]
+    heart_rate: Float[Array, "*records"]
+    covered: Float[Array, "*records"]
 
 
 class OfBeats(NamedTuple):
-    """In milliseconds."""
+    """Each beat's intervals, in ms."""
 
     rr: Float[Array, "*records beats"]
     pr: Float[Array, "*records beats"]
@@ -39,14 +51,30 @@ class OfBeats(NamedTuple):
 
 
 class Variability(NamedTuple):
-    """In milliseconds."""
+    """Heart rate variability, in ms."""
 
     sdnn: Float[Array, "*records"]
     rmssd: Float[Array, "*records"]
 
 
 def intervals(waves: Waves) -> Intervals:
-    """The rate, RR, PR, QRS, QT and QTc of each heart, and how much of its time they stand for."""
+    """Compute the heart rate, RR, PR, QRS, QT and QTc of each record.
+
+    It works under `jit` and `vmap`.
+
+    Args:
+        waves: The result of `delineate`.
+
+    Returns:
+        `Intervals`, each in the signal's shape without its time and lead axes.
+
+    Examples:
+        >>> import ecgjax
+        >>> clean = ecgjax.evaluation.synthetic_ecg(0, 128, 30, count=4).signal
+        >>> found = ecgjax.intervals(ecgjax.delineate(clean, 128))
+        >>> found.qt.shape, bool(40 < found.heart_rate[0] < 120)
+        ((4,), True)
+    """
     if not isinstance(waves, Waves):
         raise TypeError("intervals takes what ecgjax.delineate returned")
     with own_settings():
@@ -65,7 +93,7 @@ def of_records(waves: Waves) -> Intervals:
 
 
 def of_beats(waves: Waves) -> OfBeats:
-    """From the leads' earliest start to their latest end."""
+    """Measure each beat's intervals from the earliest start to the latest end among its leads."""
     onset = earliest(waves, waves.qrs_on)
     qrs, qt = (latest(waves, end) - onset for end in (waves.qrs_off, waves.t_off))
     rr = whole(array_module(waves).asarray(waves._rr))
@@ -74,7 +102,7 @@ def of_beats(waves: Waves) -> OfBeats:
 
 
 def variability(waves: Waves) -> Variability:
-    """Of the NN intervals, which lie between two consecutive usual beats."""
+    """Compute SDNN and RMSSD from the NN intervals, which lie between consecutive usual beats."""
     xp, usual = array_module(waves), is_usual(waves)
     rr = whole(xp.asarray(waves._rr))[..., 1:] * (1000 / waves._fs)
     nn = xp.where(usual[..., 1:] & usual[..., :-1], rr, np.nan)
@@ -89,7 +117,10 @@ def variability(waves: Waves) -> Variability:
 
 
 def earliest(waves: Waves, marks: Places) -> Float[Array, "*records beats"]:
-    """Of three or more leads the second, since one may be wrong. Half must have the wave."""
+    """Return the earliest of the leads' marks, or NaN unless half the marked leads have one.
+
+    Of three or more marks it takes the second earliest, since one may be wrong.
+    """
     xp, axis = array_module(waves), waves._lead_axis
 
     def by_lead(x: Places) -> Float[Array, "*records beats leads"]:
@@ -105,13 +136,13 @@ def latest(waves: Waves, marks: Places) -> Float[Array, "*records beats"]:
 
 
 def median(xp: Any, x: Float[Array, "*rows n"], least: Any) -> Float[Array, "*rows"]:
-    """Of those that are not NaN, if there are at least so many."""
+    """Return the median of the values that are not NaN, or NaN if there are fewer than `least`."""
     count = xp.isfinite(x).sum(-1)
     low, high = (_ranked(xp, x, rank) for rank in (xp.maximum(count - 1, 0) // 2, count // 2))
     return xp.where(count >= least, low / 2 + high / 2, np.nan)
 
 
 def _ranked(xp: Any, x: Float[Array, "*rows n"], rank: Any) -> Float[Array, "*rows"]:
-    """NaN sorts last, and is all that an empty row has."""
+    """Return the value of this rank in each row. NaN sorts last, so an empty row gives NaN."""
     x = xp.concatenate([x, xp.full((*x.shape[:-1], 1), np.nan, x.dtype)], -1)
     return xp.take_along_axis(xp.sort(x), rank[..., None].astype(np.int32), -1)[..., 0]

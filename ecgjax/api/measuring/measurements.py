@@ -28,14 +28,31 @@ OF_RECORDS += ["p_axis", "qrs_axis", "t_axis", "covered"]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Measurements:
-    """What `measure` returns. A value is NaN where its wave is absent or cannot be read.
+    """The result of `measure`. A value is NaN where its wave is absent or unreadable.
+
+    Intervals and axes have one value for each record. Amplitudes have one for each lead, are
+    signed and in the signal's unit, and are measured from the level just before the QRS.
 
     Attributes:
-        heart_rate, rr, pr, qrs, qt, qtc, covered: As `intervals` gives them.
-        sdnn, rmssd: The variability of the intervals between consecutive usual beats, in ms.
-        p_axis, qrs_axis, t_axis: In the frontal plane, in degrees from -180 to 180.
-        p, q, r, s, t: The signed amplitude of each lead's waves, in the signal's units.
-        st_j, st_60: Each lead's level at the J point and 60 ms later, in the signal's units.
+        heart_rate: The rate of the mean RR interval, in beats per minute.
+        rr: The median RR interval, in ms.
+        pr: The median PR interval, in ms.
+        qrs: The median QRS duration, in ms.
+        qt: The median QT interval, in ms.
+        qtc: `qt` with Fridericia's correction, in ms.
+        covered: The share of the recorded time that has marked beats, from 0 to 1.
+        sdnn: The standard deviation of the intervals between consecutive usual beats, in ms.
+        rmssd: The root mean square of the successive differences of those intervals, in ms.
+        p_axis: The frontal axis of the P wave, in degrees from -180 to 180.
+        qrs_axis: The frontal axis of the QRS complex, in degrees.
+        t_axis: The frontal axis of the T wave, in degrees.
+        p: The amplitude of the P wave.
+        q: The amplitude of the Q wave.
+        r: The amplitude of the R wave.
+        s: The amplitude of the S wave.
+        t: The amplitude of the T wave.
+        st_j: The ST level at the J point.
+        st_60: The ST level 60 ms after the J point.
     """
 
     heart_rate: Float[Array, "*records"]
@@ -57,7 +74,7 @@ class Measurements:
     t: Float[Array, "*signals"]
     st_j: Float[Array, "*signals"]
     st_60: Float[Array, "*signals"]
-    _lead_axis: int | None = field(metadata={"static": True})  # from the end, which vmap keeps
+    _lead_axis: int | None = field(metadata={"static": True})  # negative, so that vmap keeps it
     _leads: tuple[str, ...] | None = field(metadata={"static": True})
 
     def to_frame(self) -> "pd.DataFrame":
@@ -109,11 +126,18 @@ def measure(
         leads: The names of the leads on `lead_axis`. The frontal axes need two of I, II, III,
             aVR, aVL and aVF.
         peaks: The R peaks as sample indices, padded at the end with -1, if they are known.
-        heart_rate: The lowest and the highest rate to expect, in beats a minute.
+        heart_rate: The lowest and the highest rate to expect, in beats per minute.
 
     Returns:
         `Measurements`. Amplitudes have the signal's shape without its time axis, and all else has
         that shape without `lead_axis` too.
+
+    Examples:
+        >>> import ecgjax
+        >>> clean = ecgjax.evaluation.synthetic_ecg(0, 128, 30, count=4).signal
+        >>> found = ecgjax.measure(clean, 128)
+        >>> found.to_frame()[["qt", "rmssd", "st_60"]].shape
+        (4, 3)
     """
     options: Options = {"axis": axis, "lead_axis": lead_axis, "peaks": peaks}
     job = waves.prepare(signal, fs, options | {"heart_rate": heart_rate})
@@ -136,6 +160,7 @@ def _checked_names(leads: Sequence[str], job: Job) -> tuple[str, ...]:
 
 
 def of_beats(job: Job) -> tuple[Delineated, Readings]:
+    """Delineate the signals, and read the amplitudes of every beat."""
     found = waves.delineate_job(job)
     xp, marks = array_module(found), waves.compacted(found.waves)
     # The quality is zero where a wave is clipped, and its height is then unknown.
@@ -146,6 +171,7 @@ def of_beats(job: Job) -> tuple[Delineated, Readings]:
 
 
 def of_records(marks: Waves, readings: Readings, leads: Sequence[str] | None) -> Measurements:
+    """Summarise each record's usual beats by their medians."""
     xp = array_module(marks, readings)
     usual = waves.in_each_lead(marks, waves.is_usual(marks)) & xp.isfinite(marks.r)
     least = xp.maximum(usual.sum(-1) / 2, intervals.MIN_BEATS)

@@ -1,4 +1,4 @@
-"""`median_beat`: one clean beat that stands for a heart's usual ones."""
+"""`median_beat`: one clean beat that represents each lead's usual beats."""
 
 from dataclasses import dataclass, field
 
@@ -12,19 +12,25 @@ from ecgjax.api.statuses import warn
 from ecgjax.execution.arrays import array_module, to_jax
 from ecgjax.execution.callers import public, whole
 
-BEFORE_SECONDS, AFTER_SECONDS = 0.4, 0.8  # the R peak, in a human heart
+BEFORE_SECONDS, AFTER_SECONDS = 0.4, 0.8  # around the R peak, at a human heart rate
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MedianBeat:
-    signal: Float[Array, "..."]  # the input's shape and units, with the beat's time for its time
+    """The result of `median_beat`. This pytree may gain fields.
+
+    Attributes:
+        signal: The beats, in the input's shape and unit, but with one beat along the time axis.
+    """
+
+    signal: Float[Array, "..."]
     _offsets: range = field(metadata={"static": True})  # in samples from the R peak
     _fs: float = field(metadata={"static": True})
 
     @property
     def seconds(self) -> Float[np.ndarray, " n"]:
-        """From the R peak."""
+        """The time of each of the beat's samples, in seconds from the R peak."""
         return np.array(self._offsets) / self._fs
 
 
@@ -38,10 +44,28 @@ def median_beat(
     peaks: ArrayLike | None = None,
     heart_rate: tuple[float, float] = HUMAN_HEART_RATE,
 ) -> MedianBeat:
-    """The median of the denoised usual beats, from 0.4 s before the R peak to 0.8 s after it.
+    """Take the median of the denoised usual beats, from 0.4 s before the R peak to 0.8 s after.
 
-    Each beat's zero is its level just before the QRS. Give it the signal as it was recorded. A lead
-    in which fewer than three usual beats can be read gets NaN. Works under jit and vmap.
+    Each beat's zero is its level just before the QRS. It works under `jit` and `vmap`.
+
+    Args:
+        signal: The ECGs as they were recorded, and not denoised. NaN marks a missing sample.
+        fs: The sampling rate in Hz, from 100.
+        axis: The time axis.
+        lead_axis: The axis that holds the simultaneous leads of each record. All other axes are
+            independent records.
+        peaks: The R peaks as ascending sample indices, padded at the end with -1, if known.
+        heart_rate: The lowest and the highest heart rate to expect, in beats per minute. Pass
+            `(400, 800)` for a mouse.
+
+    Returns:
+        A `MedianBeat`. It is NaN for a lead with fewer than three readable usual beats.
+
+    Examples:
+        >>> import ecgjax
+        >>> clean = ecgjax.evaluation.synthetic_ecg(0, 128, 30, count=4).signal
+        >>> ecgjax.median_beat(clean, 128).signal.shape
+        (4, 153)
     """
     options: Options = {"axis": axis, "lead_axis": lead_axis, "peaks": peaks}
     job = waves.prepare(signal, fs, options | {"heart_rate": heart_rate})

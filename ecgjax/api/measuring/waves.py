@@ -1,4 +1,4 @@
-"""`delineate`, and what it gives."""
+"""`delineate`: the boundaries of each beat's P wave, QRS complex and T wave."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -21,10 +21,10 @@ from ecgjax.pipeline import delineation
 from ecgjax.pipeline.observing import MIN_BEATS
 
 LOWEST_RATE = 100  # Hz
-LONGEST_RR_SECONDS = 3  # anything longer is a stretch without beats, and no interval
-MIN_COVERED = 0.5  # of a recording, for its intervals to stand for it
-ROOM = 2  # times the memory that `bank` takes
-STEP = 0.25  # samples; the least between two marks that must differ
+LONGEST_RR_SECONDS = 3  # a longer interval counts as a stretch without beats
+MIN_COVERED = 0.5  # below this share of marked time, a record gets a warning
+MEMORY_FACTOR = 2  # relative to the memory of denoising with `bank`
+MIN_GAP = 0.25  # samples between two marks that must differ
 WARNINGS = {
     Status.PARTLY_BEATLESS: "has marked beats for less than half of its time, and its intervals "
     "stand for that part alone",
@@ -38,7 +38,26 @@ Places = Float[Array, "*signals beats"]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Waves:
-    """In samples. NaN for a wave that is absent, and in the unused slots at the end."""
+    """The result of `delineate`: positions in fractional samples.
+
+    Each mark has the signal's shape without its time axis, followed by an axis of beats. With
+    `lead_axis`, an index on that axis is the same beat in every lead. A mark is NaN if its wave is
+    absent or unreadable, and in the unused slots at the end. This pytree may gain fields.
+
+    Attributes:
+        p_on: The start of the P wave.
+        p_peak: The peak of the P wave.
+        p_off: The end of the P wave.
+        qrs_on: The start of the QRS complex.
+        r: The R peak as a whole sample, which the leads of a record share.
+        qrs_off: The end of the QRS complex, which is the J point.
+        t_on: The start of the T wave.
+        t_peak: The peak of the T wave.
+        t_off: The end of the T wave.
+        beat: The time of every detected beat to a fraction of a sample, whether or not it has
+            marks. It has no axis of leads.
+        kind: The `Beat` code of each beat, or -1 in an unused slot. It has no axis of leads.
+    """
 
     p_on: Places
     p_peak: Places
@@ -49,22 +68,24 @@ class Waves:
     t_on: Places
     t_peak: Places
     t_off: Places
-    beat: Float[Array, "*records beats"]  # every beat that was detected, marked or not
-    kind: Int[Array, "*records beats"]  # a `Beat`, or -1 in an unused slot
-    _fraction: Float[Array, "*records beats"]  # the samples from the R peak's own sample to `beat`
-    _rr: Float[Array, "*records beats"]  # since the beat before; NaN where one may have been missed
+    beat: Float[Array, "*records beats"]
+    kind: Int[Array, "*records beats"]
+    _fraction: Float[Array, "*records beats"]  # `beat` minus the R peak's whole sample
+    _rr: Float[Array, "*records beats"]  # in samples; NaN where a beat may have been missed
     _recorded: Float[Array, "*records 1"]  # the length without padding
     _fs: float = field(metadata={"static": True})
-    _lead_axis: int | None = field(metadata={"static": True})  # from the end, which vmap keeps
+    _lead_axis: int | None = field(metadata={"static": True})  # negative, so that vmap keeps it
 
 
 class Delineated(NamedTuple):
+    """The marks, with the by-products that measurements and files need."""
+
     waves: Waves
     trust: Float[Array, "rows leads length"]
     denoised: Float[Array, "rows leads length"]
-    legible: Bool[Array, "records n"]  # where some lead would show a beat if there were one
+    legible: Bool[Array, "records n"]  # where at least one lead is readable
     start: Int[Array, " records"]  # the first sample after any padding
-    status: Int[Array, "*signals"]  # of the beats that were detected
+    status: Int[Array, "*signals"]  # judged by the detected beats
 
 
 @public
@@ -77,11 +98,29 @@ def delineate(
     peaks: ArrayLike | None = None,
     heart_rate: tuple[float, float] = HUMAN_HEART_RATE,
 ) -> Waves:
-    """The start, peak and end of each beat's P wave, QRS complex and T wave, and its kind.
+    """Mark the start, peak and end of each beat's waves, and classify the beats.
 
-    Give it the signal as it was recorded. Each mark has the signal's shape without its time axis,
-    and then an axis of beats, which leads on `lead_axis` share. `beat` and `kind` are the heart's,
-    and have no axis of leads. Works under jit and vmap.
+    It works under `jit` and `vmap`. The marks have no gradient.
+
+    Args:
+        signal: The ECGs as they were recorded, and not denoised. NaN marks a missing sample.
+        fs: The sampling rate in Hz, from 100.
+        axis: The time axis.
+        lead_axis: The axis that holds the simultaneous leads of each record. All other axes are
+            independent records.
+        peaks: The R peaks as ascending sample indices, padded at the end with -1, if known.
+        heart_rate: The lowest and the highest heart rate to expect, in beats per minute. Pass
+            `(400, 800)` for a mouse.
+
+    Returns:
+        `Waves`.
+
+    Examples:
+        >>> import ecgjax
+        >>> clean = ecgjax.evaluation.synthetic_ecg(0, 128, 30, count=4).signal
+        >>> waves = ecgjax.delineate(clean, 128)
+        >>> bool(waves.qrs_on[0, 5] < waves.r[0, 5] < waves.t_off[0, 5])
+        True
     """
     options: Options = {"axis": axis, "lead_axis": lead_axis, "peaks": peaks}
     found = delineate_job(prepare(signal, fs, options | {"heart_rate": heart_rate}))
@@ -101,19 +140,19 @@ def check_rate(fs: float, options: Options) -> None:
 
 
 def delineate_job(job: jobs.Job) -> Delineated:
-    load = job.plan.load.times(ROOM)
+    load = job.plan.load.times(MEMORY_FACTOR)
     return joined(job, *job.run(delineation.delineate, None, delineation.NETWORKS, load))
 
 
 def joined(job: jobs.Job, marked: delineation.Marked, beats: Beats, status: Array) -> Delineated:
-    """The windows' marks as those of whole signals."""
+    """Join the windows' marks into those of whole records."""
     layout = job.layout
     xp, dtype = array_module(marked), marked.marks.dtype
     offset = marks.offsets(layout, beats)
     peaks, source = layout.windows.join_peaks(by_window := marks.moved(layout, beats, offset))
     position = layout.by_record(marked.position) + (0 if offset is None else offset)
     fraction = _fractions(xp, (position - by_window).astype(dtype), peaks, source, layout)
-    if job.peaks is not None:  # they are reported as they were given
+    if job.peaks is not None:  # the caller's peaks are reported unchanged
         fraction = xp.zeros_like(fraction)
     window_starts = xp.asarray(layout.windows.starts.astype(dtype))[source // marked.kind.shape[1]]
     found = layout.in_order(marked.marks, source) + window_starts[:, None, :, None]
@@ -128,7 +167,7 @@ def joined(job: jobs.Job, marked: delineation.Marked, beats: Beats, status: Arra
     rr = _unbroken(xp, peaks, kind, legible, LONGEST_RR_SECONDS * layout.windows.fs)
     rr += xp.diff(fraction, prepend=fraction[:, :1])
     start, length = _extent(xp, layout, marked.extent)
-    of_heart = beat + fraction, kind, fraction, rr.astype(dtype), length[:, None].astype(dtype)
+    of_record = beat + fraction, kind, fraction, rr.astype(dtype), length[:, None].astype(dtype)
 
     lead_axis = layout.lead_axis
     if lead_axis is not None:
@@ -137,7 +176,7 @@ def joined(job: jobs.Job, marked: delineation.Marked, beats: Beats, status: Arra
     names = "beat", "kind", "_fraction", "_rr", "_recorded"
     shaped |= {
         name: x.reshape(*layout.records, x.shape[-1])
-        for name, x in zip(names, of_heart, strict=True)
+        for name, x in zip(names, of_record, strict=True)
     }
     waves = Waves(**shaped, _fs=job.fs, _lead_axis=lead_axis)
     status = status_of(layout, status)
@@ -151,7 +190,7 @@ def _fractions(
     source: Int[Array, "records beats"],
     layout: Layout,
 ) -> Float[Array, "records beats"]:
-    """Each beat's time from its whole sample, such that no beat lies outside the signal."""
+    """Return each beat's distance from its whole sample, limited to the signal's extent."""
     limits = (x.astype(by_window.dtype) for x in (-peaks, layout.windows.samples - 1 - peaks))
     fractions = xp.clip(xp.take_along_axis(merged_axes(by_window, 1), source, -1), *limits)
     return xp.where(peaks >= 0, fractions, 0)
@@ -164,7 +203,7 @@ def _unbroken(
     legible: Bool[Array, "records n"],
     longest: float,
 ) -> Float[Array, "records beats"]:
-    """The interval before each beat, if both its beats are marked and all between can be read."""
+    """Return the RR interval before each beat, or NaN if a beat may have been missed in it."""
     lost = xp.take_along_axis(xp.cumsum(~legible, -1, np.int32), xp.maximum(peaks, 0), -1)
     marked, rr = is_marked(kind), xp.diff(peaks)
     unbroken = marked[:, 1:] & marked[:, :-1] & (xp.diff(lost) == 0) & (rr <= longest)
@@ -172,7 +211,7 @@ def _unbroken(
 
 
 def _extent(xp: Any, layout: Layout, extents: Int[Array, "rows 2"]) -> tuple[Array, Array]:
-    """The first sample of each heart that was recorded, and how many there are up to its last."""
+    """Return each record's first recorded sample, and the length from there to its last one."""
     extents, starts = layout.by_record(extents), layout.windows.starts.astype(np.int32)
     recorded = extents[..., 0] >= 0
     stop = xp.where(recorded, extents[..., 1] + starts + 1, 0).max(-1)
@@ -181,7 +220,7 @@ def _extent(xp: Any, layout: Layout, extents: Int[Array, "rows 2"]) -> tuple[Arr
 
 
 def r_peaks(waves: Waves) -> Float[Array, "*records beats"]:
-    """The whole sample of every beat, as `detect_peaks` gives it."""
+    """Return the whole sample of every beat, as `detect_peaks` gives it."""
     return array_module(waves).round(waves.beat - waves._fraction)
 
 
@@ -194,14 +233,17 @@ def is_usual(waves: Waves) -> Bool[Array, "*records beats"]:
 
 
 def in_each_lead(waves: Waves, values: Shaped[Array, "*records beats"]) -> Shaped[Array, "..."]:
-    """A record's values for each beat, in a shape that broadcasts against its marks."""
+    """Reshape a record's values for each beat so that they broadcast against its marks."""
     axis = waves._lead_axis
     return values if axis is None else array_module(values).expand_dims(values, axis)
 
 
 def compacted(waves: Waves) -> Waves:
-    """Ready to be read from: not split among devices, and in the host's memory without the slots
-    that no record uses, which are most of them."""
+    """Prepare the marks for indexing.
+
+    Arrays on devices are gathered from their shards. NumPy arrays lose the slots that no record
+    uses, which are most of them.
+    """
     if array_module(waves) is not np:
         return jax.tree.map(whole, waves)
     used = (np.asarray(waves.kind) >= 0).sum(-1).max(initial=1)
@@ -209,9 +251,9 @@ def compacted(waves: Waves) -> Waves:
 
 
 def coverage(waves: Waves) -> tuple[Float[Array, "*records"], Float[Array, "*records"]]:
-    """The mean RR interval in samples, and the share of the recorded time that marked beats fill.
+    """Return the mean RR interval in samples, and the share of the time that marked beats cover.
 
-    Each stands for one interval, and one more is allowed for the two ends.
+    Each marked beat covers one mean interval, and one more interval is allowed for the two ends.
     """
     xp = array_module(waves)
     rr, kind, recorded = (whole(xp.asarray(x)) for x in (waves._rr, waves.kind, waves._recorded))
@@ -222,6 +264,7 @@ def coverage(waves: Waves) -> tuple[Float[Array, "*records"], Float[Array, "*rec
 
 
 def status_of_marks(found: Delineated) -> Int[Array, "*signals"]:
+    """Return each signal's status, judged by its marked beats and not by its detected ones."""
     waves, xp = found.waves, array_module(found)
     covered = coverage(waves)[1]
     if waves._lead_axis is not None:
@@ -232,10 +275,14 @@ def status_of_marks(found: Delineated) -> Int[Array, "*signals"]:
 
 
 def _in_order(xp: Any, r: Places, **at: Places) -> dict[str, Places]:
-    """Where two waves overlap, the fainter gives way. One that has no room left is dropped."""
+    """Make the marks ascend, within each beat and from beat to beat.
+
+    Where two waves overlap, T is shortened before P, and P before the QRS. A wave whose peak is
+    then no longer between its ends is dropped.
+    """
 
     def beside(x: Places, shift: int) -> Places:
-        """The next beat's for 1, and the last one's for -1."""
+        """Return the next beat's mark for a shift of 1, and the previous beat's for -1."""
         edge = xp.full_like(x[..., :1], np.nan)
         return xp.concatenate([x[..., 1:], edge] if shift > 0 else [edge, x[..., :-1]], -1)
 
@@ -247,8 +294,8 @@ def _in_order(xp: Any, r: Places, **at: Places) -> dict[str, Places]:
         return {f"{name}_{part}": xp.where(kept, x, np.nan) for part, x in parts.items()}
 
     has_qrs = xp.isfinite(r + at["qrs_on"])
-    # Far into a long signal, a float32 has no quarter of a sample.
-    step = xp.maximum(STEP, 2 * xp.finfo(r.dtype).eps * r)
+    # Far into a long signal, float32 cannot resolve a quarter of a sample.
+    step = xp.maximum(MIN_GAP, 2 * xp.finfo(r.dtype).eps * r)
     on = xp.fmax(xp.fmin(at["qrs_on"], r - step), (r + beside(r, -1)) / 2)
     off = xp.fmin(xp.fmax(at["qrs_off"], r + step), (r + beside(r, 1)) / 2 - step)
     p = wave("p", xp.fmax(beside(off, -1), beside(at["t_peak"], -1) + step) + step, on - step)

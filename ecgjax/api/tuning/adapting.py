@@ -1,4 +1,4 @@
-"""Fitting the default's network to the noise of one device."""
+"""`adapt`: fine-tuning the default's network to the noise of one device."""
 
 import math
 import warnings
@@ -29,14 +29,16 @@ from ecgjax.methods.status import Status
 from ecgjax.pipeline import observing, single_leads
 from ecgjax.pipeline.single_leads import SplitLead, decibels
 
-SECONDS, MIN_SECONDS = 10, 2  # of a clip, and of a row that is given
-HELD_OUT = 0.2
-CLIPS, SCORED, BATCH = 2400, 320, 24
+SECONDS, MIN_SECONDS = 10, 2  # the length of a clip, and the shortest row that is accepted
+HELD_OUT = 0.2  # the share of the clean ECG and of the noise that is kept for validation
+CLIPS, VALIDATION_CLIPS, BATCH = 2400, 320, 24
 SNRS, FAINT_SNRS, FAINT = (-3, 15), (15, 45), 0.15  # dB, and the share of clips with faint noise
-RECOLOURING = 2.5  # dB: the deviation of a random gain on every second octave of a noise
-RATE = 1.5e-3
-WAVE_PENALTY = 14.0  # dB, for a whole one; about the least at which held-out rows lose none
-MIN_GAIN, MAX_LOST = 0.2, 0.1  # dB, and of a wave
+RECOLOURING = 2.5  # dB; the standard deviation of a random gain on every second octave of a noise
+LEARNING_RATE = 1.5e-3
+# The penalty in dB for losing a whole small wave. It is about the smallest that keeps them.
+WAVE_PENALTY = 14.0
+# `adapt` warns if it gains fewer dB than this, or loses this share more of a small wave.
+MIN_GAIN, MAX_LOST = 0.2, 0.1
 
 Rows = Float[np.ndarray, "rows n"]
 
@@ -44,20 +46,36 @@ Rows = Float[np.ndarray, "rows n"]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Score:
-    gain: float  # in dB
-    kept: dict[str, float]  # the share of each kind of small wave, in the median
+    """The performance on the clean ECG and the noise that `adapt` held out.
+
+    Attributes:
+        gain: The mean SNR improvement in dB.
+        kept: For each kind of small wave, the median share that the denoiser keeps.
+    """
+
+    gain: float
+    kept: dict[str, float]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Adapted:
+    """The result of `adapt`.
+
+    Attributes:
+        params: The adapted network, for the argument `params` of `denoise`, `analyze`, `apply`,
+            `tune`, `Stream` and the PyTorch layer, and for `save_params`.
+        before: The `Score` of the shipped network.
+        after: The `Score` of the adapted network.
+    """
+
     params: gains.ParamsWithWeights
-    before: Score  # on clean clips and noise that were held out
+    before: Score
     after: Score
 
 
 class Clips(NamedTuple):
-    """At a deviation of one. The wave is a part of `clean`."""
+    """Examples whose ECG has a standard deviation of one. `clean` includes the small wave."""
 
     clean: Rows
     wave: Rows
@@ -72,10 +90,28 @@ def adapt(
     steps: int = 600,
     seed: int = 0,
 ) -> Adapted:
-    """Fit the default to rows of a device's own noise, added to clean ECG from anywhere.
+    """Fine-tune the default's network to the noise of one device.
 
-    Both are at the rate `fs`, in any units. The last fifth of each is held out, and scored before
-    and after. It warns if that shows no good.
+    The noise is added to the clean ECG at -3 to 15 dB. The last fifth of each is held out, and
+    scored before and after. A warning says so if the adapted network is no better there.
+
+    Args:
+        clean: Rows of quiet ECG from any source and in any unit, with time on the last axis. Give
+            a few hundred leads with the rhythms that you expect. Baseline wander is removed.
+        noise: Rows of the device's noise without an ECG, some minutes in all, at any level.
+        fs: The sampling rate of both, in Hz.
+        steps: The number of the optimiser's steps.
+        seed: The seed for making and drawing the examples.
+
+    Returns:
+        `Adapted`, with `.params`, `.before` and `.after`.
+
+    Examples:
+        >>> import ecgjax
+        >>> clean = ecgjax.evaluation.synthetic_ecg(0, 128, 10, count=20).signal
+        >>> noise = ecgjax.evaluation.noise(1, "mains", clean.shape, 128)
+        >>> ecgjax.adapt(clean, noise, 128, steps=20).params.method
+        'bank'
     """
     return adapt_rows([*_as_rows(clean)], [*_as_rows(noise)], fs, steps, seed, lambda _: None)
 
@@ -89,21 +125,21 @@ def adapt_rows(
     seed: int,
     advance: Callable[[float], None],
 ) -> Adapted:
-    """The rows may differ in length. `advance` sums to 1."""
+    """Like `adapt`, for rows of unequal length. `advance` gets steps of progress that sum to 1."""
     fs, rng = arguments.check_rate(fs), np.random.default_rng(seed)
     if steps < 1:
         raise ValueError("steps must be at least 1")
-    hearts = _above_the_wander(_pieces("clean", clean, fs), fs)
-    job = jobs.prepare(hearts, fs, "bank", {})
+    ecgs = _without_wander(_pieces("clean", clean, fs), fs)
+    job = jobs.prepare(ecgs, fs, "bank", {})
     found = to_numpy(job.run(observing.observe))
     has_beats = found.status[:, 0] == Status.OK
-    hearts, peaks = hearts[has_beats], found.beats.peak[has_beats]
+    ecgs, peaks = ecgs[has_beats], found.beats.peak[has_beats]
     noises = _pieces("noise", noise, fs)
-    first, early = _fitted_part("clean ECG with beats", hearts), _fitted_part("noise", noises)
-    fitted = _clips(rng, hearts[:first], peaks[:first], noises[:early], fs, CLIPS, varied=True)
-    scored = _clips(rng, hearts[first:], peaks[first:], noises[early:], fs, SCORED, varied=False)
+    n, m = _training_count("clean ECG with beats", ecgs), _training_count("noise", noises)
+    fitted = _clips(rng, ecgs[:n], peaks[:n], noises[:m], fs, CLIPS, varied=True)
+    scored = _clips(rng, ecgs[n:], peaks[n:], noises[m:], fs, VALIDATION_CLIPS, varied=False)
     advance(0.1)
-    weights = _descend(rng, fitted, fs, steps, lambda share: advance(0.8 * share))
+    weights = _train(rng, fitted, fs, steps, lambda share: advance(0.8 * share))
     params = gains.ParamsWithWeights(**vars(gains.NEUTRAL), weights=weights)
     before, after = (_score(scored, fs, x) for x in (None, params))
     advance(0.1)
@@ -119,7 +155,7 @@ def _as_rows(signals: ArrayLike) -> Rows:
 
 
 def _pieces(name: str, rows: list[np.ndarray], fs: float) -> Rows:
-    """Of ten seconds, in order, without those that have a gap or are flat."""
+    """Cut the rows into clips, in order, and drop those that have a gap or are flat."""
     length, pieces = round(SECONDS * fs), []
     for row in rows:
         if len(row) < MIN_SECONDS * fs:
@@ -129,12 +165,12 @@ def _pieces(name: str, rows: list[np.ndarray], fs: float) -> Rows:
             )
         row = np.pad(row, (0, max(length - len(row), 0)), "reflect")
         pieces += [*row[: len(row) // length * length].reshape(-1, length)]
-    spread = map(np.float64, pieces[:: 1 + len(pieces) // (2 * CLIPS)])  # no more would be used
+    spread = map(np.float64, pieces[:: 1 + len(pieces) // (2 * CLIPS)])  # a limit on their number
     whole = [x - x.mean() for x in spread if np.isfinite(x).all() and np.ptp(x)]
     return np.reshape(whole, (-1, length))
 
 
-def _above_the_wander(pieces: Rows, fs: float) -> Rows:
+def _without_wander(pieces: Rows, fs: float) -> Rows:
     if not len(pieces):
         raise ValueError("clean has no ten seconds without a gap that are not flat")
     mirrored = np.hstack([pieces, pieces[:, ::-1]])
@@ -142,8 +178,11 @@ def _above_the_wander(pieces: Rows, fs: float) -> Rows:
     return np.fft.irfft(np.fft.rfft(mirrored) * response)[:, : pieces.shape[1]]
 
 
-def _fitted_part(name: str, pieces: Rows) -> int:
-    """How many are fitted to. The last are held out, so one recording is seldom on both sides."""
+def _training_count(name: str, pieces: Rows) -> int:
+    """Return how many clips are trained on.
+
+    The last clips are held out, and not random ones, so that few recordings are on both sides.
+    """
     if (count := len(pieces)) < 2:
         raise ValueError(
             f"adapt needs two pieces of {name}, of {SECONDS} s and without a gap, and has {count}"
@@ -153,37 +192,38 @@ def _fitted_part(name: str, pieces: Rows) -> int:
 
 def _clips(
     rng: np.random.Generator,
-    hearts: Rows,
+    ecgs: Rows,
     peaks: np.ndarray,
     noises: Rows,
     fs: float,
     count: int,
     varied: bool,
 ) -> Clips:
-    """If `varied`, the noise is recoloured and may run backwards. Some clips then have two
-    noises at once, and some next to none."""
+    """Mix random examples.
+
+    With `varied`, the noise is augmented: it is recoloured and may be reversed, and some clips
+    get two noises at once or almost none.
+    """
 
     def excerpt() -> Float[np.ndarray, " n"]:
         noise = _excerpt(rng, noises)
         return _recoloured(rng, noise[:: rng.choice([-1, 1])]) if varied else noise
 
     def clip(number: int) -> tuple[np.ndarray, ...]:
-        which = rng.integers(len(hearts))
-        heart = hearts[which] / hearts[which].std() * rng.choice([-1, 1])
-        (wave,) = small_waves.random_waves(
-            rng, number % (len(KINDS) + 1), heart[None], peaks[which], fs
-        )
+        which, kind = rng.integers(len(ecgs)), number % (len(KINDS) + 1)
+        ecg = ecgs[which] / ecgs[which].std() * rng.choice([-1, 1])
+        (wave,) = small_waves.random_waves(rng, kind, ecg[None], peaks[which], fs)
         noise = excerpt()
         if varied and rng.random() < 0.5:
             noise += rng.random() * excerpt()
         snr = rng.uniform(*(FAINT_SNRS if varied and rng.random() < FAINT else SNRS))
-        return heart + wave, wave, noise / (noise.std() + 1e-30) * 10 ** (-snr / 20)
+        return ecg + wave, wave, noise / (noise.std() + 1e-30) * 10 ** (-snr / 20)
 
     return Clips(*np.stack([*map(clip, range(count))], 1, dtype=np.float32))
 
 
 def _excerpt(rng: np.random.Generator, noises: Rows) -> Float[np.ndarray, " n"]:
-    """Of two pieces joined. It is stretched a little, or a few rows would be learnt by heart."""
+    """Cut a clip from two joined pieces of noise, and resample it slightly against overfitting."""
     from scipy.interpolate import CubicSpline  # slow to import
 
     first, second = rng.choice(noises, 2)
@@ -194,7 +234,7 @@ def _excerpt(rng: np.random.Generator, noises: Rows) -> Float[np.ndarray, " n"]:
 
 
 def _recoloured(rng: np.random.Generator, noise: Float[np.ndarray, " n"]) -> np.ndarray:
-    """As another wearer or another day might give it."""
+    """Change the spectrum at random, as another wearer or another day might."""
     spectrum = np.fft.rfft(np.r_[noise, noise[::-1]])
     octaves = np.log2(1 + np.arange(spectrum.size))
     knots = np.arange(0, octaves[-1] + 2, 2)
@@ -203,10 +243,10 @@ def _recoloured(rng: np.random.Generator, noise: Float[np.ndarray, " n"]) -> np.
     return noise / (noise.std() + 1e-30)
 
 
-def _descend(
+def _train(
     rng: np.random.Generator, clips: Clips, fs: float, steps: int, advance: Callable[[float], None]
 ) -> Weights:
-    """The templates stand still, so all that comes before the network is worked out once."""
+    """Train the gains' network. Its inputs do not depend on it, so they are computed once."""
     job = jobs.prepare(clips.clean + clips.noise, fs, "bank", {})
     clean, wave = (
         np.nan_to_num(job.layout.to_rows(arguments.as_signals(x))[:, 0]) for x in clips[:2]
@@ -225,8 +265,10 @@ def _descend(
 
 
 def _optimiser(steps: int) -> optax.GradientTransformation:
-    rate = optax.warmup_cosine_decay_schedule(RATE / 10, RATE, steps // 20, steps + 1, RATE / 20)
-    muon = optax.contrib.muon(rate, consistent_rms=0.2)  # as the network was trained
+    rate = optax.warmup_cosine_decay_schedule(
+        LEARNING_RATE / 10, LEARNING_RATE, steps // 20, steps + 1, LEARNING_RATE / 20
+    )
+    muon = optax.contrib.muon(rate, consistent_rms=0.2)  # as in the network's training
     return optax.chain(optax.zero_nans(), optax.clip_by_global_norm(2.0), muon)
 
 
@@ -256,8 +298,8 @@ def _step(
 ) -> tuple[Weights, optax.OptState]:
     def loss(weights: Weights, lead: SplitLead, clean: Array, wave: Array, before: Array) -> Array:
         errors = lead.errors(weights, clean, grid)
-        charge = WAVE_PENALTY * small_waves.lost(small_waves.share(wave, errors.centred), before)
-        return decibels(jnp.mean(errors.centred**2)) + errors.band + charge
+        penalty = WAVE_PENALTY * small_waves.lost(small_waves.share(wave, errors.centred), before)
+        return decibels(jnp.mean(errors.centred**2)) + errors.band + penalty
 
     each = jax.vmap(partial(unfused, loss), (None, 0, 0, 0, 0))
     gradient = jax.grad(lambda x: each(x, leads, clean, waves, before).mean())(weights)
@@ -266,7 +308,7 @@ def _step(
 
 
 def _score(clips: Clips, fs: float, params: Any) -> Score:
-    """Each clip is denoised with its wave and without it."""
+    """Denoise each clip with and without its small wave, and compare the two outputs."""
     noisy, plain = clips.clean + clips.noise, clips.clean - clips.wave
     job = jobs.prepare(np.stack([noisy, noisy - clips.wave]), fs, "bank", {})
     marked, output = to_numpy(
@@ -278,16 +320,16 @@ def _score(clips: Clips, fs: float, params: Any) -> Score:
 
 
 def _warn_unless_better(before: Score, after: Score) -> None:
-    faults = [
+    problems = [
         f"it keeps {after.kept[kind]:.0%} of {kind}, where the default keeps {share:.0%}"
         for kind, share in before.kept.items()
         if after.kept[kind] < share - MAX_LOST
     ]
     if not after.gain > before.gain + MIN_GAIN:
-        faults.append(f"it gains {after.gain:.1f} dB, and the default {before.gain:.1f}")
-    if faults:
+        problems.append(f"it gains {after.gain:.1f} dB, and the default {before.gain:.1f}")
+    if problems:
         warnings.warn(
-            f"adapting did no good on the part that was held out: {'; '.join(faults)}. "
+            f"adapting did no good on the part that was held out: {'; '.join(problems)}. "
             "Keep the default, or give more rows of noise and of clean ECG",
             stacklevel=5,
         )

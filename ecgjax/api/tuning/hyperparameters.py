@@ -1,4 +1,4 @@
-"""Tuning a method's numbers by gradient descent."""
+"""`tune`: optimising a method's parameters by gradient descent."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -26,15 +26,22 @@ from ecgjax.methods.status import Status
 from ecgjax.pipeline import filtering
 from ecgjax.pipeline.plan import Plan, Shared
 
-# Adam's first steps: on a logit, and on a number whose scale is not known, such as a weight.
+# Adam's initial learning rate: for logits, and for values without a range, such as weights.
 LOGIT_RATE, PLAIN_RATE = 0.25, 0.05
-MIN_WINDOWS = 32  # windows
+MIN_WINDOWS = 32  # that small waves are added to
 WAVE_PENALTY = 38.0  # dB, for the loss of a whole small wave
 
 
 class Tuned(NamedTuple):
+    """The result of `tune`.
+
+    Attributes:
+        params: The tuned parameters, for the argument `params` of `denoise` and the others.
+        losses: The loss of each step's minibatch, before that step's update.
+    """
+
     params: Any
-    losses: Float[np.ndarray, " steps"]  # of each step's minibatch, before that step
+    losses: Float[np.ndarray, " steps"]
 
 
 @own_settings()
@@ -52,11 +59,49 @@ def tune(
     seed: int = 0,
     **options: Unpack[arguments.Options],
 ) -> Tuned:
-    """Tune from `params`, or from the defaults: all the numbers, or `only` those named.
+    """Optimise a method's parameters on a set of signals, by gradient descent.
 
-    With `clean`, the loss is the mean squared error in dB. Without it, it is the negative
-    log-likelihood of the noisy samples, which not every method has. A minibatch is
-    `batch_size` windows of 30 s. The default is also charged for small waves that it comes to lose.
+    With `clean`, the loss is the mean squared error in dB. For the default method it includes a
+    penalty for losing small waves. Without `clean`, it is the negative log-likelihood of the
+    noisy samples, which the four extended Kalman filters and "beat-kf" provide.
+
+    Args:
+        noisy: The ECGs, in any unit and with any batch axes. NaN marks a missing sample.
+        fs: The sampling rate in Hz, from 40 to 50,000.
+        method: "auto", the name of a built-in method, or a `Method`.
+        clean: Reference signals without noise or baseline wander, in the shape of `noisy`.
+        params: The parameters to start from; by default `default_params(method)`.
+        only: The names of the parameters to tune. In a pytree of your own they are paths, such
+            as "network" or "network.bias". By default all are tuned, except `r_scale` of the
+            extended Kalman filters.
+        optimizer: Any optax optimiser. It updates the logit of each built-in parameter, so none
+            can leave its range. The default is Adam with a learning rate that decays from 0.25,
+            or from 0.05 if any parameter has no range.
+        steps: The number of the optimiser's steps.
+        batch_size: The number of windows in a minibatch.
+        seed: The seed for drawing minibatches.
+        **options: The keyword arguments below, which `denoise` explains in full.
+
+    Keyword Args:
+        axis: The time axis; the last one by default.
+        lead_axis: The axis that holds the simultaneous leads of each record, if there is one.
+        peaks: The R peaks as sample indices, if they are known.
+        baseline: "highpass" or "median".
+        detector: "learned" or "length-transform".
+        kernels: The number of Gaussian kernels, or "PQRST".
+        heart_rate: The lowest and the highest heart rate to expect, in beats per minute.
+        window: The number of seconds that are modelled at a time.
+
+    Returns:
+        `Tuned`, with `.params` and `.losses`.
+
+    Examples:
+        >>> import ecgjax
+        >>> clean = ecgjax.evaluation.synthetic_ecg(0, 128, 30, count=4).signal
+        >>> noisy = clean + 0.1 * ecgjax.evaluation.noise(1, "white", clean.shape, 128)
+        >>> tuned = ecgjax.tune(noisy, 128, "lms", clean=clean, steps=5)
+        >>> tuned.params.method, tuned.losses.shape
+        ('lms', (5,))
     """
     start = arguments.resolve(method, params)
     job = jobs.prepare(noisy, fs, start, options)
@@ -66,8 +111,8 @@ def tune(
         if clean.shape != job.layout.shape:
             raise ValueError(f"clean has shape {clean.shape}, and noisy {job.layout.shape}")
         targets = job.layout.to_rows(offsets.removed(clean, job.layout.axis, job.signals.dtype))
-    descent = Optimisation(only, optimizer, steps, batch_size, seed)
-    return tune_rows([(job, targets)], start, descent)
+    settings = Optimisation(only, optimizer, steps, batch_size, seed)
+    return tune_rows([(job, targets)], start, settings)
 
 
 class Examples(NamedTuple):
@@ -76,8 +121,8 @@ class Examples(NamedTuple):
     model: filtering.Fit
     noisy: Float[Array, "*rows leads n"]
     clean: Float[Array, "*rows leads n"] | None
-    waves: Float[Array, "*rows leads n"] | None = None  # small ones, added to `noisy` and `clean`
-    shares: Float[Array, "*rows leads"] | None = None  # of those in the error, before tuning
+    waves: Float[Array, "*rows leads n"] | None = None  # small waves, added to both
+    shares: Float[Array, "*rows leads"] | None = None  # `small_waves.share` before tuning
 
 
 class Optimisation(NamedTuple):
@@ -91,20 +136,21 @@ class Optimisation(NamedTuple):
 def tune_rows(
     examples: Sequence[tuple[jobs.Job, Array | None]],
     start: Method,
-    descent: Optimisation,
+    settings: Optimisation,
     summed: Callable[[Any], Any] = lambda tree: tree,
 ) -> Tuned:
-    """Each job has its own rate and length. `summed` adds up over the processes of a cluster."""
-    _check(start, descent, supervised=all(targets is not None for _, targets in examples))
-    numbers, limits = (
-        unconstrained.to_unconstrained(start.params, descent.only),
-        unconstrained.tunable_ranges(start.params),
-    )
+    """Tune on pairs of a job and its clean rows. The jobs may differ in sampling rate and length.
+
+    `summed` adds a pytree up over the processes of a cluster.
+    """
+    _check(start, settings, supervised=all(targets is not None for _, targets in examples))
+    numbers = unconstrained.to_unconstrained(start.params, settings.only)
+    limits = unconstrained.tunable_ranges(start.params)
     first = LOGIT_RATE if all(limits[name] for name in numbers) else PLAIN_RATE
-    rate = optax.cosine_decay_schedule(first, descent.steps, 0.05)
+    rate = optax.cosine_decay_schedule(first, settings.steps, 0.05)
     default = optax.chain(optax.clip_by_global_norm(0.3), optax.adam(rate, b1=0.8, b2=0.95))
-    optimizer = optax.with_extra_args_support(descent.optimizer or default)
-    rng = np.random.default_rng(descent.seed)
+    optimizer = optax.with_extra_args_support(settings.optimizer or default)
+    rng = np.random.default_rng(settings.seed)
     plans = [job.plan.for_params(start.params) for job, _ in examples]
     pools = kept_on_device([_usable_rows(job, targets, start, rng) for job, targets in examples])
     sizes = np.array([len(pool.noisy) for pool in pools])
@@ -121,7 +167,7 @@ def tune_rows(
         sums: Any,
         count: int,
     ) -> tuple[Unconstrained, optax.OptState, Float[Array, ""]]:
-        """The loss comes back as NaN if it or its gradient is not finite."""
+        """Take one step. The returned loss is NaN if the loss or its gradient is not finite."""
         value, grad = jax.tree.map(lambda x: (x / count).astype(x.dtype), sums)
 
         def value_fn(numbers: Unconstrained) -> Array:  # for optimisers with a line search
@@ -137,9 +183,9 @@ def tune_rows(
 
     # No step reads a result, so an accelerator never waits for the host.
     state, losses = optimizer.init(numbers), []
-    for _ in range(descent.steps):
+    for _ in range(settings.steps):
         which = rng.choice(len(pools), p=sizes / sizes.sum())
-        plan, chosen = plans[which], rng.permutation(sizes[which])[: descent.batch_size]
+        plan, chosen = plans[which], rng.permutation(sizes[which])[: settings.batch_size]
         batch = jax.tree.map(lambda x, chosen=chosen: x[chosen], pools[which])
         of_rows = tiled(losses_and_gradients, plan.load.with_gradient())
         each = of_rows(batch, numbers=numbers, plan=plan, shared=shared)
@@ -149,31 +195,32 @@ def tune_rows(
     history = np.array(to_numpy(losses), float)
     if np.isnan(history).any():
         raise ValueError("the loss or its gradient is not finite; lower the learning rate")
-    return Tuned(_for_the_user(unconstrained.from_unconstrained(start.params, numbers)), history)
+    return Tuned(_as_plain_values(unconstrained.from_unconstrained(start.params, numbers)), history)
 
 
-def _for_the_user(params: Any) -> Any:
+def _as_plain_values(params: Any) -> Any:
     def converted(part: Any) -> Any:
         return with_floats(part) if isinstance(part, Params) else jnp.asarray(part)
 
     return jax.tree.map(converted, params, is_leaf=lambda x: isinstance(x, Params))
 
 
-def _check(start: Method, descent: Optimisation, supervised: bool) -> None:
+def _check(start: Method, settings: Optimisation, supervised: bool) -> None:
     if not supervised and not algorithm_of(start).has_likelihood:
         able = ", ".join(name for name, x in METHODS.items() if algorithm_of(x).has_likelihood)
         raise ValueError(f"{start.name} needs clean references; {able} can do without")
-    if isinstance(descent.only, str) or (descent.only is not None and not len(descent.only)):
+    if isinstance(settings.only, str) or (settings.only is not None and not len(settings.only)):
         raise TypeError("only must be a list of at least one name")
-    if not unconstrained.selected_names(start.params, descent.only):
+    if not unconstrained.selected_names(start.params, settings.only):
         raise ValueError(f"the params of {start.name} hold no float, so there is nothing to tune")
-    if descent.steps < 1 or descent.batch_size < 1:
+    if settings.steps < 1 or settings.batch_size < 1:
         raise ValueError("steps and batch_size must be at least 1")
 
 
 def _usable_rows(
     job: jobs.Job, targets: Array | None, start: Method, rng: np.random.Generator
 ) -> Examples:
+    """Fit the models once, and keep the windows that have beats."""
     if is_traced(job.signals):
         raise TypeError("tune runs its own loop; under jit, take the gradient of apply")
     job, targets = replace(job, signals=to_numpy(job.signals)), to_numpy(targets)
@@ -194,12 +241,15 @@ def _usable_rows(
 def _with_small_waves(
     job: jobs.Job, targets: Any, peaks: Any, rng: np.random.Generator
 ) -> tuple[jobs.Job, Any, Any]:
-    """The kinds take turns with no wave at all. A few windows are each used more than once."""
+    """Add a random small wave to three quarters of the windows, in the input and in the target.
+
+    If there are fewer than `MIN_WINDOWS` windows, they are repeated.
+    """
     rows = np.resize(np.arange(len(targets)), max(len(targets), MIN_WINDOWS))
     kinds = rng.permutation(len(rows)) % (len(small_waves.KINDS) + 1)
     recorded = (targets + 0 * job.signals)[rows]
-    plant = partial(small_waves.random_waves, rng, fs=job.plan.grid.fs)
-    waves = np.stack([*map(plant, kinds, recorded, peaks[rows])])
+    draw = partial(small_waves.random_waves, rng, fs=job.plan.grid.fs)
+    waves = np.stack([*map(draw, kinds, recorded, peaks[rows])])
     given = None if job.peaks is None else job.peaks[rows]
     return (
         replace(job, signals=job.signals[rows] + waves, peaks=given),

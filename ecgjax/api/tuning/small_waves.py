@@ -1,7 +1,7 @@
-"""Small waves planted in clean ECG, so that fitting the default to a noise does not erase them.
+"""Small waves that are added to clean ECG while the default is tuned or adapted.
 
-They look like noise, and cost next to nothing in a squared error. So losing more of them than
-before is charged for.
+Such waves resemble noise and hardly affect a squared error, so an optimiser would learn to erase
+them. The loss therefore has a penalty for keeping less of them than at the start.
 """
 
 import jax.numpy as jnp
@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 KINDS = ("atrial waves", "lone P waves", "changes from beat to beat")
-# Of a wave. Noise moves each share both ways, so keeping more counts too. With a higher limit the
-# fit keeps noise to earn it.
-MAX_EARNED = 0.2
+# Noise moves each share both ways, so keeping more than before is rewarded, up to this share of
+# the wave. With a higher limit the optimiser learns to keep noise for that reward.
+MAX_REWARD = 0.2
 
 
 def random_waves(
@@ -21,7 +21,7 @@ def random_waves(
     peaks: Int[np.ndarray, " slots"],
     fs: float,
 ) -> Float[np.ndarray, "leads n"]:
-    """The waves of `KINDS[kind]`, and zero for any other number."""
+    """Draw waves of the kind `KINDS[kind]`, or return zeros for any other number."""
     time, beats = np.arange(clean.shape[-1]) / fs, peaks[peaks >= 0] / fs
     end = time[np.isfinite(clean).any(0)].max(initial=0)
 
@@ -30,17 +30,17 @@ def random_waves(
 
     if kind == 0:  # from steady flutter to wandering fibrillation
         knots = np.arange(0, time[-1] + 1, 0.5)
-        wobble = rng.normal(0, 0.15 * rng.random() ** 2, knots.size)
-        hertz = rng.uniform(4, 8.5) * np.exp(np.interp(time, knots, wobble))
+        jitter = rng.normal(0, 0.15 * rng.random() ** 2, knots.size)
+        hertz = rng.uniform(4, 8.5) * np.exp(np.interp(time, knots, jitter))
         wave = rng.uniform(0.12, 0.5) * np.sin(2 * np.pi * (np.cumsum(hertz) / fs + rng.random()))
     elif kind == 1:
         centres = rng.uniform(0, end, 1 + rng.poisson(end / 5))
         wave = bumps(centres, rng.uniform(0.016, 0.03), rng.uniform(0.4, 1.2, centres.size))
-    elif kind == 2:  # of the ST segment or the T wave, by turns or at random
-        turns = (
+    elif kind == 2:  # of the ST segment or the T wave, alternating or random
+        heights = (
             (-1.0) ** np.arange(beats.size) if rng.random() < 0.5 else rng.normal(size=beats.size)
         )
-        wave = bumps(beats + rng.uniform(0.1, 0.32), rng.uniform(0.025, 0.06), 0.25 * turns)
+        wave = bumps(beats + rng.uniform(0.1, 0.32), rng.uniform(0.025, 0.06), 0.25 * heights)
     else:
         return np.zeros_like(clean)
     size = np.ma.masked_invalid(clean).std(-1, keepdims=True).filled(0) * rng.choice([-1, 1])
@@ -50,11 +50,14 @@ def random_waves(
 def share(
     wave: Float[Array | np.ndarray, "*rows n"], change: Float[Array, "*rows n"]
 ) -> Float[Array, "*rows"]:
-    """How much of the wave a change holds. Of an error, that is minus the share that was lost."""
+    """Project a change of the signal onto a wave, as a share of that wave.
+
+    If the change is a denoiser's error, the result is minus the share of the wave that was lost.
+    """
     energy = (wave**2).sum(-1)
     return (wave * jnp.where(wave != 0, change, 0)).sum(-1) / jnp.where(energy > 0, energy, 1)
 
 
 def lost(now: Float[Array, "*rows"], before: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
-    """What is charged for, of a whole wave, from the `share` of two errors."""
-    return jnp.maximum(before - now, -MAX_EARNED)
+    """Return the share of a wave that is newly lost, from two results of `share`."""
+    return jnp.maximum(before - now, -MAX_REWARD)

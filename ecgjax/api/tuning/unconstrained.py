@@ -1,7 +1,7 @@
-"""Any pytree of parameters as named numbers that an optimiser may move anywhere.
+"""Converting a pytree of parameters to and from named, unconstrained values for an optimiser.
 
-A number of a `Params` has a range, and goes by its logit. Other floats go as they are. Whole
-numbers stay, and so does the network of an adapted default.
+A field of a built-in `Params` has a valid range, and is represented by its logit. Other floats
+are used as they are. Integers, and the network of an adapted default, are not tuned.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,7 +21,7 @@ def tunable_ranges(params: Any) -> dict[str, Range | None]:
 
 
 def selected_names(params: Any, only: Sequence[str] | None = None) -> list[str]:
-    """A name stands for all that is below it."""
+    """Return the paths to tune. A name in `only` selects all the leaves below it."""
     known = tunable_ranges(params)
     if only is None:
         return [name for name, valid in known.items() if not (valid and valid.held)]
@@ -35,23 +35,26 @@ def selected_names(params: Any, only: Sequence[str] | None = None) -> list[str]:
 def to_unconstrained(params: Any, only: Sequence[str] | None = None) -> Unconstrained:
     names = selected_names(params, only)
     return {
-        name: valid.free(x) if valid else jnp.asarray(x)
+        name: valid.to_unconstrained(x) if valid else jnp.asarray(x)
         for name, x, valid in _entries(params)
         if name in names
     }
 
 
-def from_unconstrained(start: Any, free: Unconstrained) -> Any:
-    """`start`, with these numbers in place of its own."""
+def from_unconstrained(start: Any, values: Unconstrained) -> Any:
+    """Return `start` with these values in place of its own."""
+
+    def constrained(name: str, valid: Range | None) -> Array:
+        return valid.from_unconstrained(values[name]) if valid else values[name]
+
     leaves = (
-        x if name not in free else valid.bounded(free[name]) if valid else free[name]
-        for name, x, valid in _entries(start)
+        constrained(name, valid) if name in values else x for name, x, valid in _entries(start)
     )
     return jax.tree.unflatten(jax.tree.structure(start), leaves)
 
 
 def _entries(params: Any) -> Iterator[tuple[str, Any, Range | None]]:
-    """Each leaf with its range, and with a name if it may move."""
+    """Yield each leaf's name, value and range. The name is empty if the leaf is not tuned."""
     for outer, part in jax.tree.leaves_with_path(params, lambda x: isinstance(x, Params)):
         limits = ranges(part) if isinstance(part, Params) else {}
         for inner, leaf in jax.tree.leaves_with_path(part):

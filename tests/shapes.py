@@ -1,0 +1,34 @@
+"""Traces the public functions with jaxtyping's run-time checks on. See test_shapes.py."""
+
+import jax
+import jaxtyping
+import numpy as np
+import pytest
+
+PACKAGES = "conditioning filters learned beats model methods"
+jaxtyping.install_import_hook([f"ecgjax.{name}" for name in PACKAGES.split()], "beartype.beartype")
+
+import ecgjax  # noqa: E402
+from ecgjax.filters import beat_kf  # noqa: E402
+from ecgjax.methods import METHODS  # noqa: E402
+
+# No two of the axes have the same length, so that a shape cannot match by chance.
+FS, RECORDS = 250, jax.ShapeDtypeStruct((2, 12, 2500), np.float32)
+
+with pytest.raises(jaxtyping.TypeCheckError):
+    beat_kf.init(ecgjax.default_params("beat-kf"), jax.numpy.ones((2, 3)), jax.numpy.ones(()))
+
+for method in METHODS:
+    jax.eval_shape(lambda x, method=method: ecgjax.analyze(x, FS, method, lead_axis=1), RECORDS)
+jax.eval_shape(lambda x: ecgjax.measure(x, FS, lead_axis=1), RECORDS)
+options = {"kernels": "PQRST", "baseline": "median", "detector": "length-transform"}
+jax.eval_shape(lambda x: ecgjax.denoise(x, FS, "eks", **options), RECORDS)
+
+
+def own_model(samples):
+    phase = ecgjax.cardiac_phase(np.arange(100, 2500, 200), 2500)
+    kernels = ecgjax.fit_kernels(samples, phase, 5)
+    return ecgjax.posterior(samples, FS, phase=phase, kernels=kernels, noise_variance=0.01)
+
+
+jax.eval_shape(own_model, RECORDS)
