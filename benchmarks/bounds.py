@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from benchmarks.common import seconds
 from ecgjax import learned
-from ecgjax.beats import evidence, peaks
+from ecgjax.beats import evidence, voting
 from ecgjax.conditioning.grid import Grid
 from ecgjax.learned import gains
 from ecgjax.learned.unet import POOL
@@ -68,7 +68,7 @@ def _transform(grid):
 def _preprocessing(grid, leads):
     """Count the operations of conditioning and beat detection for one record."""
     first = _network(learned.shipped("detector")["first"], grid.core / evidence.PATCH)
-    return 2 * leads * _transform(grid) + min(leads, peaks.VOTERS) * first
+    return 2 * leads * _transform(grid) + min(leads, voting.VOTERS) * first
 
 
 def auto(records, grid, leads=1, independent=1):

@@ -41,7 +41,7 @@ def with_exact_tables(model):
     fitted = model._rows.fitted
 
     def exact(kernels, phase, phase_step):
-        return mean_beat.evaluated(kernels, phase, phase_step)
+        return mean_beat.evaluate(kernels, phase, phase_step)
 
     phase_step = np.sqrt(12 * fitted.levels.phase)
     tables = jax.jit(jax.vmap(jax.vmap(exact)))(fitted.kernels, fitted.phase, phase_step)

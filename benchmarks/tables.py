@@ -19,7 +19,7 @@ FS, MEMBER = 250, 1 << 26  # in Hz, and the unpacked bytes of one gzip member
 
 def refusal(path: Path) -> None:
     """Try to read a gzip file that unpacks to twice the size limit for CSV."""
-    members = int(2 * FORMATS["csv"].most_bytes) // MEMBER
+    members = int(2 * FORMATS["csv"].max_bytes) // MEMBER
     with path.open("wb") as file:
         with gzip.open(member := path.with_name("member.gz"), "wb") as packer:
             packer.writelines([b"0\n" * (MEMBER >> 7)] * 64)

@@ -26,7 +26,7 @@ from training.waves import filtered, unit
 ATRIAL = {"AFIB", "AFLT", "164889003", "164890007"}  # fibrillation and flutter, with SNOMED codes
 SNRS = (0, 6, 12)
 # Small waveform features that denoising should preserve, in mV and seconds.
-SIGNS = {
+SMALL_FEATURES = {
     "T alternans": Feature("bump", "alternating", 0.29, 0.05, 0.03),
     "QT variability": Feature("later", "scatter", 0.3, 0.1, 0.007),
     "QRS swell": Feature("larger", "modulation", 0, 0.04, 0.06),
@@ -168,7 +168,7 @@ def kept():
     )
 
 
-def sign_kept(denoise, name, noise):
+def feature_kept(denoise, name, noise):
     """Return the median fraction of a small waveform feature that `denoise` keeps.
 
     Each lead is denoised with and without the feature, in the same noise, and the difference is
@@ -177,7 +177,9 @@ def sign_kept(denoise, name, noise):
     """
     rng, (clean, beats) = np.random.default_rng(0), quiet_leads(48, label="other")
     pairs = zip(clean, beats, strict=True)
-    waves = np.array([added_by(rng, SIGNS[name], lead, marks, 500) for lead, marks in pairs])
+    waves = np.array(
+        [added_by(rng, SMALL_FEATURES[name], lead, marks, 500) for lead, marks in pairs]
+    )
     noisy = with_noise(clean, "ma", 10, 500)
     if noise == "muscle":
         band_limited = filtered(rng.normal(size=clean.shape), 500, 15, 110)
@@ -193,10 +195,10 @@ def signs():
     """Print how much of each small waveform feature each denoiser keeps."""
 
     def cell(denoise, name):
-        return ", ".join(f"{sign_kept(denoise, name, noise):.2f}" for noise in ("muscle", "ma"))
+        return ", ".join(f"{feature_kept(denoise, name, noise):.2f}" for noise in ("muscle", "ma"))
 
-    table = {name: {n: cell(d, name) for n, d in DENOISERS.items()} for name in SIGNS}
-    show("The share of a sign that is kept: in hiss at 6 dB, in ma at 10 dB", pd.DataFrame(table))
+    table = {name: {n: cell(d, name) for n, d in DENOISERS.items()} for name in SMALL_FEATURES}
+    show("The share that is kept: in broadband noise at 6 dB, in ma at 10 dB", pd.DataFrame(table))
 
 
 def trust():

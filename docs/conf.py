@@ -10,6 +10,7 @@ exclude_patterns = [".*", "site"]
 html_theme = "furo"
 
 myst_heading_anchors = 3
+smartquotes = False
 default_role = "code"
 autodoc_mock_imports = ["torch"]
 autodoc_typehints = "none"  # the docstrings give the shapes in words
@@ -17,6 +18,7 @@ autodoc_member_order = "bysource"
 autodoc_default_options = {"members": True, "special-members": "__call__, __getitem__"}
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 toc_object_entries_show_parents = "hide"
 
 NAVIGATION = {

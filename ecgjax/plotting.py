@@ -113,7 +113,7 @@ def marked(strip: Strip, title: str) -> Figure:
         _draw_grid(ax, time[0], _grid_levels(lead))
         ax.set_ylabel(f"{lead.name} ({lead.unit})" if lead.unit else lead.name, parse_math=False)
     shown = (strip.beats >= strip.first) & (strip.beats <= time[-1] * fs)
-    symbols = [wfdb_marks.OF_KIND[kind] for kind in strip.kinds[shown]]
+    symbols = [wfdb_marks.BEAT_SYMBOLS[kind] for kind in strip.kinds[shown]]
     axes[0].secondary_xaxis("top").set_xticks(strip.beats[shown] / fs, symbols)
     colours = WAVES | {"cannot be read": AMBER}
     patches = [Patch(color=colour, label=name) for name, colour in colours.items()]

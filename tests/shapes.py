@@ -1,12 +1,24 @@
 """Traces the public functions with jaxtyping's run-time checks on. See test_shapes.py."""
 
+from typing import Any, Self
+
 import jax
 import jaxtyping
 import numpy as np
 import pytest
+from beartype import BeartypeConf, FrozenDict, beartype
+
+# The hook decorates each method on its own, and beartype can resolve `Self` only for a whole class.
+CONFIG = BeartypeConf(hint_overrides=FrozenDict({Self: Any}), is_pep484_tower=True)
+
+
+def check(function):
+    """Constructors are left out, since JAX rebuilds pytrees with placeholders for their arrays."""
+    return function if function.__name__ == "__init__" else beartype(function, conf=CONFIG)
+
 
 PACKAGES = "conditioning filters learned beats model methods"
-jaxtyping.install_import_hook([f"ecgjax.{name}" for name in PACKAGES.split()], "beartype.beartype")
+jaxtyping.install_import_hook([f"ecgjax.{name}" for name in PACKAGES.split()], "__main__.check")
 
 import ecgjax  # noqa: E402
 from ecgjax.filters import beat_kf  # noqa: E402

@@ -77,7 +77,7 @@ def test_under_jit_vmap_and_grad(noisy, method):
     assert np.isfinite(by_signal).all() and np.any(by_signal[1])
     assert not np.any(by_signal[1, 900:1000])
 
-    room = {
+    headroom = {
         name: min(x - valid.low, valid.high - x)
         for name, valid in ranges(params).items()
         for x in [getattr(params, name)]
@@ -85,7 +85,7 @@ def test_under_jit_vmap_and_grad(noisy, method):
 
     def moved(step):
         shifted = params.replace(
-            **{name: getattr(params, name) + step * x for name, x in room.items()}
+            **{name: getattr(params, name) + step * x for name, x in headroom.items()}
         )
         output = np.asarray(ecgjax.denoise(batch, FS, params=shifted), float)
         return np.array(jax.tree.leaves(shifted), float), np.nansum(output**2)

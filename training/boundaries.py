@@ -68,7 +68,7 @@ DONOR_WEIGHTS = {"ludb": 5, "mitdb": 4, "qtdb": 1}  # the sources of inserted ve
 
 
 class Batch(NamedTuple):
-    seen: boundaries.Seen
+    inputs: boundaries.Inputs
     position: Float[Array, "clips slots"]  # of the beats that were detected, in core samples
     used: Bool[Array, "clips slots"]
     marks: Float[Array, "clips slots marks"]
@@ -77,12 +77,12 @@ class Batch(NamedTuple):
 
 
 @stage
-def _seen(
+def _inputs(
     model: Fit, noisy: Array, position: Array, *, denoiser: Networks, grid: Grid
-) -> boundaries.Seen:
+) -> boundaries.Inputs:
     leads = filter_each_lead(denoiser, model.fitted, window_of(model.observed, noisy), grid)
     rows = boundaries.rows_of(position, model.observed.beats.used)
-    return jax.tree.map(lambda x: x[0], delineation.seen(leads, rows, grid))
+    return jax.tree.map(lambda x: x[0], delineation.inputs(leads, rows, grid))
 
 
 def _clip(
@@ -133,16 +133,16 @@ def draw(earlier: Earlier, pool: Pool, databases: dict[str, int], rng: Rng, inde
     # A beat's position may come from another lead, so it is jittered within the QRS.
     moved = rng.normal(0, 0.015 * fs, (count, 1)) * (rng.random((count, 1)) < 0.4)
     position = np.float32((position + moved) / grid.stride)
-    seen = _seen(model, rows, position, denoiser=earlier["bank"], grid=grid)
-    return Batch(seen, position, used, marks / grid.stride, present, odd)
+    inputs = _inputs(model, rows, position, denoiser=earlier["bank"], grid=grid)
+    return Batch(inputs, position, used, marks / grid.stride, present, odd)
 
 
 def _losses(networks: Networks, clip: Batch) -> Float[Array, " 3"]:
     rows = boundaries.rows_of(clip.position, clip.used)
-    odds = boundaries.weigh(networks, clip.seen, rows)
+    odds = boundaries.predict(networks, clip.inputs, rows)
     seconds = jnp.nan_to_num(clip.marks - jnp.round(rows.position[:, None]), nan=1e3) / CORE_RATE
     target = jnp.exp(-(((seconds[..., None] - rows.seconds) / BLUR_SECONDS) ** 2) / 2)
-    target *= odds.places > boundaries.NOWHERE / 2
+    target *= odds.places > boundaries.MASKED_SCORE / 2
     places = -(target * odds.places).sum(-1) / (target.sum(-1) + 0.01)
     present, odd = (
         optax.sigmoid_binary_cross_entropy(log_odds, jnp.nan_to_num(label)) * jnp.isfinite(label)
@@ -150,7 +150,7 @@ def _losses(networks: Networks, clip: Batch) -> Float[Array, " 3"]:
     )
     present *= jnp.where(clip.present == 0, INVENTED, 1)
     by_beat = jnp.stack([places @ MARK_WEIGHTS, present @ WAVE_WEIGHTS, KIND_WEIGHT * odd])
-    return by_beat @ clip.used * CORE_RATE / (FRAME * len(clip.seen.features))  # per second
+    return by_beat @ clip.used * CORE_RATE / (FRAME * len(clip.inputs.features))  # per second
 
 
 @gradient_of
@@ -172,10 +172,13 @@ def validator(earlier: Earlier) -> Callable[[Networks], str]:
 
 
 def start(rng: Rng) -> Networks:
-    inputs, outputs = 5 * FRAME + CONTEXT_FEATURES + 1, boundaries.TRAITS + FRAME * len(MARKS)
+    inputs, outputs = (
+        5 * FRAME + CONTEXT_FEATURES + 1,
+        boundaries.BEAT_FEATURES + FRAME * len(MARKS),
+    )
     levels = [(56, 3, 1, 2), (64, 3, 2, 2), (48, 3, 1, 1)]
     own, width = 16, 32
-    sizes = {"own": (2 * (boundaries.TRAITS + 5), own), "vote": (own, 1)}
+    sizes = {"own": (2 * (boundaries.BEAT_FEATURES + 5), own), "vote": (own, 1)}
     sizes |= {"beat": (own + 6, width), "usual": (own + 6, width)}
     sizes |= {"hidden": (width, width), "head": (width, 1)}
     kinds: dict[str, np.ndarray] = {}

@@ -48,7 +48,7 @@ def _moments(
     window = window_of(model.observed, noisy)
     given = bank.gains.NEUTRAL, weights, model.fitted, window, grid
     leads, removed, present = bank.estimate_each_lead(*given)
-    together, size = across_leads.where_together(present), model.observed.scale * model.fitted.size
+    together, size = across_leads.common_frames(present), model.observed.scale * model.fitted.size
     mask, below = jnp.repeat(together, FRAME, -1), responses(grid.core_hertz, CORE_EDGE)[0]
     size = jnp.where(together.any(-1), size, 1)
     spectra = rfft(jnp.stack([clip.clean, clip.feature]) / size[:, None], grid.size)

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Int
 from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import shared_rate
 from ecgjax.execution.arrays import array_module
-from ecgjax.execution.callers import whole
+from ecgjax.execution.callers import unsharded
 from ecgjax.filters.params import Params, check_ranges
 from ecgjax.methods.base import KernelChoice
 from ecgjax.methods.method import Method, algorithm_of, is_built_in
@@ -186,7 +186,7 @@ def _check_kernels(choice: Any, method: Method) -> None:
 
 
 def as_peaks(peaks: Any) -> Int[Array, "*records k"]:
-    peaks = whole(array_module(peaks).asarray(peaks))
+    peaks = unsharded(array_module(peaks).asarray(peaks))
     if peaks.ndim == 0 or (peaks.size and peaks.dtype.kind not in "iu"):
         raise TypeError("peaks must be an array of whole sample indices, padded at the end with -1")
     return peaks

@@ -23,7 +23,7 @@ from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution.arrays import array_module, is_concrete, to_numpy
 from ecgjax.execution.budget import Load
-from ecgjax.execution.callers import whole
+from ecgjax.execution.callers import unsharded
 from ecgjax.execution.tiles import tiled
 from ecgjax.methods.method import Method, algorithm_of
 from ecgjax.pipeline import derived_leads
@@ -110,7 +110,9 @@ def layout_of(shape: tuple[int, ...], rate: float, options: Options) -> tuple[La
 
 
 def offsets_of(signals: Array, layout: Layout) -> Offsets:
-    return find_offsets(whole(signals, layout.has_batch_first), layout.axis, jnp.result_type(float))
+    return find_offsets(
+        unsharded(signals, layout.has_batch_first), layout.axis, jnp.result_type(float)
+    )
 
 
 def job_of(
@@ -129,7 +131,7 @@ def rows_of(
     signals: Array, layout: Layout, offsets: Offsets
 ) -> tuple[Float[Array, "rows leads n"], padding.Padding]:
     """Return the rows, with NaN in place of zero padding, and the mask of that padding."""
-    signals = whole(signals, layout.has_batch_first)
+    signals = unsharded(signals, layout.has_batch_first)
     zeros = padding.find(signals, layout.axis, layout.windows.fs)
     signals = converted(signals, offsets, jnp.result_type(float))
     return layout.to_rows(padding.filled(signals, zeros, np.nan)), zeros

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from jaxtyping import Array, Float, Int, Shaped
 
 from ecgjax.execution.arrays import array_module, merged_axes
-from ecgjax.execution.callers import regrouped, whole
+from ecgjax.execution.callers import reshape_sharded, unsharded
 from ecgjax.windows import Windows
 
 
@@ -41,15 +41,17 @@ class Layout:
         return tuple(range(-len(self._inner), 0))
 
     def to_rows(self, signals: Float[Array, "..."]) -> Float[Array, "rows leads length"]:
-        signals = whole(_moved(signals, self._inner, self._last), but_first=bool(self.records))
-        cut = self.windows.cut(regrouped(signals, -1, self.leads, self.windows.samples))
-        return regrouped(cut.swapaxes(1, 2), -1, self.leads, self.windows.length)
+        signals = unsharded(
+            _moved(signals, self._inner, self._last), keep_first_axis=bool(self.records)
+        )
+        cut = self.windows.cut(reshape_sharded(signals, -1, self.leads, self.windows.samples))
+        return reshape_sharded(cut.swapaxes(1, 2), -1, self.leads, self.windows.length)
 
     def by_record(self, rows: Shaped[Array, "rows ..."]) -> Shaped[Array, "records windows ..."]:
         """Split the axis of rows into records and their windows."""
         # Only arrays of samples are large enough to stay sharded over devices.
-        rows = whole(rows, but_first=rows.shape[-1] == self.windows.length)
-        return regrouped(rows, math.prod(self.records), self.windows.count, *rows.shape[1:])
+        rows = unsharded(rows, keep_first_axis=rows.shape[-1] == self.windows.length)
+        return reshape_sharded(rows, math.prod(self.records), self.windows.count, *rows.shape[1:])
 
     def from_rows(self, rows: Float[Array, "rows leads length"]) -> Float[Array, "..."]:
         return self._restore(self.windows.join(self.by_record(rows).swapaxes(1, 2)))
@@ -71,7 +73,7 @@ class Layout:
         return array_module(slots).take_along_axis(slots, source[:, None, :, None], 2)
 
     def _restore(self, values: Shaped[Array, "records leads n"]) -> Shaped[Array, "..."]:
-        values = regrouped(values, *self.records, *values.shape[-len(self._inner) :])
+        values = reshape_sharded(values, *self.records, *values.shape[-len(self._inner) :])
         return _moved(values, self._last, self._inner)
 
 

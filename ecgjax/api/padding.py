@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ecgjax.execution.arrays import array_module, extremes
+from ecgjax.execution.arrays import array_module, min_and_max
 
 MIN_SECONDS, MIN_SAMPLES = 0.05, 4  # a shorter run of zeros may be part of the signal
 
@@ -40,7 +40,7 @@ def _at_ends(signals: Array, axis: int, shortest: int) -> Bool[Array, "..."]:
     xp, length = array_module(signals), signals.shape[axis]
     time = xp.arange(length, dtype=np.int32).reshape(-1, *[1] * (signals.ndim - 1 - axis))
     recorded = _is_recorded(signals)
-    first, last = extremes(xp.where(recorded, time, length), xp.where(recorded, time, -1), axis)
+    first, last = min_and_max(xp.where(recorded, time, length), xp.where(recorded, time, -1), axis)
     return _outside(time, first, last, length, shortest) & (signals == 0)
 
 

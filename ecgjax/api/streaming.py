@@ -14,7 +14,7 @@ from ecgjax.conditioning.baseline import BASELINES
 from ecgjax.conditioning.grid import Grid
 from ecgjax.execution import forks
 from ecgjax.execution.arrays import to_numpy
-from ecgjax.execution.callers import own_settings
+from ecgjax.execution.callers import library_settings
 from ecgjax.execution.tiles import tiled
 from ecgjax.methods.method import Method, algorithm_of
 from ecgjax.methods.status import Status
@@ -167,7 +167,7 @@ class Stream:
         self._overlap = overlap
         return output
 
-    @own_settings()
+    @library_settings()
     def _outcome(self) -> streaming.Outcome:
         plan = self._whole.plan.for_params(self._method.params)
         past = offsets.removed(self._past, 2, jnp.result_type(float))

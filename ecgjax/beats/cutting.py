@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Shaped
 
-from ecgjax.beats.phase import beats_so_far
+from ecgjax.beats.phase import cumulative_beats
 from ecgjax.execution.vectors import irfft, phasors, rfft, slices
 
 BEFORE_SECONDS, AFTER_SECONDS = 0.4, 0.85  # the default extent of a row around its R peak
@@ -82,7 +82,7 @@ class Rows(NamedTuple):
         start = jnp.round(self.position).astype(int) - self._lead_in + self.seconds.size
         return jnp.clip(start, 0, length + self.seconds.size)
 
-    def slice(self, signal: Float[Array, " n"]) -> Float[Array, "slots width"]:
+    def slice(self, signal: Shaped[Array, " n"]) -> Shaped[Array, "slots width"]:
         """Cut out the rows, aligned to the nearest sample."""
         width = self.seconds.size
         return slices(jnp.pad(signal, width), self._starts(signal.size), width)
@@ -98,7 +98,7 @@ class Rows(NamedTuple):
         # A block that contains an R peak can take only one of that beat's two neighbours. A beat
         # extends closer to the next R peak than to the previous one, so the choice switches at 0.3
         # of a block and not at half.
-        after = beats_so_far(self.position / block - 0.3, self.used, first.size)
+        after = cumulative_beats(self.position / block - 0.3, self.used, first.size)
         slot = jnp.stack([after, after + 1])  # the beats on both sides, counted from one
         starts = jnp.where(self.used, self._starts(length) - width, 2 * first.size * block)
         column = jnp.clip(first - jnp.pad(starts, 1)[slot], -block, width) + block

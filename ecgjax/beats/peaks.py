@@ -131,7 +131,7 @@ def _is_uncertain(probability: Float[Array, " core"]) -> Bool[Array, ""]:
     return ((best > POSSIBLE) & ~certain).any() | (certain.mean() < MIN_CERTAIN)
 
 
-def adopt(leads: Conditioned, index: Int[Array, " slots"], grid: Grid) -> Beats:
+def from_given_peaks(leads: Conditioned, index: Int[Array, " slots"], grid: Grid) -> Beats:
     """Return the caller's peaks as `Beats`, aligned with each other to a fraction of a sample."""
     core = jnp.round(index / grid.stride).astype(int)
     marks = jnp.zeros(grid.core).at[core].add(index >= 0)

@@ -36,7 +36,9 @@ def rhythm(beats: Beats, grid: Grid) -> Rhythm:
     return Rhythm(interval, jnp.nan_to_num(deviation))
 
 
-def beats_so_far(position: Float[Array, " slots"], used: Array, length: int) -> Int[Array, " n"]:
+def cumulative_beats(
+    position: Float[Array, " slots"], used: Array, length: int
+) -> Int[Array, " n"]:
     """Return, for each sample, the number of beats at or before it."""
     first = jnp.clip(jnp.ceil(position).astype(int), 0, length)
     return counts_up_to(first, used, length)
@@ -56,7 +58,7 @@ def assign(beats: Beats, interval: Float[Array, ""], grid: Grid) -> Float[Array,
     before = jnp.minimum(jnp.where(beats.used[0], beats.position[0], 0) - interval, -outside)
     after = jnp.maximum(last + interval, grid.length + outside)
     knots = jnp.hstack([before, jnp.where(beats.used, beats.position, after), after])
-    beat, time = beats_so_far(beats.position, beats.used, grid.length), jnp.arange(grid.length)
+    beat, time = cumulative_beats(beats.position, beats.used, grid.length), jnp.arange(grid.length)
     previous, following = knots[beat], knots[beat + 1]
     return cycle_phase(time - previous, following - previous, interval)
 

@@ -120,7 +120,7 @@ class Run:
             failures += failed
 
     def _rows(self, task: Task, name: str) -> Iterator[list[str]]:
-        is_data_set = datasets.is_one(task.source, self.settings.arrays)
+        is_data_set = datasets.is_data_set(task.source, self.settings.arrays)
         if self.settings.id_variable and not is_data_set:
             raise ValueError(
                 "--id-variable is for data sets in .npz and HDF5 files, and it is none"
@@ -221,7 +221,7 @@ class Run:
             # Give every lead all the record's beats, even where that lead cannot be read.
             # Otherwise RR intervals taken from its annotation file would be wrong.
             marks[..., wfdb_marks.R] = waves.r_peaks(marked.waves)
-            endings = wfdb_marks.endings([lead.name for lead in leads])
+            endings = wfdb_marks.extensions([lead.name for lead in leads])
             paths = [self._claim(folder / f"{stem}.{ending}") for ending in endings]
             for own, path in zip(marks, paths, strict=True):
                 with staged(path, self.overwrite) as new:

@@ -34,8 +34,8 @@ from ecgjax.execution import cluster
 from ecgjax.filters.params import Params
 from ecgjax.io import datasets, permissions
 from ecgjax.io.atomic import staged
-from ecgjax.io.formats import TABLES, by_ending
-from ecgjax.io.gzipped import with_addition
+from ecgjax.io.formats import TABLES, by_extension
+from ecgjax.io.gzipped import with_stem_suffix
 from ecgjax.io.leads import Selection
 from ecgjax.io.names import printable
 from ecgjax.io.tables.writer import as_text, write_rows
@@ -97,7 +97,7 @@ class Run:
             delivery = Delivery(
                 task.target, manifest, stamps, self._inputs, self._targets, self.overwrite
             )
-            if datasets.is_one(task.source, self.settings.arrays):
+            if datasets.is_data_set(task.source, self.settings.arrays):
                 state = fingerprint((config, source_id(task.source)), stamps)
                 outputs, error = self._do_data_set(task, delivery, state)
             else:
@@ -110,7 +110,7 @@ class Run:
     def _do_recordings(self, task: Task, delivery: Delivery) -> Outcome:
         (source, target), settings = task, self.settings
         parts = open_all(source, settings.fs, settings.leads, self.report)
-        outputs = [with_addition(target, f"_part{n + 1}") for n in range(len(parts))]
+        outputs = [with_stem_suffix(target, f"_part{n + 1}") for n in range(len(parts))]
         outputs = outputs if len(parts) > 1 else [target]
         with delivery.staged(outputs) as scratch:
             has_heart = [
@@ -172,7 +172,7 @@ class Run:
             io.write(clean, target)
         for dropped in _copy_annotations(source, recording, target):
             self.report(f"warning: {source}: a {target.suffix} file has no place for {dropped}")
-        stem = target.with_suffix("") if by_ending(target) == "wfdb" else target
+        stem = target.with_suffix("") if by_extension(target) == "wfdb" else target
         spans = untrusted_spans(recording, selection, settings.options) if settings.extras else {}
         if SPANS_SUFFIX in settings.extras:
             _write_spans(spans, names, Path(f"{stem}{SPANS_SUFFIX}"))
@@ -201,7 +201,7 @@ def _copy_annotations(source: Path, recording: io.Recording, target: Path) -> li
 
     Return a description of each annotation or text column that the output format cannot hold.
     """
-    kind, dropped = by_ending(target), []
+    kind, dropped = by_extension(target), []
     for path in annotation_files(source):
         if kind == "wfdb":
             with staged(target.with_suffix(path.suffix)) as unfinished:

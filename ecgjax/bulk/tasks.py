@@ -13,8 +13,16 @@ from ecgjax.bulk import manifests
 from ecgjax.bulk.rows import FIRST_HEADINGS
 from ecgjax.io import datasets, permissions
 from ecgjax.io.datasets import Choice, DataSet
-from ecgjax.io.formats import FORMATS, WRITTEN, by_content, by_ending, format_of, locate, read_all
-from ecgjax.io.gzipped import plain_name, with_addition
+from ecgjax.io.formats import (
+    FORMATS,
+    WRITABLE,
+    by_content,
+    by_extension,
+    format_of,
+    locate,
+    read_all,
+)
+from ecgjax.io.gzipped import plain_name, with_stem_suffix
 from ecgjax.io.leads import Selection, select_leads
 from ecgjax.io.peek import peek
 from ecgjax.io.recording import Recording
@@ -99,7 +107,7 @@ def files_of(source: Path) -> list[Path]:
 
 
 def annotation_files(source: Path) -> list[Path]:
-    return wfdb_record.annotation_files(source) if by_ending(source) == "wfdb" else []
+    return wfdb_record.annotation_files(source) if by_extension(source) == "wfdb" else []
 
 
 def file_ids(sources: Iterable[Path]) -> set[tuple[int, int]]:
@@ -148,7 +156,7 @@ def find(inputs: Iterable[Path], skip: Path | None = None, sets: bool = False) -
         skip: A subfolder not to search, usually the output folder.
         sets: Whether to search folders for data sets instead of recordings.
     """
-    is_wanted = datasets.kind_of if sets else _is_recording
+    is_wanted = datasets.container_of if sets else _is_recording
     found: dict[Path, tuple[Path, Path]] = {}
     listed, searched = set(), set()
     for given in inputs:
@@ -157,7 +165,7 @@ def find(inputs: Iterable[Path], skip: Path | None = None, sets: bool = False) -
             named = [(path, path.relative_to(given)) for path in paths if is_wanted(path)]
             if not named:
                 wanted = "data set" if sets else "recording"
-                hint = "; for its data sets, give --axes" * any(map(datasets.kind_of, paths))
+                hint = "; for its data sets, give --axes" * any(map(datasets.container_of, paths))
                 raise ValueError(f"{given} holds no {wanted} of a known format{hint}")
             searched |= {source for source, _ in named}
         else:
@@ -200,11 +208,11 @@ def _in_folder(folder: Path, skip: Path | None) -> list[Path]:
 
 def _is_recording(path: Path) -> bool:
     with suppress(OSError):
-        if by_ending(path) == "csv" and peek(path).has(FIRST_HEADINGS):
+        if by_extension(path) == "csv" and peek(path).has(FIRST_HEADINGS):
             return False  # a table that `ecgjax measure` wrote
     # A .txt in a folder is far more often prose than a table, so it counts only if its content
     # matches a device's export format.
-    if by_ending(path) and plain_name(path).suffix.lower() != ".txt":
+    if by_extension(path) and plain_name(path).suffix.lower() != ".txt":
         return True
     with suppress(OSError):
         return path.is_file() and bool(by_content(path))
@@ -213,8 +221,8 @@ def _is_recording(path: Path) -> bool:
 
 def plan(sources: dict[Path, Path], folder: Path, format_name: str | None) -> list[Task]:
     """Give each source a unique output path in `folder`. `sources` is `Found.names`."""
-    if format_name not in (None, *WRITTEN):
-        raise ValueError(f"unknown format {format_name!r}; choose from {', '.join(WRITTEN)}")
+    if format_name not in (None, *WRITABLE):
+        raise ValueError(f"unknown format {format_name!r}; choose from {', '.join(WRITABLE)}")
     names = {source: _output_name(source, name, format_name) for source, name in sources.items()}
     # Resolve clashing names in three steps: keep the parent folders that differ, then append the
     # input's extension, and then append a number.
@@ -224,10 +232,10 @@ def plan(sources: dict[Path, Path], folder: Path, format_name: str | None) -> li
             names[source] = source.resolve().parent.relative_to(root) / names[source].name
     for clashing in _clashes(names):
         for source in clashing:
-            names[source] = with_addition(names[source], f"_{source.suffix[1:]}")
+            names[source] = with_stem_suffix(names[source], f"_{source.suffix[1:]}")
     while clashes := _clashes(names):
         for number, source in enumerate(clashes[0], 1):
-            names[source] = with_addition(names[source], f"_{number}")
+            names[source] = with_stem_suffix(names[source], f"_{number}")
     return [Task(source, folder / name) for source, name in names.items()]
 
 
@@ -243,14 +251,14 @@ def _output_name(source: Path, name: Path, format_name: str | None) -> Path:
     try:
         own = format_of(source)
     except (ValueError, OSError):  # a data set, or a bad file that is reported when it is read
-        if datasets.kind_of(source):
+        if datasets.container_of(source):
             return name.with_suffix(f".{format_name}") if format_name else name
         return Path(name.name or "_")
     chosen = format_name or (own if FORMATS[own].write else "wfdb")
     plain = plain_name(name)
     if chosen == "wfdb":
         return name.with_name(re.sub(r"[^-\w]", "_", plain.stem, flags=re.ASCII) + ".hea")
-    return name if chosen == by_ending(name) else plain.with_suffix(FORMATS[chosen].suffixes[0])
+    return name if chosen == by_extension(name) else plain.with_suffix(FORMATS[chosen].suffixes[0])
 
 
 def _clashes(names: dict[Path, Path]) -> list[list[Path]]:

@@ -65,7 +65,7 @@ def denoise(
     options = heart_rate_of(heart_rate)
     chosen = resolve(method, load_params(params) if params else None).params
     extras = (tasks.FIGURE_SUFFIX,) * plot + (tasks.SPANS_SUFFIX,) * quality
-    arrays = datasets.chosen(listed(axes), variable)
+    arrays = datasets.parse_choice(listed(axes), variable)
     settings = runs.Settings(chosen, options, fs, listed(leads), extras, arrays)
     found = tasks.find(inputs, output, sets=any(arrays))
     planned = tasks.plan(found.names, output, format_name)

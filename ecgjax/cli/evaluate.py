@@ -23,7 +23,7 @@ from ecgjax.io.names import printable
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ecgjax.evaluation.loading import Clips, Cutting
+    from ecgjax.evaluation.loading import Clips, ClipSettings
 
 SYNTHETIC_RATE, SYNTHETIC_RECORDS = 250, 16
 TABLE, FIGURE, COMPARISON = "evaluation.csv", "evaluation.png", "comparison.csv"
@@ -117,7 +117,9 @@ def evaluate(
         nstdb = physionet.headers("nstdb", cache, records)[0].parent
 
     signal_key, key = jax.random.split(jax.random.key(seed))
-    cutting = loading.Cutting(seconds, named[0] if len(named) == 1 else named or None, clips, fs)
+    cutting = loading.ClipSettings(
+        seconds, named[0] if len(named) == 1 else named or None, clips, fs
+    )
     batches, failures = (
         _load_clips(paths, cutting) if paths else (_synthetic_clips(signal_key, cutting), 0)
     )
@@ -141,7 +143,7 @@ def evaluate(
     raise typer.Exit(bool(failures))
 
 
-def _load_clips(paths: list[Path], cutting: "Cutting") -> tuple[list["Clips"], int]:
+def _load_clips(paths: list[Path], cutting: "ClipSettings") -> tuple[list["Clips"], int]:
     """Cut this process's recordings into clips.
 
     Return one batch for each sampling rate and set of leads, and the number of failed recordings.
@@ -155,14 +157,14 @@ def _load_clips(paths: list[Path], cutting: "Cutting") -> tuple[list["Clips"], i
             found = cutting.of(path, str(path.with_suffix("")), say)
             if not found.names:
                 raise ValueError(f"it has no whole clip of {cutting.seconds:g} s; lower --seconds")
-            by_kind.setdefault(loading.kind_of(found), []).append(found)
+            by_kind.setdefault(loading.batch_key(found), []).append(found)
         except (ValueError, OSError) as error:
             say(f"error: {path}: {error}")
             failures += 1
     return [*map(loading.joined, by_kind.values())], failures
 
 
-def _synthetic_clips(key: Any, cutting: "Cutting") -> list["Clips"]:
+def _synthetic_clips(key: Any, cutting: "ClipSettings") -> list["Clips"]:
     """Return this process's share of the synthetic clips, as at most one batch."""
     import numpy as np
 

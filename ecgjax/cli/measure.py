@@ -71,7 +71,7 @@ def measure(
         raise ValueError("a row is either a span, by --every, or a beat, by --per-beat; choose one")
     if per_lead and per_beat:
         raise ValueError("a row is a lead, by --per-lead, or a beat, by --per-beat; choose one")
-    options, arrays = heart_rate_of(heart_rate), datasets.chosen(listed(axes), variable)
+    options, arrays = heart_rate_of(heart_rate), datasets.parse_choice(listed(axes), variable)
     settings = measurements.Settings(
         options,
         fs,

@@ -58,12 +58,12 @@ class Derived(NamedTuple):
         """Give each derived lead the worse status of its two source leads."""
         return jnp.where(self.is_derived, codes[self.pair].max(), codes)
 
-    def left_out(self, values: Leads) -> Float[Array, "fewer n"]:
-        """Drop the derived leads. Their number must be the one that `usual` gives."""
-        return values[jnp.argsort(self.is_derived)[: -usual(len(values))]]
+    def without_derived(self, values: Leads) -> Float[Array, "fewer n"]:
+        """Drop the derived leads. Their number must be the one that `expected_count` gives."""
+        return values[jnp.argsort(self.is_derived)[: -expected_count(len(values))]]
 
-    def put_back(self, fewer: Shaped[Array, "fewer ..."]) -> Shaped[Array, "leads ..."]:
-        """Undo `left_out`. The row of a derived lead is filled with a copy of some other lead."""
+    def restore_rows(self, fewer: Shaped[Array, "fewer ..."]) -> Shaped[Array, "leads ..."]:
+        """Undo `without_derived`. The row of a derived lead gets a copy of some other lead."""
         return fewer.take(jnp.cumsum(~self.is_derived) - 1, 0, mode="clip")
 
     def _replacing(self, values: Leads, sums: Leads) -> Leads:
@@ -73,7 +73,7 @@ class Derived(NamedTuple):
         return [self.weights[:, k, None] * values[self.pair[k]] for k in (0, 1)]
 
 
-def usual(leads: int) -> int:
+def expected_count(leads: int) -> int:
     """Return how many derived leads a record with this many leads normally has, if it has any.
 
     The result is zero for a number of leads at which derived leads are not searched for.

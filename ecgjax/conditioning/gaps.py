@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ecgjax.conditioning.grid import Grid, segments
-from ecgjax.execution.vectors import correlate, tables_of
+from ecgjax.execution.vectors import correlate, table_module
 
 LEVEL_SECONDS = 0.4  # the half-width of the local mean that fills long gaps
 FADE_SECONDS = 0.025  # the distance from a valid sample at which the fill fades to that mean
@@ -40,7 +40,7 @@ def bridge(
 def _level(sums: Float[Array, "2 blocks"], width: int, grid: Grid) -> Float[Array, " size"]:
     """Return a local mean from each block's sum and count. Its kernel's tails span any gap."""
     count = sums.shape[-1]
-    xp = tables_of(count**2)
+    xp = table_module(count**2)
     steps = xp.abs(xp.arange(count)[:, None] - np.arange(count))
     seconds = xp.minimum(steps, count - steps) * width / grid.fs
     total, weight = sums @ (1 + (seconds / LEVEL_SECONDS) ** 2) ** -2

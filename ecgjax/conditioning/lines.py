@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid, segments
 from ecgjax.execution.skipping import if_needed
-from ecgjax.execution.vectors import phasors, rfft, tables_of
+from ecgjax.execution.vectors import phasors, rfft, table_module
 
 MAINS_HERTZ = (50, 60)
 MAINS_TOLERANCE = 2.0  # Hz by which the mains frequency may differ from those
@@ -139,7 +139,7 @@ def _smooth_amplitudes(
     sums: Complex[Array, "tones blocks"], weight: Float[Array, " blocks"]
 ) -> Complex[Array, "tones blocks"]:
     """Return each tone's smoothed complex amplitude, or zero if the tone is not above the noise."""
-    xp = tables_of(weight.size**2 * len(SMOOTHING_SECONDS))
+    xp = table_module(weight.size**2 * len(SMOOTHING_SECONDS))
     lag = (xp.arange(weight.size)[:, None] - np.arange(weight.size)) * BLOCK_SECONDS
     kernels = xp.exp(-xp.minimum((lag[:, None] / np.c_[[*SMOOTHING_SECONDS]]) ** 2, 40) / 2)
     smoothed = jnp.einsum("bsa,rb->sra", kernels, jnp.vstack([weight, sums.real, sums.imag]))

@@ -27,7 +27,7 @@ MAX_DRIFT = 0.05  # the most that the level parts may vary, as a fraction of the
 PULSE_SECONDS = 1.0  # the margin that is marked to each side of a pulse's edges
 
 
-def stuck(signal: Float[Array, " n"], grid: Grid) -> Bool[Array, " n"]:
+def recorder_faults(signal: Float[Array, " n"], grid: Grid) -> Bool[Array, " n"]:
     """Mark the samples at which a lead is flat, saturated or clipped, or shows square pulses."""
     finite = jnp.isfinite(signal)
     top = jnp.max(signal, where=finite, initial=-jnp.inf)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ecgjax.conditioning.baseline import condition
 from ecgjax.conditioning.grid import Grid
 from ecgjax.evaluation.samples import is_recorded
-from ecgjax.execution.callers import own_settings
+from ecgjax.execution.callers import library_settings
 from ecgjax.windows import Windows
 
 LOWEST_HERTZ, HIGHEST_HERTZ = 0.5, 40  # the edges of the pass band
@@ -19,7 +19,7 @@ WAVELET, LEVELS = "sym5", 4
 Signals = Float[np.ndarray, "*batch n"]
 
 
-@own_settings()
+@library_settings()
 def highpass(signals: Float[ArrayLike, "*batch n"], fs: float) -> Signals:
     """Remove baseline wander in the way that the built-in methods do before they filter.
 

@@ -83,7 +83,7 @@ def load_clips(
     """
     from ecgjax.bulk import tasks
 
-    cutting = Cutting(seconds, leads, clips, fs, resample_to)
+    cutting = ClipSettings(seconds, leads, clips, fs, resample_to)
     paths, parts = tasks.find([Path(folder)]).names, list[Clips]()
     for path, name in zip(paths, tasks.labels(paths), strict=True):
         try:
@@ -137,7 +137,7 @@ def load_noise(
 
 
 @dataclass(frozen=True)
-class Cutting:
+class ClipSettings:
     """Settings for cutting recordings into clips. The fields are the arguments of `load_clips`."""
 
     seconds: float
@@ -195,7 +195,7 @@ class Cutting:
         return np.pad(signal, ((0, 0), (0, 0), (0, length - signal.shape[-1])), "edge")
 
 
-def kind_of(clips: Clips) -> tuple[float, tuple[str, ...]]:
+def batch_key(clips: Clips) -> tuple[float, tuple[str, ...]]:
     """Return the sampling rate and the lead names, which must match for clips to share a batch."""
     return clips.fs, tuple(name.lower() for name in clips.leads or ())
 
@@ -209,7 +209,7 @@ def joined(parts: Sequence[Clips]) -> Clips:
             raise ValueError(
                 f"{both} are at {first.fs:g} and {part.fs:g} Hz; choose a rate with resample_to="
             )
-        if kind_of(part) != kind_of(first):
+        if batch_key(part) != batch_key(first):
             raise ValueError(
                 f"{both} have the leads {first.leads} and {part.leads}; name some that all have"
             )

@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ecgjax.evaluation.samples import centred, is_recorded, masked, quotient, root
-from ecgjax.execution.callers import own_settings
+from ecgjax.execution.callers import library_settings
 
 Signals = Float[Array | np.ndarray, "*batch n"]
 Scores = Float[Array, "*batch"]
 
 
-@own_settings()
+@library_settings()
 @jax.jit
 def snr_improvement(clean: Signals, noisy: Signals, denoised: Signals) -> Scores:
     """Return how much denoising raised the signal-to-noise ratio (SNR), in dB.
@@ -54,7 +54,7 @@ def snr_improvement(clean: Signals, noisy: Signals, denoised: Signals) -> Scores
     return _scored(lambda x, y: before - decibels(y - x), clean, denoised, counted, -jnp.inf)
 
 
-@own_settings()
+@library_settings()
 @jax.jit
 def prd(clean: Signals, denoised: Signals) -> Scores:
     """Return the percentage root-mean-square difference (PRD), as a ratio and not in per cent.
@@ -79,7 +79,7 @@ def prd(clean: Signals, denoised: Signals) -> Scores:
     return _scored(_prd, clean, denoised, is_recorded(clean), jnp.inf)
 
 
-@own_settings()
+@library_settings()
 @jax.jit
 def correlation(clean: Signals, denoised: Signals) -> Scores:
     """Return Pearson's correlation coefficient between the clean and the denoised signal.
@@ -110,7 +110,7 @@ def correlation(clean: Signals, denoised: Signals) -> Scores:
     return _scored(pearson, clean, denoised, counted, -1)
 
 
-@own_settings()
+@library_settings()
 @jax.jit(static_argnames="fs")
 def msewprd(clean: Signals, denoised: Signals, fs: float) -> Scores:
     """Return the multiscale entropy-based weighted PRD (MSEWPRD). Lower is better.

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ecgjax.evaluation.electrodes import lead_matrix
 from ecgjax.evaluation.samples import centred, is_recorded, masked, quotient, root
-from ecgjax.execution.callers import own_settings
+from ecgjax.execution.callers import library_settings
 from ecgjax.execution.vectors import irfft, rfft
 
 EXPONENTS = {"white": 0, "pink": 1, "brown": 2}  # the power spectrum is 1 / f**exponent
@@ -23,7 +23,7 @@ def as_key(key: Array | int) -> Array:
     return jax.random.key(key) if is_seed else key  # type: ignore[return-value]
 
 
-@own_settings()
+@library_settings()
 def noise(
     key: Array | int,
     kind: str,
@@ -70,7 +70,7 @@ def noise(
     )
 
 
-@own_settings()
+@library_settings()
 def excerpts(
     key: Array | int,
     recorded: Float[ArrayLike, "channels m"],
@@ -106,7 +106,7 @@ def excerpts(
     return _draw_for_leads(partial(_excerpts, as_key(key), recorded), shape, leads)
 
 
-@own_settings()
+@library_settings()
 @partial(jax.jit, static_argnames="lead_axis")
 def mix(
     clean: Float[ArrayLike, "*batch n"],

@@ -20,7 +20,7 @@ from ecgjax.evaluation.baselines import BASELINES
 from ecgjax.evaluation.noises import SYNTHETIC, as_key, excerpts, mix, noise
 from ecgjax.evaluation.samples import is_recorded
 from ecgjax.execution.arrays import to_numpy
-from ecgjax.execution.callers import own_settings
+from ecgjax.execution.callers import library_settings
 from ecgjax.filters.params import Params
 from ecgjax.methods import METHODS
 from ecgjax.methods.method import Method
@@ -34,7 +34,7 @@ Denoiser = Callable[[np.ndarray, float], ArrayLike]
 Choice = str | Method | Params
 
 
-@own_settings()
+@library_settings()
 def sweep(
     key: Array | int,
     clean: Float[ArrayLike, "records *leads n"],

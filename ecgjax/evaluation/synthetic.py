@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ecgjax.beats.phase import cycle_phase
 from ecgjax.evaluation.noises import as_key
-from ecgjax.execution.callers import own_settings
+from ecgjax.execution.callers import library_settings
 from ecgjax.model.kernels import Kernels
 
 #                     P      Q      R     S      T
@@ -33,7 +33,7 @@ class Synthetic(NamedTuple):
     peaks: Int[Array, "count k"]
 
 
-@own_settings()
+@library_settings()
 def synthetic_ecg(
     key: Array | int,
     fs: float,

@@ -67,7 +67,7 @@ def merged_axes(x: Any, first: int, count: int = 2) -> Any:
     return x.reshape(*x.shape[:first], merged, *x.shape[first + count :])
 
 
-def extremes(low: Any, high: Any, axis: int) -> tuple[Any, Any]:
+def min_and_max(low: Any, high: Any, axis: int) -> tuple[Any, Any]:
     """Return the minimum of `low` and the maximum of `high` along `axis`, which is kept.
 
     Both arrays hold integers. They share one reduction, because on a CPU XLA writes the whole
@@ -100,7 +100,7 @@ def for_each(function: Callable[..., Any]) -> Callable[..., Any]:
     return mapped
 
 
-def resident(load: Callable[[str], T], name: str) -> T:
+def load_to_device(load: Callable[[str], T], name: str) -> T:
     """Return `load(name)`, which is copied to the default device only on the first call.
 
     Inside a trace the arrays are returned as loaded, and become constants of the program.

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 @contextmanager
-def own_settings() -> Iterator[None]:
+def library_settings() -> Iterator[None]:
     """Override the caller's JAX settings with those that ecgjax needs.
 
     The equations rely on JAX's default broadcasting and type promotion. Short signals are padded
@@ -39,11 +39,11 @@ def own_settings() -> Iterator[None]:
 
 
 def public(function: Callable[P, T]) -> Callable[P, T]:
-    """Decorate a public function to run under `own_settings` and shard results like its input."""
+    """Make a public function run under `library_settings` and shard results like its input."""
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        with own_settings():
+        with library_settings():
             result = function(*args, **kwargs)
         for given in (*args, *(value for name, value in kwargs.items() if name != "peaks")):
             if _is_sharded_tracer(given) or is_placed(given):
@@ -53,12 +53,12 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def whole(x: Any, but_first: bool = False) -> Any:
+def unsharded(x: Any, keep_first_axis: bool = False) -> Any:
     """Remove the sharding of `x` along a mesh's explicit axes.
 
     Windows and tiles would cut across the shards. A traced array is replicated, except along its
-    first axis if `but_first` is set. Outside a trace the array keeps its shards, and moves to the
-    same mesh with automatic axes.
+    first axis if `keep_first_axis` is set. Outside a trace the array keeps its shards, and moves to
+    the same mesh with automatic axes.
     """
     if is_placed(x) and isinstance(x.sharding, NamedSharding) and x.sharding.mesh.explicit_axes:
         mesh = x.sharding.mesh
@@ -67,10 +67,10 @@ def whole(x: Any, but_first: bool = False) -> Any:
     if not _is_sharded_tracer(x):
         return x
     sharding = jax.typeof(x).sharding
-    return reshard(x, sharding.update(spec=PartitionSpec(*sharding.spec[:but_first])))
+    return reshard(x, sharding.update(spec=PartitionSpec(*sharding.spec[:keep_first_axis])))
 
 
-def regrouped(x: Any, *shape: int) -> Any:
+def reshape_sharded(x: Any, *shape: int) -> Any:
     """Reshape `x`, and keep the sharding of its first axis on the first axis of the result."""
     if not _is_sharded_tracer(x):
         return x.reshape(shape)

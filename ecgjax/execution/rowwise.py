@@ -21,7 +21,7 @@ from jax.sharding import PartitionSpec
 from ecgjax.execution import platforms, spreading
 from ecgjax.execution.arrays import for_each
 from ecgjax.execution.budget import Load
-from ecgjax.execution.callers import own_settings, regrouped, unify_varying, whole
+from ecgjax.execution.callers import library_settings, reshape_sharded, unify_varying, unsharded
 from ecgjax.execution.compiling import types
 from ecgjax.execution.flags import Flags, bind_unflagged, merged, unflagged
 
@@ -70,7 +70,7 @@ def by_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, load: L
     def of_leaves(*leaves: Any) -> Any:
         # JAX has two ways to represent the absence of a mesh, and would trace once for each.
         # Setting the current mesh explicitly avoids that.
-        with own_settings(), jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        with library_settings(), jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
             return function(*jax.tree.unflatten(tree, leaves))
 
     work = Work(lambda *x: jax.tree.leaves(of_leaves(*x)), mapped, (), load, platforms.chosen())
@@ -183,13 +183,13 @@ def _batch(batch: Any, arguments: Sequence[Any], axes: Sequence[Any], *, work: W
         each = jax.vmap(work.function, list(axes))
         results = tuple(((batch.size, *shape), dtype) for shape, dtype in work.results)
         wide = replace(work, function=each, results=results, load=work.load.times(batch.size))
-        return _by_rows.bind(*map(whole, arguments), work=wide), [1] * len(results)
+        return _by_rows.bind(*map(unsharded, arguments), work=wide), [1] * len(results)
 
     def as_rows(x: Any, axis: int | None, has_rows: bool) -> Any:
         x = x[None] if axis is None else jnp.moveaxis(x, axis, 0)
-        x = whole(x if has_rows else x[:, None], but_first=True)
+        x = unsharded(x if has_rows else x[:, None], keep_first_axis=True)
         x = jnp.broadcast_to(x, (batch.size, count, *x.shape[2:]))
-        return regrouped(x, batch.size * count, *x.shape[2:])
+        return reshape_sharded(x, batch.size * count, *x.shape[2:])
 
     count = next(
         x.shape[axis == 0] for x, axis, has in zip(arguments, axes, work.mapped, strict=True) if has
@@ -200,11 +200,13 @@ def _batch(batch: Any, arguments: Sequence[Any], axes: Sequence[Any], *, work: W
         for x, axis, has in zip(arguments, axes, work.mapped, strict=True)
     ]
     results = _by_rows.bind(*rows, work=replace(work, mapped=mapped))
-    return [regrouped(x, batch.size, count, *x.shape[1:]) for x in results], [0] * len(results)
+    return [reshape_sharded(x, batch.size, count, *x.shape[1:]) for x in results], [0] * len(
+        results
+    )
 
 
 def _run(*arguments: Any, work: Work) -> list[Any]:
-    with own_settings():
+    with library_settings():
         return spreading.in_tiles(work.on_rows, work.mapped, work.load.tile(), arguments)
 
 

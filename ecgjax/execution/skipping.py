@@ -39,7 +39,7 @@ def if_needed(needed: Bool[Array, "..."], function: Callable[..., Any], *argumen
     return lax.cond(_any_in_batch(needed), traced_once, zeros, *arguments)
 
 
-def with_shortcut(
+def with_fast_path(
     applies: Bool[Array, " rows"], shortcut: Callable[[], T], general: Callable[[], T]
 ) -> T:
     """Return `shortcut()` if it applies to every row of the tile, and otherwise `general()`.
@@ -56,7 +56,7 @@ def with_shortcut(
 
 
 def skips_in_groups(rows: Any) -> bool:
-    """Return whether `with_shortcut` leaves the skipping to `for_each_needed` for these rows."""
+    """Return whether `with_fast_path` leaves the skipping to `for_each_needed` for these rows."""
     return is_traced(rows) and on_cpu()
 
 

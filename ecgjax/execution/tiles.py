@@ -20,7 +20,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ecgjax.execution import compiling, platforms
 from ecgjax.execution.arrays import array_module, is_traced
 from ecgjax.execution.budget import Load, budget
-from ecgjax.execution.callers import own_settings, whole
+from ecgjax.execution.callers import library_settings, unsharded
 from ecgjax.execution.compiling import MAX_PROGRAMS, Static, compile_ahead, compiled, types
 from ecgjax.execution.spreading import CORES, padded_rows
 
@@ -46,9 +46,9 @@ def tiled(chain: Callable[P, T], load: Load = DEFAULT_LOAD) -> Callable[P, T]:
         static, arrays = compiling.split_static(chain, shared)
         if not is_traced(arrays) and array_module(rows) is np:
             return _from_host(static, arrays, rows, load)
-        parts = jax.tree.map(partial(whole, but_first=True), rows)
+        parts = jax.tree.map(partial(unsharded, keep_first_axis=True), rows)
         kind = types(jax.tree.leaves(parts)), budget(), compiling.environment()
-        return _one_program(static, load.in_one_program(), kind)([*map(whole, arrays)], parts)
+        return _one_program(static, load.in_one_program(), kind)([*map(unsharded, arrays)], parts)
 
     return run
 
@@ -171,7 +171,7 @@ def _in_threads(run_from: Callable[[int], Any], count: int, size: int, threads: 
             jax.enable_x64(x64),
             jax.default_device(device),
             platforms.tracing_for(platform),
-            own_settings(),
+            library_settings(),
         ):
             tile = compute(start)
         with lock:

@@ -15,13 +15,13 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 from ecgjax.execution.hints import in_memory
 from ecgjax.execution.platforms import on_cpu
 
-# The size of the largest table that `tables_of` has NumPy compute.
+# The size of the largest table that `table_module` has NumPy compute.
 MAX_TABLE_ENTRIES = 250_000
 # The block length of the cumulative sum in `counts_up_to`.
 BLOCK = 32
 
 
-def highest(x: Float[Array, "*rows n"]) -> Int[Array, "*rows"]:
+def argmax(x: Float[Array, "*rows n"]) -> Int[Array, "*rows"]:
     """Return the `argmax` along the last axis. The values must not be NaN.
 
     On a CPU, two reductions of floats are faster than `argmax` itself.
@@ -121,7 +121,7 @@ def correlate(x: Float[Array, " n"], taps: Mapping[int, float], part: slice) -> 
     return reduce(jnp.add, shifted)
 
 
-def mixed_planes(
+def mix_channels(
     weights: Float[ArrayLike, "inputs outputs"], planes: Float[Array, "inputs rows columns"]
 ) -> Float[Array, "outputs rows columns"]:
     """Return weighted sums of the input planes, as a 1×1 convolution does.
@@ -141,7 +141,7 @@ def slices(x: Float[Array, " n"], starts: Int[Array, " k"], width: int) -> Float
     return jax.vmap(lambda at: lax.dynamic_slice(x, (at,), (width,)))(starts)
 
 
-def tables_of(entries: int) -> ModuleType:
+def table_module(entries: int) -> ModuleType:
     """Return the module to compute a constant table of this size with: NumPy, unless it is large.
 
     XLA would recompute a table that is built with `jax.numpy` in every call.
@@ -157,7 +157,7 @@ def count(mask: Bool[Array, "..."], axis: int = -1, **options: Any) -> Float[Arr
     return mask.astype(float).sum(axis, **options)
 
 
-def bell(x: Array, rough: bool = False) -> Array:
+def gaussian(x: Array, rough: bool = False) -> Array:
     """Return the Gaussian exp(−x²/2), to within 4e-6 in float32, or 3e-4 if `rough`.
 
     It is computed as the 32nd power of a short series for exp(−x²/64), which takes half the time of

@@ -47,7 +47,7 @@ class Params(dynamics.Params):
             Parameters for `init` and `step`, with the same time constants in seconds.
         """
 
-        def rescaled(correlation: float) -> Array:
+        def rescaled(correlation: Array | float) -> Array:
             # A fractional power has no finite gradient at zero.
             safe = jnp.where(correlation > 0, correlation, 1)
             return jnp.where(correlation > 0, safe ** (REFERENCE_RATE / fs), 0)

@@ -1,9 +1,10 @@
 """The state-space model that the extended Kalman filters share.
 
 The phase φ advances by ωδ in each sample. The amplitude z follows the template g, a sum of
-Gaussian kernels, with process noise η:
+Gaussian kernels, with process noise η::
 
-    φ' = φ + ωδ        z' = z + g(φ') − g(φ) + η
+    φ' = φ + ωδ
+    z' = z + g(φ') − g(φ) + η
 
 The model is linearised at the measured phase, which is known before the loop starts. The state is
 the departure from that path, x = (φ − measured phase, z − g(measured phase)). So the transition

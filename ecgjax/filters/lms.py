@@ -1,6 +1,10 @@
 """The impulse-correlated LMS filter with a fixed step size.
 
-    y = Wᵀ X,  e = d − y,  W ← W + 2 μ e X
+Each sample d gives an output y and an error e, which updates the weights::
+
+    y = Wᵀ X
+    e = d − y
+    W ← W + 2 μ e X
 
 The reference X is a delay line that gets one unit impulse for each beat, and that the next impulse
 restarts. So one weight is active at a time, and each weight learns one sample of the beat. A run

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Real
 
-from ecgjax.io import rates, room
+from ecgjax.io import disk_space, rates
 from ecgjax.io.boxes import Stored
 from ecgjax.io.hdf5 import chunks as hdf5_chunks
 from ecgjax.io.hdf5 import files as hdf5
@@ -142,7 +142,7 @@ class Npz(Container):
     def open(self, name: str, scratch: Path) -> Stored:
         unpacked = scratch / UNPACKED
         with self._zip.open(f"{name}.npy") as source, unpacked.open("wb") as file:
-            room.reserve(file, self._zip.getinfo(f"{name}.npy").file_size, scratch)
+            disk_space.reserve(file, self._zip.getinfo(f"{name}.npy").file_size, scratch)
             file.seek(0)
             shutil.copyfileobj(source, file, COPY_BYTES)
         return NpyArray(unpacked)
@@ -212,7 +212,7 @@ class Hdf5(Container):
     def open(self, name: str, scratch: Path) -> Stored:
         hdf5.check_stored(dataset := self._file[name])
         hdf5_fills.warn_of_valid_range(dataset)
-        return hdf5_chunks.quickest(dataset)
+        return hdf5_chunks.fastest(dataset)
 
     def begin(self, name: str, new: NpyArray, target: Path) -> int:
         hdf5_writer.begin(self._path, name, new.dtype, target)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Real
 
-from ecgjax.io import boxes, containers, npy, npy_array, rates, room
+from ecgjax.io import boxes, containers, disk_space, npy, npy_array, rates
 from ecgjax.io.boxes import Box, Stored
 from ecgjax.io.containers import ArrayInfo, Container, Fills
 from ecgjax.io.hdf5 import files as hdf5
@@ -43,7 +43,7 @@ class Choice(NamedTuple):
     variable: str | None = None
 
 
-def chosen(axes: list[str], variable: str | None) -> Choice:
+def parse_choice(axes: list[str], variable: str | None) -> Choice:
     """Validate the user's names of the axes, which may be plural, and return a `Choice`."""
     names = tuple(name.lower().removesuffix("s") for name in axes)
     if names and not ("time" in names and len(set(names) & set(AXES)) == len(names)):
@@ -54,7 +54,7 @@ def chosen(axes: list[str], variable: str | None) -> Choice:
     return Choice(names, variable)
 
 
-def kind_of(path: Path) -> type[Container] | None:
+def container_of(path: Path) -> type[Container] | None:
     """Return the container class that reads this file, or None if there is none."""
     with suppress(OSError):
         file = peek(path)
@@ -71,12 +71,12 @@ def kind_of(path: Path) -> type[Container] | None:
     return None
 
 
-def is_one(path: Path, choice: Choice) -> bool:
+def is_data_set(path: Path, choice: Choice) -> bool:
     """Return whether the file is read as a data set rather than as a recording.
 
     A .npy file is a recording unless the user gave `--axes` or `--variable`.
     """
-    return any(choice) or kind_of(path) not in (None, containers.Npy)
+    return any(choice) or container_of(path) not in (None, containers.Npy)
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,7 @@ class DataSet:
                 # Reserve from the current end of the copy, so that a limit on the size of a file is
                 # detected too.
                 reservation.seek(target.stat().st_size if target.exists() else 0)
-                room.reserve(reservation, needed, target.parent)
+                disk_space.reserve(reservation, needed, target.parent)
             yield
         self.container.finish(self.name, output, target)
 
@@ -202,7 +202,7 @@ def opened(path: Path, choice: Choice, fs: float | None, scratch: Path) -> Itera
     `fs` is the user's sampling rate. `scratch` is a folder for an array that must be decompressed.
     """
     containers.check_size(path.stat().st_size, "it has")
-    if not (kind := kind_of(path)):
+    if not (kind := container_of(path)):
         with path.open("rb") as file:
             npy_array.refuse_pickle(file)
         raise ValueError("--axes and --variable are for .npy, .npz and HDF5 files, and it is none")

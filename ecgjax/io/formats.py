@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecgjax.io import datasets, gzipped, npy, permissions, rates, room
+from ecgjax.io import datasets, disk_space, gzipped, npy, permissions, rates
 from ecgjax.io.atomic import staged
 from ecgjax.io.devices import (
     aecg,
@@ -51,7 +51,7 @@ class Format(NamedTuple):
 
     read: Callable[[Path, float | None], Recording | list[Recording]]
     claims: Callable[[Peek], bool] = lambda file: False  # whether the content is of this format
-    most_bytes: float = math.inf  # the size limit, which also applies after gzip decompression
+    max_bytes: float = math.inf  # the size limit, which also applies after gzip decompression
     # Extensions that identify the format when no format recognises the content. Outputs get the
     # first one.
     suffixes: tuple[str, ...] = ()
@@ -59,8 +59,8 @@ class Format(NamedTuple):
     files: Callable[[Path], list[Path]] = lambda path: [path]  # all the files of a recording
 
 
-def _device(module: ModuleType, most_bytes: float) -> Format:
-    return Format(module.read, module.claims, most_bytes)
+def _device(module: ModuleType, max_bytes: float) -> Format:
+    return Format(module.read, module.claims, max_bytes)
 
 
 # A file is read by the first format that recognises its content.
@@ -92,21 +92,21 @@ FORMATS = {
     "Withings": _device(withings, 256 * MIB),
     "serial log": _device(serial_log, 2 * GIB),
     "csv": Format(
-        table_reader.read, most_bytes=8 * GIB, suffixes=(".csv",), write=table_writer.write
+        table_reader.read, max_bytes=8 * GIB, suffixes=(".csv",), write=table_writer.write
     ),
     "tsv": Format(
         table_reader.read,
-        most_bytes=8 * GIB,
+        max_bytes=8 * GIB,
         suffixes=(".tsv", ".txt"),
         write=table_writer.write,
         files=bids.files,
     ),
 }
 TABLES = "csv", "tsv"  # the formats whose extension may be followed by ".gz"
-WRITTEN = [name for name, known in FORMATS.items() if known.write]  # the writable formats
+WRITABLE = [name for name, known in FORMATS.items() if known.write]  # the writable formats
 
 
-def by_ending(path: Path) -> str | None:
+def by_extension(path: Path) -> str | None:
     """Return the name of the format that the file's extension indicates, or None."""
     plain = gzipped.plain_name(path)
     names = FORMATS if plain == path else TABLES
@@ -115,7 +115,7 @@ def by_ending(path: Path) -> str | None:
 
 def by_content(path: Path) -> str | None:
     """Return the name of the format that recognises the start of the file, or None."""
-    if by_ending(path) == "wfdb":
+    if by_extension(path) == "wfdb":
         return None
     file = peek(path)
     return next((name for name, known in FORMATS.items() if known.claims(file)), None)
@@ -123,9 +123,9 @@ def by_content(path: Path) -> str | None:
 
 def format_of(path: Path) -> str:
     """Return the name of the file's format, from its content or else from its extension."""
-    if name := by_content(path) or by_ending(path):
+    if name := by_content(path) or by_extension(path):
         return name
-    if datasets.kind_of(path):
+    if datasets.container_of(path):
         raise ValueError(f"{path.name} is a data set, which `ecgjax denoise` and `measure` take")
     suffixes = ", ".join(suffix for known in FORMATS.values() for suffix in known.suffixes)
     raise ValueError(
@@ -213,14 +213,14 @@ def read_all(path: str | os.PathLike[str], fs: float | None) -> list[Recording]:
         raise ValueError(f"{path.name} is empty")
     known = FORMATS[name := format_of(path)]
     try:
-        if known.most_bytes < math.inf and gzipped.is_larger(path, known.most_bytes):
+        if known.max_bytes < math.inf and gzipped.is_larger(path, known.max_bytes):
             subject = "what it unpacks to" if gzipped.is_gzipped(path) else "it"
-            limit = known.most_bytes / MIB
+            limit = known.max_bytes / MIB
             raise ValueError(f"{subject} is larger than the limit of {limit:,.0f} MiB")
         with np.errstate(all="ignore"):
             found = known.read(path, fs)
     except Exception as error:
-        if isinstance(error, PermissionError | MemoryError | Warning) or room.is_limit(error):
+        if isinstance(error, PermissionError | MemoryError | Warning) or disk_space.is_limit(error):
             raise
         if type(error) is ValueError:
             raise ValueError(f"{error} (read as {name})") from error
@@ -284,8 +284,8 @@ def write(recording: Recording, path: str | os.PathLike[str]) -> None:
         >>> [(channel.name, channel.unit) for channel in ecgjax.io.read("record").channels]
         [('II', 'mV')]
     """
-    if (writer := FORMATS[by_ending(Path(path)) or "mat"].write) is None:
-        endings = ", ".join(FORMATS[name].suffixes[0] for name in WRITTEN)
+    if (writer := FORMATS[by_extension(Path(path)) or "mat"].write) is None:
+        endings = ", ".join(FORMATS[name].suffixes[0] for name in WRITABLE)
         raise ValueError(
             f"ecgjax does not write {Path(path).name}; the known endings are {endings}"
         )

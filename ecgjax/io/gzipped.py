@@ -38,7 +38,7 @@ def plain_name(path: Path) -> Path:
     return path.with_suffix("") if path.suffix.lower() == ENDING else path
 
 
-def with_addition(path: Path, addition: str) -> Path:
+def with_stem_suffix(path: Path, addition: str) -> Path:
     """Insert `addition` before the extensions: "a.csv.gz" and "_2" give "a_2.csv.gz"."""
     stem = plain_name(path).stem
     return path.with_name(f"{stem}{addition}{path.name[len(stem) :]}")

@@ -43,7 +43,7 @@ class Selection(NamedTuple):
     notice: str
 
 
-def select_leads(recording: Recording, wanted: Sequence[str] | None = None) -> Selection:
+def select_leads(recording: Recording, wanted: Sequence[str | int] | None = None) -> Selection:
     """Select the channels of a recording that should be filtered as ECG.
 
     A channel is ECG if its name says so (`II`, `aVR`, `V1`, `MLII`, `ECG1`, `Lead I` and the like)
@@ -62,8 +62,8 @@ def select_leads(recording: Recording, wanted: Sequence[str] | None = None) -> S
     Args:
         recording: The recording whose channels are examined.
         wanted: The channels to select, which overrides the rules above, like the command line's
-            `--leads`. Each entry is a string: a channel's name, ignoring case, or else its position
-            counted from 0, such as `"2"`. A name selects every channel that has it.
+            `--leads`. Each entry is a channel's name, ignoring case, or else its position
+            counted from 0, such as `2` or `"2"`. A name selects every channel that has it.
 
     Returns:
         A named tuple with three fields. `indices` lists the positions of the selected channels in
@@ -90,7 +90,9 @@ def select_leads(recording: Recording, wanted: Sequence[str] | None = None) -> S
     if not channels:
         raise ValueError("it holds no signal, so no ECG")
     if wanted:
-        return Selection(sorted({i for name in wanted for i in _find(channels, name)}), True, "")
+        return Selection(
+            sorted({i for name in wanted for i in _find(channels, str(name))}), True, ""
+        )
     others = recording.extras.get("not_ecg", ())
     # Each kind is True for ECG, False for another signal, and None if it is unknown.
     kinds = [channel.name not in others and _is_ecg(channel) for channel in channels]

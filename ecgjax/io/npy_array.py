@@ -14,7 +14,7 @@ from typing import IO, Literal, NamedTuple
 import numpy as np
 from jaxtyping import Real
 
-from ecgjax.io import room
+from ecgjax.io import disk_space
 from ecgjax.io.boxes import Box, shape_of
 
 # From protocol 2 on, a pickle starts with its protocol number. An older pickle of an array names
@@ -78,7 +78,7 @@ class NpyArray:
         path.unlink(missing_ok=True)  # it may be a hard link to a finished output
         with path.open("wb") as file:
             write_header(file, header)
-            room.reserve(file, math.prod(header.shape) * header.dtype.itemsize, path.parent)
+            disk_space.reserve(file, math.prod(header.shape) * header.dtype.itemsize, path.parent)
         return cls(path)
 
     @property

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Real
 from numpy.typing import DTypeLike
 
-from ecgjax.io import room
+from ecgjax.io import disk_space
 
 BLOCK = 1 << 20  # samples that are read, converted or written at a time
 MAX_SAMPLES = 1 << 35  # the limit over all channels; a month of twelve leads at 1 kHz has 2³⁴·⁹
@@ -126,7 +126,7 @@ def allocate(length: int, dtype: DTypeLike = float) -> Real[np.ndarray, " length
     with tempfile.TemporaryFile() as file:
         # Reserve the space, since writing to a sparse mapping on a full disk kills the process.
         try:
-            room.reserve(file, length * np.dtype(dtype).itemsize, tempfile.gettempdir())
+            disk_space.reserve(file, length * np.dtype(dtype).itemsize, tempfile.gettempdir())
         except OSError as error:
             raise OSError(error.errno, f"{error.strerror}; TMPDIR names another folder") from error
         _mapped.add(pages := mmap.mmap(file.fileno(), 0))

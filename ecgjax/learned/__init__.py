@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ecgjax.execution.arrays import resident
+from ecgjax.execution.arrays import load_to_device
 from ecgjax.execution.packing import Packed, pack
 
 Networks = dict[str, dict[str, Any]]  # by network and layer
@@ -21,12 +21,12 @@ def shipped(name: str) -> Networks:
 
 def weights(*names: str) -> dict[str, Networks]:
     """Return the shipped weights with these names, ready to pass to a compiled program."""
-    return {name: resident(shipped, name) for name in names}
+    return {name: load_to_device(shipped, name) for name in names}
 
 
 def packed(name: str) -> Packed:
     """Return shipped weights as one argument, for programs where per-argument cost matters."""
-    return resident(_packed, name)
+    return load_to_device(_packed, name)
 
 
 def _packed(name: str) -> Packed:

@@ -28,7 +28,7 @@ from ecgjax.learned.unet import Weights, unet
 PATCH = 2  # frames in one input step of the network
 INPUTS, OUTPUTS = PATCH * 60, PATCH * (2 * CORE_BANDS + 2)  # of the network, for each step
 MAX_TRUST = 1.25  # above one, because a beat may be larger than its template
-FLOOR = 1e-5  # relative to the signal's power; the features do not resolve lower powers
+POWER_FLOOR = 1e-5  # relative to the signal's power; the features do not resolve lower powers
 
 
 @jax.tree_util.register_dataclass
@@ -104,7 +104,7 @@ class Parts(NamedTuple):
     template: Bands
     upper: Float[Array, " n"]  # the band that is too high for the core rate
     detail: Float[Array, " n"]  # the template of `upper`
-    seen: Float[Array, "features frames"]  # the network's input; the context features come last
+    features: Float[Array, "features frames"]  # the network's input; the context features come last
     core: Complex[Array, " core_bins"]  # the spectrum of `residual` plus `template`
 
 
@@ -140,7 +140,7 @@ def parts(
 def update(params: Params, network: Weights, parts: Parts, grid: Grid) -> Estimate:
     """Run the network on one lead, and apply its gains."""
     residual, template = parts.residual, parts.template
-    outputs = _outputs(network, parts.seen, grid)
+    outputs = _outputs(network, parts.features, grid)
     gain, trust, log_variance = jnp.split(outputs, np.cumsum([CORE_BANDS + 1, CORE_BANDS]))
     # Three bands lie below 2 Hz, five from 2 to 17 Hz, and four above, including the upper band.
     keep = jnp.stack([params.keep_low] * 3 + [params.keep_middle] * 5 + [params.keep_high] * 4)
@@ -185,11 +185,11 @@ def _features(
     waves = jnp.vstack([*fast, *slow])
     return [
         *map(log_power, (residual_power, template_power, bands.frame_means(upper**2, grid))),
-        2 * cross_power / (residual_power + template_power + FLOOR),
+        2 * cross_power / (residual_power + template_power + POWER_FLOOR),
         1.5 * waves * jax.lax.rsqrt(jnp.sqrt(0.03 + waves**2)),
     ]
 
 
 def log_power(power: Array) -> Array:
     """Return the logarithm of a power, scaled to suit the input of a network."""
-    return jnp.log(power + FLOOR) / 3 + 1.7
+    return jnp.log(power + POWER_FLOOR) / 3 + 1.7

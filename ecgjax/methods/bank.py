@@ -76,7 +76,7 @@ def splitter(
         rows = Rows(every.position[:slots], every.used[:slots] & usable, CORE_RATE)
         template = templates.template(pairs, core, jnp.repeat(present, FRAME), rows)
         expected = rfft(template.signal)
-        detail = fine_detail.repeated(upper[: grid.length], valid, fine, usable)
+        detail = fine_detail.template(upper[: grid.length], valid, fine, usable)
         p_waves = rhythm.p_waves(core, measured - expected, rows)
         cover, spread = (x[FRAME // 2 :: FRAME] for x in (template.cover, template.spread))
         context = jnp.vstack([cover, 2 * spread, present, fitted.removed_power, timing, p_waves])

@@ -25,9 +25,9 @@ class Posterior:
     """The distribution of the state, given the samples so far or, for a smoother, all of them.
 
     Attributes:
-        mean: The estimate of the clean signal, in the signal's unit.
+        mean: The estimate of the clean signal, in the samples' shape and unit.
         variance: The variance of that estimate's error, in the unit squared.
-        covariance: The covariance of the phase, in radians, and the amplitude.
+        covariance: The 2×2 covariance of the phase, in radians, and the amplitude, as two axes.
         log_likelihood: For each signal, the sum over its samples of the log-density of each,
             given those before it. Missing samples add nothing.
     """
@@ -52,7 +52,7 @@ def posterior(
     unit = lax.stop_gradient(jnp.sqrt(noise_variance + jnp.max(kernels.amplitude**2)))
     has_phase, (phase_step, spread) = jnp.isfinite(phase), rhythm_of_phase(phase)
     valid, phase = has_phase & jnp.isfinite(samples), wrap(jnp.where(has_phase, phase, 0))
-    template, *shape = mean_beat.evaluated(kernels.scaled(1 / unit), phase, phase_step)
+    template, *shape = mean_beat.evaluate(kernels.scaled(1 / unit), phase, phase_step)
     residual = jnp.where(valid, jnp.where(valid, samples, 0) / unit - template, jnp.nan)
     inputs = Input(residual, *(has_phase * x for x in shape), phase)  # type: ignore[call-arg]
 

@@ -8,7 +8,7 @@ import jax
 from jaxtyping import Array, Float
 
 from ecgjax.conditioning.grid import Grid
-from ecgjax.execution.scans.blocks import Step, summable_scan
+from ecgjax.execution.scans.blocks import Step, blockwise_scan
 from ecgjax.execution.scans.dispatch import with_fused_scans
 from ecgjax.filters import associative, smoother
 from ecgjax.filters.dynamics import Backward, Gaussian, Input, Levels, Params, previous_state
@@ -100,11 +100,11 @@ def _scan_forward(module: ModuleType, params: Params, step: Step, start: Any, in
             estimate=associative.propagate(state.estimate, over[0]), levels=state.levels
         )
 
-    return summable_scan(step, start, inputs, summarise, join, propagate)
+    return blockwise_scan(step, start, inputs, summarise, join, propagate)
 
 
 def _scan_backward(step: Step, start: Gaussian, kernels: Backward) -> Any:
     join, propagate = associative.combine_backward, lambda state, over: previous_state(over, state)
-    return summable_scan(
+    return blockwise_scan(
         step, start, kernels, lambda state, kernel: (state, kernel), join, propagate, reverse=True
     )

@@ -73,7 +73,7 @@ def fit(window: Window, grid: Grid, choice: KernelChoice) -> Fitted:
             kernels = five_waves.fit(*mean, phase_step * grid.fs)
         else:
             kernels = mean_beat.fit_kernels(*mean, choice or KERNELS)
-        template, slope, shape_variance = mean_beat.along(kernels, phase, phase_step)
+        template, slope, shape_variance = mean_beat.interpolate(kernels, phase, phase_step)
         noise = jax.tree.map(
             partial(jnp.where, usable),
             mean_beat.noise_around_beats(samples - template, valid, phase),

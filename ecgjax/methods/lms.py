@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ecgjax.beats.phase import beats_so_far, rhythm
+from ecgjax.beats.phase import cumulative_beats, rhythm
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import Grid, segments
 from ecgjax.execution.vectors import sums_by_index
@@ -42,7 +42,7 @@ def fit(window: Window, grid: Grid, _: KernelChoice) -> Fitted:
     lead_in = LEAD_IN * jnp.minimum(rhythm(beats, grid).interval, grid.fs)
     impulse = jnp.round(beats.position - jnp.round(lead_in))
     restarts = beats.used & jnp.append(True, jnp.diff(impulse) >= _run_length(grid))
-    count = beats_so_far(impulse, beats.used, grid.length)
+    count = cumulative_beats(impulse, beats.used, grid.length)
     latest = lax.cummax(jnp.where(restarts, impulse, impulse[0])).astype(int)
     since = jnp.arange(grid.length) - latest[count - 1]
     tap = jnp.where(count > 0, jnp.minimum(since, taps), taps)

@@ -41,7 +41,7 @@ def combine(
     grid: Grid,
 ) -> Spectra:
     """Return the estimates after both updates. `variances` are their error variances."""
-    together = where_together(present)
+    together = common_frames(present)
     mask = jnp.repeat(together, FRAME, -1)
     stacked = rfft(jnp.tile(mask, (2, 1)) * irfft(jnp.vstack([estimates, removed])))
     error = jnp.sum(variances, -1, where=together) / nonzero(together.sum(-1))
@@ -50,7 +50,7 @@ def combine(
     return estimates + rfft(mask * irfft(change))
 
 
-def where_together(present: Bool[Array, "leads frames"]) -> Bool[Array, "leads frames"]:
+def common_frames(present: Bool[Array, "leads frames"]) -> Bool[Array, "leads frames"]:
     """Mark the frames in which no lead has a gap, ignoring leads that are missing throughout."""
     live = present.any(-1, keepdims=True)
     return (present | ~live).all(0) & live

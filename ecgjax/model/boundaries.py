@@ -36,20 +36,20 @@ MARKS, WAVES = tuple(SEARCH_SECONDS), ("p", "qrs", "t")
 WAVE_OF = np.array([WAVES.index(mark.split("_")[0]) for mark in MARKS], np.int32)
 SPAN = (0.5, 0.875)  # seconds before and after the R peak that cover all the searches
 MARGIN_SECONDS = 0.05  # no mark is closer than this to the R peak of an adjacent beat
-NOWHERE = -1e4  # the score outside a mark's search interval, which gives a probability of zero
+MASKED_SCORE = -1e4  # the score outside a mark's search interval, which gives a probability of zero
 # The number of the U-Net's outputs that describe a whole beat, as features for `kinds`. The first
 # three are also the log-odds that the beat has a P wave, a QRS complex and a T wave.
-TRAITS = 8
+BEAT_FEATURES = 8
 
 
-class Seen(NamedTuple):
+class Inputs(NamedTuple):
     """The inputs of the networks for one lead."""
 
     features: Float[Array, "frames inputs"]
     shapes: Float[Array, "slots width"]  # the waveform of each QRS, for `kinds`
 
 
-class Odds(NamedTuple):
+class Predictions(NamedTuple):
     """The outputs of the networks."""
 
     # The log-probability that each mark lies at each time of `rows.seconds`.
@@ -63,13 +63,13 @@ def rows_of(position: Float[Array, " slots"], used: Bool[Array, " slots"]) -> Ro
     return Rows(position, used, CORE_RATE, SPAN)
 
 
-def seen(
+def inputs(
     parts: gains.Parts,
     estimate: gains.Estimate,
     context: Float[Array, "context frames"],
     rows: Rows,
     grid: Grid,
-) -> Seen:
+) -> Inputs:
     """Build the inputs of the networks from the results of the default method on one lead.
 
     The features are the denoised signal, its derivative, its template, the part that was removed,
@@ -85,24 +85,24 @@ def seen(
     beats = jnp.zeros(grid.core).at[_nearest(rows)].add(2.0 * rows.used, mode="drop")
     log_variance = gains.log_power(estimate.variance)[:, None]
     features = jnp.hstack([*compressed, context.T, log_variance, segments(beats, FRAME)])
-    return Seen(features[: grid.filled_frames], kinds.shapes_of(clean, rows))
+    return Inputs(features[: grid.filled_frames], kinds.shapes_of(clean, rows))
 
 
-def weigh(networks: Mapping[str, Weights], lead: Seen, rows: Rows) -> Odds:
+def predict(networks: Mapping[str, Weights], lead: Inputs, rows: Rows) -> Predictions:
     """Run both networks on one lead."""
-    traits, scores = jnp.split(2 * unet(networks["marks"], lead.features), [TRAITS], -1)
+    traits, scores = jnp.split(2 * unet(networks["marks"], lead.features), [BEAT_FEATURES], -1)
     scores = jax.vmap(rows.slice, out_axes=1)(scores.reshape(-1, len(MARKS)).T)
     traits = traits[jnp.clip(_nearest(rows) // FRAME, 0, len(traits) - 1)]
 
     seconds, (first, last) = rows.seconds, np.array([*SEARCH_SECONDS.values()]).T[..., None]
     since, until = (x[:, None, None] - MARGIN_SECONDS for x in rows.intervals())
     in_range = (seconds >= first) & (seconds <= last) & (seconds > -since) & (seconds < until)
-    places = jax.nn.log_softmax(jnp.where(in_range, scores, NOWHERE))
+    places = jax.nn.log_softmax(jnp.where(in_range, scores, MASKED_SCORE))
     odd = kinds.odd(networks["kinds"], lead.shapes, 2 * jnp.tanh(traits / 6), rows)
-    return Odds(places, traits[:, : len(WAVES)], odd)
+    return Predictions(places, traits[:, : len(WAVES)], odd)
 
 
-def means(odds: Odds, rows: Rows) -> Float[Array, "*leads slots marks"]:
+def means(odds: Predictions, rows: Rows) -> Float[Array, "*leads slots marks"]:
     """Return each mark's expected position, in core samples."""
     return _nearest(rows)[:, None] + CORE_RATE * (jnp.exp(odds.places) @ rows.seconds)
 

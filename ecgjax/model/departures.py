@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ecgjax.beats.peaks import Beats, around
-from ecgjax.beats.phase import beats_so_far, rhythm
+from ecgjax.beats.phase import cumulative_beats, rhythm
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 
@@ -36,7 +36,7 @@ def off_model(
     rate, present = CORE_RATE / FRAME, grid.at_frames(valid)
     place, time = beats.position / (grid.stride * FRAME), jnp.arange(present.size)
     usual = _matches_mean_beat(samples, valid, beats, grid)
-    marked = jnp.diff(beats_so_far(place, usual, time.size), prepend=0) > 0
+    marked = jnp.diff(cumulative_beats(place, usual, time.size), prepend=0) > 0
     last = lax.cummax(jnp.where(marked, time, -1))
     following = lax.cummin(jnp.where(marked, time, time.size), reverse=True)
 
@@ -46,7 +46,7 @@ def off_model(
         return cumulative[following + 1] - cumulative[last + 1]
 
     pause = jnp.maximum(PAUSE_SECONDS, PAUSE_INTERVALS * rhythm(beats, grid).interval / grid.fs)
-    others = between(beats_so_far(place, beats.used & ~usual, time.size))
+    others = between(cumulative_beats(place, beats.used & ~usual, time.size))
     is_off = (between(jnp.cumsum(present, dtype=float)) > pause * rate) | (others >= RUN)
     distance = jnp.minimum(
         jnp.where(last < 0, jnp.inf, (time - last) / rate - AFTER_SECONDS),

@@ -26,7 +26,7 @@ THRESHOLD_IN_QRS, THRESHOLD_OUTSIDE = 0.67, 4.0
 PRIOR_PRECISION = 8
 
 
-def repeated(
+def template(
     upper: Float[Array, " n"], valid: Bool[Array, " n"], rows: Rows, usable: Bool[Array, ""]
 ) -> Float[Array, " n"]:
     """Return the part of the upper band that repeats in every beat, as a signal.

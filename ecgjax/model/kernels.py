@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 from ecgjax.beats.phase import wrap
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.conditioning.grid import segments
-from ecgjax.execution.callers import own_settings
-from ecgjax.execution.vectors import bell, highest, phasors
+from ecgjax.execution.callers import library_settings
+from ecgjax.execution.vectors import argmax, gaussian, phasors
 
 WIDTHS = (0.025, 0.04, 0.065, 0.1, 0.16, 0.26, 0.42)  # radians; the widths that `pursue` tries
 WEIGHT_BLOCK = 4  # `pursue` treats the weights as constant over this many samples
@@ -57,7 +57,7 @@ class Kernels:
 
     __iter__ = None  # JAX clamps an index, so iterating by `__getitem__` would never end
 
-    @own_settings()
+    @library_settings()
     def __call__(self, phase: Float[ArrayLike, "*batch n"]) -> Float[Array, "*batch n"]:
         """Evaluate the sum of the kernels at each phase.
 
@@ -144,7 +144,7 @@ class Kernels:
     ) -> tuple[Float[Array, "*batch kernels n"], Array]:
         """Return each kernel's normalised distance Δⱼ/bⱼ and its Gaussian exp(−Δⱼ²/2bⱼ²)."""
         distance = wrap(phase[..., None, :] - self.centre[..., None]) * (1 / self.width[..., None])
-        return distance, bell(distance)
+        return distance, gaussian(distance)
 
     def sum(self, phase: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
         """Evaluate the kernels as a call does, without its checks and conversions."""
@@ -188,7 +188,7 @@ def pursue(
     offset = isoelectric(beat, weight)
 
     def take(overlap: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        best = highest(jnp.abs(overlap))
+        best = argmax(jnp.abs(overlap))
         cross = jnp.asarray(cosines, float)[best] * jnp.minimum(coverage / coverage[best], 1)
         return overlap - overlap[best] * cross, (overlap[best], best)
 
@@ -251,7 +251,7 @@ def refine(
         (a, b, centre), offset = now.rows, now.offset
         # The offset is one more kernel, of infinite width.
         sharpness, middle = jnp.append(1 / b, 0), jnp.append(centre, 0)
-        e = bell(wrap(phase - middle[:, None]) * sharpness[:, None], rough=True)
+        e = gaussian(wrap(phase - middle[:, None]) * sharpness[:, None], rough=True)
         error = jnp.append(a, offset) @ e - beat
         level, cosine, sine = (e @ (probe * error) for probe in probes)
         rotated = (lax.complex(cosine, sine) * phasors(-k * middle / (2 * np.pi)))[:-1]

@@ -44,7 +44,7 @@ def fit_kernels(mean: Float[Array, " bins"], weight: Float[Array, " bins"], coun
     return with_implicit_derivative(found, phase, mean, weight)
 
 
-def evaluated(
+def evaluate(
     kernels: Kernels, phase: Float[Array, " n"], phase_step: Array
 ) -> tuple[Array, Array, Array]:
     """Return g, dg/dφ, and the kernels' part of the process noise F Q Fᵀ at each phase.
@@ -59,19 +59,19 @@ def evaluated(
     return kernels.offset + a @ e, -a / b @ (distance * e), variance
 
 
-def along(
+def interpolate(
     kernels: Kernels, phase: Float[Array, " n"], phase_step: Array
 ) -> tuple[Array, Array, Array]:
-    """Return what `evaluated` does, but interpolate it from a table if the window is long.
+    """Return what `evaluate` does, but interpolate it from a table if the window is long.
 
     In float64 the values are always computed exactly.
     """
     if phase.size <= 2 * KNOTS or kernels.amplitude.dtype != np.float32:
-        return evaluated(kernels, phase, phase_step)
+        return evaluate(kernels, phase, phase_step)
     # Every beat covers the same phases, so evaluate the kernels once on a grid and interpolate.
     step = 2 * np.pi / KNOTS
     knots = jnp.asarray(step * np.arange(KNOTS) - np.pi)
-    table = jnp.stack(evaluated(kernels, knots, phase_step))
+    table = jnp.stack(evaluate(kernels, knots, phase_step))
     place = (phase + np.pi) / step
     knot, t = jnp.floor(place).astype(int) % KNOTS, place - jnp.floor(place)
     here, rise = (x[:, knot] for x in (table, jnp.roll(table, -1, 1) - table))

@@ -10,10 +10,10 @@ from jaxtyping import Array, Complex, Float
 
 from ecgjax.beats import peaks
 from ecgjax.beats.cutting import Rows
-from ecgjax.beats.phase import beats_so_far
+from ecgjax.beats.phase import cumulative_beats
 from ecgjax.conditioning.grid import CORE_RATE, FRAME, Grid
 from ecgjax.execution.vectors import irfft, rfft
-from ecgjax.learned.gains import FLOOR, log_power
+from ecgjax.learned.gains import POWER_FLOOR, log_power
 
 CONTEXT_SECONDS = 8  # the half-width of the local means of the RR intervals
 P_SECONDS = (-0.29, -0.06)  # where the P wave is expected, relative to the R peak
@@ -42,7 +42,7 @@ def timing(rows: Rows, grid: Grid) -> Float[Array, "6 frames"]:
     of_beats = jnp.stack([local_mean(interval, known), *irregularity])
 
     time = jnp.arange(grid.core // FRAME)
-    count = beats_so_far(rows.position / FRAME, rows.used, time.size)
+    count = cumulative_beats(rows.position / FRAME, rows.used, time.size)
     positions = jnp.where(rows.used, rows.position / FRAME, 2 * time.size + 200)
     positions = jnp.pad(positions, 1, constant_values=(-200, 2 * time.size + 200))
     after, before = (
@@ -66,7 +66,7 @@ def p_waves(
     trends = np.linalg.qr(np.vander(offsets, 2))[0]
     smoothing = np.exp(-((offsets[:, None] - offsets) ** 2) / 4)
     projection = smoothing / smoothing.sum(0) @ (np.eye(offsets.size) - trends @ trends.T)
-    waves = peaks.around(signal, rows.position, -offsets[0], offsets.size) @ projection
+    waves = peaks.around(signal, rows.position, -int(offsets[0]), offsets.size) @ projection
     weight = rows.used / (rows.used.sum() + 1e-3)
     mean = weight @ waves
     power, variance = jnp.mean(mean**2), weight @ jnp.mean((waves - mean) ** 2, -1)
@@ -74,6 +74,6 @@ def p_waves(
     frames = signal.size // FRAME
     centred = jnp.roll(jnp.pad(mean, (0, signal.size - mean.size)), -(mean.size // 2))
     product = (residual * rfft(centred).conj())[: frames // 2 + 1]
-    match = irfft(product) / (FRAME * mean.size * (power + FLOOR))
+    match = irfft(product) / (FRAME * mean.size * (power + POWER_FLOOR))
     log_snr = log_power(power) - log_power(variance)
     return jnp.stack(jnp.broadcast_arrays(log_power(power), 2 * log_snr, 2 * jnp.tanh(match)))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution.linear import solve
-from ecgjax.execution.vectors import highest
+from ecgjax.execution.vectors import argmax
 from ecgjax.model.kernels import Kernels, isoelectric, pursue, refine
 from ecgjax.model.least_squares import with_implicit_derivative
 
@@ -125,14 +125,14 @@ def pick_peaks(time: Beat, beat: Beat, weight: Beat) -> Kernels:
     is_maximum = inside & (beat > jnp.roll(beat, 1)) & (beat >= jnp.roll(beat, -1))
 
     def next_maximum(free: Array, _: None) -> tuple[Array, Array]:
-        best = highest(jnp.where(free, beat, -jnp.inf))
+        best = argmax(jnp.where(free, beat, -jnp.inf))
         apart = jnp.abs(time - time[best]) > (last - first) / MAXIMA
         return free & apart, jnp.where(free.any(), time[best], last)
 
     maxima = jnp.sort(lax.scan(next_maximum, is_maximum, length=MAXIMA)[1])
     ends = jnp.hstack([first, maxima, last])
     between = (time >= ends[:-1, None]) & (time <= ends[1:, None])
-    minima = time[highest(jnp.where(between, -beat, -jnp.inf))]
+    minima = time[argmax(jnp.where(between, -beat, -jnp.inf))]
     centre = jnp.hstack([maxima, minima])
     lower, upper = jnp.hstack([minima[:-1], ends[:-1]]), jnp.hstack([minima[1:], ends[1:]])
     width = jnp.maximum(jnp.maximum(centre - lower, upper - centre) / 3, NARROWEST)

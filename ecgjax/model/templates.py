@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from ecgjax.beats.cutting import Rows
 from ecgjax.conditioning.bands import mixed_by_band, responses
 from ecgjax.conditioning.grid import CORE_RATE, lowpass
-from ecgjax.execution.vectors import irfft, mixed_planes, phasors, rfft
+from ecgjax.execution.vectors import irfft, mix_channels, phasors, rfft
 from ecgjax.learned.unet import Weights, layer
 
 # The number of templates for each second of a window. Above 186 beats a minute, the last beats of a
@@ -111,10 +111,10 @@ def _attention(
 
     # This is additive attention. The layer "taker" is the query, from the beat that gets the
     # template, and "giver" is the key, from the beat that contributes to it.
-    hidden = mixed_planes(network["pairs"], pair_features)
+    hidden = mix_channels(network["pairs"], pair_features)
     hidden += layer(network, "taker", beat_features).T[:, :, None]
     hidden += layer(network, "giver", beat_features).T[:, None]
-    learned_score = mixed_planes(network["score"], jax.nn.relu(hidden))
+    learned_score = mix_channels(network["score"], jax.nn.relu(hidden))
     score = learned_score - dissimilarity[:-1] - dissimilarity[-1]
     unnormalised = pairs * jnp.exp(jnp.clip(score, -30, 30))
     return unnormalised / (unnormalised @ ones + 1e-12)[..., None]

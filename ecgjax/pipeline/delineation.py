@@ -17,7 +17,7 @@ from ecgjax.execution.compiling import stage
 from ecgjax.learned import Networks, gains
 from ecgjax.methods import bank
 from ecgjax.model import boundaries, kinds
-from ecgjax.model.boundaries import WAVE_OF, WAVES, Odds
+from ecgjax.model.boundaries import WAVE_OF, WAVES, Predictions
 from ecgjax.model.kinds import Beat
 from ecgjax.pipeline import quality
 from ecgjax.pipeline.filtering import Fit, fit_per_lead
@@ -60,8 +60,8 @@ def _delineate(
     window, leads, trust = quality.rated(grid, weights, model, signals)
     beats, recorded = window.beats, jnp.isfinite(signals)
     rows = boundaries.rows_of(beats.position / grid.stride, beats.used)
-    weigh = for_each(lambda lead: boundaries.weigh(weights["boundaries"], lead, rows))
-    odds = weigh(seen(leads, rows, grid))
+    weigh = for_each(lambda lead: boundaries.predict(weights["boundaries"], lead, rows))
+    odds = weigh(inputs(leads, rows, grid))
 
     frame_trust, valid = (jax.vmap(grid.at_frames)(x) for x in (trust, window.valid))
     frame_of = np.int32(np.arange(grid.length) / grid.stride / FRAME)
@@ -88,9 +88,11 @@ def _delineate(
     return Marked(marks, kind, position, trust, some_lead, extent, denoised)
 
 
-def seen(leads: bank.Leads, rows: Rows, grid: Grid) -> boundaries.Seen:
-    def lead(parts: gains.Parts, estimate: gains.Estimate) -> boundaries.Seen:
-        return boundaries.seen(parts, estimate, parts.seen[-bank.CONTEXT_FEATURES :], rows, grid)
+def inputs(leads: bank.Leads, rows: Rows, grid: Grid) -> boundaries.Inputs:
+    def lead(parts: gains.Parts, estimate: gains.Estimate) -> boundaries.Inputs:
+        return boundaries.inputs(
+            parts, estimate, parts.features[-bank.CONTEXT_FEATURES :], rows, grid
+        )
 
     return for_each(lead)(*leads)
 
@@ -115,7 +117,7 @@ def _legible(
 
 
 def _kinds(
-    odds: Odds, present: Bool[Array, "leads slots waves"], rows: Rows
+    odds: Predictions, present: Bool[Array, "leads slots waves"], rows: Rows
 ) -> Int[Array, " slots"]:
     """Classify each beat, from the sum of the log-odds of the leads that have marks on it."""
     marked = present[..., QRS].any(0)
@@ -130,7 +132,9 @@ def _extent(recorded: Bool[Array, " n"]) -> Int[Array, " 2"]:
     return jnp.where(recorded.any(), ends, -1).astype(jnp.int32)
 
 
-def _combine_leads(odds: Odds, trusted: Bool[Array, "leads slots"], rows: Rows) -> Odds:
+def _combine_leads(
+    odds: Predictions, trusted: Bool[Array, "leads slots"], rows: Rows
+) -> Predictions:
     """Use the other leads' probabilities as a prior for each lead.
 
     Probabilities are averaged, and not log-odds, so that one wrong lead cannot dominate.
@@ -151,7 +155,9 @@ def _combine_leads(odds: Odds, trusted: Bool[Array, "leads slots"], rows: Rows) 
     weight = jnp.minimum(jnp.tensordot(others, trusted, 1), 3)
     probability = (probability + weight * mean_of_others(trusted, probability)) / (1 + weight)
     places = jax.nn.log_softmax(odds.places + jnp.log(where + 0.01))
-    return Odds(places, jax.scipy.special.logit(jnp.clip(probability, 1e-6, 1 - 1e-6)), odds.odd)
+    return Predictions(
+        places, jax.scipy.special.logit(jnp.clip(probability, 1e-6, 1 - 1e-6)), odds.odd
+    )
 
 
 def _is_complete(

@@ -16,7 +16,7 @@ from ecgjax.conditioning import derived
 from ecgjax.conditioning.derived import Derived
 from ecgjax.execution.budget import Load
 from ecgjax.execution.compiling import compiled_by, stage
-from ecgjax.execution.skipping import skips_in_groups, with_shortcut
+from ecgjax.execution.skipping import skips_in_groups, with_fast_path
 from ecgjax.pipeline.plan import Plan, Signals
 
 
@@ -29,20 +29,20 @@ class Output(NamedTuple):
 
 
 def find(signals: Signals, plan: Plan) -> Derived | None:
-    return _find(signals, fs=plan.grid.fs)[0] if derived.usual(plan.leads) else None
+    return _find(signals, fs=plan.grid.fs)[0] if derived.expected_count(plan.leads) else None
 
 
 def skipped(
     chain: Callable[[Signals, Derived | None, Plan], Output], signals: Signals, plan: Plan
 ) -> Output:
     """Run the chain. It skips derived leads if all the tile's records have the usual number."""
-    if not derived.usual(plan.leads):
+    if not derived.expected_count(plan.leads):
         return chain(signals, None, plan)
     with compiled_by(None):
         found, has_usual_count = _find(signals, fs=plan.grid.fs)
 
     def without_them() -> Output:
-        return _put_back(found, signals, chain(_left_out(found, signals), None, plan))
+        return _restore_rows(found, signals, chain(_without_derived(found, signals), None, plan))
 
     def with_them() -> Output:
         if not (skips_in_groups(signals) and (group := _group(plan))):
@@ -50,7 +50,7 @@ def skipped(
         output = chain(*_derived_last(signals, found), plan._replace(group=group))
         return _in_given_order(output, found)
 
-    return with_shortcut(has_usual_count, without_them, with_them)
+    return with_fast_path(has_usual_count, without_them, with_them)
 
 
 def load(plan: Plan) -> Load:
@@ -64,24 +64,24 @@ def _group(plan: Plan) -> int | None:
 
     The result is None for groups of one, which would be too small to vectorise.
     """
-    usual = derived.usual(plan.leads)
+    usual = derived.expected_count(plan.leads)
     return size if usual and (size := math.gcd(plan.leads, usual)) > 1 else None
 
 
 @stage
 def _find(signals: Float[Array, "leads n"], *, fs: float) -> tuple[Derived, Bool[Array, ""]]:
     found = derived.find(signals, fs)
-    return found, found.is_derived.sum() == derived.usual(len(signals))
+    return found, found.is_derived.sum() == derived.expected_count(len(signals))
 
 
 @stage
-def _left_out(found: Derived, signals: Float[Array, "leads n"]) -> Float[Array, "fewer n"]:
-    return found.left_out(signals)
+def _without_derived(found: Derived, signals: Float[Array, "leads n"]) -> Float[Array, "fewer n"]:
+    return found.without_derived(signals)
 
 
 @stage
-def _put_back(found: Derived, signals: Float[Array, "leads n"], output: Output) -> Output:
-    signal, status, std, baseline = jax.tree.map(found.put_back, output[:4])
+def _restore_rows(found: Derived, signals: Float[Array, "leads n"], output: Output) -> Output:
+    signal, status, std, baseline = jax.tree.map(found.restore_rows, output[:4])
     gaps = jnp.where(jnp.isfinite(signals), 0, jnp.nan)
     signal, status = found.signals(signals, signal) + gaps, found.statuses(status)
     if std is None:

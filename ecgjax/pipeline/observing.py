@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ecgjax.beats import length_transform
-from ecgjax.beats.peaks import Beats, adopt, detect
+from ecgjax.beats.peaks import Beats, detect, from_given_peaks
 from ecgjax.conditioning.bands import between_frames
 from ecgjax.conditioning.baseline import BASELINES, HIGHPASS, Conditioned, condition, nonzero
 from ecgjax.conditioning.derived import Derived
@@ -125,7 +125,7 @@ def _observe(
     if given is None:
         beats = DETECTORS[detector](lax.stop_gradient(networks), voters, grid)
     else:
-        beats = adopt(voters, given, grid)
+        beats = from_given_peaks(voters, given, grid)
     beat_count = (valid[:, beats.peak] & beats.used).sum(-1)
     status = jnp.select(
         [~valid.any(-1), scale == 0, beat_count < MIN_BEATS],

@@ -38,7 +38,7 @@ class Plan(NamedTuple):
         algorithm, grid = self.algorithm, self.grid
         numbers = algorithm.floats_per_sample * grid.samples_held
         numbers += algorithm.floats_per_beat_pair * peaks.slots(grid) ** 2
-        independent = self.leads - derived.usual(self.leads)
+        independent = self.leads - derived.expected_count(self.leads)
         return Load(independent * algorithm.tile_divisor, self.leads * numbers)
 
 

@@ -74,7 +74,7 @@ def _trust(
     trust = bands.between_frames(jnp.repeat(jax.nn.sigmoid(odds.readable), PATCH, -1), grid.size)
     trust, has_heart = jnp.clip(trust[:, : grid.length], 0, 1), _has_heart(odds, window.valid, grid)
     trust = jnp.where(has_heart[:, None], NO_ECG + (1 - NO_ECG) * trust, NO_ECG * trust)
-    stuck = for_each(lambda signal: rails.stuck(signal, grid))(signals)
+    stuck = for_each(lambda signal: rails.recorder_faults(signal, grid))(signals)
     return jnp.where(window.valid & ~stuck, trust, 0)
 
 
@@ -95,7 +95,7 @@ def features(
     powers = jnp.pad(powers * window.valid[:, None], ((0, 0), (0, 0), (0, grid.size - grid.length)))
     log_powers = gains.log_power(bands.frame_means(powers, grid))
     of_beats = for_each(partial(_beat_features, beats=window.beats, grid=grid))
-    rows = jnp.concatenate([parts.seen, log_powers, of_beats(parts.core, estimates.core)], 1)
+    rows = jnp.concatenate([parts.features, log_powers, of_beats(parts.core, estimates.core)], 1)
     return rows.mT.reshape(len(rows), rows.shape[-1] // PATCH, -1)
 
 
@@ -114,7 +114,7 @@ def _beat_features(
     powers = bands.frame_means(irfft(band * jnp.stack([kept, measured - kept])) ** 2, grid)
     peaks = neighbours(powers[0], 1).max(0)
     at_beats = peaks.take((beats.position / grid.stride / FRAME).astype(int), mode="clip")
-    usual = jnp.exp(jnp.log(at_beats + gains.FLOOR) @ beats.used / nonzero(beats.used.sum()))
+    usual = jnp.exp(jnp.log(at_beats + gains.POWER_FLOOR) @ beats.used / nonzero(beats.used.sum()))
     assert beats.probability is not None
     probability = neighbours(beats.probability, 1).max(0)
     uncertainty = 4 * probability * (1 - probability)

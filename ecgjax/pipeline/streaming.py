@@ -126,7 +126,7 @@ def advance(packed: Packed, signals: Float[Array, "1 n"], *, detector: Packed, h
 
     # The previous hop's last sample is included, since its baseline and phase have changed.
     phase = phases.assign(window.beats, carry.interval, grid)[hop.start - 1 : hop.end]
-    tables = mean_beat.along(carry.kernels, phase, 2 * jnp.pi / carry.interval)
+    tables = mean_beat.interpolate(carry.kernels, phase, 2 * jnp.pi / carry.interval)
     fitted = leads.Fitted(carry.kernels, carry.state.levels, phase, *tables)
     samples, state = _filter(hop, carry.params, carry.state, fitted, observed, window, signals)
 

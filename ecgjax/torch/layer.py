@@ -1,5 +1,7 @@
 """The `Denoise` module, with its parameters and its saved state."""
 
+from __future__ import annotations
+
 import json
 from typing import Any, Unpack
 

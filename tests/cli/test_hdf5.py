@@ -166,16 +166,16 @@ def test_gzip_chunks_are_those_that_hdf5_reads_and_writes(monkeypatch, dtype, sh
         by_ecgjax, by_h5py = (
             file.create_dataset(name, values.shape, dtype, **options) for name in "ab"
         )
-        assert isinstance(fast := hdf5_gzip.quickest(by_ecgjax), hdf5_gzip.Gzipped)
+        assert isinstance(fast := hdf5_gzip.fastest(by_ecgjax), hdf5_gzip.Gzipped)
         boxes.copy(values, fast, by_ecgjax.chunks)
         by_h5py[:8] = values[:8]  # the last chunks are absent, and the first is stored as it is
         unfiltered = 2 ** len(hdf5_filters.of(by_h5py)) - 1
         by_h5py.id.write_direct_chunk((0, 0, 0), values[:4, :, :500].tobytes(), unfiltered)
     with h5py.File("set.h5", "r+") as file:
         np.testing.assert_array_equal(file["a"], values)
-        box, fast = np.s_[1:9, 1:2, 7:1280], hdf5_gzip.quickest(file["b"])
+        box, fast = np.s_[1:9, 1:2, 7:1280], hdf5_gzip.fastest(file["b"])
         np.testing.assert_array_equal(fast[box], file["b"][box])
         packed = file["b"].id.read_direct_chunk((4, 0, 0))[1]
         file["b"].id.write_direct_chunk((4, 0, 0), packed[:-1] + bytes([packed[-1] ^ 1]))
     with h5py.File("set.h5") as file, pytest.raises(OSError):
-        hdf5_gzip.quickest(file["b"])[box]
+        hdf5_gzip.fastest(file["b"])[box]

@@ -14,7 +14,7 @@ import pytest
 
 from ecgjax import io
 from ecgjax.bulk import sets
-from ecgjax.io import recording, room
+from ecgjax.io import disk_space, recording
 from ecgjax.io.hdf5 import writer as hdf5_writer
 from ecgjax.io.npy_array import Header, NpyArray
 from tests.cli.test_data_sets import RECORDS, USUAL, denoise, expected
@@ -55,7 +55,7 @@ def test_a_recording_that_does_not_fit_is_not_written(ending):
 def test_disk_space_is_allocated_and_the_file_is_not_sparse(monkeypatch, can_allocate):
     if not can_allocate:
         monkeypatch.delattr(os, "posix_fallocate", raising=False)
-    monkeypatch.setattr(room, "ZEROS", 30_000)
+    monkeypatch.setattr(disk_space, "ZEROS", 30_000)
     array = NpyArray.blank(Path("a.npy"), Header((100, 1000), False, np.dtype("f4")))
     assert array.path.stat().st_blocks * 512 >= 400_000 and np.load("a.npy").shape == (100, 1000)
 

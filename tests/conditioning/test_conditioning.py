@@ -53,7 +53,7 @@ def test_the_bands_sum_to_the_signal(fs):
 def test_the_shortest_stuck_stretch_is_found_wherever_it_starts(level, length):
     """The limit is 1 s for a flat stretch, and 0.1 s at a rail. One sample less is not stuck."""
     time = np.arange(1250)
-    stuck = jax.jit(lambda x: rails.stuck(x, Grid(1250, 125)))
+    stuck = jax.jit(lambda x: rails.recorder_faults(x, Grid(1250, 125)))
     for start in range(70):
         for samples in (length, length - 1):
             held = (time >= start) & (time < start + samples)

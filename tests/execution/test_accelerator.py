@@ -49,7 +49,7 @@ def test_a_scan_in_blocks_is_the_scan_at_any_length(length, reverse):
         return 0.99 * state + x, state * x
 
     def in_blocks(x):
-        return blocks.summable_scan(
+        return blocks.blockwise_scan(
             step,
             jnp.float32(2),
             x,

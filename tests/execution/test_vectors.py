@@ -22,7 +22,7 @@ def test_phasors(wide, within):
 @pytest.mark.parametrize(("rough", "within"), [(False, 4e-6), (True, 3e-4)])
 def test_the_gaussian_is_within_its_stated_error(rough, within):
     x = np.r_[np.linspace(-9, 9, 999), 1e4]
-    np.testing.assert_allclose(vectors.bell(x, rough), np.exp(-(x**2) / 2), atol=within)
+    np.testing.assert_allclose(vectors.gaussian(x, rough), np.exp(-(x**2) / 2), atol=within)
 
 
 def test_in_memory_changes_neither_values_nor_derivatives():

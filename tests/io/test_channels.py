@@ -53,3 +53,8 @@ def test_edf_labels_are_transliterated_with_a_warning(tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
 def test_a_short_field_is_decoded_right(text, encoding):
     assert decoded(text.encode(encoding)) == text
+
+
+def test_a_position_may_be_a_number():
+    recording = io.Recording([io.Channel(name, ECG, FS) for name in "abc"])
+    assert io.select_leads(recording, [2])[0] == io.select_leads(recording, ["2"])[0] == [2]

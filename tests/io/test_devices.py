@@ -121,8 +121,8 @@ def test_a_damaged_export_is_read_or_refused_in_little_memory(tmp_path, name):
 def test_a_file_past_its_limit_is_refused_unread(tmp_path, monkeypatch, name):
     EXPORTS[name](path := tmp_path / name)
     known = formats.FORMATS[kind := formats.format_of(path)]
-    assert known.most_bytes <= 64 << 30
-    small = known._replace(most_bytes=path.stat().st_size - 1, read=None)
+    assert known.max_bytes <= 64 << 30
+    small = known._replace(max_bytes=path.stat().st_size - 1, read=None)
     monkeypatch.setitem(formats.FORMATS, kind, small)
     with pytest.raises(ValueError, match="larger than the limit"):
         io.read(path)

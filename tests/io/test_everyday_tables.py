@@ -167,7 +167,7 @@ def test_a_gzipped_table_is_read_and_written(form):
 
 def test_the_size_limit_applies_to_the_decompressed_table(monkeypatch):
     Path("t.csv.gz").write_bytes(gzip.compress(b"0" * (1 << 20)) * 200)
-    monkeypatch.setitem(formats.FORMATS, "csv", formats.FORMATS["csv"]._replace(most_bytes=1e8))
+    monkeypatch.setitem(formats.FORMATS, "csv", formats.FORMATS["csv"]._replace(max_bytes=1e8))
     tracemalloc.start()
     try:
         with pytest.raises(ValueError, match="what it unpacks to is larger than the limit"):

@@ -141,10 +141,10 @@ def test_waves_that_no_beat_carries_are_kept_in_unseen_subjects(data, kind, leas
 
 
 @pytest.mark.xdist_group("bank")
-@pytest.mark.parametrize("name", unseen.SIGNS)
-def test_small_signs_are_kept_in_unseen_subjects(data, name):
-    assert unseen.sign_kept(ecgjax.denoise, name, "hiss") > 0.7
-    assert unseen.sign_kept(ecgjax.denoise, name, "ma") > 0.8
+@pytest.mark.parametrize("name", unseen.SMALL_FEATURES)
+def test_small_features_are_kept_in_unseen_subjects(data, name):
+    assert unseen.feature_kept(ecgjax.denoise, name, "muscle") > 0.7
+    assert unseen.feature_kept(ecgjax.denoise, name, "ma") > 0.8
 
 
 @pytest.mark.xdist_group("bank")

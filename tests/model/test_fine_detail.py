@@ -14,7 +14,7 @@ NOISE = 0.1 * np.random.default_rng(0).standard_normal(TIME.size)
 @jit
 def repeated(upper):
     rows = Rows(jnp.asarray(POSITIONS), POSITIONS > 0, FS, fine_detail.SPAN)
-    return fine_detail.repeated(upper, jnp.ones(TIME.size, bool), rows, True)
+    return fine_detail.template(upper, jnp.ones(TIME.size, bool), rows, True)
 
 
 def ripples(positions, seconds):

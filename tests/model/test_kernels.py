@@ -15,14 +15,14 @@ def test_kernels_equal_their_formula_across_the_wrap():
     delta = np.angle(np.exp(1j * (phase - theta)))
     bumps = a * np.exp(-(delta**2) / (2 * b**2))
     np.testing.assert_allclose(TRUE(phase), bumps.sum(0) - 0.3, atol=1e-4)
-    slope = mean_beat.along(TRUE, phase, 0.05)[1]
+    slope = mean_beat.interpolate(TRUE, phase, 0.05)[1]
     np.testing.assert_allclose(slope, (-delta / b**2 * bumps).sum(0), atol=1e-3)
 
 
 def test_a_long_window_looks_up_the_same_values():
     phase = np.random.default_rng(0).uniform(-np.pi, np.pi, (5, 1000))
-    looked_up = mean_beat.along(TRUE, phase.ravel(), 0.05)
-    exact = np.hstack([mean_beat.along(TRUE, piece, 0.05) for piece in phase])
+    looked_up = mean_beat.interpolate(TRUE, phase.ravel(), 0.05)
+    exact = np.hstack([mean_beat.interpolate(TRUE, piece, 0.05) for piece in phase])
     for actual, expected, tolerance in zip(looked_up, exact, (2e-4, 0.02, 0.03), strict=True):
         np.testing.assert_allclose(actual, expected, atol=tolerance * np.abs(expected).max())
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Float, Real
 from ecgjax.api import arguments
 from ecgjax.beats.phase import linear_phase
 from ecgjax.execution.arrays import for_each, is_concrete
-from ecgjax.execution.callers import own_settings
+from ecgjax.execution.callers import library_settings
 from ecgjax.execution.compiling import jitted
 from ecgjax.filters.params import Params
 from ecgjax.methods import METHODS, given_model
@@ -30,7 +30,7 @@ from ecgjax.model.kernels import Kernels
 T = TypeVar("T")
 
 
-@own_settings()
+@library_settings()
 def cardiac_phase(peaks: Real[ArrayLike, "*batch beats"], length: int) -> Float[Array, "*batch n"]:
     """The phase of each sample, which rises linearly by 2π from one R peak to the next.
 
@@ -63,7 +63,7 @@ def cardiac_phase(peaks: Real[ArrayLike, "*batch beats"], length: int) -> Float[
     return _over_batch(peaks, batch=peaks.shape[:-1], function=linear_phase, length=int(length))
 
 
-@own_settings()
+@library_settings()
 def fit_kernels(
     samples: Float[ArrayLike, "*batch n"],
     phase: Float[ArrayLike, "*batch n"],
@@ -123,7 +123,7 @@ def fit_kernels(
     )
 
 
-@own_settings()
+@library_settings()
 def posterior(
     samples: Float[ArrayLike, "*batch n"],
     fs: float,

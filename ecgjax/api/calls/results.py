@@ -15,7 +15,7 @@ from ecgjax.api.offsets import Offsets
 from ecgjax.api.statuses import status_of
 from ecgjax.conditioning.grid import CORE_RATE
 from ecgjax.execution.arrays import array_module, to_jax
-from ecgjax.execution.callers import own_settings
+from ecgjax.execution.callers import library_settings
 from ecgjax.methods import METHODS, leads
 from ecgjax.methods.method import Method, is_built_in
 from ecgjax.methods.status import with_unshared
@@ -61,7 +61,7 @@ class Features(NamedTuple):
     centre: Float[Array, "*signals k kernels"]
     offset: Float[Array, "*signals k"]
 
-    @own_settings()
+    @library_settings()
     def rebuild(self, seconds: Float[ArrayLike, " n"]) -> Float[Array, "*signals k n"]:
         """Evaluate the sum of each beat's kernels.
 
@@ -110,20 +110,20 @@ class Model:
         return self._method().name
 
     @property
-    @own_settings()
+    @library_settings()
     def baseline(self) -> Float[Array, "..."]:
         """The baseline wander, in the signals' shape and unit."""
         wander = self._layout.from_rows(self._rows.observed.baseline)
         return to_jax(offsets.with_offsets_added(wander, self._offsets))
 
     @property
-    @own_settings()
+    @library_settings()
     def peaks(self) -> Int[Array, "*records k"]:
         """Each record's R peaks as ascending sample indices, padded at the end with -1."""
         return to_jax(peaks_of(self._layout, self._rows.observed.beats))
 
     @property
-    @own_settings()
+    @library_settings()
     def status(self) -> Int[Array, "..."]:
         """A `Status` code for each signal."""
         codes, sharing = self._rows.observed.status, self._rows.observed.beats.sharing
@@ -131,7 +131,7 @@ class Model:
         return to_jax(status_of(self._layout, codes))
 
     @property
-    @own_settings()
+    @library_settings()
     def phase(self) -> Float[Array, "..."]:
         """The cardiac phase of each sample in radians, from −π to π and zero at each R peak."""
         xp, phase = array_module(self._rows), self._mean_beat().phase
@@ -139,14 +139,14 @@ class Model:
         return to_jax(xp.arctan2(*(self._layout.from_rows(f(phase)) for f in (xp.sin, xp.cos))))
 
     @property
-    @own_settings()
+    @library_settings()
     def template(self) -> Float[Array, "..."]:
         """The sum of the kernels at each sample's phase, in the signals' shape and unit."""
         scale = self._rows.observed.scale[..., None]
         return to_jax(self._layout.from_rows(scale * self._mean_beat().template))
 
     @property
-    @own_settings()
+    @library_settings()
     def kernels(self) -> Kernels:
         """The `Kernels` of each window's mean beat, in order of phase.
 
@@ -177,7 +177,7 @@ class Model:
         return self._rows.fitted
 
     @property
-    @own_settings()
+    @library_settings()
     def features(self) -> Features:
         """The `Features` of every beat, for the method "gaussians".
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ecgjax.api.measuring.waves import Places, Waves, coverage, is_usual
 from ecgjax.execution.arrays import array_module, to_jax
-from ecgjax.execution.callers import own_settings, whole
+from ecgjax.execution.callers import library_settings, unsharded
 
 MIN_BEATS = 3  # that must have an interval for its median to be given
 MIN_NN = 3  # NN intervals that SDNN needs
@@ -77,7 +77,7 @@ def intervals(waves: Waves) -> Intervals:
     """
     if not isinstance(waves, Waves):
         raise TypeError("intervals takes what ecgjax.delineate returned")
-    with own_settings():
+    with library_settings():
         return to_jax(of_records(waves))
 
 
@@ -96,7 +96,7 @@ def of_beats(waves: Waves) -> OfBeats:
     """Measure each beat's intervals from the earliest start to the latest end among its leads."""
     onset = earliest(waves, waves.qrs_on)
     qrs, qt = (latest(waves, end) - onset for end in (waves.qrs_off, waves.t_off))
-    rr = whole(array_module(waves).asarray(waves._rr))
+    rr = unsharded(array_module(waves).asarray(waves._rr))
     samples = rr, onset - earliest(waves, waves.p_on), qrs, qt
     return OfBeats(*(x * (1000 / waves._fs) for x in samples))
 
@@ -104,7 +104,7 @@ def of_beats(waves: Waves) -> OfBeats:
 def variability(waves: Waves) -> Variability:
     """Compute SDNN and RMSSD from the NN intervals, which lie between consecutive usual beats."""
     xp, usual = array_module(waves), is_usual(waves)
-    rr = whole(xp.asarray(waves._rr))[..., 1:] * (1000 / waves._fs)
+    rr = unsharded(xp.asarray(waves._rr))[..., 1:] * (1000 / waves._fs)
     nn = xp.where(usual[..., 1:] & usual[..., :-1], rr, np.nan)
 
     def mean(x: Array, least: int, ddof: int = 0) -> Array:
@@ -124,7 +124,7 @@ def earliest(waves: Waves, marks: Places) -> Float[Array, "*records beats"]:
     xp, axis = array_module(waves), waves._lead_axis
 
     def by_lead(x: Places) -> Float[Array, "*records beats leads"]:
-        x = whole(xp.asarray(x))
+        x = unsharded(xp.asarray(x))
         return x[..., None] if axis is None else xp.moveaxis(x, axis, -1)
 
     count, marked = (xp.isfinite(by_lead(x)).sum(-1) for x in (marks, waves.r))

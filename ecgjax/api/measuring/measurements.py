@@ -16,7 +16,7 @@ from ecgjax.api.measuring.frontal_axes import axis_of
 from ecgjax.api.measuring.waves import Delineated, Waves
 from ecgjax.api.statuses import warn
 from ecgjax.execution.arrays import array_module, to_jax, to_numpy
-from ecgjax.execution.callers import public, whole
+from ecgjax.execution.callers import public, unsharded
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -165,7 +165,7 @@ def of_beats(job: Job) -> tuple[Delineated, Readings]:
     xp, marks = array_module(found), waves.compacted(found.waves)
     # The quality is zero where a wave is clipped, and its height is then unknown.
     rows = xp.where(found.trust > 0, found.denoised, np.nan)
-    signals = xp.moveaxis(whole(job.layout.from_rows(rows)), job.layout.axis, -1)
+    signals = xp.moveaxis(unsharded(job.layout.from_rows(rows)), job.layout.axis, -1)
     read = amplitudes.reader(xp, signals, marks.qrs_on, job.layout.windows.fs)
     return found._replace(waves=marks), amplitudes.of_beats(read, marks)
 

@@ -10,7 +10,7 @@ from ecgjax.api.arguments import HUMAN_HEART_RATE, Options
 from ecgjax.api.measuring import amplitudes, intervals, waves
 from ecgjax.api.statuses import warn
 from ecgjax.execution.arrays import array_module, to_jax
-from ecgjax.execution.callers import public, whole
+from ecgjax.execution.callers import public, unsharded
 
 BEFORE_SECONDS, AFTER_SECONDS = 0.4, 0.8  # around the R peak, at a human heart rate
 
@@ -72,7 +72,7 @@ def median_beat(
     found, layout = waves.delineate_job(job), job.layout
     warn(waves.status_of_marks(found), waves.WARNINGS)
     xp, marks, rate = array_module(found), waves.compacted(found.waves), layout.windows.fs
-    signals = xp.moveaxis(whole(layout.from_rows(found.denoised)), layout.axis, -1)
+    signals = xp.moveaxis(unsharded(layout.from_rows(found.denoised)), layout.axis, -1)
 
     offsets = range(-round(BEFORE_SECONDS * rate), round(AFTER_SECONDS * rate))
     r = xp.where(waves.in_each_lead(marks, waves.is_usual(marks)), marks.r, np.nan)

@@ -13,7 +13,7 @@ from ecgjax.api.layout import Layout
 from ecgjax.api.statuses import status_of, warn
 from ecgjax.beats.peaks import Beats
 from ecgjax.execution.arrays import array_module, merged_axes, to_jax
-from ecgjax.execution.callers import public, whole
+from ecgjax.execution.callers import public, unsharded
 from ecgjax.methods.status import Status
 from ecgjax.model.boundaries import MARKS
 from ecgjax.model.kinds import Beat
@@ -163,7 +163,7 @@ def joined(job: jobs.Job, marked: delineation.Marked, beats: Beats, status: Arra
 
     kind = xp.take_along_axis(merged_axes(layout.by_record(marked.kind), 1), source, -1)
     kind = xp.where(peaks >= 0, kind, -1)
-    legible = whole(layout.windows.join(layout.by_record(marked.legible.astype(dtype)))) > 0.5
+    legible = unsharded(layout.windows.join(layout.by_record(marked.legible.astype(dtype)))) > 0.5
     rr = _unbroken(xp, peaks, kind, legible, LONGEST_RR_SECONDS * layout.windows.fs)
     rr += xp.diff(fraction, prepend=fraction[:, :1])
     start, length = _extent(xp, layout, marked.extent)
@@ -229,7 +229,7 @@ def is_marked(kind: Int[Array, "*records beats"]) -> Bool[Array, "*records beats
 
 
 def is_usual(waves: Waves) -> Bool[Array, "*records beats"]:
-    return whole(array_module(waves).asarray(waves.kind)) == int(Beat.USUAL)
+    return unsharded(array_module(waves).asarray(waves.kind)) == int(Beat.USUAL)
 
 
 def in_each_lead(waves: Waves, values: Shaped[Array, "*records beats"]) -> Shaped[Array, "..."]:
@@ -245,7 +245,7 @@ def compacted(waves: Waves) -> Waves:
     uses, which are most of them.
     """
     if array_module(waves) is not np:
-        return jax.tree.map(whole, waves)
+        return jax.tree.map(unsharded, waves)
     used = (np.asarray(waves.kind) >= 0).sum(-1).max(initial=1)
     return jax.tree.map(lambda x: np.asarray(x)[..., :used], waves)
 
@@ -256,7 +256,9 @@ def coverage(waves: Waves) -> tuple[Float[Array, "*records"], Float[Array, "*rec
     Each marked beat covers one mean interval, and one more interval is allowed for the two ends.
     """
     xp = array_module(waves)
-    rr, kind, recorded = (whole(xp.asarray(x)) for x in (waves._rr, waves.kind, waves._recorded))
+    rr, kind, recorded = (
+        unsharded(xp.asarray(x)) for x in (waves._rr, waves.kind, waves._recorded)
+    )
     count = xp.isfinite(rr).sum(-1).astype(rr.dtype)
     mean = xp.nansum(rr, -1) / xp.maximum(count, 1)
     filled = mean * (is_marked(kind).sum(-1).astype(rr.dtype) + 1)

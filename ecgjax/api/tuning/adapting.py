@@ -19,7 +19,7 @@ from ecgjax.api.tuning import small_waves
 from ecgjax.api.tuning.small_waves import KINDS
 from ecgjax.conditioning.grid import Grid, lowpass
 from ecgjax.execution.arrays import is_traced, to_numpy
-from ecgjax.execution.callers import own_settings
+from ecgjax.execution.callers import library_settings
 from ecgjax.execution.compiling import compiled, stage
 from ecgjax.execution.hints import unfused
 from ecgjax.execution.tiles import tiled
@@ -116,7 +116,7 @@ def adapt(
     return adapt_rows([*_as_rows(clean)], [*_as_rows(noise)], fs, steps, seed, lambda _: None)
 
 
-@own_settings()
+@library_settings()
 def adapt_rows(
     clean: list[np.ndarray],
     noise: list[np.ndarray],

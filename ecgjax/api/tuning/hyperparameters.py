@@ -16,7 +16,7 @@ from ecgjax.api.tuning import small_waves, unconstrained
 from ecgjax.api.tuning.unconstrained import Unconstrained
 from ecgjax.conditioning.baseline import nonzero
 from ecgjax.execution.arrays import is_traced, kept_on_device, to_numpy
-from ecgjax.execution.callers import own_settings
+from ecgjax.execution.callers import library_settings
 from ecgjax.execution.compiling import stage
 from ecgjax.execution.tiles import tiled
 from ecgjax.filters.params import Params, with_floats
@@ -44,7 +44,7 @@ class Tuned(NamedTuple):
     losses: Float[np.ndarray, " steps"]
 
 
-@own_settings()
+@library_settings()
 def tune(
     noisy: ArrayLike,
     fs: float,

@@ -16,7 +16,7 @@ BLOCK = 24  # samples in a block
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
 
-def summable_scan(
+def blockwise_scan(
     step: Step,
     state: Any,
     inputs: Any,

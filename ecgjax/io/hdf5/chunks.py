@@ -21,7 +21,7 @@ MIN_VALUES = 1 << 11  # for smaller chunks, Python's overhead per chunk outweigh
 THREADS = 4
 
 
-def quickest(dataset: Dataset) -> Stored:
+def fastest(dataset: Dataset) -> Stored:
     """Return a `Gzipped` wrapper if one supports this dataset, or else the dataset itself."""
     from h5py import h5t
 

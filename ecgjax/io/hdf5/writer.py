@@ -56,7 +56,7 @@ def _work(step: str, source: str, name: str, target: str, dtype: str = "") -> No
         return copying.create(Path(source), name, np.dtype(dtype), Path(target))
     file = files.opened(Path(target), "r+", libver=copying.VERSIONS)
     dataset = file[name]
-    boxes.copy(NpyArray(Path(source)), chunks.quickest(dataset), dataset.chunks)
+    boxes.copy(NpyArray(Path(source)), chunks.fastest(dataset), dataset.chunks)
     file.flush()
     file.close()
 

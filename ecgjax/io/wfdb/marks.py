@@ -17,12 +17,12 @@ from ecgjax.model.kinds import Beat
 
 SYMBOLS = "(p)(N)(t)"  # the onset, the peak and the offset of P, QRS and T
 R = 4  # the index of the R peak, whose symbol depends on the kind of beat
-OF_KIND = {Beat.USUAL: "N", Beat.EARLY: "S", Beat.ODD: "V", Beat.UNREADABLE: "Q"}
+BEAT_SYMBOLS = {Beat.USUAL: "N", Beat.EARLY: "S", Beat.ODD: "V", Beat.UNREADABLE: "Q"}
 QUALITY, UNREADABLE, CLEAN = "~", -1, 0  # WFDB's signal quality symbol, and its subtypes
 RESERVED = {"", "hea", "dat", "mat", "atr"}  # extensions that mean something else to WFDB
 
 
-def endings(leads: Sequence[str]) -> list[str]:
+def extensions(leads: Sequence[str]) -> list[str]:
     """Return the extension of each lead's annotation file.
 
     These are the leads' names in lower case. If any is empty, reserved or repeated, they are
@@ -52,7 +52,7 @@ def write(
         path: The file to write.
     """
     table = np.tile([*SYMBOLS], (len(marks), 1))
-    table[:, R] = [OF_KIND[kind] for kind in kinds]
+    table[:, R] = [BEAT_SYMBOLS[kind] for kind in kinds]
     present = np.isfinite(marks)
     samples = np.round(np.r_[marks[present], unreadable.ravel()]).astype(int)
     symbols = np.r_[table[present], np.full(unreadable.size, QUALITY)]
