@@ -29,9 +29,9 @@ SNRS = (0, 6, 12)
 SMALL_FEATURES = {
     "T alternans": Feature("bump", "alternating", 0.29, 0.05, 0.03),
     "QT variability": Feature("later", "scatter", 0.3, 0.1, 0.007),
-    "QRS swell": Feature("larger", "modulation", 0, 0.04, 0.06),
+    "QRS height with breathing": Feature("larger", "modulation", 0, 0.04, 0.06),
     "ST episode": Feature("plateau", "episode", 0.14, 0.045, -0.12),
-    "odd P": Feature("bump", "single", -0.17, 0.024, -0.13),
+    "one abnormal P": Feature("bump", "single", -0.17, 0.024, -0.13),
     "delta wave": Feature("bump", "single", -0.045, 0.012, 0.25),
     "notch": Feature("ripple", "steady", 0.025, 0.006, 0.07, turns=3.5),
     "pacing spike": Feature("bump", "steady", -0.06, 0.0012, 0.5),

@@ -24,7 +24,7 @@ RHYTHMS = {"regular": 45, "breathing": 20, "irregular": 35}
 ECTOPY = {"none": 62, "single": 12, "every few": 14, "runs": 6, "atrial": 6}
 FIBRILLATING = 0.6  # the share of the ECGs without P waves that get fibrillation waves
 FLUTTERING = 0.35  # the share of those, in adults, that get flutter waves instead
-FAINTEST = 0.04  # of the QRS's height; a wave is not shrunk below this and still called present
+FAINTEST = 0.04  # the smallest wave that is labelled as present, relative to the QRS's height
 
 
 def assembled(rng: Rng, own: list[Cycle], foreign: list[Cycle], seconds: float) -> Clip:
@@ -42,7 +42,7 @@ def assembled(rng: Rng, own: list[Cycle], foreign: list[Cycle], seconds: float) 
         _interpose(rng, beats, rests, ectopic, _ectopic_places(rng, ectopy, count))
     made = _joined(rng, beats, rests, int(seconds * RATE))
     if not any(cycle.present[0] for cycle in own) and rng.random() < FIBRILLATING:
-        # These teach that an atrial wave which happens to precede a QRS is no P wave.
+        # Fibrillation waves are added, and are not labelled as P even if one precedes a QRS.
         size, jitter = own[0].height * log_uniform(rng, 0.01, 0.08), log_uniform(rng, 0.02, 0.3)
         waves = atrial_waves(rng, made.samples.size, RATE, jitter)
         if pace != "child" and made.beats.size > 1 and rng.random() < FLUTTERING:

@@ -26,12 +26,12 @@ from training.waves import Rng, Wave, curve, pick, unit
 
 # The sampling rate, the seconds and the number of clips of a batch. Each is compiled once.
 SHAPES = ((360, 10, 24), (128, 30, 9), (500, 10, 20), (250, 30, 9), (250, 10, 24))
-# Batches cycle through this list of an index into `SHAPES`, and whether the templates' network is
-# trained on the batch too. That is slow, so those two batches are adjacent and run in parallel.
+# Batches cycle through these pairs: an index into `SHAPES`, and whether the templates' network is
+# trained too. Those two slow batches are adjacent, since the loop computes two batches at a time.
 BATCH_CYCLE = ((0, True), (1, True), (2, False), (3, False), (0, False), (2, False), (1, False))
 BATCH_CYCLE += ((4, False), (2, False), (1, False), (0, False), (3, False), (2, False), (0, False))
 HARM_THRESHOLD = 39  # dB below the ECG; an error above this and above the noise counts four times
-WAVE_PENALTIES = {"atrial": 4, "p": 6, "ventricular": 8}  # dB, for the loss of a whole wave
+WAVE_PENALTIES = {"atrial": 4, "p": 6, "ventricular": 8}  # dB, for erasing a whole wave
 OVERSHOOT = 0.5  # keeping more of a small feature is rewarded up to this share above its true size
 HIGH_BAND_WEIGHT = 0.12  # the weight of the error in dB between beats, above about 15 Hz
 LARGE_ERROR = 0.3  # an error that changes by this share of the QRS's height in 50 ms is penalised

@@ -69,7 +69,7 @@ DONOR_WEIGHTS = {"ludb": 5, "mitdb": 4, "qtdb": 1}  # the sources of inserted ve
 
 class Batch(NamedTuple):
     inputs: boundaries.Inputs
-    position: Float[Array, "clips slots"]  # of the beats that were detected, in core samples
+    position: Float[Array, "clips slots"]  # the detected beats, in samples at the core rate
     used: Bool[Array, "clips slots"]
     marks: Float[Array, "clips slots marks"]
     present: Float[Array, "clips slots waves"]
@@ -91,7 +91,7 @@ def _clip(
     """A clip, and whether all its beats are labelled."""
 
     def any_of(database: str) -> labels.Labelled:
-        # Twelve leads teach more than one, though not as much as twelve records.
+        # A record's leads are partly redundant, so it is weighted by the root of their number.
         weight = np.sqrt([len(record.leads) for record in pool[database]])
         return pool[database][rng.choice(weight.size, p=weight / weight.sum())]
 

@@ -26,7 +26,7 @@ from training.loop import Earlier, Networks, TrainingRun, gradient_of
 from training.waves import Rng
 
 RATES, CLIPS = (500, 200), 16
-FEATURE_PENALTY = 4  # dB, for the loss of a whole small feature
+FEATURE_PENALTY = 4  # dB, for erasing a whole small feature
 # The weights of a fall and of a rise, in dB, of the error between beats in the highest band.
 HIGH_BAND_WEIGHTS = 0.04, 0.5
 ERROR_FLOOR, HIGH_BAND_FLOOR = 10**-4.2, 10**-5.3  # relative to the ECG's power
@@ -36,7 +36,7 @@ WIDTH = 24
 class Batch(NamedTuple):
     # The rows are the estimates, what was removed, the errors and the feature, each for every lead.
     moments: Float[Array, "clips bands rows rows"]
-    between_beats: Float[Array, "clips fewer fewer"]  # in the highest band, without the feature
+    between_beats: Float[Array, "clips fewer fewer"]  # `moments` in the highest band only
     variance: Float[Array, "clips leads"]  # each lead's error variance, from the gains' network
     size: Float[Array, "clips leads"]  # the factor from each lead's parts to the signal's unit
 

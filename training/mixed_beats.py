@@ -33,7 +33,8 @@ def mix(rng: Rng, ecg: Ecg) -> None:
         sizes = [_resize_ectopic_beats(rng, ecg)]
     else:
         sizes = [_relative_size(rng)]
-        if sizes[0] < 4 and rng.random() < 0.3:  # a far taller kind would hide the next one
+        # A second new kind of beat is added only if the first is not far taller than the usual one.
+        if sizes[0] < 4 and rng.random() < 0.3:
             sizes.append(np.clip(_relative_size(rng), *sorted([1, sizes[0]])))
         for size in sizes:
             _add_kind(rng, ecg, usual, size)

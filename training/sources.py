@@ -19,7 +19,7 @@ TWELVE_LEADS = ("ptbxl", "chapman", "cinc2011")
 class Source(NamedTuple):
     record: Record  # with its beats filled in
     clean: Float[np.ndarray, "leads n"]
-    reliable: bool  # whether the beats are good enough to teach a detector
+    reliable: bool  # whether the beats are reliable enough to train the detector on
     own_noise: Float[np.ndarray, "leads seconds"]  # the power of the recording's own noise
     power: Float[np.ndarray, "leads seconds"]
     faintness: Float[np.ndarray, " leads"]  # the height of the other waves over the QRS's

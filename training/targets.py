@@ -15,7 +15,7 @@ from training.waves import Wave, filtered, qrs_heights
 
 ABNORMAL_WEIGHT = 5  # the weight of the error around a beat that is ectopic or was removed
 ECTOPIC_QRS_WEIGHT = 2  # the factor on the penalty for a shrunken QRS, if the beat is ectopic
-QRS_SECONDS = 0.09  # to each side of the R peak
+QRS_SECONDS = 0.09  # the half-width of the QRS region
 BEATS_PER_SECOND = 2.2  # the most beats that get a penalty of their own
 PART_SECONDS = 5  # the loss of a wave is penalised in each part of this length
 MIN_FEATURE_ENERGY = 1e-3  # weaker features are ignored; in seconds at the ECG's power

@@ -13,10 +13,11 @@ from training.sources import MIXTURES, Source, is_steady, sources, with_mean_bea
 from training.waves import Rng, filtered, log_uniform, pick, stretch
 
 NAMES = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6"]
-INDEPENDENT, MATRIX = [0, 1, *range(6, 12)], lead_matrix(NAMES)  # its limb electrodes come first
+# The indices of the eight independent leads, and the matrix from electrodes (limbs first) to leads.
+INDEPENDENT, MATRIX = [0, 1, *range(6, 12)], lead_matrix(NAMES)
 FROM_INDEPENDENT = MATRIX @ np.linalg.pinv(MATRIX[INDEPENDENT])
-RATE, SECONDS = 500, 10  # of the records
-QRS_SECONDS = 0.1  # to each side of the R peak
+RATE, SECONDS = 500, 10  # the records' sampling rate and length
+QRS_SECONDS = 0.1  # the half-width of the QRS region
 OWN_NOISE_HERTZ = 20  # what a record has above this between its beats counts as noise
 # Where the noise enters. "recorded" is the noise of all the leads of another record.
 ENTRY_WEIGHTS = {"one chest": 4.5, "one limb": 4, "a few": 2, "all": 5, "each lead": 2}

@@ -12,7 +12,7 @@ QRS_HERTZ = 40
 SAME_BEAT_SECONDS = 0.15
 MIN_KEPT = 0.6  # a QRS that keeps less of its height counts as erased
 MIN_INVENTED = 0.4  # a false beat counts from this share of the median QRS's height
-REACH_SECONDS = 0.15  # to each side of a wrong beat
+REACH_SECONDS = 0.15  # samples this close to a wrong beat are labelled as wrong
 END_SECONDS = 0.3  # at each end of a clip, where a beat may have no label
 
 

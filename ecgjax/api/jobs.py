@@ -75,7 +75,7 @@ class Job:
     def restored(
         self, rows: Float[Array, "rows leads length"], with_offsets: bool = False
     ) -> Float[Array, "..."]:
-        """Join rows into the caller's shape, and restore the zero padding."""
+        """Join the windows into the caller's shape, with zeros where the input was zero-padded."""
         values = with_offsets_added(
             self.layout.from_rows(rows), self.offsets if with_offsets else None
         )

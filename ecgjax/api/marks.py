@@ -28,7 +28,7 @@ def peaks_of(layout: Layout, beats: Beats) -> Int[Array, "*records k"]:
 
 
 def aligned_peaks(layout: Layout, beats: Beats) -> Int[Array, "records windows slots"]:
-    """Return each window's peaks, moved to the lobe that is chosen for that window."""
+    """Return each window's peaks, moved to the deflection of the QRS that `offsets` chooses."""
     return moved(layout, beats, offsets(layout, beats))
 
 

@@ -22,7 +22,7 @@ MIN_CONTRAST = 1.8  # the least ratio of L's typical maximum to its median; pure
 
 
 def length_transform(microvolts: Float[Array, "leads n"]) -> Float[Array, " n"]:
-    """Return L = Σ √(1 + Σ_leads Δy²) over 130 ms, scaled to the paper's sampling rate."""
+    """Return L = Σ √(1 + Σ_leads Δy²) over 130 ms, scaled to `PAPER_RATE`."""
     steps = jnp.asarray(jnp.gradient(microvolts, axis=-1)) * CORE_RATE / PAPER_RATE
     lengths = jnp.sqrt(1 + (steps**2).sum(0)) * PAPER_RATE / CORE_RATE
     return lax.reduce_window(lengths, 0.0, lax.add, (WINDOW,), (1,), "SAME")

@@ -20,7 +20,7 @@ LEVEL_REACH = 4  # blocks to each side, in the running median that gives the lev
 HEIGHT_BLOCKS = 8  # blocks in a stretch (2 s) that is long enough to show the height of a beat
 # Limits, as multiples of the typical peak-to-peak height, beyond which an artefact is assumed.
 OUTLIER_LIMIT = 8  # for a sample's distance from the level
-JUMP_LIMIT = 2  # for the change of the level from one block to the next
+JUMP_LIMIT = 2  # the limit for the change of the level from one block to the next
 BRIEF_SECONDS = 0.12  # outliers that last less than this could be a QRS complex
 SPIKE_RATIO = 4  # a spike's least height, as a multiple of the variation of the samples around it
 

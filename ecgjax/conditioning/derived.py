@@ -19,7 +19,7 @@ from ecgjax.conditioning.baseline import nonzero, typical_change
 from ecgjax.execution.skipping import if_needed
 
 MAX_LEADS = 24  # the search tries every pair for every lead, so it is skipped for more leads
-MAX_SAMPLES = 640  # of each lead that the search uses
+MAX_SAMPLES = 640  # the number of samples of each lead that the search uses
 # A derived lead differs from the weighted sum only by quantisation error. The residual variance may
 # be ROUNDING_FACTOR times the variance that the resolutions of the three leads explain. That
 # tolerance is clipped to a range, in fractions of the lead's typical power, because resampling

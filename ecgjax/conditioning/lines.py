@@ -18,7 +18,7 @@ from ecgjax.execution.vectors import phasors, rfft, table_module
 
 MAINS_HERTZ = (50, 60)
 MAINS_TOLERANCE = 2.0  # Hz by which the mains frequency may differ from those
-MAX_HARMONICS = 3  # of the mains, counting the fundamental
+MAX_HARMONICS = 3  # the mains harmonics that are removed, counting the fundamental
 MAX_ISOLATED = 3  # other tones that are removed
 LOWEST_ISOLATED = 12  # Hz; a line at a lower frequency may be flutter
 CELL_HERTZ = 0.5  # the spectrum is searched in cells of this width

@@ -77,8 +77,8 @@ class Algorithm(NamedTuple):
     networks: tuple[str, ...] = ()  # the shipped weights that `apply` is given
     highpass: float = HIGHPASS  # the cutoff of its baseline filter, in Hz
     tile_divisor: int = 1  # divides the tile size on a CPU, for methods with large intermediates
-    floats_per_sample: int = 20  # its working memory, for each sample of a lead
-    floats_per_beat_pair: int = 0  # its further memory, for each pair of beats
+    floats_per_sample: int = 20  # the method's working memory, for each sample of a lead
+    floats_per_beat_pair: int = 0  # further working memory, for each pair of beats
     uses_mean_beat: bool = False  # whether it assumes that all beats resemble one mean beat
     has_kernels: bool = False
     has_five_waves: bool = False  # whether its kernels may be "PQRST"

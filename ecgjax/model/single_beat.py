@@ -14,7 +14,7 @@ from ecgjax.execution.vectors import argmax
 from ecgjax.model.kernels import Kernels, isoelectric, pursue, refine
 from ecgjax.model.least_squares import with_implicit_derivative
 
-MAXIMA = 7  # of the beat, on which the first kernels are placed
+MAXIMA = 7  # the first kernels are placed on this many of the beat's maxima
 STEPS = 4, 20  # of Adam: first for the kernels on the peaks, and then for all kernels
 WIDTHS = (0.008, 0.014, 0.025, 0.045, 0.08)  # seconds; the widths that matching pursuit tries
 # Seconds from the R peak in which `_coarser` keeps every sample. It then returns 96 points, which

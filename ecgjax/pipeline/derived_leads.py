@@ -35,7 +35,10 @@ def find(signals: Signals, plan: Plan) -> Derived | None:
 def skipped(
     chain: Callable[[Signals, Derived | None, Plan], Output], signals: Signals, plan: Plan
 ) -> Output:
-    """Run the chain. It skips derived leads if all the tile's records have the usual number."""
+    """Run `chain` on a tile, without the derived leads if that is possible.
+
+    It is possible if every record has as many derived leads as a standard ECG, such as 4 of 12.
+    """
     if not derived.expected_count(plan.leads):
         return chain(signals, None, plan)
     with compiled_by(None):

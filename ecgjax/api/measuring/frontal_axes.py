@@ -19,7 +19,7 @@ LIMB_LEADS = {
     "avf": (90, AUGMENTED),
 }
 PREFIX = re.compile(r"^((ecg|ekg|lead)[ _-]*)*(ml|d)?")  # as in "ECG II", "MLII" and "DII"
-MIN_DETERMINANT = 0.01  # of the normal equations; two limb leads give 0.18 or more
+MIN_DETERMINANT = 0.01  # that the normal equations need; two limb leads give 0.18 or more
 
 
 def lead_vectors(names: Sequence[str]) -> Float[np.ndarray, "leads 2"]:

@@ -308,7 +308,7 @@ def _step(
 
 
 def _score(clips: Clips, fs: float, params: Any) -> Score:
-    """Denoise each clip with and without its small wave, and compare the two outputs."""
+    """Denoise each clip with and without the wave that was added, and compare the two outputs."""
     noisy, plain = clips.clean + clips.noise, clips.clean - clips.wave
     job = jobs.prepare(np.stack([noisy, noisy - clips.wave]), fs, "bank", {})
     marked, output = to_numpy(

@@ -29,7 +29,7 @@ from ecgjax.pipeline.plan import Plan, Shared
 # Adam's initial learning rate: for logits, and for values without a range, such as weights.
 LOGIT_RATE, PLAIN_RATE = 0.25, 0.05
 MIN_WINDOWS = 32  # that small waves are added to
-WAVE_PENALTY = 38.0  # dB, for the loss of a whole small wave
+WAVE_PENALTY = 38.0  # dB, for erasing a whole small wave
 
 
 class Tuned(NamedTuple):

@@ -36,7 +36,7 @@ def random_waves(
     elif kind == 1:
         centres = rng.uniform(0, end, 1 + rng.poisson(end / 5))
         wave = bumps(centres, rng.uniform(0.016, 0.03), rng.uniform(0.4, 1.2, centres.size))
-    elif kind == 2:  # of the ST segment or the T wave, alternating or random
+    elif kind == 2:  # changes of the ST segment or the T wave, alternating or random
         heights = (
             (-1.0) ** np.arange(beats.size) if rng.random() < 0.5 else rng.normal(size=beats.size)
         )
