@@ -122,7 +122,7 @@ def detect(networks: Networks, leads: Conditioned, grid: Grid) -> Beats:
 
 
 def _is_uncertain(probability: Float[Array, " core"]) -> Bool[Array, ""]:
-    """Return whether the second pass is needed.
+    """Return whether the detector needs its second network, `evidence.second_pass`.
 
     It is needed if a possible beat is not next to a certain one, or if there are few certain beats.
     """

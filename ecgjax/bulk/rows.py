@@ -40,7 +40,7 @@ BEAT_HEADINGS = ["name", "time (s)", "RR (ms)", "kind", "PR (ms)", "QRS (ms)", "
 FIRST_HEADINGS = "|".join(
     re.escape(",".join(x[:7])) for x in (SPAN_HEADINGS, BEAT_HEADINGS, LEAD_HEADINGS)
 )
-# The note mentions a kind of beat in `REMARK_BY_KIND` if it is at least this fraction of all beats.
+# The table's column `note` mentions a kind of beat if it is at least this fraction of all beats.
 MIN_NOTED_FRACTION = 0.1
 # The note suggests --heart-rate above this fraction of the highest detectable heart rate.
 NEARLY_TOO_FAST = 0.9

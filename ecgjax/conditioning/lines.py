@@ -67,7 +67,7 @@ def _fit_tones(
     wanted: Bool[Array, " tones"],
     grid: Grid,
 ) -> Float[Array, " n"]:
-    """Demodulate the wanted tones, smooth their complex amplitudes, and return their sum."""
+    """Demodulate the wanted tones, smooth their amplitudes, and return the remodulated sum."""
     # Factor each carrier into its phasor at the start of a block and its rotation within the block,
     # so that demodulation is one matrix product.
     fs, width = grid.true_fs, round(BLOCK_SECONDS * grid.fs)

@@ -244,8 +244,9 @@ def refine(
     def gradient(change: Float[Array, " numbers"]) -> Float[Array, " numbers"]:
         """Return the approximate gradient of the weighted mean squared error.
 
-        With x = kΔ, it uses sin x for x and 2 − 2 cos x for x². These separate into factors of the
-        phase and of the centre, so the sums over the samples become matrix products.
+        Let Δ be a sample's distance from a kernel's centre, and x = kΔ for the argument `k`. The
+        gradient uses sin x for x and 2 − 2 cos x for x². These separate into factors of the phase
+        and of the centre, so the sums over the samples become matrix products.
         """
         now = moved(change)
         (a, b, centre), offset = now.rows, now.offset

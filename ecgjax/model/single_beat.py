@@ -21,7 +21,7 @@ WIDTHS = (0.008, 0.014, 0.025, 0.045, 0.08)  # seconds; the widths that matching
 # is a multiple of 16.
 QRS = (-0.09, 0.16)
 NARROWEST = 0.007  # seconds; a narrower kernel could fit mains interference
-K = 6  # `refine`'s k, above 1 because widths in seconds are smaller numbers than in radians
+K = 6  # the argument `k` of `refine`; widths in seconds are smaller numbers than in radians
 MIN_AREA = 1e-3  # the least area of an initial kernel, in mV·s for a beat whose peak is 1 mV
 MIN_SHARE = 3e-4  # pruning drops a kernel that has less than this fraction of the beat's energy
 # When the signal changes in a way that the current kernels cannot fit, the greedy start places
