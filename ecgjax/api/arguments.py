@@ -26,7 +26,7 @@ MAX_KERNELS = 64
 
 
 class Options(TypedDict, total=False):
-    """The keyword arguments of `analyze`, `fit`, `tune` and `denoise`, which explains them."""
+    """The keyword arguments of `analyze`, `fit`, `tune` and `denoise`. See `denoise` for each."""
 
     axis: int
     lead_axis: int | None
@@ -110,7 +110,7 @@ def check_rate(fs: Any, time_scale: float = 1.0) -> float:
 
 
 def time_scale_of(heart_rate: Any) -> float:
-    """Return how many times faster than a human's this range of heart rates is; at least 1."""
+    """Return the factor, at least 1, by which these heart rates exceed `HUMAN_HEART_RATE`."""
     if np.shape(heart_rate) != (2,) or not 0 < heart_rate[0] < heart_rate[1] <= 2000:
         raise ValueError(
             f"heart_rate must be (lowest, highest) in beats a minute, not {heart_rate!r}"

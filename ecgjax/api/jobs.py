@@ -36,15 +36,15 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Job:
-    """A call's signals as rows, with the plan to run on them and what is needed to join them."""
+    """A call's signals as rows, with its static settings and the layout for joining the results."""
 
     plan: Plan
     layout: Layout
     fs: float  # the exact sampling rate; the plan's may be rounded
     signals: Float[Array, "rows leads length"]
     peaks: Int[Array, "rows slots"] | None
-    zeros: padding.Padding = None
-    offsets: Offsets = None  # subtracted before the conversion to floats
+    zeros: padding.Padding = None  # where the caller's signals were padded with zeros
+    offsets: Offsets = None  # DC offsets, subtracted before the conversion to floats
     to_host: bool = False  # whether `run` brings an accelerator's results to the host
 
     def on_host(self) -> "Job":
@@ -60,7 +60,7 @@ class Job:
     ) -> T:
         """Run a chain of the pipeline on all rows.
 
-        `networks` names the shipped weights that it needs besides the detector's and the method's.
+        `networks` names further shipped weights. The detector's and the method's are always passed.
         """
         shared = shared_by(self.plan, params, *networks)
         run = tiled(chain, load or self.plan.load)

@@ -15,7 +15,7 @@ class Layout:
     """The shape of the caller's signals, and the windows that they are cut into."""
 
     shape: tuple[int, ...]
-    axis: int  # neither axis is negative
+    axis: int  # of time; this index and `lead_axis` are never negative
     lead_axis: int | None
     windows: Windows
 
@@ -49,7 +49,7 @@ class Layout:
 
     def by_record(self, rows: Shaped[Array, "rows ..."]) -> Shaped[Array, "records windows ..."]:
         """Split the axis of rows into records and their windows."""
-        # Only arrays of samples are large enough to stay sharded over devices.
+        # Arrays of samples stay sharded over devices. Other arrays are small, and are gathered.
         rows = unsharded(rows, keep_first_axis=rows.shape[-1] == self.windows.length)
         return reshape_sharded(rows, math.prod(self.records), self.windows.count, *rows.shape[1:])
 
@@ -67,7 +67,10 @@ class Layout:
     def in_order(
         self, rows: Shaped[Array, "rows leads slots k"], source: Int[Array, "records beats"]
     ) -> Shaped[Array, "records leads beats k"]:
-        """Gather each record's beats from its windows' slots, by `source` of `join_peaks`."""
+        """Gather each record's beats from its windows' slots, in order of time.
+
+        `source` is the second result of `Windows.join_peaks`.
+        """
         slots = self.by_record(rows).swapaxes(1, 2)
         slots = merged_axes(slots, 2)
         return array_module(slots).take_along_axis(slots, source[:, None, :, None], 2)

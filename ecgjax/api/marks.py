@@ -17,8 +17,8 @@ from ecgjax.execution.arrays import array_module
 from ecgjax.windows import SAME_BEAT_SECONDS, Windows
 
 COMPARED = 5  # the number of a window's first beats that are sought in the window before it
-SAME_WAVE_SECONDS = 0.012
-JUMP_COST = 40.0  # the cost of a jump; that of a smaller lobe is about one at most
+SAME_WAVE_SECONDS = 0.012  # two windows' marks of a beat are on one lobe if they are this close
+JUMP_COST = 40.0  # for comparison, choosing a smaller lobe costs about one at most
 
 
 def peaks_of(layout: Layout, beats: Beats) -> Int[Array, "*records k"]:
@@ -43,7 +43,10 @@ def moved(
 
 
 def offsets(layout: Layout, beats: Beats) -> Float[Array, "records windows 1"] | None:
-    """Return the shift in samples from each window's own marks to its chosen lobe, or None."""
+    """Return the shift in samples from each window's own R peaks to its chosen lobe.
+
+    The result is None if there is only one window, or if `beats` has no lobes to choose from.
+    """
     xp, peaks, windows = array_module(beats), layout.by_record(beats.peak), layout.windows
     if windows.count == 1 or beats.lobes is None:
         return None
@@ -61,7 +64,8 @@ def _jumps(xp: Any, peaks: Array, offset: Array, windows: Windows) -> Array:
     earlier, later = peaks[:, :-1, None], peaks[:, 1:, :COMPARED, None]
     apart = later + np.diff(windows.starts).astype(np.int32)[:, None, None] - earlier
     same = (earlier >= 0) & (later >= 0) & (xp.abs(apart) < SAME_BEAT_SECONDS * windows.fs)
-    # One shared beat that lines up is enough, since an ectopic one need not.
+    # There is no jump if even one beat in the overlap gets the same mark from both windows. Not all
+    # beats have to, since an ectopic beat has other lobes.
     moved = (offset[:, 1:, None] - offset[:, :-1, :, None])[..., None]
     mismatch = (apart * same).sum(-1)[:, :, None, None] + moved
     lines_up = xp.abs(mismatch) <= max(SAME_WAVE_SECONDS * windows.fs, 1)

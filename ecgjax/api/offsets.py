@@ -1,4 +1,4 @@
-"""Subtracting a converter's large DC offset before the samples are rounded to float32."""
+"""Subtracting a signal's large DC offset before the samples are rounded to float32."""
 
 import math
 
@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Real
 from ecgjax.execution.arrays import array_module
 
 PROBES = 64  # the number of samples from which a signal's median is estimated
-# An offset of this many interquartile ranges leaves float32 fewer than 14 bits for that range.
+# A median is large if it exceeds this many interquartile ranges of its signal. In float32, fewer
+# than 14 bits would then be left for one such range.
 LARGE = 2**10
 
 Offsets = Float[Array, "..."] | None  # in the signals' shape, with a time axis of one
@@ -46,7 +47,7 @@ def converted(
         return np.subtract(signals, offsets, dtype=np.float64).astype(dtype)  # type: ignore[return-value]
     if not jnp.issubdtype(signals.dtype, jnp.integer):
         return signals.astype(dtype) - offsets
-    last_bits = signals & jnp.uint8(255).astype(signals.dtype)  # float32 holds the other 24
+    last_bits = signals & jnp.uint8(255).astype(signals.dtype)  # the upper 24 fit in float32
     return (signals - last_bits).astype(dtype) - offsets + last_bits.astype(dtype)
 
 

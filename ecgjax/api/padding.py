@@ -17,7 +17,10 @@ Padding = Bool[Array, "..."] | None
 
 
 def find(signals: Array, axis: int, fs: float) -> Padding:
-    """Return the mask of the padding, or None. A signal of zeros alone is flat, and not padded."""
+    """Return the mask of the padding. For NumPy signals without padding, it may be None.
+
+    A signal that has only zeros counts as flat, and not as padded.
+    """
     shortest = _shortest(fs)
     if array_module(signals) is not np:
         return _at_ends(signals, axis, shortest)

@@ -18,7 +18,7 @@ def status_of(layout: Layout, rows: Int[Array, "rows leads"]) -> Int[Array, "...
 def warn(status: Int[Array, "..."], messages: dict[Status, str] | None = None) -> None:
     """Warn once for each status that is not OK, unless the statuses are traced.
 
-    `messages` replace the statuses' own messages, which speak of denoising.
+    An entry in `messages` replaces `Status.message`, whose wording suits only denoising.
     """
     if not is_concrete(status) or not (codes := np.asarray(to_numpy(status))).any():
         return

@@ -22,12 +22,13 @@ from ecgjax.pipeline import streaming
 from ecgjax.pipeline.plan import Plan
 
 MEMORY_SECONDS = 20  # the model is fitted to this much of the past
-HALF_HOP_SECONDS = 0.2  # output is produced in hops of twice this length
-LOOKAHEAD_SECONDS = 0.55  # a P wave's phase depends on the R peak that follows it
+HALF_HOP_SECONDS = 0.2  # output is produced in blocks, called hops, of twice this length
+# A hop waits for this much later signal, since a P wave's phase depends on the next R peak.
+LOOKAHEAD_SECONDS = 0.55
 FADE_SECONDS = 0.15  # the cross-fade from one hop to the next
 # A causal filter is refitted every `HOPS_PER_FIT` hops. The hops in between continue from its
 # state, and detect beats in the last `RECENT_SECONDS` only. Their model is up to
-# `CARRIED_SECONDS` old, so such a filter is fitted to that much less of the past.
+# `CARRIED_SECONDS` old, so for a causal filter `MEMORY_SECONDS` is reduced by that much.
 HOPS_PER_FIT, RECENT_SECONDS, CARRIED_SECONDS = 6, 6, 2
 WARM_UP_SECONDS = 10
 
@@ -96,7 +97,7 @@ class Stream:
 
     @property
     def status(self) -> Int[np.ndarray, "*signals"]:
-        """The `Status` code of each signal over the last 20 s."""
+        """The `Status` code of each signal at its latest fit, which covers about the last 20 s."""
         return self._status
 
     def push(self, chunk: Float[ArrayLike, "*signals n"]) -> Float[np.ndarray, "*signals m"]:
@@ -185,7 +186,7 @@ class Stream:
         detector = learned.packed("detector")
         carried = tiled(streaming.advance, plan.load)(*rows, detector=detector, hop=self._short)
         carried = to_numpy(carried)._replace(status=status)
-        # The choice is made for each signal, so that its output does not depend on the others.
+        # Only signals that need the new fit use it, so that no output depends on another signal.
         if not (is_stale := needs_refit | carried.needs_refit).any():
             return carried
         return jax.tree.map(lambda new, old: np.where(is_stale, new.T, old.T).T, refit(), carried)

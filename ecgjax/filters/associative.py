@@ -1,7 +1,7 @@
 """The linearised Kalman filter as an associative operation (Särkkä and García-Fernández 2021).
 
-An element summarises any run of samples exactly. With these, the state at the start of each block
-of samples is found first, and all the blocks can then be filtered in parallel.
+An `Element` summarises any run of samples exactly. Combining elements gives the state at the start
+of each block of samples, and all the blocks can then be filtered in parallel.
 """
 
 from typing import NamedTuple
@@ -13,8 +13,8 @@ from ecgjax.filters.dynamics import Backward, Gaussian, System, previous_state
 class Element(NamedTuple):
     """The summary of a run of samples.
 
-    Given them and the state x before them, the state after them is N(A x + b, C). Their likelihood
-    is proportional to exp(ηᵀx − xᵀ J x / 2).
+    Given the samples and the state x before the run, the state after the run is N(A x + b, C). The
+    samples' likelihood is proportional to exp(ηᵀx − xᵀ J x / 2).
     """
 
     A: Matrix

@@ -2,7 +2,7 @@
 
 The state is a whole beat of T samples, which follows a random walk from one beat to the next. Every
 covariance is a multiple of the identity: ψ² for the estimate, λ² for the walk and σ² for the
-measurement.
+measurement. The innovation ρ is the measured beat minus the previous estimate.
 
 References:
     M. Ashoorirad and R. Baghbani Khezerloo, Enhancement and denoising of ECG signals using
@@ -27,7 +27,8 @@ class Params(params.Params):
 
     Attributes:
         r_scale: The factor on the measured noise variance σ², from 0.1 to 10.
-        memory: The past's weight in the running mean of ρᵀρ/T, from 0, the paper's, to 0.95.
+        memory: The weight of earlier beats in the running mean of the innovation's power, from 0 to
+            0.95. The paper uses 0.
     """
 
     r_scale: float = tunable(0.1, 10.0, log=True)
@@ -53,7 +54,8 @@ class Input(NamedTuple):
 
     Attributes:
         beat: Its T samples, Y.
-        weight: For each sample, 1, or down to 0 if it is missing or belongs to a neighbouring beat.
+        weight: The weight of each sample. It is 1, and falls to 0 where the sample is missing or
+            belongs to a neighbouring beat.
         noise: The variance σ² of this beat's noise.
     """
 

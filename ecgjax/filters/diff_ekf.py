@@ -1,7 +1,8 @@
 """The measurement-differencing extended Kalman filter.
 
-The noise is coloured: ε' = Ψ ε + v, with Ψ = diag(0, λ). The difference ξ = y' − Ψ y has white
-noise, which is correlated with the process noise. The gain J removes that correlation.
+The noise of the measurement y is coloured: ε' = Ψ ε + v, where a prime means the next sample, v is
+white and Ψ = diag(0, λ). The difference ξ = y' − Ψ y has white noise, which is correlated with the
+process noise. The gain J removes that correlation.
 
 References:
     H. Danandeh Hesar, An improved model-based Bayesian framework for ECG processing in
@@ -29,8 +30,8 @@ class Params(dynamics.Params):
     """The parameters of "diff-ekf" and "diff-eks": those of `ekf.Params`, and two more.
 
     Attributes:
-        lambda_qrs: The noise's correlation between consecutive samples at 128 Hz, within π/6 of the
-            R peak. From 0 to 0.99.
+        lambda_qrs: The noise's correlation between consecutive samples at 128 Hz, where the phase
+            is within π/6 of the R peak. From 0 to 0.99.
         lambda_pt: The same correlation elsewhere in the beat.
     """
 
@@ -60,7 +61,7 @@ class State(NamedTuple):
     """The state that is carried from sample to sample.
 
     Attributes:
-        estimate: The distribution of the departure from the template, after the last sample.
+        estimate: The distribution of the state's departure from the template, at the last sample.
         slope: The template's slope at the last sample.
         residual: The last sample minus the template, or NaN if that sample was missing.
         levels: The signal's variances, which never change.
@@ -73,7 +74,7 @@ class State(NamedTuple):
 
 
 def init(params: Params, levels: Levels) -> State:
-    """Return the state before the first sample, which lies on the template.
+    """Return the state before the first sample. Its mean lies on the template.
 
     Args:
         params: The parameters for one sample, from `params.per_sample(fs)`.
@@ -101,7 +102,7 @@ def system(params: Params, state: State, now: Input) -> System:
 
 
 def step(params: Params, state: State, now: Input) -> tuple[State, Output]:
-    """Update the state with the difference of this sample and the last one.
+    """Update the state with the difference ξ: this sample minus λ times the last one.
 
     Args:
         params: The parameters for one sample, from `params.per_sample(fs)`.
@@ -136,7 +137,7 @@ def step(params: Params, state: State, now: Input) -> tuple[State, Output]:
     K = P @ H_star.T @ S.inverse()
     x, P = lagged = Gaussian(x + K @ innovation, (P - K @ (H_star @ P)).symmetric())
 
-    # Q̃ − J R* Jᵀ equals J R.
+    # The decorrelated process noise, Q − J R* Jᵀ, equals J R.
     filtered = Gaussian(A_star @ x + J @ xi, (A_star @ P @ A_star.T + J @ R).symmetric())
 
     backward = dynamics.backward(lagged, A_star, filtered)

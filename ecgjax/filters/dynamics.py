@@ -1,15 +1,15 @@
 """The state-space model that the extended Kalman filters share.
 
-The phase φ advances by ωδ in each sample. The amplitude z follows the template g, a sum of
-Gaussian kernels, with process noise η::
+The phase φ advances by ωδ in each sample, where ω is the angular heart rate and δ the sampling
+period. The amplitude z follows the template g, a sum of Gaussian kernels, with process noise η::
 
     φ' = φ + ωδ
     z' = z + g(φ') − g(φ) + η
 
-The model is linearised at the measured phase, which is known before the loop starts. The state is
-the departure from that path, x = (φ − measured phase, z − g(measured phase)). So the transition
-is x' = A x, the measurement is (0, sample − g(measured phase)), and the loop needs no exponential
-and no wrapping of the phase.
+The model is linearised at the measured phase, which comes from the R peaks and is known before the
+loop starts. The state is the departure x = (φ − measured phase, z − g(measured phase)). So the
+transition is x' = A x, the measurement is (0, sample − g(measured phase)), and the loop needs no
+exponential and no wrapping of the phase.
 """
 
 from dataclasses import dataclass
@@ -45,7 +45,8 @@ class Params(params.Params):
     q_shape: float = tunable(1e-4, 1e3, log=True)
     q_signal: float = tunable(1e-8, 1.0, log=True)
     q_noise: float = tunable(1e-8, 1.0, log=True)
-    # Not tuned by default: the variance is measured, and this factor would mimic 1 − λ².
+    # Not tuned by default: the variance is measured, and in `diff_ekf` this factor would duplicate
+    # the factor 1 − λ², where λ is the noise's correlation between samples.
     r_scale: float = tunable(1e-2, 1e2, log=True, held=True)
 
     def per_sample(self, fs: float) -> Self:
@@ -67,7 +68,7 @@ class Params(params.Params):
 
 
 class Levels(NamedTuple):
-    """The variances of one signal, which the parameters scale.
+    """The variances of one signal, from which the process and measurement noises are computed.
 
     Attributes:
         phase: The variance of the measured phase, (ωδ)²/12, in rad².
@@ -90,7 +91,8 @@ class Input(NamedTuple):
     Attributes:
         residual: The sample minus the template g, or NaN if the sample is missing.
         slope: The derivative of g with respect to the phase.
-        shape_variance: The kernels' part of the process noise F Q Fᵀ, for the step to this sample.
+        shape_variance: The variance that uncertainty in the kernels' parameters adds to the
+            amplitude, in the step to this sample.
         phase: The measured phase in radians. Only `diff_ekf` needs it.
     """
 
@@ -162,7 +164,7 @@ def prior(levels: Levels) -> Gaussian:
 def transition(
     params: Params, levels: Levels, last_slope: Array, now: Input
 ) -> tuple[Matrix, Covariance]:
-    """Return the transition matrix A, and the process noise Q̃ = F Q Fᵀ."""
+    """Return the transition matrix A, and the covariance of the process noise in the state."""
     omega = params.q_omega * levels.omega
     eta = params.q_signal * levels.signal + params.q_noise * levels.noise + levels.drift
     amplitude = now.slope**2 * omega + params.q_shape * now.shape_variance + eta
@@ -172,21 +174,24 @@ def transition(
 def measurement(
     params: Params, levels: Levels, now: Input, share: Array | float = 1.0
 ) -> tuple[Vector, Covariance]:
-    """Return the measurement y, and its covariance R with this share of the noise's variance."""
+    """Return the measurement y and its covariance R. `share` scales the amplitude's variance."""
     missing = jnp.isnan(now.residual)
     variance = params.r_scale * levels.noise * jnp.where(missing, UNOBSERVED, share)
     return Vector(0, jnp.where(missing, 0, now.residual)), diagonal(levels.phase, variance)
 
 
 def backward(before: Gaussian, A: Matrix, after: Gaussian) -> Backward:
-    """Compute the Rauch-Tung-Striebel gain L = P Aᵀ P'⁻¹, for `after` predicted from `before`."""
+    """Return the smoother's step from `after` to `before`, with the gain L = P Aᵀ P'⁻¹.
+
+    `after`, with covariance P', is the prediction by A from `before`, with covariance P.
+    """
     (x, P), (x_next, P_next) = before, after
     L = P @ A.T @ P_next.inverse()
     return Backward(L, x - L @ x_next, (P - L @ A @ P).symmetric())
 
 
 def previous_state(kernel: Backward, state: Gaussian) -> Gaussian:
-    """Smooth the state one sample earlier. If the covariances are None, only the mean is."""
+    """Return the smoothed state one sample earlier; only its mean if the covariances are None."""
     L, offset, covariance = kernel
     if covariance is None:
         return state._replace(mean=offset + L @ state.mean)

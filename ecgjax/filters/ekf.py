@@ -22,7 +22,7 @@ class State(NamedTuple):
     """The state that is carried from sample to sample.
 
     Attributes:
-        estimate: The distribution of the departure from the template, after the last sample.
+        estimate: The distribution of the state's departure from the template, at the last sample.
         slope: The template's slope at the last sample.
         levels: The signal's variances, which never change.
     """
@@ -33,7 +33,7 @@ class State(NamedTuple):
 
 
 def init(params: Params, levels: Levels) -> State:
-    """Return the state before the first sample, which lies on the template.
+    """Return the state before the first sample. Its mean lies on the template.
 
     Args:
         params: The parameters for one sample, from `params.per_sample(fs)`.

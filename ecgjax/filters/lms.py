@@ -38,7 +38,7 @@ class Params(params.Params):
     mu: float = tunable(1e-3, 0.5, log=True)
 
     def per_sample(self, fs: float) -> Self:
-        """Return the parameters unchanged: each weight is updated once a beat, at any rate.
+        """Return the parameters unchanged: each weight is updated once a beat, whatever `fs` is.
 
         Args:
             fs: The sampling rate in Hz.

@@ -15,7 +15,8 @@ REFERENCE_RATE = 128  # Hz. Parameters that depend on the sampling rate are stat
 def tunable(low: float, high: float, *, log: bool = False, held: bool = False) -> Any:
     """Declare a field that is valid from `low` to `high`.
 
-    With `log`, it is tuned on a logarithmic scale. With `held`, it is tuned only if it is named.
+    With `log`, it is tuned on a logarithmic scale. With `held`, `tune` leaves it unchanged unless
+    the argument `only` names it.
     """
     return field(metadata={"range": Range(low, high, log, held)})
 
@@ -32,7 +33,8 @@ class Range:
 
     def _ends(self) -> tuple[jax.Array, jax.Array, jax.Array]:
         low, high = self._warp(self.low), self._warp(self.high)
-        # With this scale, a unit step in the middle of any logarithmic range is a factor of e.
+        # The third result scales the logit. In the middle of any logarithmic range, a step of one
+        # in the scaled logit then multiplies the parameter by e.
         return low, high, (high - low) / 4 if self.log else jnp.ones(())
 
     def to_unconstrained(self, value: ArrayLike) -> jax.Array:
@@ -49,7 +51,7 @@ class Range:
 
 @dataclass(frozen=True)
 class Params:
-    """The tunable parameters of a built-in method, as a pytree. None has a unit.
+    """The tunable parameters of a built-in method, as a pytree. They have no units.
 
     Attributes:
         method: The method's name, which is the pytree's only static part.

@@ -1,7 +1,7 @@
 """`bank`, the default method.
 
 It subtracts mains interference, builds a template for each beat from similar beats, and weighs the
-measurement against that template in each frequency band.
+measurement against that template in each frequency band. A network sets those weights, the gains.
 """
 
 from collections.abc import Callable
@@ -24,10 +24,12 @@ from ecgjax.learned.unet import Weights
 from ecgjax.methods.base import Algorithm, Filtered, KernelChoice, Wanted, Window
 from ecgjax.model import across_leads, fine_detail, rhythm, templates
 
-HIGHPASS = 0.25  # Hz; the gains remove slow noise above this, so a clean ST level is kept
-QRS_SECONDS = 0.07
+# The baseline filter's cutoff in Hz. It is low to keep the ST level of a clean signal, and the
+# gains remove slow noise above it.
+HIGHPASS = 0.25
+QRS_SECONDS = 0.07  # the half-width of the QRS, which is left out of the estimate of the mains
 CONTEXT_FEATURES = 14  # the number of input features that `splitter` adds for the network
-MARGIN = 1.12  # widens the predicted standard deviation, which is too small for new subjects
+MARGIN = 1.12  # widens the predicted standard deviation, which is too small on unseen subjects
 
 Leads = tuple[gains.Parts, gains.Estimate]
 
@@ -62,7 +64,7 @@ def splitter(
 ) -> Callable[[Fitted, Array, Array, Array], gains.Parts]:
     """Make the function that splits one lead into its template and its residual, band by band.
 
-    The results are in units of the lead's `size`. All leads share the beats.
+    Its results are in units of the lead's `Fitted.size`. All leads share the beats.
     """
     slots = templates.capacity(grid.length / grid.fs)
     every = Rows(beats.position / grid.stride, beats.used, CORE_RATE)
@@ -86,7 +88,7 @@ def splitter(
 
 
 def filter_each_lead(networks: Networks, fitted: Fitted, window: Window, grid: Grid) -> Leads:
-    """Filter every lead on its own, for the networks of `quality` and `delineate`."""
+    """Return each lead's `Parts` and own `Estimate`, as inputs for `quality` and `delineate`."""
     split = splitter(networks["pairs"], window.beats, grid)
     parts = for_each(split)(fitted, window.samples, window.valid, window.usable)
     return parts, for_each(lambda x: gains.update(gains.NEUTRAL, networks["gains"], x, grid))(parts)
@@ -95,7 +97,7 @@ def filter_each_lead(networks: Networks, fitted: Fitted, window: Window, grid: G
 def estimate_each_lead(
     params: gains.Params, networks: Networks, fitted: Fitted, window: Window, grid: Grid
 ) -> tuple[gains.Estimate, Complex[Array, "leads core_bins"], Bool[Array, "leads frames"]]:
-    """Return each lead's estimate, what that removed, and the frames in which the lead is valid."""
+    """Return each lead's estimate, the spectrum of its removed noise, and its valid frames."""
     split = splitter(networks["pairs"], window.beats, grid)
     network = getattr(params, "weights", networks["gains"])
 

@@ -34,7 +34,7 @@ class Window(NamedTuple):
         return for_each_needed(function, self.needed, self.group)
 
 
-# What `apply` can be asked for: the signal, that with its variance, or the likelihood alone.
+# What `apply` can be asked for: the signal, the signal and its variance, or the likelihood alone.
 Wanted = Literal["signal", "variance", "likelihood"]
 KernelChoice = int | Literal["PQRST"] | None
 
@@ -65,7 +65,7 @@ def log_normal(innovation: Array, variance: Array) -> Array:
 class Kalman(NamedTuple):
     """One of the four extended Kalman filters."""
 
-    module: ModuleType  # with its `init` and `step`
+    module: ModuleType  # `filters.ekf` or `filters.diff_ekf`
     smooth: bool
 
 
@@ -73,7 +73,8 @@ class Algorithm(NamedTuple):
     """A method without its parameters. It decides which programs are compiled."""
 
     fit: Callable[[Window, Grid, KernelChoice], Any]
-    apply: Callable[[Any, Any, Any, Window, Grid, Wanted], Filtered]  # params, weights, fitted, …
+    # The first three arguments are the parameters, the networks' weights and the result of `fit`.
+    apply: Callable[[Any, Any, Any, Window, Grid, Wanted], Filtered]
     networks: tuple[str, ...] = ()  # the shipped weights that `apply` is given
     highpass: float = HIGHPASS  # the cutoff of its baseline filter, in Hz
     tile_divisor: int = 1  # divides the tile size on a CPU, for methods with large intermediates
@@ -84,10 +85,10 @@ class Algorithm(NamedTuple):
     has_five_waves: bool = False  # whether its kernels may be "PQRST"
     has_likelihood: bool = False
     needs_exact_rate: bool = False  # if False, nearby sampling rates share a program
-    may_lose_small_waves: bool = False  # if so, `tune` adds a penalty for that
+    may_lose_small_waves: bool = False  # such as lone P waves; if so, `tune` penalises that loss
     kalman: Kalman | None = None
 
     @property
     def causal_filter(self) -> ModuleType | None:
-        """The filter module whose state a stream can carry from hop to hop, if there is one."""
+        """The module of a Kalman filter without a smoother, which a stream can resume, or None."""
         return self.kalman.module if self.kalman and not self.kalman.smooth else None

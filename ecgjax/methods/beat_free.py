@@ -1,4 +1,4 @@
-"""The low-pass filter that the simpler methods fall back on where they have no beats."""
+"""The low-pass filter that `beat-kf`, `gaussians` and the LMS methods use away from any beat."""
 
 import jax
 import numpy as np

@@ -18,8 +18,8 @@ from ecgjax.methods.base import Algorithm, Filtered, KernelChoice, Wanted, Windo
 from ecgjax.model import beat_noise
 
 FIRST_BEATS = 8  # the filter starts from the mean of this many beats
-CUTOFF = 90  # Hz
-NOTCH_WIDTH = 1.0  # Hz to each side
+CUTOFF = 90  # Hz; of the pre-filter's low-pass
+NOTCH_WIDTH = 1.0  # Hz to each side of the mains frequency
 
 
 class Fitted(NamedTuple):
@@ -29,7 +29,7 @@ class Fitted(NamedTuple):
 
 
 def prefilter(grid: Grid) -> Float[np.ndarray, " bins"]:
-    """The response of the Butterworth low-pass and the mains notches. Wander is already gone."""
+    """Return the response of a low-pass and the mains notches. The baseline is removed earlier."""
     hertz = grid.hertz * grid.time_scale
     notches = [1 - lowpass(hertz - mains, NOTCH_WIDTH, 2) for mains in (50, 60)]
     return lowpass(grid.hertz, CUTOFF, 4) * np.prod(notches, 0)

@@ -1,4 +1,4 @@
-"""`gaussians`: each beat is replaced by a sum of Gaussians, which is too smooth for mains noise."""
+"""`gaussians`: each beat is replaced by a sum of Gaussians, too smooth to follow mains noise."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -23,7 +23,7 @@ from ecgjax.model import single_beat
 from ecgjax.model.single_beat import Fitted
 
 MAX_KERNELS = 14
-GROUP = 8  # beats of each signal that are fitted or rebuilt together
+GROUP = 8  # the number of a signal's beats that are fitted or rebuilt at a time on a CPU
 
 
 @jax.tree_util.register_dataclass
@@ -39,7 +39,7 @@ class Params(params.Params):
 
 
 class Core(NamedTuple):
-    """The leads resampled to the core rate of 128 Hz, since the kernels have no higher content."""
+    """The leads resampled to the core rate, which is high enough for the smooth kernels."""
 
     rows: Rows
     samples: Float[Array, "leads core"]
@@ -86,7 +86,7 @@ def apply(
     def rebuild(fitted: Fitted, beat: Array, weight: Array) -> tuple[Array, Array]:
         kernels = fitted.kernels.replace(width=nonzero(fitted.kernels.width))
         rebuilt = single_beat.with_best_amplitudes(kernels, time, beat, weight, params.ridge)[1]
-        # A least-squares fit's error is the noise's variance times parameters over samples.
+        # A least-squares fit has an error variance of noise variance × parameters / samples.
         misfit = weight @ (beat - rebuilt) ** 2 / nonzero(weight.sum()) ** 2
         return rebuilt + fitted.replaced, misfit * (3 * (kernels.amplitude != 0).sum() + 1)
 

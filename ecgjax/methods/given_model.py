@@ -27,7 +27,8 @@ class Posterior:
     Attributes:
         mean: The estimate of the clean signal, in the samples' shape and unit.
         variance: The variance of that estimate's error, in the unit squared.
-        covariance: The 2×2 covariance of the phase, in radians, and the amplitude, as two axes.
+        covariance: The 2×2 covariance of the phase, in radians, and the amplitude. It adds two axes
+            to the samples' shape.
         log_likelihood: For each signal, the sum over its samples of the log-density of each,
             given those before it. Missing samples add nothing.
     """
@@ -48,7 +49,7 @@ def posterior(
     kalman: Kalman,
     fs: float,
 ) -> Posterior:
-    # The result does not depend on the unit. In this one, determinants stay in float32's range.
+    # Dividing the signal by `unit` changes no result, but keeps determinants in float32's range.
     unit = lax.stop_gradient(jnp.sqrt(noise_variance + jnp.max(kernels.amplitude**2)))
     has_phase, (phase_step, spread) = jnp.isfinite(phase), rhythm_of_phase(phase)
     valid, phase = has_phase & jnp.isfinite(samples), wrap(jnp.where(has_phase, phase, 0))
@@ -56,7 +57,7 @@ def posterior(
     residual = jnp.where(valid, jnp.where(valid, samples, 0) / unit - template, jnp.nan)
     inputs = Input(residual, *(has_phase * x for x in shape), phase)  # type: ignore[call-arg]
 
-    # The power is taken about the mean, so that a constant offset does not change the filter.
+    # The template's power excludes its mean, so that a constant offset does not change the filter.
     share = has_phase / nonzero(has_phase.sum())
     power = share @ (template - share @ template) ** 2
     levels = levels_of(

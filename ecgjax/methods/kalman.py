@@ -58,7 +58,7 @@ def estimates(
 
     @partial(jax.checkpoint, prevent_cse=False)
     def forward(state: Any, now: Input) -> tuple[Any, Any]:
-        # The levels are constant. If they came from the carry, a gradient would store each step's.
+        # `levels` is constant. If it came from the carry, a gradient would store it for each step.
         state, output = kalman.module.step(params, state._replace(levels=levels), now)
         kept = needed(output.backward if kalman.smooth else output.filtered)
         return state, (kept, output.innovation, output.innovation_variance)
@@ -72,7 +72,7 @@ def estimates(
 
 
 def resume(module: ModuleType, params: Params, state: Any, inputs: Input) -> tuple[Any, Array]:
-    """Continue from `state`. Return the last state, and the departures from the template."""
+    """Continue from `state`. Return the last state, and the denoised samples minus the template."""
 
     def loops(params: Params, state: Any, inputs: Input) -> tuple[Any, Array]:
         def step(state: Any, now: Input) -> tuple[Any, Array]:

@@ -19,7 +19,7 @@ from ecgjax.methods.base import Algorithm, Filtered, KernelChoice, Window
 from ecgjax.model import five_waves, mean_beat
 from ecgjax.model.kernels import Kernels
 
-KERNELS = 12
+KERNELS = 12  # the default number of Gaussian kernels in the mean beat
 MIN_SPREAD = 0.01  # added to the RR intervals' relative spread, which is zero in a paced rhythm
 
 
@@ -34,7 +34,7 @@ class Lead:
         phase: Each sample's cardiac phase in radians, from −π to π and zero at each R peak.
         template: The sum of the fitted kernels at that phase. It is zero without usable beats.
         inputs: The inputs of `step` in `filters.ekf` and `filters.diff_ekf`, for every sample.
-        levels: The variances that their `init` takes.
+        levels: The variances that `init` takes in those two filters.
         fs: The sampling rate in Hz, as a Python float. With a fast `heart_rate`, it is divided by
             the factor that slows that range down to a human's.
     """
@@ -51,7 +51,7 @@ class Fitted(NamedTuple):
     kernels: Kernels
     levels: Levels
     phase: Float[Array, "leads n"]
-    template: Float[Array, "leads n"]  # g(phase)
+    template: Float[Array, "leads n"]  # the sum of the kernels at `phase`
     slope: Float[Array, "leads n"]
     shape_variance: Float[Array, "leads n"]
 
@@ -87,7 +87,11 @@ def fit(window: Window, grid: Grid, choice: KernelChoice) -> Fitted:
 
 
 def levels_of(phase_step: Array, spread: Array, power: Array, noise: mean_beat.Noise) -> Levels:
-    """Derive the variances from the phase step, its relative spread and the mean beat's power."""
+    """Return the variances for the extended Kalman filters.
+
+    `phase_step` is the advance of the phase in one sample, `spread` is its relative variation, and
+    `power` is the mean beat's power.
+    """
     return Levels(phase_step**2 / 12, (phase_step * (spread + MIN_SPREAD)) ** 2, power, *noise)
 
 

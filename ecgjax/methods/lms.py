@@ -18,9 +18,11 @@ from ecgjax.methods.base import Algorithm, Filtered, KernelChoice, Wanted, Windo
 from ecgjax.model.mean_beat import NOISE_FLOOR
 
 LONGEST_SECONDS = 1.5  # the length of the delay line
-LEAD_IN = 0.3  # the impulse precedes the R peak by this share of the RR interval
+LEAD_IN = 0.3  # the impulse precedes the R peak by this share of the median RR, up to 0.3 s
 FIRST_BEATS = 4  # the weights start from the mean of this many beats
-RUN_SECONDS = 0.125  # each step takes this long a run of samples; impulses are further apart
+# Each step of the scan filters a run of samples this long. An impulse that follows the last one
+# sooner is ignored.
+RUN_SECONDS = 0.125
 
 
 class Fitted(NamedTuple):
@@ -52,7 +54,7 @@ def fit(window: Window, grid: Grid, _: KernelChoice) -> Fitted:
             sums = sums_by_index(jnp.stack([samples * where, where], -1), tap, taps + 1)
             return sums[:, 0] / nonzero(sums[:, 1])
 
-        # The paper starts from zero, which would erase the first beats of every window.
+        # The paper starts with zero weights, which would erase the first beats of every window.
         first = valid & (count < jnp.min(count, where=valid, initial=count[-1]) + 1 + FIRST_BEATS)
         noise = jnp.sum((samples - mean_by_tap(valid)[tap]) ** 2, where=valid) / (valid.sum() + 1)
         return Fitted(jnp.where(usable, tap, taps), mean_by_tap(first)[:taps], noise + NOISE_FLOOR)

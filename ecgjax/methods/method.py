@@ -47,7 +47,7 @@ class Method:
         Args:
             name: Its name, such as "eks", or "auto".
         """
-        from ecgjax.methods import AUTO, METHODS  # imported late, since they are Methods
+        from ecgjax.methods import AUTO, METHODS  # imported here to avoid a circular import
 
         if not isinstance(name, str) or name not in ("auto", *METHODS):
             raise ValueError(

@@ -1,7 +1,7 @@
 """A user's function of one lead, as an algorithm.
 
 In a notebook the function often stays the same object, while a helper or a setting that it reads
-is edited. So it is traced before each call, and its compiled programs are looked up by a
+is edited. So the function is traced before each call, and its compiled programs are looked up by a
 fingerprint of that trace.
 """
 
@@ -21,7 +21,7 @@ from ecgjax.methods import leads
 from ecgjax.methods.base import Algorithm, Filtered, Wanted, Window
 from ecgjax.methods.leads import Lead
 
-FLOATS_PER_SAMPLE = 24  # enough for the manual's example; the built-in smoothers need 20
+FLOATS_PER_SAMPLE = 24  # working memory; enough for the manual's example, and `eks` needs 20
 
 
 @dataclass(frozen=True, eq=False)  # so the function need not be hashable

@@ -5,7 +5,8 @@ from enum import IntEnum
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-# The share of its windows in which a record's leads must differ. Noise can cause that in a few.
+# A record gets `UNSHARED_BEATS` if its leads have different beats in at least this share of its
+# windows. In a few windows, noise alone can make them differ.
 MIN_UNSHARED = 0.2
 
 
@@ -53,7 +54,7 @@ class Status(IntEnum):
 def with_unshared(
     codes: Int[Array, "*rows leads"], leads_differ: Bool[Array, "*rows"]
 ) -> Int[Array, "*rows leads"]:
-    """Set `UNSHARED_BEATS` for records whose leads differ, except in flat or missing leads."""
+    """Set `UNSHARED_BEATS` if the leads have different beats, except in flat or missing leads."""
     applies = leads_differ[..., None] & (codes < Status.FLAT.value)
     return codes + applies * (Status.UNSHARED_BEATS.value - codes)
 
@@ -68,5 +69,5 @@ def over_windows(
     codes = codes * ~is_unshared
     best = codes.min(1)
     beatless = ((codes != Status.OK.value) & (codes != Status.MISSING.value)).any(1)
-    code = best + ((best == Status.OK.value) & beatless)  # PARTLY_BEATLESS follows OK
+    code = best + ((best == Status.OK.value) & beatless)  # PARTLY_BEATLESS is OK + 1
     return code + (is_unshared.mean(1) >= MIN_UNSHARED) * (Status.UNSHARED_BEATS.value - code)

@@ -1,4 +1,4 @@
-"""Marking the waves of one window, from the network's outputs for all its leads."""
+"""Marking the waves of one window, from the predictions of `model.boundaries` for every lead."""
 
 from typing import NamedTuple
 
@@ -24,8 +24,8 @@ from ecgjax.pipeline.filtering import Fit, fit_per_lead
 from ecgjax.pipeline.observing import reported_status
 from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
-MIN_TRUST = 0.25  # the lowest quality near a beat at which it is marked
-BEAT_SECONDS, LEAD_SECONDS = 0.25, 2.0  # the half-widths over which quality is averaged
+MIN_TRUST = 0.25  # a beat gets no marks if the mean `quality` around it is below this
+BEAT_SECONDS, LEAD_SECONDS = 0.25, 2.0  # half-widths of a short and a long average of the quality
 P, QRS = WAVES.index("p"), WAVES.index("qrs")
 AGREE_SECONDS = 0.016  # the typical difference of a mark between leads
 NETWORKS = (*quality.NETWORKS, "boundaries")
@@ -35,12 +35,12 @@ class Marked(NamedTuple):
     """The marks of one window of one record, in samples from the window's start."""
 
     marks: Float[Array, "leads slots marks"]  # NaN if a wave is absent, cut off or unreadable
-    kind: Int[Array, " slots"]  # a `Beat`
+    kind: Int[Array, " slots"]  # a `Beat` code
     position: Float[Array, " slots"]  # of each beat, to a fraction of a sample
     trust: Float[Array, "leads n"]  # the result of `quality`
     legible: Bool[Array, " n"]  # where at least one lead is readable
     extent: Int[Array, " 2"]  # the first and the last recorded sample, or -1 if there is none
-    denoised: Float[Array, "leads n"]  # each lead on its own, in its units; NaN where not valid
+    denoised: Float[Array, "leads n"]  # lead by lead, in the signal's unit; NaN if not valid
 
 
 def delineate(
@@ -119,7 +119,7 @@ def _legible(
 def _kinds(
     odds: Predictions, present: Bool[Array, "leads slots waves"], rows: Rows
 ) -> Int[Array, " slots"]:
-    """Classify each beat, from the sum of the log-odds of the leads that have marks on it."""
+    """Return each beat's `Beat` code. The leads that have marks on a beat decide if it is odd."""
     marked = present[..., QRS].any(0)
     odd = jnp.where(present[..., QRS], odds.odd, 0).sum(0) > 0
     early = kinds.early(rows, marked & ~odd, present[..., P].any(0))
@@ -135,7 +135,7 @@ def _extent(recorded: Bool[Array, " n"]) -> Int[Array, " 2"]:
 def _combine_leads(
     odds: Predictions, trusted: Bool[Array, "leads slots"], rows: Rows
 ) -> Predictions:
-    """Use the other leads' probabilities as a prior for each lead.
+    """Return each lead's predictions, updated with those of the other leads as a prior.
 
     Probabilities are averaged, and not log-odds, so that one wrong lead cannot dominate.
     """

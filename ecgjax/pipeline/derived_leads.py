@@ -63,9 +63,10 @@ def load(plan: Plan) -> Load:
 
 
 def _group(plan: Plan) -> int | None:
-    """Return how many leads to take at a time, so that the usual derived ones fill whole groups.
+    """Return how many leads to take at a time, so that the derived ones fill whole groups.
 
-    The result is None for groups of one, which would be too small to vectorise.
+    The result is None if no derived leads are expected, and for groups of one, which would be too
+    small to vectorise.
     """
     usual = derived.expected_count(plan.leads)
     return size if usual and (size := math.gcd(plan.leads, usual)) > 1 else None

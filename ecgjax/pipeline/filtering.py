@@ -25,7 +25,7 @@ from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
 class Fit(NamedTuple):
     observed: Observed
-    fitted: Any  # the method's own
+    fitted: Any  # the result of the method's `fit`
 
 
 def fit(signals: Signals, peaks: Peaks, *, plan: Plan, shared: Shared) -> Fit:
@@ -121,7 +121,7 @@ def in_units(
     """Convert the wanted results to the signal's unit, and a variance to a standard deviation."""
 
     def unless_off_model(value: Any, unfiltered: Array | float) -> Array:
-        """Use `unfiltered` where the signal does not fit the mean beat."""
+        """Return `value`, faded to `unfiltered` where the signal does not fit the mean beat."""
         share = observed.off_model
         return value if share is None else value + share * (unfiltered - value)
 

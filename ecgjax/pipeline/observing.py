@@ -26,8 +26,9 @@ from ecgjax.methods.status import Status, with_unshared
 from ecgjax.model import departures
 from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
-MIN_BEATS = 4  # that a beat model needs
-ARTEFACT_AMPLITUDE = 60  # times the typical amplitude; a QRS reaches up to 20 times that
+MIN_BEATS = 4  # the fewest beats to which a beat model is fitted
+# A sample is an artefact above this many times the typical amplitude. A QRS reaches up to 20.
+ARTEFACT_AMPLITUDE = 60
 DETECTORS = {"learned": detect, "length-transform": length_transform.detect}
 
 
@@ -37,7 +38,7 @@ class Observed(NamedTuple):
     beats: Beats
     status: Int[Array, " leads"]
     derived: Derived | None = None
-    off_model: Float[Array, "leads n"] | None = None  # 1 where the mean beat does not fit
+    off_model: Float[Array, "leads n"] | None = None  # 1 where one mean beat cannot model a lead
 
 
 def observe(
@@ -47,7 +48,7 @@ def observe(
         signals,
         peaks,
         derived,
-        highpass=np.float64(plan.algorithm.highpass),  # an array, so that methods share the program
+        highpass=np.float64(plan.algorithm.highpass),  # traced, so one program serves all cutoffs
         networks=shared.weights["detector"],
         grid=plan.grid,
         baseline=plan.baseline,
@@ -59,7 +60,7 @@ def observe(
 def observe_off_model(
     signals: Signals, peaks: Peaks, derived: Derived | None = None, *, plan: Plan, shared: Shared
 ) -> Observed:
-    """Run `observe`, and find the stretches that do not fit the method's mean beat."""
+    """Run `observe`. If the method uses one mean beat, also find where that does not fit."""
     observed = observe(signals, peaks, derived, plan=plan, shared=shared)
     if not plan.algorithm.uses_mean_beat:
         return observed
@@ -68,7 +69,7 @@ def observe_off_model(
 
 
 def reported_status(observed: Observed) -> Int[Array, "rows leads"]:
-    """Return the caller's status, which includes `UNSHARED_BEATS`. The methods ignore that one."""
+    """Return the status to report to the caller: `observed.status`, with `UNSHARED_BEATS` added."""
     if (sharing := observed.beats.sharing) is None:
         return observed.status
     return _with_unshared(observed.status, sharing.leads_differ)
@@ -90,7 +91,7 @@ def load(grid: Grid) -> Load:
 def window_of(
     observed: Observed, signals: Float[Array, "leads n"], group: int | None = None
 ) -> Window:
-    """Scale the signals for a method, which treats samples inside a large artefact as missing."""
+    """Return a method's input: scaled signals without baseline, with large artefacts as missing."""
     scale, finite = nonzero(observed.scale[:, None]), jnp.isfinite(signals)
     level = jnp.where(finite, signals, 0) - observed.baseline
     valid = finite & (jnp.abs(level) <= ARTEFACT_AMPLITUDE * scale)
@@ -119,7 +120,7 @@ def _observe(
     needed = None if derived is None else ~derived.is_derived
     wander, scale, voters = for_each_needed(conditioned, needed, group)(signals)
     valid = jnp.isfinite(signals)
-    if derived is not None:  # a derived lead adds no information, so it gets no vote
+    if derived is not None:  # a derived lead adds no information, so the detector gets zeros
         masked = for_each(lambda lead, kept: jax.tree.map(kept.__mul__, lead))
         voters = masked(voters, needed)
     if given is None:

@@ -27,7 +27,7 @@ class Plan(NamedTuple):
     detector: str
     kernels: KernelChoice
     leads: int
-    group: int | None = None  # the size of the groups of leads, if derived ones are skipped so
+    group: int | None = None  # leads to process at a time, so groups of derived ones are skipped
 
     def for_params(self, params: Any) -> "Plan":
         """Return the plan to filter with. A user's function is traced again, to notice edits."""

@@ -1,4 +1,4 @@
-"""Rating how readable each sample is, with a small network that sees the work of `bank`."""
+"""Rating how readable each sample is, with a small network on the results of `bank`."""
 
 from functools import partial
 from typing import NamedTuple
@@ -26,11 +26,12 @@ TRUSTED = 0.5  # the lowest quality that can be relied on
 NO_ECG = 0.01  # a lead's quality is at most this if it holds no ECG, and above it otherwise
 PATCH = 2  # frames that the network takes in as one step, and gives one value for
 STEP_RATE = CORE_RATE // (FRAME * PATCH)  # Hz
-HEART_SECONDS, HEART_ODDS = 2, 2.0  # an ECG must be seen this long, with these log-odds
-QRS_EDGES = ((3, 6), (22, 35))  # Hz
-INPUTS = gains.INPUTS + PATCH * 7  # for each step: those of `bank`, and 7 more for each frame
+# A lead holds an ECG if the network's log-odds exceed `HEART_ODDS` for `HEART_SECONDS` in all.
+HEART_SECONDS, HEART_ODDS = 2, 2.0
+QRS_EDGES = ((3, 6), (22, 35))  # Hz; the lower and the upper transition of the QRS's band
+INPUTS = gains.INPUTS + PATCH * 7  # in a step: the inputs of `bank`, and 7 more for each frame
 
-NETWORKS = ("quality",)  # that `rate` needs besides those of `bank`
+NETWORKS = ("quality",)  # the shipped weights that `rate` needs besides those of `bank`
 
 
 class Odds(NamedTuple):
@@ -55,7 +56,7 @@ def _rate(
 def rated(
     grid: Grid, weights: dict[str, Networks], model: Fit, signals: Float[Array, "leads n"]
 ) -> tuple[Window, bank.Leads, Float[Array, "leads n"]]:
-    """Return the window, each lead's filtered parts, and the quality of each sample."""
+    """Return the window, the result of `bank.filter_each_lead`, and the quality of each sample."""
     window = window_of(model.observed, signals)
     leads = bank.filter_each_lead(weights["bank"], model.fitted, window, grid)
     trust = _trust(weights["quality"]["judge"], model.fitted, leads, window, signals, grid)
@@ -79,7 +80,10 @@ def _trust(
 
 
 def _has_heart(odds: Odds, valid: Bool[Array, "leads n"], grid: Grid) -> Bool[Array, " leads"]:
-    """Return whether each lead holds an ECG: the network must be confident for some time."""
+    """Return whether each lead holds an ECG.
+
+    The network must be confident for `HEART_SECONDS`, or for half of a very short signal.
+    """
     recorded = jax.vmap(grid.at_frames)(valid)[:, ::PATCH]
     is_confident = recorded & ((odds.heart > HEART_ODDS) | (odds.readable > HEART_ODDS))
     return count(is_confident) >= jnp.minimum(HEART_SECONDS * STEP_RATE, count(recorded) / 2)
@@ -107,8 +111,8 @@ def _beat_features(
 ) -> Float[Array, "4 frames"]:
     """Compute the features that indicate erased and invented beats.
 
-    They are the power that was kept and the power that was removed in the band of the QRS, both
-    relative to the usual QRS, and the detector's probability of a beat and its variance.
+    Two are the powers that `bank` kept and removed in the band of the QRS, relative to the typical
+    kept power at a beat. The other two are the detector's probability p of a beat, and p (1 − p).
     """
     band = bands.responses(grid.core_hertz, QRS_EDGES)[1]
     powers = bands.frame_means(irfft(band * jnp.stack([kept, measured - kept])) ** 2, grid)

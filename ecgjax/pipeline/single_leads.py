@@ -17,18 +17,18 @@ from ecgjax.pipeline import filtering
 from ecgjax.pipeline.observing import window_of
 from ecgjax.pipeline.plan import Peaks, Plan, Shared, Signals
 
-ERROR_FLOOR = 10**-4.6  # relative to a clean clip's power; smaller errors hardly lower the loss
-BAND = 0.95  # the share of the errors that the predicted error band should hold
+ERROR_FLOOR = 10**-4.6  # relative to the clean ECG's power; smaller errors hardly lower the loss
+BAND = 0.95  # the share of the errors that should be within 1.96 predicted standard deviations
 
 
 class Errors(NamedTuple):
-    centred: Float[Array, " n"]  # without its mean, and zero in a gap
-    band: Float[Array, ""]  # the pinball loss of the predicted error band
+    centred: Float[Array, " n"]  # the output's error minus its mean; zero in a gap
+    band: Float[Array, ""]  # the pinball loss of the predicted variance, for the quantile `BAND`
 
 
 class SplitLead(NamedTuple):
     parts: gains.Parts
-    size: Float[Array, ""]  # the factor from its parts to the signal's unit
+    size: Float[Array, ""]  # the factor that converts `parts` to the signal's unit
     valid: Bool[Array, " n"]
 
     def errors(self, network: Weights, clean: Float[Array, " n"], grid: Grid) -> Errors:

@@ -1,4 +1,4 @@
-"""Computing one hop of a stream from a window of its recent past.
+"""Computing one hop of a stream, which is its next block of output, from its recent past.
 
 A causal Kalman filter is refitted every few hops. In between it continues from its state through
 the new samples alone, unless the signal has changed. Any other method is refitted on every hop.
@@ -29,15 +29,15 @@ from ecgjax.pipeline.filtering import Fit
 from ecgjax.pipeline.observing import Observed, observe_off_model, window_of
 from ecgjax.pipeline.plan import Plan, Shared
 
-SAME_BEAT_SECONDS = 0.08
+SAME_BEAT_SECONDS = 0.08  # peaks from two windows that are closer than this are one beat
 MAX_SCALE_CHANGE = 1.4  # a change of amplitude by this factor calls for a new fit
-FEW_BEATS = 10  # each new beat calls for one too, if the model was fitted to fewer than these
+FEW_BEATS = 10  # a model that was fitted to fewer beats is refitted at each new beat
 
 
 class Hop(NamedTuple):
     """The samples of a window that one hop computes.
 
-    Those from `start` to `stop` are the output. Those up to `end` overlap with the next hop.
+    Those from `start` to `stop` are the output. Those from `stop` to `end` overlap the next hop.
     """
 
     plan: Plan
@@ -51,20 +51,20 @@ class Hop(NamedTuple):
         return self.plan.algorithm.causal_filter
 
     def within(self, length: int) -> "Hop":
-        """Return the same samples, counted in a window of the last `length` samples."""
+        """Return this hop, with indices into a window of only the last `length` samples."""
         grid, older = self.plan.grid, self.plan.grid.length - length
         plan = self.plan._replace(grid=dataclasses.replace(grid, length=length))
         return Hop(plan, self.start - older, self.stop - older, self.end - older)
 
 
 class Carry(NamedTuple):
-    params: Params  # converted to one sample at this rate
+    params: Params  # the result of `per_sample` at the stream's sampling rate
     kernels: Kernels
     scale: Float[Array, ""]
     interval: Float[Array, ""]
     beats: Beats  # those that the kernels were fitted to, with positions from the window's end
     usable: Bool[Array, ""]
-    state: Any  # the filter's, after the last new sample
+    state: Any  # the filter's state after the hop's output, before the overlap
 
 
 class Outcome(NamedTuple):
@@ -112,7 +112,7 @@ def _restart(model: Fit, signals: Float[Array, "1 n"], *, params: Params, hop: H
 
 @stage
 def advance(packed: Packed, signals: Float[Array, "1 n"], *, detector: Packed, hop: Hop) -> Outcome:
-    """Filter the hop with the carried model and state, and report whether they still fit."""
+    """Filter the hop with the carried model and state, and report whether a new fit is needed."""
     carry, grid, shared = (
         packed.unpack(),
         hop.plan.grid,
@@ -157,7 +157,10 @@ def _filter(
     window: Window,
     signals: Array,
 ) -> tuple[Float[Array, " hop_and_overlap"], Any]:
-    """Filter the samples that `fitted` covers. `state` is the state after the first of them."""
+    """Return the hop's denoised samples with their overlap, and the state before that overlap.
+
+    The filter runs over the samples that `fitted` covers. `state` is its state after the first one.
+    """
     module, first = hop.filter, hop.end - fitted.phase.size
     samples, valid = (x[0, first : hop.end] for x in window[:2])
     inputs = leads.lead_of(fitted, samples, valid, hop.plan.grid.fs).inputs
@@ -174,7 +177,7 @@ def _filter(
 
 
 def _after(state: Any, sample: Input) -> Any:
-    """Set the fields of a state that are copies of the last input."""
+    """Return `state` with its copies of the last input, such as `slope`, taken from `sample`."""
     return state._replace(**{k: v for k, v in sample._asdict().items() if k in state._fields})
 
 

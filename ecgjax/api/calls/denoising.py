@@ -28,13 +28,14 @@ def denoise(
     """Remove noise and baseline wander from ECGs.
 
     It works under `jit`, `vmap` and `grad`, with everything but `signal`, `params` and `peaks`
-    static. Outside `jit`, a signal that is flat or has no usable beats causes a `SignalWarning`.
+    static. Outside `jit`, a signal whose `Status` is not OK, such as one that is flat or has no
+    usable beats, causes a `SignalWarning`.
 
     Args:
         signal: The ECGs, in any unit and with any batch axes. NaN marks a missing sample.
         fs: The sampling rate in Hz, from 40 to 50,000.
-        method: "auto", which is "bank" or else the method of `params`; one of "ekf", "eks",
-            "diff-ekf", "diff-eks", "beat-kf", "gaussians", "lms" and "mvss-lms"; or a `Method`.
+        method: One of "bank", "ekf", "eks", "diff-ekf", "diff-eks", "beat-kf", "gaussians", "lms"
+            and "mvss-lms", or a `Method`. "auto" is the method of `params`, or "bank" without them.
         params: The method's parameters, from `default_params`, `load_params`, `tune` or `adapt`.
         **options: The keyword arguments below.
 
@@ -45,8 +46,8 @@ def denoise(
         peaks: Your own R peaks, as ascending sample indices that are padded at the end with -1.
             The shape is the signal's without its time and lead axes, followed by any length.
         baseline: How baseline wander is removed. "highpass", the default, is a zero-phase filter
-            at 0.5 Hz, or at 0.25 Hz for "bank", whose gains remove the rest. "median" is the
-            papers' pair of running medians, of 200 and 600 ms, and is slower.
+            at 0.5 Hz, or at 0.25 Hz for "bank", which removes the remaining wander as noise.
+            "median" is the papers' pair of running medians, of 200 and 600 ms, and is slower.
         detector: The beat detector: "learned", the default, or "length-transform".
         kernels: The number of Gaussian kernels for a beat, or "PQRST" for one on each wave. The
             extended Kalman filters use 12 by default, and "gaussians" chooses up to 14.

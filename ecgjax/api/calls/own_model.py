@@ -73,13 +73,13 @@ def fit_kernels(
 ) -> Kernels:
     """Fit a sum of Gaussians of the phase to the samples, by least squares.
 
-    The result is differentiable in `samples` and `phase`. That derivative is found implicitly, so
-    it is that of a fit which has converged.
+    The result is differentiable in `samples` and `phase`. The derivative comes from implicit
+    differentiation, which assumes that the fit has converged.
 
     Args:
         samples: The signals, without baseline wander and in any unit. NaN marks a missing sample.
         phase: Each sample's phase in radians. Its leading axes broadcast against the samples'.
-        start: The kernels to start from; or a number of them, which matching pursuit places; or
+        start: The kernels to start from; or how many kernels matching pursuit should place; or
             "PQRST" for five that start on those waves, in that order.
         optimizer: Any optax optimiser; `optax.lbfgs()` by default. It moves the amplitudes in
             units of the signal's standard deviation, the logarithms of the widths, and the

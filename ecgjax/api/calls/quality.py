@@ -21,8 +21,8 @@ def quality(
     """Rate how readable each sample of a recording is, from 0 to 1.
 
     The rating is near 1 for a clean ECG of any rhythm. It is 0 where a lead is flat, missing or
-    saturated, and at most 0.01 for a channel without an ECG. Do not trust a stretch below 0.5:
-    beats may be missed, erased or invented there. It works under `jit` and `vmap`.
+    saturated, and at most 0.01 where no ECG is found. Do not trust a stretch below 0.5: beats may
+    be missed, erased or invented there. The function works under `jit` and `vmap`.
 
     Args:
         signal: The ECGs as they were recorded, in any unit. NaN marks a missing sample.

@@ -86,7 +86,8 @@ class Model:
     """
 
     _rows: Fit
-    _params: Any  # None for a method's defaults, so that every leaf then has a row for each window
+    # None for a built-in method's defaults, whose scalars would be leaves without an axis of rows.
+    _params: Any
     _offsets: Offsets
     _structure: Any = field(metadata={"static": True})  # the method's pytree structure
     _plan: Plan = field(metadata={"static": True})
@@ -135,7 +136,7 @@ class Model:
     def phase(self) -> Float[Array, "..."]:
         """The cardiac phase of each sample in radians, from −π to π and zero at each R peak."""
         xp, phase = array_module(self._rows), self._mean_beat().phase
-        # Where windows overlap, a fade from π to −π must not pass through zero.
+        # Cross-fade the windows' sines and cosines. Fading from π to −π would pass through zero.
         return to_jax(xp.arctan2(*(self._layout.from_rows(f(phase)) for f in (xp.sin, xp.cos))))
 
     @property
@@ -150,10 +151,11 @@ class Model:
     def kernels(self) -> Kernels:
         """The `Kernels` of each window's mean beat, in order of phase.
 
-        Their shape is (signals..., windows, kernels), with the leads last of the signals' axes.
-        With `kernels="PQRST"`, each of five is limited to the times and widths of its wave. Phase
-        is zero at the largest deflection of the QRS, so that is "R" even if it points down. An
-        absent wave gets a small kernel, and without usable beats all amplitudes are zero.
+        Their shape is (records..., leads, windows, kernels), without the leads unless `lead_axis`
+        was given. With `kernels="PQRST"`, each of the five kernels is limited to the times and
+        widths of its wave. Phase is zero at the largest deflection of the QRS, so that deflection
+        is "R" even if it points down. An absent wave gets a small kernel, and without usable beats
+        all amplitudes are zero.
         """
         xp, scale = array_module(self._rows), self._rows.observed.scale
         kernels = self._mean_beat().kernels.scaled(scale)
@@ -181,7 +183,7 @@ class Model:
     def features(self) -> Features:
         """The `Features` of every beat, for the method "gaussians".
 
-        The signals' axes come first, with the leads last of them.
+        The records' axes come first, and then the leads' axis if `lead_axis` was given.
         """
         layout, grid, (observed, fitted) = self._layout, self._plan.grid, self._rows
         if not isinstance(fitted, single_beat.Fitted):
@@ -195,7 +197,7 @@ class Model:
             beats = xp.where(peaks[:, None, :, None] >= 0, layout.in_order(rows, source), unused)
             return to_jax(beats.reshape(*self._signals, *beats.shape[2:]))
 
-        second = grid.stride * CORE_RATE / self._fs  # converts the grid's times to true seconds
+        second = grid.stride * CORE_RATE / self._fs  # real seconds in a second of the kernels
         fraction = observed.beats.position - by_window.reshape(observed.beats.peak.shape)
         fraction = fraction[:, None, :, None] / self._fs
         return Features(

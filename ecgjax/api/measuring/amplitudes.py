@@ -1,7 +1,7 @@
 """Reading amplitudes off a signal at its wave marks, beat by beat.
 
 `measure`, `median_beat` and the clinical metrics all read through these functions. Positions are in
-samples, and NaN gives NaN. `xp` is NumPy or `jax.numpy`.
+samples. A position of NaN gives an amplitude of NaN. `xp` is NumPy or `jax.numpy`.
 """
 
 import math
@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 from ecgjax.api.measuring import intervals
 from ecgjax.api.measuring.waves import Places, Waves, in_each_lead
 
-ISOELECTRIC_SECONDS = (-0.02, -0.004)  # from the start of the QRS
-ST_SECONDS = 0.06  # from the J point
-WIDE_QRS_SECONDS = 0.16  # a wider QRS is read at the same number of points as this one
+ISOELECTRIC_SECONDS = (-0.02, -0.004)  # the span of the isoelectric level, from the QRS's start
+ST_SECONDS = 0.06  # where `st_60` is read, after the J point
+WIDE_QRS_SECONDS = 0.16  # every QRS is read at as many points as this time has samples
 PEAK_SECONDS = 0.02  # the extreme of a P or T wave is sought this close to its mark
 SLOW_WAVE_POINTS = 32  # the number of points at which a P or T wave is read
 MIN_DEFLECTION = 0.02  # the smallest Q, R or S wave, relative to the QRS's height
@@ -40,7 +40,7 @@ class Readings(NamedTuple):
     """The values that are read from each beat in each lead."""
 
     amplitudes: Amplitudes
-    net: tuple[Values, ...]  # the maximum plus the minimum of P, QRS and T, for their axes
+    net: tuple[Values, ...]  # the net deflections of P, QRS and T, for their frontal axes
 
 
 class Reader(NamedTuple):
@@ -68,7 +68,7 @@ class Reader(NamedTuple):
         return self.at(waves.qrs_off + ST_SECONDS * self.fs)
 
     def peak(self, on: Places, mark: Places, off: Places) -> tuple[Places, Values]:
-        """The place of a P or T wave's extreme near its mark, and its polarity of 1 or -1.
+        """Return the position of a P or T wave's extreme near `mark`, and its polarity of 1 or -1.
 
         The polarity is taken against the wave's own ends, so an upright T wave on a depressed ST
         segment is upright.
@@ -81,7 +81,7 @@ class Reader(NamedTuple):
 
 
 def reader(xp: Any, signals: Signals, qrs_on: Places, fs: float) -> Reader:
-    """A beat's isoelectric level is the mean of the signal just before its QRS."""
+    """Make a `Reader`, with the mean just before each QRS as that beat's isoelectric level."""
     first, last = (seconds * fs for seconds in ISOELECTRIC_SECONDS)
     places = spaced(qrs_on + first, qrs_on + last, round(last - first) + 1)
     return Reader(xp, signals, fs, nearest(xp, signals, places).mean(-1))
@@ -89,7 +89,10 @@ def reader(xp: Any, signals: Signals, qrs_on: Places, fs: float) -> Reader:
 
 def of_beats(read: Reader, waves: Waves) -> Readings:
     def in_all_leads(start: Places, stop: Places) -> Float[Array, "*signals beats k"]:
-        """Sample between the record's boundaries, so that a wave that is flat in a lead is zero."""
+        """Read a wave in every lead, between the start and the end that the leads give together.
+
+        A lead in which the wave is too flat to have marks then gives about zero, and not NaN.
+        """
         start, stop = intervals.earliest(waves, start), intervals.latest(waves, stop)
         start, stop = in_each_lead(waves, start), in_each_lead(waves, stop)
         return read.along(spaced(start, stop, SLOW_WAVE_POINTS))
@@ -115,7 +118,7 @@ def highest(xp: Any, places: Float[Array, "*rows k"], values: Float[Array, "*row
 
 
 def if_whole(xp: Any, rows: Float[Array, "*rows k"], values: Float[Array, "*rows"]) -> Values:
-    """Return NaN for rows with a missing sample, since a compiled maximum may ignore NaN."""
+    """Return `values`, with NaN where `rows` has a NaN, which a compiled maximum may ignore."""
     return xp.where(xp.isnan(rows.sum(-1)), np.nan, values)
 
 
@@ -124,9 +127,10 @@ def _net_deflection(xp: Any, wave: Float[Array, "*rows k"]) -> Values:
 
 
 def _deflections(xp: Any, qrs: Float[Array, "*rows k"]) -> tuple[Values, Values, Values]:
-    """R is the tallest positive wave. Q lies before the first positive wave, and S after it.
+    """Return the amplitudes of Q, R and S, with NaN for a wave that is absent.
 
-    So the trough of an rSR' complex is an S wave, and a QS complex has only a Q wave.
+    R is the tallest positive wave. Q lies before the first positive wave, and S after it. So the
+    trough of an rSR' complex is an S wave, and a QS complex has only a Q wave.
     """
     time, trough = xp.arange(qrs.shape[-1]), qrs.argmin(-1)[..., None]
     least = MIN_DEFLECTION * (qrs.max(-1, keepdims=True) - qrs.min(-1, keepdims=True))

@@ -11,8 +11,8 @@ from ecgjax.api.measuring.waves import Places, Waves, coverage, is_usual
 from ecgjax.execution.arrays import array_module, to_jax
 from ecgjax.execution.callers import library_settings, unsharded
 
-MIN_BEATS = 3  # that must have an interval for its median to be given
-MIN_NN = 3  # NN intervals that SDNN needs
+MIN_BEATS = 3  # the fewest beats from which a median is given
+MIN_NN = 3  # the fewest intervals between consecutive usual beats from which SDNN is given
 
 
 @jax.tree_util.register_dataclass
@@ -23,12 +23,12 @@ class Intervals:
     A value is NaN if too few beats have that interval. This pytree may gain fields.
 
     Attributes:
-        rr: The median RR interval of all marked beats, in ms.
+        rr: The median RR interval of the beats that have marks, of any kind, in ms.
         pr: The median PR interval of the usual beats, in ms.
         qrs: The median QRS duration of the usual beats, in ms.
         qt: The median QT interval of the usual beats, in ms.
         qtc: `qt` with Fridericia's correction for the mean RR interval, in ms.
-        heart_rate: The rate of the mean RR interval, in beats per minute.
+        heart_rate: The heart rate from the mean RR interval, in beats per minute.
         covered: The share of the recorded time that has marked beats, from 0 to 1.
     """
 
@@ -83,7 +83,7 @@ def intervals(waves: Waves) -> Intervals:
 
 def of_records(waves: Waves) -> Intervals:
     xp, beats, usual = array_module(waves), of_beats(waves), is_usual(waves)
-    # If most of the usual beats lack a wave, it is more likely noise in the others.
+    # Half the usual beats must have an interval. A wave that is marked in fewer is probably noise.
     least = xp.maximum(usual.sum(-1) / 2, MIN_BEATS)
     pr, qrs, qt = (median(xp, xp.where(usual, x, np.nan), least) for x in beats[1:])
     rr = median(xp, beats.rr, MIN_BEATS - 1)
@@ -93,7 +93,11 @@ def of_records(waves: Waves) -> Intervals:
 
 
 def of_beats(waves: Waves) -> OfBeats:
-    """Measure each beat's intervals from the earliest start to the latest end among its leads."""
+    """Return each beat's intervals, with the leads' marks combined by `earliest` and `latest`.
+
+    PR runs from the start of P to the start of the QRS. QRS and QT run from the start of the QRS to
+    the end of the QRS and of T. RR is the time since the previous beat, and uses no such marks.
+    """
     onset = earliest(waves, waves.qrs_on)
     qrs, qt = (latest(waves, end) - onset for end in (waves.qrs_off, waves.t_off))
     rr = unsharded(array_module(waves).asarray(waves._rr))
@@ -117,9 +121,10 @@ def variability(waves: Waves) -> Variability:
 
 
 def earliest(waves: Waves, marks: Places) -> Float[Array, "*records beats"]:
-    """Return the earliest of the leads' marks, or NaN unless half the marked leads have one.
+    """Return, for each beat, the earliest of the leads' marks.
 
-    Of three or more marks it takes the second earliest, since one may be wrong.
+    Of three or more marks, the second earliest is taken, since one may be wrong. The result is NaN
+    if fewer than half of the leads with a marked R peak have this mark.
     """
     xp, axis = array_module(waves), waves._lead_axis
 
@@ -143,6 +148,6 @@ def median(xp: Any, x: Float[Array, "*rows n"], least: Any) -> Float[Array, "*ro
 
 
 def _ranked(xp: Any, x: Float[Array, "*rows n"], rank: Any) -> Float[Array, "*rows"]:
-    """Return the value of this rank in each row. NaN sorts last, so an empty row gives NaN."""
+    """Return the value at index `rank` of the sorted last axis, or NaN if it has too few values."""
     x = xp.concatenate([x, xp.full((*x.shape[:-1], 1), np.nan, x.dtype)], -1)
     return xp.take_along_axis(xp.sort(x), rank[..., None].astype(np.int32), -1)[..., 0]

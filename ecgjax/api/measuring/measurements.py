@@ -34,11 +34,11 @@ class Measurements:
     signed and in the signal's unit, and are measured from the level just before the QRS.
 
     Attributes:
-        heart_rate: The rate of the mean RR interval, in beats per minute.
+        heart_rate: The heart rate from the mean RR interval, in beats per minute.
         rr: The median RR interval, in ms.
-        pr: The median PR interval, in ms.
-        qrs: The median QRS duration, in ms.
-        qt: The median QT interval, in ms.
+        pr: The median PR interval of the usual beats, in ms.
+        qrs: The median QRS duration of the usual beats, in ms.
+        qt: The median QT interval of the usual beats, in ms.
         qtc: `qt` with Fridericia's correction, in ms.
         covered: The share of the recorded time that has marked beats, from 0 to 1.
         sdnn: The standard deviation of the intervals between consecutive usual beats, in ms.
@@ -74,7 +74,7 @@ class Measurements:
     t: Float[Array, "*signals"]
     st_j: Float[Array, "*signals"]
     st_60: Float[Array, "*signals"]
-    _lead_axis: int | None = field(metadata={"static": True})  # negative, so that vmap keeps it
+    _lead_axis: int | None = field(metadata={"static": True})  # negative, to stay valid in vmap
     _leads: tuple[str, ...] | None = field(metadata={"static": True})
 
     def to_frame(self) -> "pd.DataFrame":
@@ -114,8 +114,8 @@ def measure(
 ) -> Measurements:
     """Measure the intervals, heart rate variability, frontal axes and amplitudes of ECGs.
 
-    Amplitudes are medians over the usual beats, from the level just before each QRS. Works under
-    jit and vmap, with everything but `signal` and `peaks` static.
+    Amplitudes are medians over the usual beats, measured from the level just before each QRS. The
+    function works under `jit` and `vmap`, with everything but `signal` and `peaks` static.
 
     Args:
         signal: The ECGs as they were recorded, in any unit. NaN marks a missing sample.
@@ -126,7 +126,7 @@ def measure(
         leads: The names of the leads on `lead_axis`. The frontal axes need two of I, II, III,
             aVR, aVL and aVF.
         peaks: The R peaks as sample indices, padded at the end with -1, if they are known.
-        heart_rate: The lowest and the highest rate to expect, in beats per minute.
+        heart_rate: The lowest and the highest heart rate to expect, in beats per minute.
 
     Returns:
         `Measurements`. Amplitudes have the signal's shape without its time axis, and all else has
@@ -163,7 +163,7 @@ def of_beats(job: Job) -> tuple[Delineated, Readings]:
     """Delineate the signals, and read the amplitudes of every beat."""
     found = waves.delineate_job(job)
     xp, marks = array_module(found), waves.compacted(found.waves)
-    # The quality is zero where a wave is clipped, and its height is then unknown.
+    # `trust`, the quality, is zero where a wave is clipped, and the wave's height is unknown there.
     rows = xp.where(found.trust > 0, found.denoised, np.nan)
     signals = xp.moveaxis(unsharded(job.layout.from_rows(rows)), job.layout.axis, -1)
     read = amplitudes.reader(xp, signals, marks.qrs_on, job.layout.windows.fs)
@@ -171,7 +171,7 @@ def of_beats(job: Job) -> tuple[Delineated, Readings]:
 
 
 def of_records(marks: Waves, readings: Readings, leads: Sequence[str] | None) -> Measurements:
-    """Summarise each record's usual beats by their medians."""
+    """Return each record's measurements, with the amplitudes as medians over its usual beats."""
     xp = array_module(marks, readings)
     usual = waves.in_each_lead(marks, waves.is_usual(marks)) & xp.isfinite(marks.r)
     least = xp.maximum(usual.sum(-1) / 2, intervals.MIN_BEATS)

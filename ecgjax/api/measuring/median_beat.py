@@ -46,7 +46,8 @@ def median_beat(
 ) -> MedianBeat:
     """Take the median of the denoised usual beats, from 0.4 s before the R peak to 0.8 s after.
 
-    Each beat's zero is its level just before the QRS. It works under `jit` and `vmap`.
+    Each beat's level just before the QRS is subtracted first. The function works under `jit` and
+    `vmap`.
 
     Args:
         signal: The ECGs as they were recorded, and not denoised. NaN marks a missing sample.

@@ -22,9 +22,9 @@ from ecgjax.pipeline.observing import MIN_BEATS
 
 LOWEST_RATE = 100  # Hz
 LONGEST_RR_SECONDS = 3  # a longer interval counts as a stretch without beats
-MIN_COVERED = 0.5  # below this share of marked time, a record gets a warning
-MEMORY_FACTOR = 2  # relative to the memory of denoising with `bank`
-MIN_GAP = 0.25  # samples between two marks that must differ
+MIN_COVERED = 0.5  # a record gets a warning if marked beats cover less than this share of it
+MEMORY_FACTOR = 2  # the memory that delineation needs, relative to denoising with `bank`
+MIN_GAP = 0.25  # the smallest distance between consecutive marks, in samples
 WARNINGS = {
     Status.PARTLY_BEATLESS: "has marked beats for less than half of its time, and its intervals "
     "stand for that part alone",
@@ -49,7 +49,7 @@ class Waves:
         p_peak: The peak of the P wave.
         p_off: The end of the P wave.
         qrs_on: The start of the QRS complex.
-        r: The R peak as a whole sample, which the leads of a record share.
+        r: The R peak, rounded to a whole sample. The leads of a record share its position.
         qrs_off: The end of the QRS complex, which is the J point.
         t_on: The start of the T wave.
         t_peak: The peak of the T wave.
@@ -72,20 +72,20 @@ class Waves:
     kind: Int[Array, "*records beats"]
     _fraction: Float[Array, "*records beats"]  # `beat` minus the R peak's whole sample
     _rr: Float[Array, "*records beats"]  # in samples; NaN where a beat may have been missed
-    _recorded: Float[Array, "*records 1"]  # the length without padding
+    _recorded: Float[Array, "*records 1"]  # the record's number of samples, without padding
     _fs: float = field(metadata={"static": True})
-    _lead_axis: int | None = field(metadata={"static": True})  # negative, so that vmap keeps it
+    _lead_axis: int | None = field(metadata={"static": True})  # negative, to stay valid in vmap
 
 
 class Delineated(NamedTuple):
     """The marks, with the by-products that measurements and files need."""
 
     waves: Waves
-    trust: Float[Array, "rows leads length"]
+    trust: Float[Array, "rows leads length"]  # the result of `quality`
     denoised: Float[Array, "rows leads length"]
     legible: Bool[Array, "records n"]  # where at least one lead is readable
     start: Int[Array, " records"]  # the first sample after any padding
-    status: Int[Array, "*signals"]  # judged by the detected beats
+    status: Int[Array, "*signals"]  # from the detected beats; see also `status_of_marks`
 
 
 @public
@@ -190,7 +190,7 @@ def _fractions(
     source: Int[Array, "records beats"],
     layout: Layout,
 ) -> Float[Array, "records beats"]:
-    """Return each beat's distance from its whole sample, limited to the signal's extent."""
+    """Return each beat's fractional offset from `peaks`, clipped so that it stays in the signal."""
     limits = (x.astype(by_window.dtype) for x in (-peaks, layout.windows.samples - 1 - peaks))
     fractions = xp.clip(xp.take_along_axis(merged_axes(by_window, 1), source, -1), *limits)
     return xp.where(peaks >= 0, fractions, 0)
@@ -220,7 +220,7 @@ def _extent(xp: Any, layout: Layout, extents: Int[Array, "rows 2"]) -> tuple[Arr
 
 
 def r_peaks(waves: Waves) -> Float[Array, "*records beats"]:
-    """Return the whole sample of every beat, as `detect_peaks` gives it."""
+    """Return the sample index of every beat's R peak, as `detect_peaks` gives it."""
     return array_module(waves).round(waves.beat - waves._fraction)
 
 
@@ -233,16 +233,16 @@ def is_usual(waves: Waves) -> Bool[Array, "*records beats"]:
 
 
 def in_each_lead(waves: Waves, values: Shaped[Array, "*records beats"]) -> Shaped[Array, "..."]:
-    """Reshape a record's values for each beat so that they broadcast against its marks."""
+    """Add an axis of leads to per-beat values, so that they broadcast against the marks."""
     axis = waves._lead_axis
     return values if axis is None else array_module(values).expand_dims(values, axis)
 
 
 def compacted(waves: Waves) -> Waves:
-    """Prepare the marks for indexing.
+    """Return the marks in a form that is cheap to index.
 
-    Arrays on devices are gathered from their shards. NumPy arrays lose the slots that no record
-    uses, which are most of them.
+    JAX arrays are unsharded. NumPy arrays lose the slots that no record uses, which are usually
+    most of the slots.
     """
     if array_module(waves) is not np:
         return jax.tree.map(unsharded, waves)
@@ -253,7 +253,7 @@ def compacted(waves: Waves) -> Waves:
 def coverage(waves: Waves) -> tuple[Float[Array, "*records"], Float[Array, "*records"]]:
     """Return the mean RR interval in samples, and the share of the time that marked beats cover.
 
-    Each marked beat covers one mean interval, and one more interval is allowed for the two ends.
+    Each marked beat counts as one mean interval. One more is added for the record's two ends.
     """
     xp = array_module(waves)
     rr, kind, recorded = (
@@ -277,10 +277,11 @@ def status_of_marks(found: Delineated) -> Int[Array, "*signals"]:
 
 
 def _in_order(xp: Any, r: Places, **at: Places) -> dict[str, Places]:
-    """Make the marks ascend, within each beat and from beat to beat.
+    """Return the marks by name, moved so that they ascend within each beat and from beat to beat.
 
-    Where two waves overlap, T is shortened before P, and P before the QRS. A wave whose peak is
-    then no longer between its ends is dropped.
+    A P or T wave that overlaps a QRS is shortened. A T wave that overlaps the next P wave is
+    shortened too, but that P wave starts after T's peak. A wave whose peak is then no longer
+    between its ends becomes NaN.
     """
 
     def beside(x: Places, shift: int) -> Places:

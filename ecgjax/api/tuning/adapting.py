@@ -1,4 +1,8 @@
-"""`adapt`: fine-tuning the default's network to the noise of one device."""
+"""`adapt`: fine-tuning the default's network to the noise of one device.
+
+Each example, or clip, is a piece of clean ECG plus noise. Most clips also get a small wave, such as
+a lone P wave, which the network must not learn to erase (see `small_waves`).
+"""
 
 import math
 import warnings
@@ -29,15 +33,17 @@ from ecgjax.methods.status import Status
 from ecgjax.pipeline import observing, single_leads
 from ecgjax.pipeline.single_leads import SplitLead, decibels
 
-SECONDS, MIN_SECONDS = 10, 2  # the length of a clip, and the shortest row that is accepted
+SECONDS, MIN_SECONDS = 10, 2  # the length of a clip, and of the shortest accepted signal
 HELD_OUT = 0.2  # the share of the clean ECG and of the noise that is kept for validation
 CLIPS, VALIDATION_CLIPS, BATCH = 2400, 320, 24
-SNRS, FAINT_SNRS, FAINT = (-3, 15), (15, 45), 0.15  # dB, and the share of clips with faint noise
+# The ranges of SNR in dB for normal and for faint noise, and the share of clips with faint noise.
+SNRS, FAINT_SNRS, FAINT = (-3, 15), (15, 45), 0.15
 RECOLOURING = 2.5  # dB; the standard deviation of a random gain on every second octave of a noise
 LEARNING_RATE = 1.5e-3
-# The penalty in dB for losing a whole small wave. It is about the smallest that keeps them.
+# The penalty in dB for losing a whole small wave. With much less, such waves are erased.
 WAVE_PENALTY = 14.0
-# `adapt` warns if it gains fewer dB than this, or loses this share more of a small wave.
+# `adapt` warns unless the adapted network beats the shipped one by `MIN_GAIN` dB. It also warns if
+# the share that is kept of a kind of small wave falls by more than `MAX_LOST`.
 MIN_GAIN, MAX_LOST = 0.2, 0.1
 
 Rows = Float[np.ndarray, "rows n"]
@@ -50,7 +56,8 @@ class Score:
 
     Attributes:
         gain: The mean SNR improvement in dB.
-        kept: For each kind of small wave, the median share that the denoiser keeps.
+        kept: For each kind of small wave that `adapt` adds to the ECG, such as lone P waves, the
+            median share of its amplitude that the denoiser keeps.
     """
 
     gain: float
@@ -92,13 +99,14 @@ def adapt(
 ) -> Adapted:
     """Fine-tune the default's network to the noise of one device.
 
-    The noise is added to the clean ECG at -3 to 15 dB. The last fifth of each is held out, and
-    scored before and after. A warning says so if the adapted network is no better there.
+    The noise is added to the clean ECG, mostly at an SNR of -3 to 15 dB. The last fifth of the ECG
+    and of the noise is held out, to score the network before and after. There is a warning if the
+    adapted network is hardly better on that part, or erases more of the small waves.
 
     Args:
-        clean: Rows of quiet ECG from any source and in any unit, with time on the last axis. Give
+        clean: Low-noise ECGs from any source and in any unit, with time on the last axis. Give
             a few hundred leads with the rhythms that you expect. Baseline wander is removed.
-        noise: Rows of the device's noise without an ECG, some minutes in all, at any level.
+        noise: Recordings of the device's noise without an ECG, some minutes in all, at any level.
         fs: The sampling rate of both, in Hz.
         steps: The number of the optimiser's steps.
         seed: The seed for making and drawing the examples.
@@ -125,7 +133,10 @@ def adapt_rows(
     seed: int,
     advance: Callable[[float], None],
 ) -> Adapted:
-    """Like `adapt`, for rows of unequal length. `advance` gets steps of progress that sum to 1."""
+    """Like `adapt`, for lists of signals of unequal length.
+
+    `advance` is called with increments of progress, which sum to 1.
+    """
     fs, rng = arguments.check_rate(fs), np.random.default_rng(seed)
     if steps < 1:
         raise ValueError("steps must be at least 1")
@@ -155,7 +166,7 @@ def _as_rows(signals: ArrayLike) -> Rows:
 
 
 def _pieces(name: str, rows: list[np.ndarray], fs: float) -> Rows:
-    """Cut the rows into clips, in order, and drop those that have a gap or are flat."""
+    """Cut the signals into pieces of `SECONDS`, and drop pieces that have a gap or are flat."""
     length, pieces = round(SECONDS * fs), []
     for row in rows:
         if len(row) < MIN_SECONDS * fs:
@@ -165,7 +176,7 @@ def _pieces(name: str, rows: list[np.ndarray], fs: float) -> Rows:
             )
         row = np.pad(row, (0, max(length - len(row), 0)), "reflect")
         pieces += [*row[: len(row) // length * length].reshape(-1, length)]
-    spread = map(np.float64, pieces[:: 1 + len(pieces) // (2 * CLIPS)])  # a limit on their number
+    spread = map(np.float64, pieces[:: 1 + len(pieces) // (2 * CLIPS)])  # at most 2 * CLIPS pieces
     whole = [x - x.mean() for x in spread if np.isfinite(x).all() and np.ptp(x)]
     return np.reshape(whole, (-1, length))
 
@@ -179,9 +190,9 @@ def _without_wander(pieces: Rows, fs: float) -> Rows:
 
 
 def _training_count(name: str, pieces: Rows) -> int:
-    """Return how many clips are trained on.
+    """Return how many of the pieces are trained on.
 
-    The last clips are held out, and not random ones, so that few recordings are on both sides.
+    The last pieces are held out, and not random ones, so that few recordings are in both sets.
     """
     if (count := len(pieces)) < 2:
         raise ValueError(
@@ -199,10 +210,10 @@ def _clips(
     count: int,
     varied: bool,
 ) -> Clips:
-    """Mix random examples.
+    """Make `count` clips, each from a random piece of ECG and random noise.
 
-    With `varied`, the noise is augmented: it is recoloured and may be reversed, and some clips
-    get two noises at once or almost none.
+    With `varied`, the noise is augmented: its spectrum is changed and it may be reversed, and some
+    clips get two noises at once or almost none.
     """
 
     def excerpt() -> Float[np.ndarray, " n"]:
@@ -223,7 +234,7 @@ def _clips(
 
 
 def _excerpt(rng: np.random.Generator, noises: Rows) -> Float[np.ndarray, " n"]:
-    """Cut a clip from two joined pieces of noise, and resample it slightly against overfitting."""
+    """Cut a clip's noise from two joined pieces, and resample it slightly to limit overfitting."""
     from scipy.interpolate import CubicSpline  # slow to import
 
     first, second = rng.choice(noises, 2)
@@ -246,7 +257,10 @@ def _recoloured(rng: np.random.Generator, noise: Float[np.ndarray, " n"]) -> np.
 def _train(
     rng: np.random.Generator, clips: Clips, fs: float, steps: int, advance: Callable[[float], None]
 ) -> Weights:
-    """Train the gains' network. Its inputs do not depend on it, so they are computed once."""
+    """Return the weights of the network that sets the default's gains, fine-tuned on the clips.
+
+    The network's inputs do not depend on those weights, so they are computed once.
+    """
     job = jobs.prepare(clips.clean + clips.noise, fs, "bank", {})
     clean, wave = (
         np.nan_to_num(job.layout.to_rows(arguments.as_signals(x))[:, 0]) for x in clips[:2]
@@ -308,7 +322,7 @@ def _step(
 
 
 def _score(clips: Clips, fs: float, params: Any) -> Score:
-    """Denoise each clip with and without the wave that was added, and compare the two outputs."""
+    """Return the `Score`, from denoising each clip with and without its small wave."""
     noisy, plain = clips.clean + clips.noise, clips.clean - clips.wave
     job = jobs.prepare(np.stack([noisy, noisy - clips.wave]), fs, "bank", {})
     marked, output = to_numpy(

@@ -26,17 +26,17 @@ from ecgjax.methods.status import Status
 from ecgjax.pipeline import filtering
 from ecgjax.pipeline.plan import Plan, Shared
 
-# Adam's initial learning rate: for logits, and for values without a range, such as weights.
+# Adam's initial learning rate: if all tuned values have a range and so are logits, and otherwise.
 LOGIT_RATE, PLAIN_RATE = 0.25, 0.05
-MIN_WINDOWS = 32  # that small waves are added to
-WAVE_PENALTY = 38.0  # dB, for erasing a whole small wave
+MIN_WINDOWS = 32  # fewer windows are repeated before waves from `small_waves` are added to them
+WAVE_PENALTY = 38.0  # dB that are added to the loss for erasing the whole of such a wave
 
 
 class Tuned(NamedTuple):
     """The result of `tune`.
 
     Attributes:
-        params: The tuned parameters, for the argument `params` of `denoise` and the others.
+        params: The tuned parameters, for the argument `params` of functions such as `denoise`.
         losses: The loss of each step's minibatch, before that step's update.
     """
 
@@ -61,9 +61,10 @@ def tune(
 ) -> Tuned:
     """Optimise a method's parameters on a set of signals, by gradient descent.
 
-    With `clean`, the loss is the mean squared error in dB. For the default method it includes a
-    penalty for losing small waves. Without `clean`, it is the negative log-likelihood of the
-    noisy samples, which the four extended Kalman filters and "beat-kf" provide.
+    With `clean`, the loss is the mean squared error in dB, ignoring a constant offset. For the
+    default method, small waves such as lone P waves are added to the signals, and erasing them is
+    penalised. Without `clean`, the loss is the negative log-likelihood of the noisy samples, which
+    the four extended Kalman filters and "beat-kf" provide.
 
     Args:
         noisy: The ECGs, in any unit and with any batch axes. NaN marks a missing sample.
@@ -76,7 +77,7 @@ def tune(
             extended Kalman filters.
         optimizer: Any optax optimiser. It updates the logit of each built-in parameter, so none
             can leave its range. The default is Adam with a learning rate that decays from 0.25,
-            or from 0.05 if any parameter has no range.
+            or from 0.05 if any tuned parameter has no range.
         steps: The number of the optimiser's steps.
         batch_size: The number of windows in a minibatch.
         seed: The seed for drawing minibatches.
@@ -121,7 +122,7 @@ class Examples(NamedTuple):
     model: filtering.Fit
     noisy: Float[Array, "*rows leads n"]
     clean: Float[Array, "*rows leads n"] | None
-    waves: Float[Array, "*rows leads n"] | None = None  # small waves, added to both
+    waves: Float[Array, "*rows leads n"] | None = None  # small waves in `noisy` and `clean`
     shares: Float[Array, "*rows leads"] | None = None  # `small_waves.share` before tuning
 
 
@@ -181,7 +182,7 @@ def tune_rows(
         is_finite = jnp.stack([jnp.isfinite(x).all() for x in (value, *grad.values())]).all()
         return optax.apply_updates(numbers, updates), state, jnp.where(is_finite, value, jnp.nan)
 
-    # No step reads a result, so an accelerator never waits for the host.
+    # The losses are read only after the loop, so that an accelerator need not wait for the host.
     state, losses = optimizer.init(numbers), []
     for _ in range(settings.steps):
         which = rng.choice(len(pools), p=sizes / sizes.sum())
@@ -220,7 +221,7 @@ def _check(start: Method, settings: Optimisation, supervised: bool) -> None:
 def _usable_rows(
     job: jobs.Job, targets: Array | None, start: Method, rng: np.random.Generator
 ) -> Examples:
-    """Fit the models once, and keep the windows that have beats."""
+    """Return the windows with usable beats and their fits, with small waves added if needed."""
     if is_traced(job.signals):
         raise TypeError("tune runs its own loop; under jit, take the gradient of apply")
     job, targets = replace(job, signals=to_numpy(job.signals)), to_numpy(targets)

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 KINDS = ("atrial waves", "lone P waves", "changes from beat to beat")
-# Noise moves each share both ways, so keeping more than before is rewarded, up to this share of
-# the wave. With a higher limit the optimiser learns to keep noise for that reward.
+# Noise makes the measured share of a wave that is kept err in both directions. So keeping more than
+# at the start is rewarded, up to this share of the wave. With a higher limit, the optimiser learns
+# to keep noise for that reward.
 MAX_REWARD = 0.2
 
 
@@ -21,7 +22,7 @@ def random_waves(
     peaks: Int[np.ndarray, " slots"],
     fs: float,
 ) -> Float[np.ndarray, "leads n"]:
-    """Draw waves of the kind `KINDS[kind]`, or return zeros for any other number."""
+    """Return random waves of the kind `KINDS[kind]`, or zeros if `kind` is no index of `KINDS`."""
     time, beats = np.arange(clean.shape[-1]) / fs, peaks[peaks >= 0] / fs
     end = time[np.isfinite(clean).any(0)].max(initial=0)
 
@@ -50,7 +51,7 @@ def random_waves(
 def share(
     wave: Float[Array | np.ndarray, "*rows n"], change: Float[Array, "*rows n"]
 ) -> Float[Array, "*rows"]:
-    """Project a change of the signal onto a wave, as a share of that wave.
+    """Return the projection of `change` onto `wave`, as a multiple of `wave`.
 
     If the change is a denoiser's error, the result is minus the share of the wave that was lost.
     """

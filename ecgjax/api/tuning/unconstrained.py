@@ -42,7 +42,7 @@ def to_unconstrained(params: Any, only: Sequence[str] | None = None) -> Unconstr
 
 
 def from_unconstrained(start: Any, values: Unconstrained) -> Any:
-    """Return `start` with these values in place of its own."""
+    """Return the parameters `start` with `values`, mapped back to their ranges, filled in."""
 
     def constrained(name: str, valid: Range | None) -> Array:
         return valid.from_unconstrained(values[name]) if valid else values[name]
@@ -54,7 +54,7 @@ def from_unconstrained(start: Any, values: Unconstrained) -> Any:
 
 
 def _entries(params: Any) -> Iterator[tuple[str, Any, Range | None]]:
-    """Yield each leaf's name, value and range. The name is empty if the leaf is not tuned."""
+    """Yield each leaf's name, value and range. The name is empty if it cannot be tuned."""
     for outer, part in jax.tree.leaves_with_path(params, lambda x: isinstance(x, Params)):
         limits = ranges(part) if isinstance(part, Params) else {}
         for inner, leaf in jax.tree.leaves_with_path(part):
