@@ -1,6 +1,8 @@
-"""Train the networks from a random start. Run it again to resume after a stop.
+"""Train the networks from random weights. Run it again to resume after a stop.
 
-It writes only to its work folder. `python -m training.install` puts the weights in the package.
+Training runs in stages, each of which makes one file of weights. A trial runs only a few steps of
+each stage, to check the code. The command writes only to its work folder, and `python -m
+training.install` copies the weights from there into the package.
 """
 
 import argparse
@@ -15,7 +17,8 @@ from training import loop, manifest, records, sources
 from training.loop import Earlier, Networks, TrainingRun
 from training.manifest import STAGES
 
-TRIAL_STEPS, TRIAL_RECORDS = 4, 3  # the records are counted for each database and label
+# A trial's steps in each stage, and the records that it reads from each group in records.toml.
+TRIAL_STEPS, TRIAL_RECORDS = 4, 3
 
 
 def main() -> None:
@@ -36,7 +39,8 @@ def main() -> None:
     if options.trial:
         records.records_per_group = TRIAL_RECORDS
         jax.config.update("jax_disable_most_optimizations", True)
-    sources.residuals()  # load all records now, so that the threads do not each load them later
+    # Load the training records once, now. Otherwise each thread would load them again.
+    sources.residuals()
 
     made, earlier = manifest.read(options.work), Earlier()
     for stage in STAGES:
@@ -50,7 +54,10 @@ def main() -> None:
 def run(
     stage: str, before: manifest.Manifest, earlier: Earlier, options: argparse.Namespace
 ) -> dict:
-    """Train one stage, or finish it, and return its entry in the manifest."""
+    """Train or resume one stage, save its weights, and return its entry for the manifest.
+
+    `before` holds the manifest's entries so far, and `earlier` the weights of the earlier stages.
+    """
     module, spent = import_module(f"training.{stage}"), list[loop.Progress]()
     recipe = {
         "seed": options.seed,
@@ -73,7 +80,10 @@ def run(
 
 
 def shortened(whole: TrainingRun) -> TrainingRun:
-    """Shorten a run to a few steps. Its batches get one shape, so few programs are compiled."""
+    """Return the training run cut to a few steps, for a trial.
+
+    All its batches have one shape, so that few programs are compiled.
+    """
     return whole._replace(
         draw=lambda rng, _: whole.draw(rng, 0),
         validate=lambda _: "not in a trial",

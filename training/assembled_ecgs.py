@@ -1,4 +1,9 @@
-"""ECGs that the marked databases lack, put together from their cycles.
+"""Assembling ECGs with shapes and rhythms that the databases with wave marks lack.
+
+An ECG is joined from cycles. A cycle is one recorded beat, from just before its P wave to just
+before the next, with marks at its waves' onsets, peaks and ends. Its rest is the time from the end
+of its T wave to the next cycle. A pace is a set of factors on the durations of a cycle's segments,
+and has nothing to do with a pacemaker.
 
 Shape and rhythm are drawn independently, so the rhythm does not reveal which waves there are.
 """
@@ -16,6 +21,7 @@ from training.waves import Rng, Wave, atrial_waves, curve, log_uniform, pick, un
 
 Change = Callable[[Cycle], Cycle]
 
+# The sampling weights of an ECG's P wave, T wave, pace, rhythm and pattern of ectopic beats.
 P_WAVES = {"as it is": 48, "absent": 27, "resized": 17, "inverted": 8}
 T_WAVES = {"as it is": 38, "absent": 8, "resized": 13, "inverted": 6}
 T_WAVES |= {"two humps": 15, "notched": 5, "with U": 15}
@@ -23,12 +29,16 @@ PACES = {"adult": 52, "adult tachycardia": 13, "wide QRS": 17, "child": 18}
 RHYTHMS = {"regular": 45, "breathing": 20, "irregular": 35}
 ECTOPY = {"none": 62, "single": 12, "every few": 14, "runs": 6, "atrial": 6}
 FIBRILLATING = 0.6  # the share of the ECGs without P waves that get fibrillation waves
-FLUTTERING = 0.35  # the share of those, in adults, that get flutter waves instead
-FAINTEST = 0.04  # the smallest wave that is labelled as present, relative to the QRS's height
+FLUTTERING = 0.35  # the share of those fibrillating ECGs, in adults, that get mainly flutter waves
+FAINTEST = 0.04  # a resized wave is not shrunk below this share of the QRS's height
 
 
 def assembled(rng: Rng, own: list[Cycle], foreign: list[Cycle], seconds: float) -> Clip:
-    """Assemble an ECG from one lead's usual cycles, with ventricular beats from `foreign`."""
+    """Return an ECG of about `seconds` at `RATE`, with its labels.
+
+    `own` holds usual cycles of one lead, which are reshaped and repeated. `foreign` holds cycles of
+    a second record, from which any ventricular beats are made.
+    """
     pace = pick(rng, PACES)
     for change in (_p_wave(rng, own[0]), _t_wave(rng, own[0]), _pace(rng, pace)):
         own = [change(cycle) for cycle in own]
@@ -52,7 +62,7 @@ def assembled(rng: Rng, own: list[Cycle], foreign: list[Cycle], seconds: float) 
 
 
 def _conducted_flutter(rng: Rng, made: Clip) -> Wave:
-    """Make flutter with a fixed conduction ratio, so a wave precedes each QRS as P would."""
+    """Return flutter waves that are locked to the beats, so one precedes each QRS as P would."""
     beats = np.r_[2 * made.beats[0] - made.beats[1], made.beats]
     beats = np.append(beats, 2 * beats[-1] - beats[-2])
     counts = np.maximum(np.round(np.diff(beats) / (rng.uniform(0.17, 0.27) * RATE)), 2)
@@ -63,12 +73,14 @@ def _conducted_flutter(rng: Rng, made: Clip) -> Wave:
 
 
 def _resized(rng: Rng, cycle: Cycle, start: int, end: int, sign: int) -> Change:
+    """Return a change that scales the wave between two marks at random; `sign` -1 inverts it."""
     height = np.ptp(cycles.wave_between(cycle, *cycle.marks[[start, end]])) + 1e-9
     least = np.clip(FAINTEST * cycle.height / height, 0.3, 1)
     return partial(cycles.scaled, start=start, end=end, factor=sign * log_uniform(rng, least, 2.2))
 
 
 def _p_wave(rng: Rng, cycle: Cycle) -> Change:
+    """Return a random change that keeps, removes, resizes or inverts a cycle's P wave."""
     kind = pick(rng, P_WAVES) if cycle.present[0] else "as it is"
     if kind == "absent":
         return partial(cycles.without_p, early=rng.uniform(0.01, 0.03), left=rng.normal(0, 0.02))
@@ -78,6 +90,7 @@ def _p_wave(rng: Rng, cycle: Cycle) -> Change:
 
 
 def _t_wave(rng: Rng, cycle: Cycle) -> Change:
+    """Return a random change to a cycle's T wave, chosen from `T_WAVES`."""
     uniform = rng.uniform
     match kind := pick(rng, T_WAVES):
         case "absent":
@@ -94,7 +107,8 @@ def _t_wave(rng: Rng, cycle: Cycle) -> Change:
             shape = {"seconds": uniform(0.012, 0.03), "depth": uniform(0.3, 0.9)}
             return partial(cycles.with_notch, where=uniform(0.4, 0.7), **shape)
         case "with U":
-            # One that opposes T cannot be mistaken for its second hump, so it may be larger.
+            # A U wave of opposite polarity to T may be larger, since it cannot be mistaken for a
+            # second hump of T.
             share = uniform(0.05, 0.3) if rng.random() < 0.6 else -uniform(0.1, 0.8)
             shape = {"seconds": uniform(0.025, 0.045), "share": share}
             return partial(cycles.with_u, delay=uniform(0.06, 0.13), **shape)
@@ -102,11 +116,13 @@ def _t_wave(rng: Rng, cycle: Cycle) -> Change:
 
 
 def _pace(rng: Rng, kind: str) -> Change:
+    """Return a change that stretches a cycle's segments at random, for this key of `PACES`."""
     spread = np.array([0.12, 0.45, 0.08, 0.3, 0.14]) * (0.5 if kind == "child" else 1)
     factors = np.exp(np.clip(rng.normal(size=5), -2, 2) * spread)
     if kind == "child":
         factors *= rng.uniform(0.47, 0.8)
-    if kind == "adult tachycardia":  # the QRS keeps its width, and the segments shorten most
+    # In an adult's tachycardia the QRS keeps its width, and the PR and ST segments shorten most.
+    if kind == "adult tachycardia":
         factors *= rng.uniform(0.5, 0.85) ** np.array([0.3, 1, 0, 1.5, 0.8])
     if kind == "wide QRS":
         factors[2] = rng.uniform(1.2, 2.3)
@@ -119,7 +135,7 @@ def _pace(rng: Rng, kind: str) -> Change:
 
 
 def _rests(rng: Rng, typical: float, count: int) -> np.ndarray:
-    """Draw the seconds from each T wave's end to the next cycle. If negative, P overlaps T."""
+    """Return `count` rests in seconds, in a random rhythm. If one is negative, P overlaps T."""
     match pick(rng, RHYTHMS):
         case "breathing":
             change = rng.uniform(0.02, 0.15) * curve(rng, count, count // 2)
@@ -131,7 +147,11 @@ def _rests(rng: Rng, typical: float, count: int) -> np.ndarray:
 
 
 def _ventricular(rng: Rng, usual: Cycle, foreign: list[Cycle]) -> Cycle:
-    """A real ventricular beat, or a foreign one made wide, with a T wave that opposes its QRS."""
+    """Return a ventricular beat made from a cycle of `foreign`, scaled relative to `usual`.
+
+    A cycle that is labelled as odd (abnormal in shape) keeps its shape. Any other loses its P wave,
+    and gets a wide QRS and a T wave of the opposite polarity.
+    """
     cycle = foreign[rng.integers(len(foreign))]
     if cycle.odd != 1:
         width = rng.uniform(0.125, 0.2) * RATE / (cycle.marks[QRS_OFF] - cycle.marks[QRS_ON] + 1)
@@ -145,12 +165,13 @@ def _ventricular(rng: Rng, usual: Cycle, foreign: list[Cycle]) -> Cycle:
 
 
 def _atrial(rng: Rng, own: list[Cycle]) -> Cycle:
-    """A usual beat with another P wave."""
+    """Return an atrial ectopic beat: a usual cycle whose P wave is resized and perhaps inverted."""
     factor = rng.uniform(0.7, 1.5) * rng.choice([-1, 1])
     return cycles.scaled(own[rng.integers(len(own))], P_ON, P_OFF, factor)
 
 
 def _ectopic_places(rng: Rng, ectopy: str, count: int) -> np.ndarray:
+    """Return a mask of which of `count` beats are ectopic, for this key of `ECTOPY`."""
     number = np.arange(count) + rng.integers(12)
     if ectopy == "every few":
         return number % rng.choice([2, 2, 2, 3, 4]) == 0
@@ -163,7 +184,11 @@ def _ectopic_places(rng: Rng, ectopy: str, count: int) -> np.ndarray:
 def _interpose(
     rng: Rng, beats: list[Cycle], rests: np.ndarray, ectopic: Cycle, places: np.ndarray
 ) -> None:
-    """Insert ectopic beats: mostly premature with a compensatory pause, or late escape beats."""
+    """Put `ectopic` into `beats` where `places` is true, and adjust `rests`, both in place.
+
+    In most ECGs these beats are premature, usually with a compensatory pause. In the others they
+    are late, as escape beats are.
+    """
     share = rng.uniform(0, 0.7) if rng.random() < 0.88 else rng.uniform(1, 2)
     made_up, overlap = rng.choice([0, 1, 1, 1]), rng.uniform(0, 0.1) * ectopic.odd
     for place in np.flatnonzero(places[1:]) + 1:
@@ -173,6 +198,7 @@ def _interpose(
 
 
 def _joined(rng: Rng, beats: list[Cycle], rests: np.ndarray, length: int) -> Clip:
+    """Join the cycles, with these rests and varying heights, into up to `length` samples."""
     sizes = np.exp(log_uniform(rng, 0.01, 0.15) * curve(rng, len(beats), len(beats) // 2))
     samples, squeeze, start, placed = np.zeros(length), rng.random() < 0.4, 0, []
     for cycle, rest, size in zip(beats, rests, sizes, strict=True):

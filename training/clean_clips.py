@@ -1,4 +1,8 @@
-"""Clips of ECG without added noise: cut from a record, then varied at random."""
+"""Clips of ECG without added noise: cut from one lead of a record, then varied at random.
+
+A pool holds the records by database. A record's own noise is the noise that it was recorded with.
+`labelled` means that the clip is for the beat detector, which needs reliable beat labels.
+"""
 
 import numpy as np
 
@@ -13,7 +17,8 @@ from training.waves import (
     stretch,
 )
 
-# The sampling weights of the databases. Most have no record that is longer than 10 s.
+# The sampling weights of the databases, for clips of up to 10 s. "atrial" stands for the records in
+# atrial fibrillation or flutter, from any database.
 SHORT_CLIP_WEIGHTS = {
     "ptbxl": 22,
     "chapman": 24,
@@ -23,15 +28,17 @@ SHORT_CLIP_WEIGHTS = {
     "qtdb": 10,
     "cinc2017": 3,
 }
+# The weights for longer clips, which leave out the databases whose records last only 10 s.
 LONG_CLIP_WEIGHTS = {"mitdb": 40, "qtdb": 34, "cinc2017": 16, "atrial": 4}
 
 
 def any_ecg(
     rng: Rng, pool: Pool, seconds: float, fs: float, max_own_noise: float, labelled: bool
 ) -> Ecg:
-    """`max_own_noise` limits the recording's own noise, in dB from its ECG.
+    """Return a random ECG of unit variance, perhaps with a changed rhythm, filters or pacing.
 
-    With `labelled`, only records whose beats are reliable are used, and hard leads are preferred.
+    `max_own_noise` limits the record's own noise, in dB relative to its ECG. With `labelled`, only
+    records with reliable beats are used, and leads whose QRS is hard to detect are preferred.
     """
     weights = (SHORT_CLIP_WEIGHTS if seconds <= 10 else LONG_CLIP_WEIGHTS) | (
         {} if labelled else {"cudb": 5}
@@ -40,7 +47,8 @@ def any_ecg(
     group = pool[rng.choice(["mitdb", "qtdb"]) if mouse else pick(rng, weights)]
     speed = rng.uniform(4.5, 10) if mouse else np.exp(np.clip(rng.normal(0.02, 0.14), -0.35, 0.5))
     ecg = _recorded(rng, group, round(seconds * fs), fs, speed, max_own_noise, labelled)
-    if ecg.beats.size > FASTEST / 60 * seconds:  # too fast to detect: keep it, without beats
+    # A heart rate above the detector's limit is labelled like ventricular flutter, with no beats.
+    if ecg.beats.size > FASTEST / 60 * seconds:
         ecg.keep_beats(ecg.beats < 0)
         ecg.wave, ecg.where = "ventricular", np.isfinite(ecg.wander)
         return ecg
@@ -77,6 +85,10 @@ def _recorded(
     max_own_noise: float,
     labelled: bool,
 ) -> Ecg:
+    """Cut `length` samples from a quiet lead of a random record, played `speed` times as fast.
+
+    Stretches with ectopic beats or ventricular fibrillation are preferred.
+    """
     for attempt in range(1000):
         source = group[rng.integers(len(group))]
         record, available = source.record, source.clean.shape[1]
@@ -96,17 +108,19 @@ def _recorded(
             )
         part = slice(int(start / record.fs), int((start + span) / record.fs) + 1)
         own_noise = source.own_noise[:, part].max(-1) / (source.power[:, part].mean(-1) + 1e-9)
-        # Fibrillation waves inflate the noise estimate. The limit also relaxes with each attempt.
+        # Allow more noise in records with fibrillation, whose waves inflate the noise estimate.
+        # Relax the limit by 0.1 dB with each attempt, so that the search ends.
         allowed = (
             max_own_noise + attempt / 10 + {"atrial": 2, "ventricular": 6}.get(record.label, 0)
         )
         if (quiet := np.flatnonzero((own_noise > 0) & (own_noise < 10 ** (allowed / 10)))).size:
             break
+    # Take any quiet lead, or at times one whose QRS is small beside its P and T waves.
     lead = rng.choice(quiet)
     if rng.random() < (0.3 if labelled else 0.3 * (record.label == "atrial")):
         some = rng.choice(quiet, 6)
         lead = some[np.minimum(source.faintness[some], 4).argmax()]
-    elif labelled and rng.random() < 0.6:  # other leads show beats that are small in this one
+    elif labelled and rng.random() < 0.6:  # or one whose QRS heights differ widely between beats
         some = rng.choice(quiet, 4)
         lead = some[np.minimum(source.height_ratio[some], 12).argmax()]
     clean, step = stretch(source.clean[lead], start, length, step)

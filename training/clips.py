@@ -1,4 +1,10 @@
-"""A training example: a clean ECG, noise, and the faults of a recording, put together."""
+"""Making one training example from a clean ECG, noise, and recording faults such as gaps.
+
+A clip is a few seconds of one lead. A pool holds the records that clips are cut from, by database.
+A record's own noise is the noise that it was recorded with, as opposed to the noise that is added
+here. A small feature is a low-amplitude detail, such as T-wave alternans or a notch, that is added
+to the clean ECG so that the denoiser learns to keep it.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,14 +16,16 @@ from training.ecg import Ecg
 from training.sources import Pool
 from training.waves import Rng, Wave, filtered, log_uniform
 
-Change = Callable[[Rng, Ecg], None]
+Change = Callable[[Rng, Ecg], None]  # modifies an ECG in place
 
 
 class Clip(NamedTuple):
-    noisy: Wave
+    """A network's noisy input, and the parts that it was made from."""
+
+    noisy: Wave  # the sum of the clean ECG, its baseline wander and `noise`; NaN in gaps
     ecg: Ecg
     noise: Wave
-    snr: float  # in dB, while the noise lasts
+    snr: float  # the SNR in dB; for noise in bursts, during the bursts
     feature: Wave  # the small waveform feature that was added to the ECG, or zeros
 
 
@@ -35,28 +43,34 @@ def clip(
     dropouts: float = 0,
     cut_short: float = 0,
 ) -> Clip:
-    """Draw one example.
+    """Return a random clip of ECG with noise added.
 
     Args:
-        labelled: Whether it is for the detector, which needs reliable beats and no clean target.
-        snr: In dB. Without one it is drawn, and some clips get no noise at all.
-        change: Is applied to the clean ECG, such as a function of `rhythms`.
-        with_feature: The probability of a small waveform feature.
-        own_noise: The most noise that the recording itself may have, in dB from its ECG.
-        dropouts: The probability of several gaps.
-        cut_short: The probability that an ECG with ectopic beats breaks off just after one.
+        labelled: Whether the clip is for the beat detector, which needs reliable beat labels and
+            tolerates more of the record's own noise.
+        snr: The SNR in dB. By default it is random, and in some clips the noise is negligible.
+        family: The function that generates the noise.
+        change: A function that modifies the clean ECG first, such as `rhythms.tachycardia`.
+        with_feature: The probability of adding a small feature.
+        own_noise: The limit on the record's own noise, in dB relative to its ECG. By default it
+            depends on `labelled` and `snr`.
+        dropouts: The probability of adding one to five gaps of up to 3 s.
+        cut_short: The probability that an ECG with ectopic beats ends, or has a gap, just after
+            one.
     """
     if snr is None:
         lowest = -10 if labelled else -7
         snr = rng.uniform(*[(lowest, 13), (13, 27), (60, 90)][rng.choice(3, p=(0.72, 0.15, 0.13))])
-    # Noise that is left in a target would teach the networks to leave noise in.
+    # The denoiser's target must have far less noise than its input, or it learns to leave noise in.
     max_own_noise = -10 if labelled else np.clip(-snr - 16, -25, -19)
     ecg = clean_clips.any_ecg(
         rng, pool, seconds, fs, max_own_noise if own_noise is None else own_noise, labelled
     )
     if change:
         change(rng, ecg)
-    if labelled:  # a beat that the noise hides would teach the detector to invent beats
+    # Raise the SNR if some beats are small. A labelled beat that is hidden by noise would teach the
+    # detector to invent beats.
+    if labelled:
         snr -= 20 * np.log10(ecg.smallest) * rng.uniform(0.5, 1)
     if cut_short and ecg.ectopic.any() and rng.random() < cut_short:
         rhythms.cut_short(rng, ecg)
@@ -68,10 +82,10 @@ def clip(
     )
     ecg.clean = ecg.clean + feature
     noise = family(rng, length, fs) * np.float32(10 ** (-snr / 20))
-    if rng.random() < 0.15:  # as if sampled more slowly, which leaves the upper bands empty
+    if rng.random() < 0.15:  # low-pass, to mimic a signal upsampled from a lower sampling rate
         top = rng.choice([24, 30, 48, 48, 60, 100])
         ecg.clean, noise, feature = filtered(np.stack([ecg.clean, noise, feature]), fs, 0, top, 16)
-    if rng.random() < (0.06 if labelled else 0.01):  # a change of gain
+    if rng.random() < (0.06 if labelled else 0.01):  # a step in the recorder's gain
         gain = np.where(np.arange(length) < rng.integers(length), 1, log_uniform(rng, 0.02, 0.7))
         gain = gain[:: rng.choice([1, -1])].astype(np.float32)
         ecg.clean, ecg.wander, noise = ecg.clean * gain, ecg.wander * gain, noise * gain

@@ -1,4 +1,8 @@
-"""One cardiac cycle with its marks, and ways to reshape it that keep the marks true."""
+"""One cardiac cycle with its marks, and ways to reshape it that keep the marks correct.
+
+A mark is the position of a wave's onset, peak or end, in samples from the cycle's start. `P_ON` to
+`T_OFF` are indices into a cycle's marks. The functions return new cycles.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,23 +14,27 @@ from ecgjax.model.boundaries import MARKS
 from training.labels import Clip, P
 from training.waves import Wave
 
-RATE = 500  # Hz, of every cycle
+RATE = 500  # the sampling rate of every cycle, in Hz
 P_ON, P_PEAK, P_OFF, QRS_ON, QRS_OFF, T_ON, T_PEAK, T_OFF = range(len(MARKS))
-LEAD_IN_SECONDS = 0.03  # before the P wave
-WITHOUT_P_SECONDS = 0.12  # before the QRS, where there is no P wave
+LEAD_IN_SECONDS = 0.03  # a cycle starts this long before its P wave
+# A beat without P gets placeholder P marks within this time before its QRS.
+WITHOUT_P_SECONDS = 0.12
 
 
 class Cycle(NamedTuple):
     """The signal from just before one P wave to just before the next. Both ends are zero."""
 
     samples: Wave
-    r: float
+    r: float  # the position of the R peak
     marks: Float[np.ndarray, " marks"]
-    present: Float[np.ndarray, " waves"]  # an absent wave keeps its marks, as knots for `paced`
-    odd: float
+    # 1 or 0 for each of P, QRS and T. An absent wave keeps its marks, since `paced` needs them as
+    # the boundaries of segments.
+    present: Float[np.ndarray, " waves"]
+    odd: float  # 1 if its shape is abnormal for its record, 0 if it is usual, and NaN if unknown
 
     @property
     def height(self) -> float:
+        """The peak-to-peak amplitude of the QRS."""
         return float(np.ptp(self.samples[int(self.marks[QRS_ON]) : int(self.marks[QRS_OFF]) + 1]))
 
     @property
@@ -36,7 +44,7 @@ class Cycle(NamedTuple):
 
 
 def cut(clip: Clip, fs: float) -> Iterator[Cycle]:
-    """The cycles whose marks are all known."""
+    """Yield the clip's cycles whose marks are known and in order, resampled from `fs` to `RATE`."""
     marks = clip.marks.copy()
     no_p = np.isnan(marks[:, P_ON])
     stand_ins = fs * WITHOUT_P_SECONDS * np.array([0.75, 0.5, 0.25])
@@ -44,7 +52,8 @@ def cut(clip: Clip, fs: float) -> Iterator[Cycle]:
     starts = marks[:, P_ON] - LEAD_IN_SECONDS * fs
     for beat in np.flatnonzero(np.isfinite(clip.present[:, P])[:-1]):
         start, end = starts[beat], starts[beat + 1]
-        if np.isnan(clip.present[beat + 1, P]):  # it may have a P wave that nobody marked
+        # End early: the next beat may have an unmarked P wave.
+        if np.isnan(clip.present[beat + 1, P]):
             end -= 0.15 * fs
         end = np.maximum(end, marks[beat, T_OFF] + 0.01 * fs)
         in_order = np.diff([0, start, *marks[beat], end, clip.samples.size - 1]) >= 0
@@ -77,13 +86,19 @@ def scaled(cycle: Cycle, start: int, end: int, factor: float) -> Cycle:
 
 
 def without_p(cycle: Cycle, early: float, left: float = 0) -> Cycle:
-    """Remove P from `early` seconds before its mark, since it starts before it is visible."""
+    """Remove the P wave, except for the share `left` of it, and label it as absent.
+
+    The removal begins `early` seconds before the marked onset, since P starts before it is visible.
+    """
     wave = wave_between(cycle, cycle.marks[P_ON] - early * RATE, cycle.marks[QRS_ON] - 2)
     return plus(cycle, (left - 1) * wave)._replace(present=cycle.present * [0, 1, 1])
 
 
 def without_t(cycle: Cycle, kept: float, late: float, left: float = 0) -> Cycle:
-    """Remove everything from `kept` seconds after the QRS to `late` seconds after T."""
+    """Remove the T wave, except for the share `left` of it, and label it as absent.
+
+    The removal runs from `kept` seconds after the QRS to `late` seconds after T.
+    """
     start = min(cycle.marks[QRS_OFF] + kept * RATE, cycle.marks[T_ON])
     wave = wave_between(cycle, start, cycle.marks[T_OFF] + late * RATE)
     return plus(cycle, (left - 1) * wave)._replace(present=cycle.present * [1, 1, 0])
@@ -92,9 +107,10 @@ def without_t(cycle: Cycle, kept: float, late: float, left: float = 0) -> Cycle:
 def with_second_hump(
     cycle: Cycle, delay: float, first: float, second: float, width: float
 ) -> Cycle:
-    """T as two humps of its own shape and of these heights, `delay` seconds apart.
+    """Replace the T wave with two copies of it, `delay` seconds apart.
 
-    The second is `width` times as wide as the first, and the wave ends where it does.
+    `first` and `second` scale their heights. The second copy is `width` times as wide as the first,
+    and the mark for the end of T moves to the second copy's end.
     """
     marks, time = cycle.marks.copy(), np.arange(cycle.samples.size + 2 * int(delay * RATE))
     cycle = cycle._replace(samples=np.pad(cycle.samples, (0, time.size - cycle.samples.size)))
@@ -109,27 +125,37 @@ def with_second_hump(
 
 
 def with_notch(cycle: Cycle, where: float, seconds: float, depth: float) -> Cycle:
-    """A dent in T, a share of the way from its start to its end."""
+    """Cut a Gaussian notch into the T wave, at the share `where` of the way from onset to end.
+
+    The notch has a standard deviation of `seconds`, and removes the share `depth` at its centre.
+    """
     start, end = cycle.marks[[T_ON, T_OFF]]
     apart = (np.arange(cycle.samples.size) - start - where * (end - start)) / (seconds * RATE)
     return plus(cycle, -depth * np.exp(-(apart**2) / 2) * wave_between(cycle, start, end))
 
 
 def with_u(cycle: Cycle, delay: float, seconds: float, share: float) -> Cycle:
-    """A U wave, which is no part of T: a small hump `delay` seconds after its end."""
+    """Add a Gaussian U wave `delay` seconds after the end of T, and leave T's marks as they are.
+
+    It has a standard deviation of `seconds`, and `share` times the height of T.
+    """
     t = wave_between(cycle, *cycle.marks[[T_ON, T_OFF]])
     apart = (np.arange(t.size) - cycle.marks[T_OFF] - delay * RATE) / (seconds * RATE)
     return plus(cycle, _levelled(share * t[np.abs(t).argmax()] * np.exp(-(apart**2) / 2)))
 
 
 def paced(cycle: Cycle, factors: Float[np.ndarray, " 5"]) -> Cycle:
-    """With P, the PR segment, the QRS, the ST segment and T so many times as long."""
+    """Stretch five segments in time by `factors`: P, PR segment, QRS, ST segment, and T onwards."""
     old = np.r_[0, cycle.marks[[P_OFF, QRS_ON, QRS_OFF, T_ON]], cycle.samples.size - 1]
     return _warped(cycle, old, np.r_[0, np.cumsum(np.diff(old) * factors)])
 
 
 def with_rest(cycle: Cycle, seconds: float, squeeze: bool) -> Cycle:
-    """Set the time after T. To shorten it, the end is cut off, or compressed with `squeeze`."""
+    """Set the time from the end of T to the end of the cycle to `seconds`.
+
+    That segment is stretched to lengthen it. To shorten it, it is cut off, or compressed if
+    `squeeze` is true.
+    """
     end = cycle.marks[T_OFF] + max(seconds * RATE, 3)
     if seconds < cycle.rest and not squeeze:
         return cycle._replace(samples=_levelled(cycle.samples[: int(end) + 1]))
@@ -138,6 +164,7 @@ def with_rest(cycle: Cycle, seconds: float, squeeze: bool) -> Cycle:
 
 
 def _warped(cycle: Cycle, old: np.ndarray, new: np.ndarray) -> Cycle:
+    """Warp time piecewise linearly, so that the positions `old` move to `new`, with the marks."""
     source = np.interp(np.arange(new[-1] + 1), new, old)
     samples = np.interp(source, np.arange(cycle.samples.size), cycle.samples)
     r, marks = float(np.interp(cycle.r, old, new)), np.interp(cycle.marks, old, new)

@@ -1,4 +1,8 @@
-"""Tune every method's shipped defaults: python -m training.defaults [METHOD...]"""
+"""Tune the published methods' default parameters: python -m training.defaults [METHOD...]
+
+The parameters are tuned by gradient on clips, which are short single-lead ECGs with added noise.
+The results are written to ecgjax/methods/defaults.json.
+"""
 
 import json
 import sys
@@ -16,16 +20,23 @@ from training import clean_clips, noises
 from training.sources import sources
 from training.waves import unit
 
-SHAPES = ((128, 30, 256), (500, 10, 256))  # Hz, seconds and clips: Holter and resting ECGs
+# The two sets of clips, which resemble Holter and resting ECGs. Each is (sampling rate in Hz,
+# seconds in a clip, number of clips).
+SHAPES = ((128, 30, 256), (500, 10, 256))
+# The optimiser's steps, the clips in each step, and the range of the clips' SNRs in dB.
 STEPS, BATCH, SNRS = 120, 32, (-3, 17)
-NOISES = ("white", "pink", "ma", "em", "bw", "shaped")
+NOISES = ("white", "pink", "ma", "em", "bw", "shaped")  # keys of `noises.FITTED`
 COLOURED = ("pink", "ma", "em")  # the noises that the differencing filters are meant for
+# The initial values for tuning: the Kalman filters' process noise, and the noise's correlation
+# between consecutive samples that the differencing filters assume.
 KALMAN = {"q_shape": 1.0, "q_signal": 1e-4, "q_noise": 1e-4}
 LAMBDAS = {"lambda_qrs": 0.9, "lambda_pt": 0.9}
-# The differencing smoother starts here, since from `KALMAN` it reaches a poorer local minimum.
+# The initial values for `diff-eks`, which reaches a poorer local minimum from `KALMAN` alone.
 STIFF = {"q_shape": 0.003, "q_noise": 3e-3, "lambda_qrs": 0.97, "lambda_pt": 0.97}
-# q_omega stays 1, the observed spread. With much more, the phase's linearisation fails.
-# Only ratios of Q to R matter to the estimate, so r_scale stays 1, where R is as measured.
+# For each method, the parameters that are tuned and their initial values. The Kalman filters'
+# q_omega stays at 1, which gives the phase step its measured variance, since the phase's
+# linearisation fails with much more. Their r_scale stays at 1, which gives the noise its measured
+# variance, since only the ratio of process noise to measurement noise affects the estimate.
 START = {
     "ekf": KALMAN,
     "eks": KALMAN,
@@ -39,7 +50,10 @@ START = {
 
 @cache
 def clips(shape: tuple[int, int, int], kinds: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Return clean and noisy clips. Without their ectopic beats, a rigid template would win."""
+    """Return clean and noisy clips for an entry of `SHAPES`, with the noises named in `kinds`.
+
+    The clips include ectopic beats. Without those, tuning would favour a fixed beat shape.
+    """
     (fs, seconds, count), rng = shape, np.random.default_rng(0)
     clean = [
         clean_clips.any_ecg(rng, sources(False), seconds, fs, -15, True).clean for _ in range(count)
@@ -52,6 +66,7 @@ def clips(shape: tuple[int, int, int], kinds: tuple[str, ...]) -> tuple[np.ndarr
 
 
 def save(params: Params) -> None:
+    """Write a method's tuned parameters to defaults.json, to four significant digits."""
     path = Path(methods.__file__).with_name("defaults.json")
     numbers = {name: float(f"{getattr(params, name):.4g}") for name in ranges(params)}
     path.write_text(

@@ -9,6 +9,11 @@ from training import manifest
 
 
 def install(work: Path, package: Path = manifest.SHIPPED) -> None:
+    """Copy the finished stages' weights from `work` into `package`, and update its manifest.
+
+    Nothing is copied if the weights come from a trial (a test run of a few steps), if a file has
+    changed since training, or if a stage would not match the earlier stages that it was trained on.
+    """
     if not (made := manifest.read(work)):
         raise SystemExit(f"{work} holds no finished stage")
     for stage, entry in made.items():

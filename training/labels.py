@@ -1,4 +1,12 @@
-"""Records with marks on their waves: LUDB's cardiologists', and model-labelled ones."""
+"""The records that `delineate` learns from, with labels for each beat.
+
+A beat has three sorts of label: its marks (the positions of its waves' onsets, peaks and ends),
+whether its P, QRS and T are present, and whether it is odd. An odd beat differs in shape from the
+record's usual beats, as a ventricular beat does. NaN means that a label is unknown.
+
+The marks in the Lobachevsky University Database (LUDB) are cardiologists'. Those of the other
+databases are model-labelled: they come from a `Marker`, which runs a network trained on LUDB.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -14,9 +22,11 @@ from training import records
 from training.sources import MIXTURES, TWELVE_LEADS, Source, sources
 from training.waves import Wave
 
-SAME_BEAT_SECONDS = 0.12
+SAME_BEAT_SECONDS = 0.12  # two QRS positions that are closer than this belong to one beat
 P, QRS, T = range(len(WAVES))
-LIKE, UNLIKE = 0.85, 0.5  # the correlation of a QRS with its record's median one
+# A beat is usual if its QRS correlates with the record's median QRS by more than `LIKE`. It can be
+# labelled as odd if the correlation is below `UNLIKE`.
+LIKE, UNLIKE = 0.85, 0.5
 
 # A function from a record's leads and sampling rate to its beats and each lead's marks.
 Marker = Callable[[np.ndarray, float], tuple[np.ndarray, np.ndarray]]
@@ -28,14 +38,14 @@ class Labelled(NamedTuple):
     fs: float
     leads: Float[np.ndarray, "leads n"]
     beats: Float[np.ndarray, " beats"]
-    marks: Float[np.ndarray, "leads beats marks"]
-    present: Float[np.ndarray, "leads beats waves"]  # 1 or 0
+    marks: Float[np.ndarray, "leads beats marks"]  # in samples, in the order of `MARKS`
+    present: Float[np.ndarray, "leads beats waves"]  # 1 if the beat has that wave, and 0 if not
     odd: Float[np.ndarray, " beats"]  # 1 for a beat of another shape than the usual ones, or 0
     complete: bool = False  # whether every beat between the first and the last is labelled
 
 
 class Clip(NamedTuple):
-    """One lead of a `Labelled`."""
+    """A stretch of one lead, with the same labels as a `Labelled` record."""
 
     samples: Wave
     beats: Float[np.ndarray, " beats"]
@@ -45,7 +55,7 @@ class Clip(NamedTuple):
 
 
 def _annotated(path: Path, lead: str) -> dict[str, np.ndarray]:
-    """For each kind of wave, rows of its start, peak and end."""
+    """Return a lead's annotations as rows of (onset, peak, end), under "p", "N" (QRS) and "t"."""
     labels, found = (
         wfdb.rdann(str(path), lead.lower()),
         {kind: list[np.ndarray]() for kind in "pNt"},
@@ -58,6 +68,7 @@ def _annotated(path: Path, lead: str) -> dict[str, np.ndarray]:
 
 
 def by_cardiologists(path: Path) -> Labelled:
+    """Read an LUDB record, and assign each annotated wave to its beat."""
     samples, fields = wfdb.rdsamp(str(path), return_res=32)
     waves, fs = [_annotated(path, name) for name in fields["sig_name"]], fields["fs"]
     beats = max((lead["N"][:, 1] for lead in waves), key=len)
@@ -66,7 +77,7 @@ def by_cardiologists(path: Path) -> Labelled:
         for start, peak, end in lead["N"]:
             if (apart := np.abs(beats - peak)).min() < SAME_BEAT_SECONDS * fs:
                 own[apart.argmin(), WAVE_OF == QRS] = start, end
-        for row in lead["p"]:  # the last one before a beat is its own
+        for row in lead["p"]:  # a beat gets the last P wave that starts within 0.5 s before it
             if (beat := np.searchsorted(beats, row[1])) < beats.size and beats[beat] - row[
                 0
             ] < fs / 2:
@@ -77,7 +88,8 @@ def by_cardiologists(path: Path) -> Labelled:
             ] < 0.85 * fs:
                 own[beat, WAVE_OF == T] = row
     present = _presence(marks, 0)
-    # The cardiologists' marks begin at the first QRS and end at the last.
+    # The annotations begin at the first QRS and end at the last. So a missing first P wave or last
+    # T wave is unknown rather than absent.
     for beat, wave in ((0, P), (-1, T)):
         present[present[:, beat, wave] == 0, beat, wave] = np.nan
     present[present[..., QRS] == 0] = np.nan
@@ -85,18 +97,24 @@ def by_cardiologists(path: Path) -> Labelled:
 
 
 def _presence(marks: np.ndarray, otherwise: float) -> np.ndarray:
+    """Return 1 for each wave whose onset is marked, and `otherwise` for the other waves."""
     first = np.searchsorted(WAVE_OF, range(len(WAVES)))
     return np.where(np.isfinite(marks[..., first]), 1.0, otherwise)
 
 
 @cache
 def ludb(held_out: bool) -> list[Labelled]:
+    """Return LUDB's held-out (validation) records, or its training records."""
     named = (name for database, _, name in records.names(held_out) if database == "ludb")
     return [by_cardiologists(records.path_of("ludb", name)) for name in named]
 
 
 def _odd_by_shape(leads: np.ndarray, beats: np.ndarray, fs: float) -> np.ndarray:
-    """Model-label beats by their correlation with the median beat. Odd ones need eight leads."""
+    """Return 0 for each usual beat, 1 for each odd one and NaN if unsure, judged by QRS shape.
+
+    A beat is labelled as odd only if the record has at least eight leads. All labels are NaN if
+    fewer than 60% of the beats resemble the median beat.
+    """
     if not beats.size:
         return np.zeros(0)
     around = np.arange(round(-0.1 * fs), round(0.14 * fs))
@@ -113,7 +131,11 @@ def _odd_by_shape(leads: np.ndarray, beats: np.ndarray, fs: float) -> np.ndarray
 
 
 def _labelled(source: Source, marker: Marker | None) -> Labelled:
-    """Its database's labels say which beats are ventricular or have no P wave."""
+    """Return a record with the beats and marks that `marker` finds, or without marks if it is None.
+
+    The database's annotations take precedence: ventricular beats are odd, and neither they nor
+    beats in atrial fibrillation or flutter have a P wave.
+    """
     record = source.record
     leads = record.leads[:-MIXTURES] if record.database in TWELVE_LEADS else record.leads
     beats, marks = record.beats, np.full((len(leads), record.beats.size, len(MARKS)), np.nan)
@@ -125,7 +147,7 @@ def _labelled(source: Source, marker: Marker | None) -> Labelled:
 
     present, odd = _presence(marks, np.nan), _odd_by_shape(leads, beats, record.fs)
     ventricular = among(record.ventricular)
-    if record.ventricular.size:  # so its authors have labelled the beats
+    if record.ventricular.size:  # only a record with annotated beats lists ventricular ones
         usual = among(record.beats[~record.ectopic])
         odd[usual], odd[ventricular] = 0, 1
         present[:, usual | ventricular, QRS] = 1
@@ -138,12 +160,13 @@ def _labelled(source: Source, marker: Marker | None) -> Labelled:
 def in_fibrillation(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return `marks`, `present` and `odd` for `count` positions in ventricular fibrillation.
 
-    What the detector takes for a beat there has no waves.
+    A beat that is detected there is labelled as odd, and as having no P, QRS or T.
     """
     return np.full((count, len(MARKS)), np.nan), np.zeros((count, len(WAVES))), np.ones(count)
 
 
 def _fibrillating(source: Source) -> Labelled:
+    """Return a record that is labelled only in its ventricular fibrillation, every 0.2 s."""
     record = source.record
     seconds = np.flatnonzero(source.fibrillating)[:, None] + np.arange(0.1, 1, 0.2)
     places = record.fs * seconds.ravel()
@@ -152,9 +175,10 @@ def _fibrillating(source: Source) -> Labelled:
 
 
 def pool(marker: Marker | None = None, held_out: bool = False) -> dict[str, list[Labelled]]:
-    """By database, and under "atrial" those in fibrillation or flutter.
+    """Return the labelled records by database: the held-out ones, or those for training.
 
-    Without a marker, only LUDB's records have marks.
+    Records in atrial fibrillation or flutter are also under the key "atrial". Without a marker,
+    only LUDB's records have marks.
     """
     known, names = sources(held_out), ("atrial", "mitdb", "ptbxl", "chapman", "qtdb")
     found = {

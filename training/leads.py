@@ -1,7 +1,13 @@
-"""Training the network of the update across leads.
+"""Training the network of the update across leads, the last step of the default method.
 
-The update is linear in each band. So a clip's loss follows from the mean products of its estimates,
-of what was removed, of their errors and of a small feature, and a batch holds only those.
+The default first denoises each lead separately, which splits it into an estimate and a removed
+part. The update across leads then adds to each estimate a linear combination, in each frequency
+band, of all the leads' estimates and removed parts. See `ecgjax.model.across_leads`.
+
+A clip is 10 s of twelve leads with noise added. Its error is the estimate minus the clean ECG. Its
+small feature is a detail, such as T-wave alternans, that was added to the ECG and should be kept.
+Since the update is linear, the loss depends only on the moments (mean pairwise products) of these
+signals, so a batch holds moments and no samples.
 """
 
 from functools import partial
@@ -25,26 +31,33 @@ from training.bank import fitted
 from training.loop import Earlier, Networks, TrainingRun, gradient_of
 from training.waves import Rng
 
+# The sampling rates, in Hz, between which batches alternate, and the clips in a batch.
 RATES, CLIPS = (500, 200), 16
-FEATURE_PENALTY = 4  # dB, for erasing a whole small feature
-# The weights of a fall and of a rise, in dB, of the error between beats in the highest band.
+FEATURE_PENALTY = 4  # dB added to the loss for erasing a whole small feature
+# The loss weights for each dB by which the update lowers, and raises, a lead's error between beats
+# in the highest band, above about 20 Hz.
 HIGH_BAND_WEIGHTS = 0.04, 0.5
-ERROR_FLOOR, HIGH_BAND_FLOOR = 10**-4.2, 10**-5.3  # relative to the ECG's power
-WIDTH = 24
+# Powers, relative to the ECG's, that are added to the whole error and to the error in the highest
+# band, so that negligible errors do not dominate the loss in dB.
+ERROR_FLOOR, HIGH_BAND_FLOOR = 10**-4.2, 10**-5.3
+WIDTH = 24  # the units in each hidden layer of the network
 
 
 class Batch(NamedTuple):
-    # The rows are the estimates, what was removed, the errors and the feature, each for every lead.
+    # The rows are four blocks with one row for each lead: the estimates, the removed parts, the
+    # errors and the small feature.
     moments: Float[Array, "clips bands rows rows"]
-    between_beats: Float[Array, "clips fewer fewer"]  # `moments` in the highest band only
-    variance: Float[Array, "clips leads"]  # each lead's error variance, from the gains' network
-    size: Float[Array, "clips leads"]  # the factor from each lead's parts to the signal's unit
+    # The moments of the first three blocks, in the highest band and between beats only.
+    between_beats: Float[Array, "clips fewer fewer"]
+    variance: Float[Array, "clips leads"]  # each lead's error variance, as the default predicts it
+    size: Float[Array, "clips leads"]  # converts each lead's normalised signals to the clip's unit
 
 
 @stage
 def _moments(
     model: filtering.Fit, noisy: Array, clip: twelve_leads.Clip, *, weights: Networks, grid: Grid
 ) -> Batch:
+    """Denoise each lead of a clip separately, and return the moments that the loss needs."""
     window = window_of(model.observed, noisy)
     given = bank.gains.NEUTRAL, weights, model.fitted, window, grid
     leads, removed, present = bank.estimate_each_lead(*given)
@@ -66,6 +79,7 @@ def _moments(
 
 
 def draw(earlier: Earlier, rng: Rng, index: int, held_out: bool = False) -> Batch:
+    """Return the random batch with this index, denoised with the trained weights in `earlier`."""
     fs = RATES[index % len(RATES)]
     clips = [twelve_leads.clip(rng, fs, held_out) for _ in range(CLIPS)]
     stacked = jax.tree.map(lambda *x: np.array(x), *clips)
@@ -74,10 +88,11 @@ def draw(earlier: Earlier, rng: Rng, index: int, held_out: bool = False) -> Batc
 
 
 def _losses(network: Networks, clip: Batch) -> Float[Array, " 3"]:
-    """Return three losses in dB.
+    """Return one clip's three losses, in dB.
 
-    They are the error relative to that of the leads filtered separately, the same between beats in
-    the highest band, and the penalty for losing the small feature.
+    - The error after the update, relative to the error before it.
+    - That ratio for each lead, between beats and in the highest band, weighted and averaged.
+    - The penalty for the share of the small feature that the update removes.
     """
     count, G = len(clip.size), clip.moments
     parts, features = slice(None, 3 * count), slice(3 * count, None)
@@ -106,6 +121,7 @@ def gradient(weights: Networks, batch: Batch) -> Array:
 
 
 def validate(earlier: Earlier, weights: Networks) -> str:
+    """Return a line with the three mean losses on held-out records."""
     batches = (draw(earlier, np.random.default_rng(n), n, True) for n in range(12))
     return f"loss {np.round(np.mean([gradient(weights, x)[0] for x in batches], 0), 3)}"
 

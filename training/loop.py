@@ -1,4 +1,9 @@
-"""The loop that trains a set of networks: seeded, resumable, and on two cores."""
+"""The loop that trains a set of networks: seeded, resumable, and on two cores.
+
+A stage is the part of training that makes one file of weights. To draw a batch is to generate it at
+random; the seed and the batch's number determine its contents. A recipe is a dictionary of all that
+determines the weights: the seed, the steps, and hashes of the code and of earlier weights.
+"""
 
 import math
 import pickle
@@ -21,41 +26,43 @@ from ecgjax.io.atomic import staged
 from training import manifest
 from training.waves import Rng
 
-Networks = dict[str, dict[str, Any]]
+Networks = dict[str, dict[str, Any]]  # weights, by network and then by layer
 Earlier = dict[str, Networks]  # the weights of the stages that are already trained, by stage
-CHECKPOINT_STEPS = 250  # steps between checkpoints
+CHECKPOINT_STEPS = 250  # the optimiser's steps between two saved checkpoints
 
 
 class TrainingRun(NamedTuple):
     """Everything that the loop needs to train a set of networks from random weights."""
 
-    start: Callable[[Rng], Networks]  # the initial weights
-    draw: Callable[[Rng, int], Any]  # the batch with this number
-    gradient: Callable[[Networks, Any], tuple[Any, Networks]]  # see `gradient_of`
-    validate: Callable[[Networks], str]  # a report on held-out records
+    start: Callable[[Rng], Networks]  # returns the initial weights
+    draw: Callable[[Rng, int], Any]  # returns the batch with the given number
+    # Returns the losses and their gradient.
+    gradient: Callable[[Networks, Any], tuple[Any, Networks]]
+    validate: Callable[[Networks], str]  # returns a line that reports on the held-out records
     steps: int
     learning_rate: float
     weight_decay: float = 0.03
-    uses: int = 1  # the steps that use each batch, since drawing one can take as long as a step
-    # Further work that is done once for each batch, with the weights of the last checkpoint.
+    # The number of steps that use each batch. Drawing a batch can take as long as a step.
+    uses: int = 1
+    # Transforms each batch once before its steps, given the weights of the last checkpoint.
     prepare: Callable[[Networks, Any], Any] = lambda _, batch: batch
 
 
 class Progress(NamedTuple):
     """What a checkpoint holds."""
 
-    recipe: dict[str, Any]  # everything that determines the weights
+    recipe: dict[str, Any]  # a run resumes only from a checkpoint with the same recipe
     commit: str  # the commit at which the run began
     steps: int
     seconds: float
     networks: Networks
-    state: Any  # the optimiser's
+    state: Any  # the optimiser's state
 
 
 def gradient_of(
     losses: Callable[[Networks, Any], Array],
 ) -> Callable[[Networks, Any], tuple[Array, Networks]]:
-    """Turn a function that gives a batch's losses into one that also gives their sum's gradient."""
+    """Wrap `losses` in a jitted function that returns the losses and the gradient of their sum."""
 
     @partial(jax.grad, has_aux=True)
     def gradient(networks: Networks, batch: Any) -> tuple[Array, Array]:
@@ -66,6 +73,11 @@ def gradient_of(
 
 
 def train(run: TrainingRun, checkpoint: Path, recipe: dict[str, Any]) -> Progress:
+    """Train to `run.steps`, resuming from `checkpoint` if it exists, and return the last state.
+
+    The optimiser is Muon. Its learning rate warms up, stays constant until 35% of the steps are
+    done, and then falls linearly.
+    """
     seed, recipe = recipe["seed"], recipe | {"steps": run.steps}
     warmup, decay_start, peak = min(60, run.steps // 3), int(0.35 * run.steps), run.learning_rate
     schedule = optax.join_schedules(
@@ -113,12 +125,14 @@ def train(run: TrainingRun, checkpoint: Path, recipe: dict[str, Any]) -> Progres
                 f"{checkpoint} is of another recipe (it differs in: {', '.join(other)}); "
                 "delete it, or choose another --work"
             )
-    # Drawing is mostly Python, so a second thread for it would only compete for the GIL.
+    # Two threads compute gradients, and one draws batches. Drawing is mostly Python, so a second
+    # thread for it would only compete for the GIL.
     with _threads(2) as threads, _threads(1) as drawing:
         for first in range(done.steps, run.steps, CHECKPOINT_STEPS):
             began, networks, state = time.time(), done.networks, done.state
             batch.cache_clear()
-            # Batches are drawn one checkpoint ahead, so that no core waits for Python.
+            # Start drawing the batches up to the checkpoint after next, so that the threads that
+            # compute gradients do not wait for them.
             for number in numbers(first) + numbers(first + CHECKPOINT_STEPS):
                 drawn(number)
             # Two gradients are computed in parallel, so each is applied one step late.
@@ -153,6 +167,7 @@ def _threads(count: int) -> Iterator[Executor]:
 
 
 def save(networks: Networks, path: Path) -> None:
+    """Write the weights to an .npz file as float16, under the keys "network/layer"."""
     flat: dict[str, Any] = {
         f"{network}/{key}": np.asarray(value, np.float16)
         for network, weights in networks.items()

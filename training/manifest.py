@@ -1,4 +1,10 @@
-"""The manifest, which records how each file of weights was trained."""
+"""Reading, writing and checking manifest.json, which records how the weights were trained.
+
+A stage is the part of training that makes one file of weights. Its entry in the manifest holds the
+commit, seed, steps, time and the file's hash. The entry's "recipe" is a hash of the stage's code
+and of the list of records, and its "on" holds the hashes of the earlier stages' weights that it
+used.
+"""
 
 import ast
 import hashlib
@@ -25,6 +31,7 @@ Manifest = dict[str, dict[str, Any]]
 
 
 def read(folder: Path) -> Manifest:
+    """Return the folder's manifest, or an empty one if there is none."""
     path = folder / "manifest.json"
     return json.loads(path.read_text()) if path.exists() else {}
 
@@ -54,7 +61,7 @@ def recipe_of(stage: str) -> str:
 
 
 def _code_of(path: Path) -> str:
-    """The module without comments and docstrings, which may change during a training run."""
+    """Return a module's source without comments and docstrings, which may change during a run."""
     tree = ast.parse(path.read_text("utf-8"))
     for node in ast.walk(tree):
         is_scope = isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef)
@@ -64,6 +71,7 @@ def _code_of(path: Path) -> str:
 
 
 def commit() -> str:
+    """Return the checkout's short commit hash, with "-dirty" if it has uncommitted changes."""
     try:
         command = ["git", "describe", "--always", "--dirty", "--abbrev=7", "--exclude=*"]
         return subprocess.check_output(command, cwd=HERE, text=True).strip()
@@ -72,7 +80,7 @@ def commit() -> str:
 
 
 def check(manifest: Manifest) -> None:
-    """Raise unless each stage was trained with the earlier weights that are in this manifest."""
+    """Exit with an error if a stage was trained on other earlier weights than the manifest's."""
     for stage, entry in manifest.items():
         for name, expected in entry["on"].items():
             if manifest[name]["sha256"] != expected:

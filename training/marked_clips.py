@@ -1,4 +1,10 @@
-"""Clips of labelled records, as they are or assembled, through a recorder and with noise."""
+"""The clips that `delineate` learns from: a few seconds of one noisy lead, with labelled beats.
+
+A beat's labels are its marks (the positions of its waves' onsets, peaks and ends), which of its
+waves are present, and whether it is odd (abnormal in shape). NaN means unknown. A clip is either
+cut from a record or assembled from the record's cardiac cycles. It is then resampled and cropped,
+and may get ventricular fibrillation, a recorder's filters and noise.
+"""
 
 import numpy as np
 
@@ -8,22 +14,28 @@ from training.labels import QRS, Clip, Labelled, P, in_fibrillation
 from training.sources import sources
 from training.waves import Rng, filtered, pick, stretch, unit
 
-SPARE = 1.3  # a clip is made this many times too long, since it is then cropped and resampled
+SPARE = 1.3  # a clip is first made this many times its final length, to allow for cropping
+# The sampling weights of the added noise. "real" is noise extracted from clinical recordings.
 NOISE_WEIGHTS = {"none": 30, "any": 40, "real": 15, "muscle": 15}
 FIBRILLATING = 0.05  # the share of all clips that get ventricular fibrillation
 WARPED = 0.55  # the share of the recorded clips that are time-warped
-# The standard deviation of the log of each segment's stretch factor, by the segment's first mark.
+# For time warping: the standard deviation of the log of each segment's stretch factor. A segment
+# runs from the mark that is its key to the next of these marks.
 SPREADS = {"p_on": 0.12, "p_off": 0.4, "qrs_on": 0.1, "qrs_off": 0.15, "t_off": 0.45}
 
 
 def recorded(rng: Rng, record: Labelled, seconds: int, fs: int) -> Clip:
+    """Return a noisy clip that is cut from the record, and perhaps time-warped."""
     made = _lead(rng, record, round(SPARE * seconds * record.fs))
     made = _warped(rng, made) if rng.random() < WARPED else made
     return _finished(rng, made, seconds, fs, record.fs)
 
 
 def assembled(rng: Rng, record: Labelled, donor: Labelled, seconds: int, fs: int) -> Clip | None:
-    """Ventricular beats come from the donor. None if either has too few cycles with marks."""
+    """Return a noisy clip assembled from the record's cycles, with ventricular beats from `donor`.
+
+    Return None if either record gives too few cycles whose marks are all known.
+    """
     own, foreign = (
         [*cycles.cut(_lead(rng, x, round(length * x.fs)), x.fs)]
         for x, length in ((record, 10), (donor, 4))
@@ -37,13 +49,17 @@ def assembled(rng: Rng, record: Labelled, donor: Labelled, seconds: int, fs: int
 
 
 def _finished(rng: Rng, made: Clip, seconds: int, fs: int, own_fs: float) -> Clip:
+    """Resample a clip from `own_fs` to `fs`, and perhaps add ventricular fibrillation and noise."""
     made = _resampled(rng, made, seconds * fs, own_fs / fs)
     made = _with_fibrillation(rng, made, fs) if rng.random() < FIBRILLATING else made
     return _with_noise(rng, made, fs)
 
 
 def _lead(rng: Rng, record: Labelled, length: int) -> Clip:
-    """Cut one lead, perhaps mixed with another. Beats without a P wave are preferred."""
+    """Cut up to `length` samples from a random lead, perhaps mixed with a second lead.
+
+    Stretches that have a beat without a P wave are preferred.
+    """
     lacking = record.beats[record.present[0, :, P] == 0]
     centre = rng.choice(lacking if lacking.size and rng.random() < 0.6 else record.beats)
     start = int(np.clip(centre - length * rng.random(), 0, max(record.leads.shape[1] - length, 0)))
@@ -59,7 +75,7 @@ def _lead(rng: Rng, record: Labelled, length: int) -> Clip:
 
 
 def _warped(rng: Rng, made: Clip) -> Clip:
-    """Stretch the segments at random, so that the few marked records are not memorised."""
+    """Stretch each segment of the beats at random, so the few marked records are not memorised."""
     knots, last = made.marks[:, [*map(MARKS.index, SPREADS)]], made.samples.size - 1
     pace = np.exp(np.clip(rng.normal(size=len(SPREADS)), -2, 2) * [*SPREADS.values()])
     known = (knots > 0) & (knots < last)
@@ -72,7 +88,10 @@ def _warped(rng: Rng, made: Clip) -> Clip:
 
 
 def _resampled(rng: Rng, made: Clip, length: int, step: float) -> Clip:
-    """Resample to the batch's sampling rate, and crop the ends, which may cut a wave off."""
+    """Return `length` samples about `step` apart, with the start and the end cropped at random.
+
+    Samples after the cropped end are NaN. A wave that either end cuts off is labelled as absent.
+    """
     step *= np.exp(np.clip(rng.normal(0, 0.07), -0.2, 0.2))
     start = int(rng.uniform(0, 0.25 if rng.random() < 0.4 else 0.02) * made.samples.size)
     samples, step = stretch(made.samples, start, length, step)
@@ -87,14 +106,18 @@ def _resampled(rng: Rng, made: Clip, length: int, step: float) -> Clip:
     for wave in range(len(WAVES)):
         cut = ((marks < 0) | (marks >= end))[:, wave == WAVE_OF].any(-1)
         present[cut, wave], marks[np.ix_(cut, wave == WAVE_OF)] = 0, np.nan
-    # Without marks, nothing tells whether an end cuts off the QRS that is next to it.
+    # An unmarked beat next to an end may have its QRS cut off, so its presence is unknown.
     at_an_end = np.minimum(beats, end - beats) < 0.01 * length
     present[at_an_end & np.isnan(made.marks).all(-1), QRS] = np.nan
     return Clip(samples, beats, marks, present, made.odd)
 
 
 def _with_fibrillation(rng: Rng, made: Clip, fs: int) -> Clip:
-    """Insert fibrillation among marked beats, since the beats in `cudb` itself have no marks."""
+    """Replace a stretch of the clip with ventricular fibrillation, labelled as having no waves.
+
+    This gives clips with both fibrillation and marked beats. The recordings of fibrillation, in the
+    database `cudb`, have no marks on their beats.
+    """
     level = made.samples - np.nanmedian(made.samples)
     samples, where = rhythms.fibrillating(rng, np.nan_to_num(level), fs, sources(False))
     samples = np.where(np.isnan(level), np.nan, samples)
@@ -112,9 +135,10 @@ def _with_fibrillation(rng: Rng, made: Clip, fs: int) -> Clip:
 
 
 def _with_noise(rng: Rng, made: Clip, fs: int) -> Clip:
+    """Return the clip normalised and with a random polarity, often with filters and noise added."""
     recorded = np.isfinite(made.samples)
     samples = np.where(recorded, made.samples - np.median(made.samples[recorded]), 0)
-    if rng.random() < 0.25:  # as a Holter recorder's filters leave it
+    if rng.random() < 0.25:  # a Holter recorder's band-pass filter
         low, high = rng.choice([0.01, 0.3, 0.8]), rng.uniform(18, 50)
         samples = filtered(samples, fs, low, high, rng.choice([2, 4, 8]))
     size = filtered(samples, fs, 0.5, 1e4)[recorded].std() + 1e-6

@@ -1,4 +1,7 @@
-"""ECGs with several kinds of beat, of any relative size, width and polarity.
+"""Giving an ECG several kinds of beat, of any relative size, width and polarity.
+
+A kind is a set of beats with one shape and height, such as the usual beats or the ventricular beats
+from one focus. A size is a kind's QRS height over that of the usual beats.
 
 In recordings, ectopic beats come from few subjects and are mostly as tall as the usual ones. A
 detector that sees only those learns that all the beats of a lead are about one size.
@@ -15,15 +18,20 @@ from training.waves import Rng, Wave, filtered, log_uniform, pick, unit
 
 Shape = Callable[[np.ndarray], np.ndarray]  # a beat, as a function of the seconds from its QRS
 
-BEFORE, AFTER = 0.16, 0.56  # seconds around the QRS that a shape covers
-QRS_SECONDS = np.linspace(-0.08, 0.08, 41)
-SMALLEST = 0.035  # the height of the smallest kind of beat relative to the tallest
+BEFORE, AFTER = 0.16, 0.56  # the most seconds that a `Shape` extends before and after its QRS
+QRS_SECONDS = np.linspace(-0.08, 0.08, 41)  # the times at which a `Shape`'s QRS height is measured
+SMALLEST = 0.035  # the lower limit on the smallest kind's height over the tallest kind's
+# The sampling weights of where a new kind's beats occur, and of where its shape comes from.
 PATTERN_WEIGHTS = {"single": 5, "every few": 4, "run": 2.5, "late": 1}
 SHAPE_WEIGHTS = {"recorded": 4, "widened": 3, "gaussians": 3, "another lead": 1}
 
 
 def mix(rng: Rng, ecg: Ecg) -> None:
-    """Replace some beats with one or two other kinds, and give each kind a size of its own."""
+    """Resize the ECG's ectopic beats, or replace some beats with one or two new kinds, in place.
+
+    An ECG is left as it is if it has under five beats, no usual beat, P waves without a QRS, or
+    ventricular fibrillation.
+    """
     if ecg.beats.size < 5 or ecg.wave not in ("", "atrial") or ecg.ectopic.all():
         return
     usual = _cut(ecg.clean, rng.choice(ecg.beats[~ecg.ectopic]), ecg.fs)
@@ -43,11 +51,12 @@ def mix(rng: Rng, ecg: Ecg) -> None:
 
 
 def _relative_size(rng: Rng) -> float:
-    """The height of another kind of beat over that of the usual one."""
+    """Return a random size for a kind of beat, from 0.2 to 1 / `SMALLEST`."""
     return log_uniform(rng, 0.2, 1) if rng.random() < 0.35 else log_uniform(rng, 1, 1 / SMALLEST)
 
 
 def _resize_ectopic_beats(rng: Rng, ecg: Ecg) -> float:
+    """Scale all the ectopic beats by one random factor, in place, and return that factor."""
     size, time = _relative_size(rng), np.arange(ecg.clean.size)
     # The gain changes shortly before each QRS, where the signal is near its baseline.
     intervals = np.diff(ecg.beats)
@@ -59,9 +68,12 @@ def _resize_ectopic_beats(rng: Rng, ecg: Ecg) -> float:
 
 
 def _add_kind(rng: Rng, ecg: Ecg, usual: Shape, size: float) -> None:
+    """Replace some of the ECG's beats with a new kind of this size, and label those as ectopic."""
     fs, interval = ecg.fs, np.median(np.diff(ecg.beats))
     replaced, places = _pattern(rng, ecg.beats, interval, fs)
-    for beat in replaced:  # the P wave stays in half of the cases, as it does before a late beat
+    # Erase each replaced beat. Half of the time its P wave stays, as a sinus P wave does before a
+    # late ventricular beat.
+    for beat in replaced:
         low = int(ecg.beats[beat] - rng.choice([0.08 * fs, min(0.28 * fs, 0.35 * interval)]))
         following = np.append(ecg.beats, ecg.beats[-1] + interval)[beat + 1]
         high = int(ecg.beats[beat] + 0.65 * (following - ecg.beats[beat]))
@@ -73,7 +85,7 @@ def _add_kind(rng: Rng, ecg: Ecg, usual: Shape, size: float) -> None:
 
     shape, time = _other_shape(rng, usual), np.arange(ecg.clean.size)
     size *= rng.choice([-1, 1]) / (np.ptp(shape(QRS_SECONDS)) + 1e-6)
-    spike = rng.normal(0, 1.5) * (rng.random() < 0.12)  # a pacing spike
+    spike = rng.normal(0, 1.5) * (rng.random() < 0.12)  # the height of a pacing spike; mostly zero
     spike_delay, fused = rng.uniform(0.04, 0.08), rng.choice([0, 0, 0, 0.4])
     for place in places:
         near = time[max(int(place - BEFORE * fs), 0) : int(place + AFTER * fs)]
@@ -90,7 +102,7 @@ def _add_kind(rng: Rng, ecg: Ecg, usual: Shape, size: float) -> None:
 def _pattern(
     rng: Rng, beats: np.ndarray, interval: float, fs: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The indices of the beats that are replaced, and the places of the beats that replace them."""
+    """Return the indices of the beats to replace, and the new beats' positions in samples."""
     number, pattern = np.arange(beats.size), pick(rng, PATTERN_WEIGHTS)
     if pattern == "run":
         first = rng.integers(1, beats.size - 1)
@@ -111,6 +123,7 @@ def _pattern(
 
 
 def _other_shape(rng: Rng, usual: Shape) -> Shape:
+    """Return a random shape for a new kind of beat, chosen from `SHAPE_WEIGHTS`."""
     match pick(rng, SHAPE_WEIGHTS):
         case "recorded":
             source = _ventricular_sources()[rng.integers(len(_ventricular_sources()))]
@@ -129,6 +142,8 @@ def _other_shape(rng: Rng, usual: Shape) -> Shape:
 
 @cache
 def _ventricular_sources() -> list[Source]:
+    """Return the training records that have annotated ventricular beats."""
+
     def has_some(source: Source) -> bool:
         beats = source.record.ventricular
         return bool(np.any((beats > 0) & (beats < source.clean.shape[1])))
@@ -137,14 +152,17 @@ def _ventricular_sources() -> list[Source]:
 
 
 def _of_source(rng: Rng, source: Source, beat: float) -> Shape:
-    """Cut the beat from two random leads, and return the one with the taller QRS."""
+    """Return the shape of the beat at this sample, from the taller of two random leads."""
     leads = rng.integers(len(source.clean), size=2)
     shapes = [_cut(source.clean[lead], beat, source.record.fs) for lead in leads]
     return max(shapes, key=lambda shape: np.ptp(shape(QRS_SECONDS)))
 
 
 def _cut(lead: Wave, beat: float, fs: float) -> Shape:
-    """Cut a beat from the start of its QRS to the end of T, and fade out an early next beat."""
+    """Return the shape of the beat at this sample, from 0.1 s before it to 0.42 s after it.
+
+    The last 0.1 s fades to zero, since an early next beat may lie there.
+    """
     index = int(beat) + np.arange(round(-0.1 * fs), round(0.42 * fs))
     samples, seconds = lead.take(index, mode="clip"), (index - beat) / fs
     samples = samples - np.linspace(samples[0], samples[-1], samples.size)
@@ -153,14 +171,14 @@ def _cut(lead: Wave, beat: float, fs: float) -> Shape:
 
 
 def _widened(shape: Shape, factor: float) -> Shape:
-    """Widen the QRS by this factor, and delay the T wave by a smaller one."""
+    """Return the shape with its QRS `factor` times as wide, and its T wave stretched less."""
     edge = 0.055 * factor
     new = [-min(0.1 * factor, BEFORE), -edge, edge, min(0.42 * factor**0.3, AFTER)]
     return lambda time: shape(np.interp(time, new, [-0.1, -0.055, 0.055, 0.42]))
 
 
 def _gaussians(rng: Rng) -> Shape:
-    """A wide QRS of up to four lobes, and a T wave that mostly opposes it."""
+    """Return a wide QRS of up to four Gaussians, with a T wave that is usually of opposite sign."""
     count, width = rng.integers(1, 5), rng.uniform(0.011, 0.034)
     widths = width * rng.uniform(0.7, 1.2, count)
     delays = (np.arange(count) - (count - 1) / 2) * min(width * rng.uniform(1.3, 2.4), 0.13 / count)

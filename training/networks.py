@@ -8,6 +8,7 @@ from ecgjax.learned.unet import POOL
 def new_layer(
     rng: np.random.Generator, name: str, inputs: int, outputs: int, gain: float = 1.0
 ) -> dict:
+    """Return a layer's random kernel, of standard deviation gain / √inputs, and its zero bias."""
     kernel = rng.normal(0, gain / np.sqrt(inputs), (inputs, outputs))
     return {name: kernel.astype(np.float32), f"{name}.bias": np.zeros(outputs, np.float32)}
 
@@ -15,7 +16,11 @@ def new_layer(
 def new_unet(
     rng: np.random.Generator, inputs: int, outputs: int, stem_taps: int, levels: list[tuple]
 ) -> dict:
-    """Each level is (width, taps, layers on the way down, layers on the way up)."""
+    """Return random weights for a U-Net whose first convolution has `stem_taps` taps.
+
+    `levels` runs from the finest time resolution to the coarsest. Each level is (channels,
+    convolution taps, residual layers on the way down, residual layers on the way up).
+    """
     weights = new_layer(rng, "stem", stem_taps * inputs, levels[0][0])
     weights |= new_layer(rng, "head", levels[0][0], outputs, 0.1)
     weights |= new_layer(rng, "whole", levels[-1][0], levels[-1][0], 0.3)

@@ -1,8 +1,12 @@
 """Training the network of `quality`.
 
-Clips with added noise teach it, for each instant, whether the SNR is high enough, whether the
-denoiser has erased or invented a beat, and whether there is an ECG at all. The records of the 2017
-Challenge teach it what people called too noisy to read.
+The network sees a clip (a few seconds of one lead) before and after denoising. At each of its time
+steps it predicts `readable`, that the output can be trusted, and `heart`, that there is an ECG at
+all.
+
+Clips with added noise teach it both. In those, `readable` follows the SNR, and should be low around
+a wrong beat: one that was missed, erased or invented. "Labelled" clips come from the 2017 PhysioNet
+Challenge, where people labelled whole records as too noisy to read or not.
 """
 
 from functools import partial
@@ -29,26 +33,28 @@ from training.loop import Earlier, Networks, TrainingRun, gradient_of
 from training.quality_clips import KIND_WEIGHTS, from_challenge
 from training.waves import Rng, pick
 
-LABELLED_WEIGHT, HEART_WEIGHT = 0.7, 0.3  # loss weights, relative to that of the SNR target
-# An instant with a wrong beat counts this many times in the loss. So the quality falls below 0.5
-# wherever the probability of one is more than about the inverse of this.
+# The loss weights of the Challenge's labels and of `heart`, relative to that of `readable`.
+LABELLED_WEIGHT, HEART_WEIGHT = 0.7, 0.3
+# The loss weight of a time step near a wrong beat. The predicted quality therefore falls below 0.5
+# wherever the probability of a wrong beat exceeds about 1 / WRONG_BEAT_WEIGHT.
 WRONG_BEAT_WEIGHT = 40
 
 
 class Batch(NamedTuple):
     features: Float[Array, "clips steps inputs"]
-    present: Float[Array, "clips steps"]
-    readable: Float[Array, "clips steps"]
-    heart: Float[Array, "clips steps"]
+    present: Float[Array, "clips steps"]  # whether the step has samples, as opposed to a gap
+    readable: Float[Array, "clips steps"]  # the target, from 0 to 1
+    heart: Float[Array, "clips steps"]  # the target: 1 where there is an ECG, however noisy
     wrong: Bool[Array, "clips steps"]  # around a beat that is missed, erased or invented
-    labelled: Bool[Array, " clips"]  # where `readable` is a whole record's label
+    # True for Challenge clips, whose `readable` is the record's label.
+    labelled: Bool[Array, " clips"]
 
 
 @stage
 def _features(
     model: Fit, noisy: Array, *, denoiser: Networks, grid: Grid
 ) -> tuple[Array, Array, Array]:
-    """The network's inputs, which of its steps were recorded, and the denoised signal."""
+    """Return a clip's network inputs, which time steps have samples, and the denoised signal."""
     window = window_of(model.observed, noisy)
     present = grid.at_frames(window.valid[0])[:: quality.PATCH]
     leads = filter_each_lead(denoiser, model.fitted, window, grid)
@@ -58,13 +64,15 @@ def _features(
 
 
 def draw(earlier: Earlier, rng: Rng, index: int, held_out: bool = False) -> Batch:
+    """Return the random batch with this index, denoised with the trained weights in `earlier`."""
     fs, seconds, count = bank.SHAPES[index % len(bank.SHAPES)]
     labelled = np.arange(count) < (count // 2 if seconds > 10 else count // 8)
     kinds = [from_challenge if flag else pick(rng, KIND_WEIGHTS) for flag in labelled]
     *signals, made = zip(*(kind(rng, held_out, seconds, fs) for kind in kinds), strict=True)
     noisy, readable, heart = (np.array(x, np.float32) for x in signals)
     grid, model, rows = bank.fitted(noisy, fs, earlier)
-    # A lead that is off is given the beats of the leads beside it, in half of the cases.
+    # Give half of the clips without an ECG the beats of the batch's last clip. This mimics a
+    # detached lead in a record whose beats are found in the other leads.
     borrows = ~heart.any(-1) & (rng.random(count) < 0.5)
     source = np.where(borrows, count - 1, np.arange(count))
     beats, status = jax.tree.map(
@@ -83,6 +91,11 @@ def draw(earlier: Earlier, rng: Rng, index: int, held_out: bool = False) -> Batc
 
 @gradient_of
 def gradient(weights: Networks, batch: Batch) -> Array:
+    """Return the batch's four losses. The decorator adds the gradient of their sum.
+
+    They are for `readable` at each step, for wrong beats, for the Challenge's labels, which are
+    compared with a clip's mean quality, and for `heart`.
+    """
     odds, heart = jax.vmap(partial(quality.log_odds, weights["judge"]))(batch.features)
 
     def mean(x: Array) -> Array:
@@ -99,6 +112,7 @@ def gradient(weights: Networks, batch: Batch) -> Array:
 
 
 def validate(earlier: Earlier, weights: Networks) -> str:
+    """Return a line with the four mean losses on held-out records."""
     batches = (draw(earlier, np.random.default_rng(n), n, True) for n in range(20))
     losses = [gradient(weights, batch)[0] for batch in batches]
     return f"loss {np.round(np.mean(losses, 0), 3)}"

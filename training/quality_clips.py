@@ -1,4 +1,10 @@
-"""The kinds of clip that `quality` learns from, each with how readable it is."""
+"""The clips that `quality` learns from: a few seconds of one channel, with two targets.
+
+At each sample, `readable` says from 0 to 1 how readable the ECG is, and `heart` says whether there
+is an ECG at all. Each key of `KIND_WEIGHTS` is a function that makes one kind of clip. Several
+kinds are true ECGs that resemble interference, so that the network learns not to reject those. A
+pool holds records by database, and `held_out` selects the validation records.
+"""
 
 from functools import cache, partial
 from typing import NamedTuple
@@ -18,8 +24,10 @@ from training.records import Record, records
 from training.sources import Pool, only_from, sources
 from training.waves import Rng, Wave, bumps, filtered, log_uniform, stretch, unit
 
-HALF_READABLE = 1.0  # dB; the SNR from 1 to 40 Hz that counts as 0.5
-STEEPNESS = 3.0  # dB; the width of the logistic step around it
+# `readable` is a logistic function of the local SNR at 1 to 40 Hz. It is 0.5 at this SNR, in dB.
+HALF_READABLE = 1.0
+STEEPNESS = 3.0  # the rise in SNR, in dB, that adds one to the log-odds of `readable`
+# The sampling weights of the noises in `_in_motion`, by their keys in `noises.FITTED`.
 MOTION_WEIGHTS = {
     "em": 12,
     "motion": 2,
@@ -32,19 +40,20 @@ MOTION_WEIGHTS = {
 
 class Example(NamedTuple):
     samples: Wave
-    readable: Wave  # from 0 to 1
+    readable: Wave  # from 0 for unreadable to 1 for readable
     heart: Wave  # 1 where there is an ECG, however noisy
-    clip: clips.Clip | None = None  # if its clean ECG is known throughout
+    clip: clips.Clip | None = None  # its clean ECG and beats, if those are known for the whole clip
 
 
 @cache
 def _challenge(held_out: bool) -> list[list[Record]]:
-    """The unreadable records, and the others."""
+    """Return the 2017 PhysioNet Challenge's records in two lists: unreadable, and readable."""
     found = [record for record in records(held_out) if record.database == "cinc2017"]
     return [[r for r in found if (r.label == "unreadable") == bad] for bad in (True, False)]
 
 
 def from_challenge(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
+    """Return a clip of the 2017 PhysioNet Challenge, whose `readable` is its record's label."""
     readable = int(rng.random() < 0.6)
     group = _challenge(held_out)[readable]
     record = group[rng.integers(len(group))]
@@ -58,7 +67,7 @@ def from_challenge(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
 
 
 def _machine(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
-    """A train of spikes that is as regular as a heartbeat, and taller than the QRS."""
+    """Return an ECG hidden by a regular train of tall spikes, labelled as having no ECG."""
     length = seconds * fs
     noisy, ecg, *_ = clips.clip(rng, sources(held_out), seconds, fs, False, rng.uniform(10, 40))
     train = noises.spikes(rng, length, fs)
@@ -67,6 +76,7 @@ def _machine(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
 
 
 def _non_ecg(rng: Rng, _: bool, seconds: int, fs: int) -> Example:
+    """Return a channel without an ECG, such as noise, a counter or breathing."""
     samples = non_ecg.channel(rng, seconds * fs, fs)
     if rng.random() < 0.2:  # a short recording, which is padded
         samples[int(samples.size * rng.uniform(0.3, 1)) :] = np.nan
@@ -84,7 +94,7 @@ def _tachycardia(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
 
 
 def _in_motion(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
-    """Noise that resembles beats, at the levels at which the denoiser begins to mistake it."""
+    """Return an ECG in motion noise at -6 to 6 dB, where the denoiser can take noise for beats."""
     pool = only_from("mitdb", held_out) if rng.random() < 0.5 else sources(held_out)
     family = partial(noises.any_noise, weights=MOTION_WEIGHTS, varied=rng.random() < 0.5)
     change = mixed_beats.mix if rng.random() < 0.2 else None
@@ -95,6 +105,7 @@ def _in_motion(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
 
 
 def _mixed(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
+    """Return an ECG in light noise, some of whose beats have another shape or size."""
     snr = rng.uniform(10, 50)
     return _rated(
         rng, clips.clip(rng, sources(held_out), seconds, fs, snr=snr, change=mixed_beats.mix), fs
@@ -102,33 +113,43 @@ def _mixed(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
 
 
 def _paced(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
-    """Pacing spikes that are as tall as a machine's interference, each with its beat."""
+    """Return an ECG with pacing spikes before its beats, as tall as the spikes of `_machine`."""
     change = partial(rhythms.pace, heights=(1, 12))
     made = clips.clip(rng, sources(held_out), seconds, fs, snr=rng.uniform(5, 40), change=change)
     return _rated(rng, made, fs)
 
 
 def _smooth_pool(held_out: bool, seconds: int) -> Pool:
-    """LUDB's recorder has smoothed its ECGs so much that they would pass for interference."""
-    if seconds > 10:  # the length of its records
+    """Return a pool of LUDB's records, or of all records if the clip is too long for LUDB's.
+
+    The recorder of the database LUDB smoothed its ECGs so much that they can pass for interference.
+    """
+    if seconds > 10:  # LUDB's records last 10 s
         return sources(held_out)
     return only_from("ludb", held_out)
 
 
 def _smooth(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
+    """Return a nearly noise-free ECG from `_smooth_pool`."""
     pool = _smooth_pool(held_out, seconds)
     return _rated(rng, clips.clip(rng, pool, seconds, fs, snr=rng.uniform(20, 90)), fs)
 
 
 def _junctional(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
-    """A regular heart with no P wave is the one that is most like a train of spikes."""
+    """Return an ECG with its P waves removed, as in a junctional rhythm.
+
+    A regular ECG without P waves is the easiest to mistake for a train of spikes.
+    """
     pool = _smooth_pool(held_out, seconds) if rng.random() < 0.6 else sources(held_out)
     snr = rng.uniform(20, 90) if rng.random() < 0.75 else None
     return _rated(rng, clips.clip(rng, pool, seconds, fs, snr=snr, change=_without_p), fs)
 
 
 def _simulated(rng: Rng, _: bool, seconds: int, fs: int) -> Example:
-    """A sum of Gaussians, as a simulator gives. Only its T wave tells it from a train of spikes."""
+    """Return an ECG that is a sum of Gaussians, as from a simulator, with light noise.
+
+    Half of these have no P wave, so only the T wave distinguishes them from a train of spikes.
+    """
     length, interval = seconds * fs, 60 / log_uniform(rng, 35, 240)
     jitter = rng.choice([0, log_uniform(rng, 0.001, 0.1)])
     steps = interval * fs * rng.lognormal(0, jitter, int(1.3 * seconds / interval) + 2)
@@ -139,7 +160,8 @@ def _simulated(rng: Rng, _: bool, seconds: int, fs: int) -> Example:
         rng.uniform(0.007, 0.024),
     )
     has_p, uniform = rng.random() < 0.5, rng.uniform
-    waves = [  # the delay and the width in seconds, and the height
+    # P, Q, R, S and T, each as (delay from the R peak in seconds, width in seconds, height).
+    waves = [
         (-uniform(0.12, 0.22) * close, uniform(0.015, 0.03) * close, has_p * uniform(0.04, 0.25)),
         (-uniform(2, 3) * width, uniform(0.6, 1) * width, -max(uniform(-0.1, 0.3), 0)),
         (0, width, 1),
@@ -159,6 +181,10 @@ def _simulated(rng: Rng, _: bool, seconds: int, fs: int) -> Example:
 
 
 def _without_p(rng: Rng, made: Ecg) -> None:
+    """Erase the ECG's P waves in place.
+
+    An ECG with under four beats, or with fibrillation, flutter or AV block, is left as it is.
+    """
     beats, clean = made.beats.astype(int), made.clean
     if made.wave or beats.size < 4:
         return
@@ -166,7 +192,8 @@ def _without_p(rng: Rng, made: Ecg) -> None:
     early = min(early, 0.45 * np.diff(beats).min())
     for low, high in np.maximum(beats[:, None] - [int(early), int(late)], 0):
         clean[low:high] = np.linspace(clean[low], clean[high], max(high - low, 0))
-    if rng.random() < 0.4:  # as even as a pacemaker or a simulator makes it
+    # Repeat some cycles exactly, to be as regular as a pacemaker or a simulator.
+    if rng.random() < 0.4:
         start, last = max(beats[1] - int(late), 0), rng.integers(2, beats.size)
         loop = clean[start : beats[last] - int(late)]
         made.clean = np.resize(loop - np.linspace(loop[0], loop[-1], loop.size), clean.size)
@@ -178,17 +205,24 @@ def _without_p(rng: Rng, made: Ecg) -> None:
 def _rated(
     rng: Rng, made: clips.Clip, fs: int, louder_share: float = 0.3, clipped_share: float = 0.1
 ) -> Example:
+    """Return the clip as an `Example`, with `readable` computed from its local SNR.
+
+    Its noise is amplified with the probability `louder_share`. If its SNR is high, its peaks are
+    clipped with the probability `clipped_share`. In some clips, noise replaces the ECG for a time.
+    """
     louder = 10 ** rng.uniform(0, 0.8) if rng.random() < louder_share else 1
     noisy, heart = made.noisy + (louder - 1) * made.noise, np.ones(made.noisy.size)
     power = filtered(louder * made.noise, fs, 1, 40) ** 2
     power = ndimage.uniform_filter1d(ndimage.uniform_filter1d(power, fs), fs // 2)
     signal_power = filtered(made.ecg.clean, fs, 1, 40).var() + 1e-9
     snr = -10 * np.log10(np.maximum(power, 1e-6) / signal_power)
-    if rng.random() < clipped_share and np.nanmedian(snr) > 8:  # a clipped ECG is no pulse train
+    # Saturate the peaks but keep the targets, so that a saturated ECG is not taken for square
+    # pulses.
+    if rng.random() < clipped_share and np.nanmedian(snr) > 8:
         peak = made.ecg.clean[np.abs(made.ecg.clean).argmax()]
         rails = sorted([rng.uniform(0.25, 0.9) * peak, -np.copysign(np.inf, peak)])
         noisy, made.ecg.clean = np.clip(noisy, *rails), np.clip(made.ecg.clean, *rails)
-    if rng.random() < 0.18:  # the lead is off, for some seconds or throughout
+    if rng.random() < 0.18:  # the electrode is detached, for some seconds or throughout
         first = rng.uniform(-2, 0.8) * noisy.size / fs
         off = slice(max(int(first * fs), 0), int(max(first + rng.uniform(3, 20), 0) * fs) or None)
         noise = noises.any_noise(rng, noisy.size, fs, noises.BROADER_WEIGHTS) * 10 ** rng.uniform(
@@ -199,5 +233,6 @@ def _rated(
     return Example(noisy, readable, heart, made if heart.all() else None)
 
 
+# The sampling weight of each kind of clip.
 KIND_WEIGHTS = {_any_ecg: 42, _in_motion: 26, _mixed: 5, _tachycardia: 17, _paced: 5, _smooth: 7}
 KIND_WEIGHTS |= {_junctional: 8, _simulated: 9, _machine: 6, _non_ecg: 18}

@@ -1,4 +1,9 @@
-"""The training recordings. records.toml names them, and every twelfth is held out."""
+"""Reading the PhysioNet records that training uses.
+
+records.toml lists them in groups, by database and label. A record's label is "atrial" (atrial
+fibrillation or flutter), "ventricular" (a ventricular arrhythmia), "unreadable" or "other". Every
+twelfth record of a group is held out: it is used for validation and not for training.
+"""
 
 import os
 import tomllib
@@ -10,41 +15,50 @@ import numpy as np
 import wfdb
 from jaxtyping import Bool, Float, Int
 
-# The other minutes are kept for evaluation, and so is the second half of each NSTDB noise.
+# The spans, in seconds, that training reads from each long record. Evaluation uses other spans.
 SECONDS = {"mitdb": ((0, 540), (1320, 1805)), "qtdb": ((120, 895),)}
+# Training reads only this first half of each noise in the MIT-BIH Noise Stress Test Database
+# (NSTDB). Evaluation uses the second half.
 NOISE_SAMPLES = 325_000
+# The WFDB annotation symbols of all beats, and of the beats that do not count as ectopic: normal,
+# bundle branch block and paced.
 BEATS, USUAL_BEATS = list("NLRBAaJSVrFejnE/fQ"), list("NLR/")
 
-records_per_group: int | None = None  # a trial reads fewer
+# The most records to read from each group, or None for all. `--trial` sets it to a small number.
+records_per_group: int | None = None
 
 
 class Record(NamedTuple):
+    """One recording, or one span of a long recording, with its annotations."""
+
     database: str
     label: str
     fs: float
     leads: Float[np.ndarray, "leads n"]
-    beats: Int[np.ndarray, " beats"]  # as the database's authors labelled them; else empty
+    # The annotated QRS positions, in samples; empty if there are none.
+    beats: Int[np.ndarray, " beats"]
     ectopic: Bool[np.ndarray, " beats"]
-    atrial: Bool[np.ndarray, " n"]  # where the atria fibrillate or flutter
-    ventricular: Int[np.ndarray, " some"] = np.zeros(
-        0, int
-    )  # the labelled beats that are ventricular
+    atrial: Bool[np.ndarray, " n"]  # true at the samples in atrial fibrillation or flutter
+    # The positions of the annotated ventricular beats. Some may lie outside this span.
+    ventricular: Int[np.ndarray, " some"] = np.zeros(0, int)
 
 
 @cache
 def headers(database: str) -> dict[str, Path]:
+    """Return the path of each WFDB header below the database's folder, by record name."""
     folder = Path(os.environ.get("ECGJAX_DATA", "../shared/data")) / database
     return {header.stem: header for header in folder.rglob("*.hea")}
 
 
 def path_of(database: str, name: str) -> Path:
-    """Find a record at any depth below its database's folder, so PhysioNet's layout works."""
+    """Return a record's path without a suffix. It may lie at any depth in its database's folder."""
     if name not in headers(database):
         raise SystemExit(f"{database}/{name} is missing below ECGJAX_DATA; see docs/training.md")
     return headers(database)[name].with_suffix("")
 
 
 def names(held_out: bool) -> list[tuple[str, str, str]]:
+    """Return (database, label, record name) for the held-out records, or for the training ones."""
     listed = tomllib.loads(Path(__file__).with_suffix(".toml").read_text())
     return [
         (database, label, name)
@@ -61,6 +75,7 @@ def records(held_out: bool) -> list[Record]:
 
 
 def parts_of(database: str, label: str, name: str) -> list[Record]:
+    """Read a record, and return one `Record` for each of its spans in `SECONDS`, or one for all."""
     path = path_of(database, name)
     samples, fields = wfdb.rdsamp(str(path), return_res=32)
     fs, atrial = fields["fs"], np.full(len(samples), label == "atrial")
@@ -84,5 +99,5 @@ def parts_of(database: str, label: str, name: str) -> list[Record]:
 
 @cache
 def recorded_noise(kind: str) -> Float[np.ndarray, "2 n"]:
-    """NSTDB's `ma`, `em` or `bw`, at 360 Hz."""
+    """Return NSTDB's `ma` (muscle), `em` (electrode motion) or `bw` (wander) noise, at 360 Hz."""
     return wfdb.rdsamp(str(path_of("nstdb", kind)), sampto=NOISE_SAMPLES, return_res=32)[0].T

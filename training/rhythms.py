@@ -1,4 +1,10 @@
-"""Changes, made in place, that give an ECG a rhythm or a wave that the databases seldom have."""
+"""Changes that give an ECG a rhythm or a wave that the databases seldom have.
+
+The functions that take an `Ecg` modify its signal and labels in place. Some do nothing if the ECG
+does not suit them. `ecg.wave` names any waves that belong to no beat, such as those of
+fibrillation, and `ecg.where` marks their samples. A pool holds the training records by database;
+its "cudb" records have ventricular fibrillation.
+"""
 
 import numpy as np
 from jaxtyping import Bool
@@ -22,6 +28,7 @@ from training.waves import (
 
 
 def fibrillate(rng: Rng, ecg: Ecg, pool: Pool) -> None:
+    """Replace a stretch of the ECG with ventricular flutter or fibrillation, and drop its beats."""
     ecg.clean, where = fibrillating(rng, ecg.clean, ecg.fs, pool)
     ecg.wave, ecg.where = "ventricular", where
     ecg.keep_beats(~where[ecg.beats.astype(int)])
@@ -30,7 +37,10 @@ def fibrillate(rng: Rng, ecg: Ecg, pool: Pool) -> None:
 def fibrillating(
     rng: Rng, clean: Wave, fs: float, pool: Pool
 ) -> tuple[Wave, Bool[np.ndarray, " n"]]:
-    """Insert an episode of ventricular flutter or fibrillation, and return its mask too."""
+    """Return `clean` with an episode of ventricular flutter or fibrillation, and its mask.
+
+    The episode is synthetic, or is cut from a "cudb" record of the pool.
+    """
     length = clean.size
     waves = oscillation(rng, length, fs, rng.uniform(4, 8), log_uniform(rng, 0.02, 0.25), 1)
     waves += rng.uniform(0, 0.5) * oscillation(rng, length, fs, rng.uniform(3, 8), 0.2, 3)
@@ -42,7 +52,8 @@ def fibrillating(
         real = stretch(
             real, rng.integers(real.size), length, source.record.fs / fs * rng.uniform(0.85, 1.3)
         )[0]
-        # A slower wave may be a tachycardia, whose beats would count.
+        # Use the recorded episode only if its dominant frequency is above 3.8 Hz. A slower one may
+        # be ventricular tachycardia, whose beats would need labels.
         if np.abs(np.fft.rfft(real)).argmax() * fs / length > 3.8:
             waves = real
     time = np.arange(length) / fs
@@ -54,12 +65,13 @@ def fibrillating(
 
 
 def add_atrial_waves(rng: Rng, ecg: Ecg) -> None:
+    """Add synthetic atrial fibrillation or flutter waves where the ECG already has that rhythm."""
     waves = atrial_waves(rng, ecg.clean.size, ecg.fs, log_uniform(rng, 0.01, 0.2))
     ecg.clean += ecg.clean.std() * log_uniform(rng, 0.05, 0.4) * waves * ecg.where
 
 
 def drop_beats(rng: Rng, ecg: Ecg) -> None:
-    """Remove beats to make a pause, where the P waves stop too, or a block, where they go on."""
+    """Erase some beats entirely to make a pause, or leave their P waves to make an AV block."""
     beats, fs, blocked = ecg.beats, ecg.fs, not ecg.wave and rng.random() < 0.7
     first, count = rng.integers(1, beats.size - 2), rng.choice([1, 1, 1, 1, 1, 2, 4, 8])
     dropped = np.arange(first, beats.size - 1, rng.choice([1, 1, 2, 3]) if blocked else 1)[:count]
@@ -79,7 +91,7 @@ def drop_beats(rng: Rng, ecg: Ecg) -> None:
 
 
 def dissociated_flutter(rng: Rng, ecg: Ecg) -> None:
-    """Steady flutter that the ventricles do not follow, as in a block or under a pacemaker."""
+    """Add steady atrial flutter that is not locked to the QRS, as in AV block or with pacing."""
     if ecg.wave:
         return
     length, hertz, jitter = ecg.clean.size, rng.uniform(4, 5.8), log_uniform(rng, 0.001, 0.015)
@@ -90,7 +102,7 @@ def dissociated_flutter(rng: Rng, ecg: Ecg) -> None:
 
 
 def near_asystole(rng: Rng, ecg: Ecg) -> None:
-    """Keep only a few beats, and flatten the rest of the signal."""
+    """Keep one to six random beats, and flatten the signal between them."""
     kept = rng.permutation(ecg.beats.size) < rng.integers(1, 7)
     if ecg.wave == "ventricular" or kept.all():
         return
@@ -109,7 +121,7 @@ def near_asystole(rng: Rng, ecg: Ecg) -> None:
 
 
 def tachycardia(rng: Rng, ecg: Ecg) -> None:
-    """A tachycardia, which the databases hardly have, built from this ECG's own beats."""
+    """Rebuild the ECG from its own usual beats, at a heart rate of 90 to 335 a minute."""
     fs, length, beats = ecg.fs, ecg.clean.size, ecg.beats
     usual = np.flatnonzero(~ecg.ectopic[1:-1]) + 1
     if ecg.wave not in ("", "atrial") or usual.size < 3:
@@ -127,7 +139,7 @@ def tachycardia(rng: Rng, ecg: Ecg) -> None:
     # The QRS keeps its width, or narrows as a child's does. The P and T waves move closer to it.
     narrowing = min(rng.uniform(0.55, 1.3), 1)
     shortening = min(interval / own_interval, 1) ** rng.uniform(0.5, 1.1)
-    if rng.random() < 0.3:  # a newborn's or a small animal's, whose QRS is nearly a spike
+    if rng.random() < 0.3:  # a newborn's or a small animal's ECG, whose QRS is nearly a spike
         narrowing = rng.uniform(0.3, 0.6)
         shortening = min(shortening, narrowing * rng.uniform(1, 1.4))
     before, after = own_interval * np.array([[-0.35, -0.25], [0.5, 0.65]])
@@ -152,7 +164,8 @@ def cut_short(rng: Rng, ecg: Ecg) -> None:
     beat = rng.choice(beats, p=energy / energy.sum())
     cut = min(beat + int(rng.uniform(0, 0.25) * fs) + 1, length)
     if rng.random() < 0.6:
-        # What follows the cut goes to the front, and the gap covers the discontinuity.
+        # Rotate the clip so that it ends at the cut. The gap that is made below then starts just
+        # before the discontinuity where the old end meets the old start.
         shift = length - cut
         ecg.clean, ecg.wander = np.roll(ecg.clean, shift), np.roll(ecg.wander, shift)
         ecg.where = None if ecg.where is None else np.roll(ecg.where, shift)
@@ -164,7 +177,7 @@ def cut_short(rng: Rng, ecg: Ecg) -> None:
 
 
 def dissociate(rng: Rng, ecg: Ecg) -> None:
-    """Complete block: P waves at a rate of their own, beside a slow ventricular rhythm."""
+    """Add P waves with a rate of their own, which mimics complete AV block in a slow ECG."""
     interval = (
         rng.uniform(0.55, 1) * ecg.fs * (1 + rng.normal(0, 0.02, int(2 * ecg.clean.size / ecg.fs)))
     )
@@ -178,7 +191,7 @@ def dissociate(rng: Rng, ecg: Ecg) -> None:
 
 
 def add_tall_waves(rng: Rng, ecg: Ecg) -> None:
-    """A peaked T wave, or less often a tall P wave."""
+    """Add a peaked T wave, or less often a tall P wave, to every beat."""
     interval = np.median(np.diff(ecg.beats)) / ecg.fs if ecg.beats.size > 1 else 1
     is_t = rng.random() < 0.8
     delay = (
@@ -191,7 +204,10 @@ def add_tall_waves(rng: Rng, ecg: Ecg) -> None:
 
 
 def pace(rng: Rng, ecg: Ecg, heights: tuple[float, float] = (0.3, 5)) -> None:
-    """Add a pacemaker's spikes, of `heights` times the ECG's height."""
+    """Add atrial or ventricular pacing spikes, or both, before all or some of the beats.
+
+    `heights` is the range of their height, in multiples of the ECG's peak-to-peak amplitude.
+    """
     height = ecg.height
     for early in ([(0.13, 0.26)], [(0.02, 0.07)], [(0.16, 0.26), (0.02, 0.07)])[rng.integers(3)]:
         paced = ecg.beats[rng.random(ecg.beats.size) < rng.choice([1, 1, 0.6])]

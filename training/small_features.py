@@ -1,4 +1,9 @@
-"""Small waveform features to add to a clean ECG, such as T-wave alternans or a notch."""
+"""Small features: low-amplitude details, such as T-wave alternans or a notch, to add to an ECG.
+
+The denoiser is penalised for removing them. A feature has a place in the beat, a shape, and a
+pattern by which its size varies from beat to beat. The shapes "bump", "plateau" and "ripple" are
+added to the beat. "larger" scales a part of the beat, and "later" shifts a part in time.
+"""
 
 from typing import NamedTuple
 
@@ -8,16 +13,20 @@ from jaxtyping import Float
 from training.ecg import Ecg
 from training.waves import Rng, Wave, curve, filtered, log_uniform, pick
 
-# The ranges of a feature's delay from the R peak and of its width, in seconds.
+# For each place in the beat, the range of a feature's delay from the R peak and the range of its
+# width, in seconds.
 PLACES = {
     "p": ((-0.24, -0.09), (0.012, 0.04)),
     "qrs": ((-0.07, 0.07), (0.005, 0.03)),
     "st": ((0.06, 0.2), (0.02, 0.07)),
     "t": ((0.18, 0.42), (0.02, 0.07)),
 }
+# The tables named `*_WEIGHTS` hold sampling weights.
 PLACE_WEIGHTS = {"p": 2, "qrs": 4, "st": 1.5, "t": 4}
 SHAPE_WEIGHTS = {"bump": 5, "plateau": 2, "ripple": 1.5, "larger": 3, "later": 3}
-SPIKES = 0.14  # the share of features that are a sample or two wide
+# The probability that a bump, plateau or ripple is replaced by a spike of a sample or two in width,
+# at sampling rates above 200 Hz.
+SPIKES = 0.14
 PATTERN_WEIGHTS = {
     "alternating": 2,
     "cycle": 1,
@@ -29,16 +38,17 @@ PATTERN_WEIGHTS = {
 
 
 class Feature(NamedTuple):
-    shape: str
+    shape: str  # a key of `SHAPE_WEIGHTS`
     pattern: str  # how its size varies from beat to beat
-    centre: float  # seconds from the R peak
-    width: float  # seconds
-    size: float  # in the signal's units; a share if "larger", and seconds if "later"
+    centre: float  # its delay from the R peak, in seconds
+    # The standard deviation of its Gaussian envelope, in seconds; about half a plateau.
+    width: float
+    size: float  # its amplitude; for "larger" a relative change, and for "later" a delay in seconds
     turns: float = 1.0  # a ripple's frequency, in radians for each `width`
 
 
 def any_feature(rng: Rng, ecg: Ecg) -> Wave:
-    """A random feature for this ECG, or zeros if it has too few beats."""
+    """Return the waveform that a random feature adds to this ECG; zeros with under five beats."""
     if ecg.beats.size < 5:
         return np.zeros_like(ecg.clean)
     places, widths = PLACES[pick(rng, PLACE_WEIGHTS)]
@@ -82,7 +92,7 @@ def added_by(rng: Rng, feature: Feature, clean: Wave, beats: np.ndarray, fs: flo
 
 
 def _sizes(rng: Rng, count: int, kind: str) -> Float[np.ndarray, " count"]:
-    """The feature's size in each beat."""
+    """Return the factor on a feature's size in each of `count` beats, for the pattern `kind`."""
     beat = np.arange(count)
     if kind == "steady":
         return np.ones(count)

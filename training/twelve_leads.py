@@ -1,4 +1,10 @@
-"""Clips of twelve leads, with noise that enters at the electrodes or as a recorder left it."""
+"""Noisy twelve-lead clips of 10 s, to train the step of the default that combines the leads.
+
+The added noise enters at the electrodes, enters each lead independently, or is taken from all the
+leads of a noisier record. A record's own noise is the noise that it was recorded with. A small
+feature is a detail, such as T-wave alternans, that is added to the clean ECG and should be kept.
+Held-out records are used for validation and not for training.
+"""
 
 from functools import cache
 from typing import NamedTuple
@@ -15,16 +21,20 @@ from training.waves import Rng, filtered, log_uniform, pick, stretch
 NAMES = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6"]
 # The indices of the eight independent leads, and the matrix from electrodes (limbs first) to leads.
 INDEPENDENT, MATRIX = [0, 1, *range(6, 12)], lead_matrix(NAMES)
+# The matrix from the eight independent leads to all twelve.
 FROM_INDEPENDENT = MATRIX @ np.linalg.pinv(MATRIX[INDEPENDENT])
-RATE, SECONDS = 500, 10  # the records' sampling rate and length
-QRS_SECONDS = 0.1  # the half-width of the QRS region
-OWN_NOISE_HERTZ = 20  # what a record has above this between its beats counts as noise
-# Where the noise enters. "recorded" is the noise of all the leads of another record.
+RATE, SECONDS = 500, 10  # the records' sampling rate in Hz, and their duration
+QRS_SECONDS = 0.1  # samples farther than this from every beat count as between beats
+OWN_NOISE_HERTZ = 20  # between beats, a record's content above this frequency is its own noise
+# The sampling weights of where the noise enters: at one chest or limb electrode, at a few, at all
+# nine, in each lead independently, or nowhere. "recorded" takes the noise of another record.
 ENTRY_WEIGHTS = {"one chest": 4.5, "one limb": 4, "a few": 2, "all": 5, "each lead": 2}
 ENTRY_WEIGHTS |= {"recorded": 5, "nowhere": 2}
+# The sampling weights of the types of noise, by their keys in `noises.FITTED`.
 NOISE_WEIGHTS = {"residual": 25, "em": 14, "ma": 12, "motion": 16, "muscle": 14, "impulses": 7}
 NOISE_WEIGHTS |= {"shaped": 8, "periodic": 4, "transients": 12}
-FAINT = 0.2  # the share of the made noise that is as faint as in an ordinary resting ECG
+# The probability that noise other than "recorded" is as faint as in an ordinary resting ECG.
+FAINT = 0.2
 
 Leads = Float[np.ndarray, "leads n"]
 
@@ -33,7 +43,8 @@ class Clip(NamedTuple):
     noisy: Leads
     clean: Leads
     feature: Leads  # the small waveform feature that `clean` includes
-    between_beats: Float[np.ndarray, " n"]  # from zero in a QRS to one outside
+    # Zero in a QRS, rising to one outside; zero if the beats are unreliable.
+    between_beats: Float[np.ndarray, " n"]
 
 
 @cache
@@ -49,18 +60,24 @@ def _records(held_out: bool) -> list[Source]:
 
 @cache
 def _recorded_noises(held_out: bool) -> list[Leads]:
-    """Extract the noise between beats from the noisier records, in units of their ECG."""
+    """Return the noise in the eight independent leads of the noisier records with a regular rhythm.
+
+    It is each lead minus its mean beat, with the QRS regions cut out, and is scaled relative to the
+    record's ECG.
+    """
     found, records = [], _records(held_out)
     for source in filter(is_steady, records[len(records) // 3 :]):
         leads, means, delay = with_mean_beats(source)
         steps = np.diff((leads - means)[INDEPENDENT])[:, np.abs(delay[1:]) > QRS_SECONDS * RATE]
-        # The differences are joined and summed, so that no jump is left where a QRS was.
+        # Join the sample-to-sample differences and integrate them, so no jump is left where a QRS
+        # was.
         joined = np.cumsum(steps - steps.mean(-1, keepdims=True), -1)
         found.append(filtered(joined, RATE, 1.5, 1e4) / np.sqrt(means[INDEPENDENT].var(-1).mean()))
     return found
 
 
 def clip(rng: Rng, fs: int, held_out: bool) -> Clip:
+    """Return a random clip at `fs` Hz, made from a record in the quieter half. Some lack leads."""
     records, length = _records(held_out), fs * SECONDS
     source = records[rng.integers(len(records) // 2)]
     recorded, step = stretch(
@@ -72,7 +89,8 @@ def clip(rng: Rng, fs: int, held_out: bool) -> Clip:
     beats = source.record.beats / step
     distance = np.abs(np.arange(length)[:, None] - beats).min(-1, initial=length) / fs
     between = np.interp(distance, [0.7 * QRS_SECONDS, QRS_SECONDS], [0, 1]) * source.reliable
-    # If this stayed in the target, the update would learn to give back what the denoiser removes.
+    # Take the record's own noise out of the clean target. Otherwise the network would learn to
+    # restore noise that was correctly removed from each lead.
     own_noise = between * filtered(recorded, fs, OWN_NOISE_HERTZ, 1e4)
 
     beats = beats[beats < length - 1]
@@ -92,6 +110,7 @@ def clip(rng: Rng, fs: int, held_out: bool) -> Clip:
 
 
 def _noise(rng: Rng, length: int, fs: int, held_out: bool) -> Leads:
+    """Return noise for twelve leads, which enters at a place that is drawn from `ENTRY_WEIGHTS`."""
     entry, electrodes = pick(rng, ENTRY_WEIGHTS), np.eye(MATRIX.shape[1])
     if entry == "recorded":
         rows = _recorded_noises(held_out)[rng.integers(len(_recorded_noises(held_out)))]
