@@ -21,11 +21,22 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests on recordings or of the GPU's compiler are slow. `slow(but=...)` spares some cases."""
+    for item in items:
+        mark, case = item.get_closest_marker("slow"), getattr(item, "callspec", None)
+        if {"data", "gpu_compiler"} & set(item.fixturenames):
+            item.add_marker("slow")
+        elif mark and case and case.id in mark.kwargs.get("but", ()):
+            item.own_markers.remove(mark)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def compiled_once(tmp_path_factory):
     """Workers and subprocesses share what they compile, and leave the user's cache alone.
 
-    Most programs run once or twice, so LLVM does not polish them unless `POLISHED` is set.
+    Most programs run once or twice, so LLVM does not optimise them unless `POLISHED` is set.
     """
     base = tmp_path_factory.getbasetemp()
     cache = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
@@ -86,7 +97,7 @@ def noisy(clean):
 
 @pytest.fixture
 def to_the_bit(method):
-    """Unpolished, two programs of `bank` differ in which products LLVM fuses into their sums."""
+    """Without LLVM's optimiser, two programs of `bank` fuse different products into their sums."""
     name = "jax_disable_most_optimizations"
     before = jax.config.values[name]
     jax.config.update(name, before and method != "bank")

@@ -41,9 +41,10 @@ def gain_and_share(params, added):
 @pytest.fixture
 def few_clips(monkeypatch):
     monkeypatch.setattr(adapting, "CLIPS", 96)
-    monkeypatch.setattr(adapting, "SCORED", 16)
+    monkeypatch.setattr(adapting, "VALIDATION_CLIPS", 16)
 
 
+@pytest.mark.slow
 def test_the_command_fits_a_devices_noise_and_keeps_small_waves(tmp_path, monkeypatch, few_clips):
     monkeypatch.chdir(tmp_path)
     write_record(tmp_path / "clean", {"II": CLEAN.ravel()})
@@ -60,7 +61,7 @@ def test_the_command_fits_a_devices_noise_and_keeps_small_waves(tmp_path, monkey
 
 
 def test_it_warns_if_it_did_no_good(few_clips, monkeypatch):
-    monkeypatch.setattr(adapting, "_descend", lambda *_: learned.shipped("bank")["gains"])
+    monkeypatch.setattr(adapting, "_train", lambda *_: learned.shipped("bank")["gains"])
     with pytest.warns(UserWarning, match="did no good"):
         adapted = ecgjax.adapt(CLEAN, pumps(0, 4), FS)
     assert adapted.after.gain == pytest.approx(adapted.before.gain, abs=1e-3)

@@ -35,6 +35,7 @@ def test_shapes_and_units(clean):
     assert_sound(clean, TIMES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fs", "seconds"), [(50, 30), (50, 8), (2000, 8)])
 def test_rates(fs, seconds):
     assert_sound(signals.drawn(fs=fs, seconds=seconds), signals.beat_times(seconds), fs)
@@ -71,12 +72,14 @@ def test_a_beatless_stretch_of_a_long_signal_is_reported():
     assert ecgjax.analyze(signals.with_noise(clean, 10), FS).status == Status.PARTLY_BEATLESS
 
 
+@pytest.mark.slow
 def test_eight_noisy_hours():
     clean = np.tile(signals.drawn(seconds=600), 48)
     noisy = signals.with_noise(clean, 0, correlation=0.8)
     assert gain_db(clean, noisy, ecgjax.denoise(noisy, FS)) > 10
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     method=st.sampled_from(list(METHODS)),

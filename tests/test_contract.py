@@ -60,6 +60,7 @@ def test_denoise_is_apply_after_fit(noisy, method, to_the_bit):
     assert result.status.tolist() == [Status.OK] * 3 + [last]
 
 
+@pytest.mark.slow(but=["bank", "eks", "lms"])
 @every_method
 def test_under_jit_vmap_and_grad(noisy, method):
     """One program checks all three, to spare compilations. It has a gap and a dead signal."""
@@ -165,6 +166,7 @@ def traces():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.slow
 @every_method
 def test_lowers_for_accelerators(method):
     function = jax.jit(lambda x: ecgjax.analyze(x, 250, method))

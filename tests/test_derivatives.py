@@ -37,6 +37,7 @@ def changes():
     return np.float32([*taller, 0.3 * (NOISY - CLEAN)])
 
 
+@pytest.mark.slow(but=["eks-cpu"])
 @pytest.mark.parametrize("form", ["cpu", "gpu"])
 @pytest.mark.parametrize("name", [*METHODS, "own", "PQRST"])
 def test_the_gradient_predicts_what_a_change_does(name, form, monkeypatch):
@@ -68,6 +69,7 @@ def test_the_gradient_predicts_what_a_change_does(name, form, monkeypatch):
     np.testing.assert_allclose(along, 1, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "beat-kf"])
 def test_the_gain_of_one_lead_among_derived_ones(method):
     """III is found to be a sum of I and II at any gain, so its output grows as it does."""

@@ -53,6 +53,13 @@ def fields(kind):
     return None
 
 
+def members(name):
+    """The public members of a class: those that the reference lists, or else all."""
+    if listed := re.search(rf":: {name}\n +:(?:no-)?members:(.*)", REFERENCE):
+        return set(listed[1].replace(",", " ").split())
+    return {x for x in vars(resolve_name(name)) if not x.startswith(("_", "tree_"))}
+
+
 def test_every_public_name_is_in_the_reference():
     public = {f"ecgjax.{name}" for name in ecgjax.__all__}
     public |= {f"ecgjax.io.{name}" for name in ecgjax.io.__all__}
@@ -72,9 +79,7 @@ def test_every_argument_and_field_is_explained(name):
     if (expected := fields(thing)) is None:
         expected = set() if issubclass(thing, Warning) else arguments(thing)
     assert expected <= explained(thing, "Args", "Attributes")
-    for member in vars(thing).keys() - expected - {"tree_flatten", "tree_unflatten"}:
-        if member.startswith("_"):
-            continue
+    for member in members(name) - expected:
         value = getattr(thing, member)
         if inspect.isroutine(value) or isinstance(value, property):
             assert docstring(value), member
@@ -88,13 +93,22 @@ def test_every_function_that_users_start_with_has_an_example():
     assert [name for name in lacking if not name.endswith(".init")] == []  # `step` shows those
 
 
+def examples(name):
+    found = doctest.DocTestFinder().find(resolve_name(name), name, globs={})
+    return [test for test in found if test.examples]
+
+
 @pytest.mark.parametrize(
-    "name", [name for name in NAMES if ">>>" in inspect.getsource(resolve_name(name))]
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name == "ecgjax.adapt"))
+        for name in filter(examples, NAMES)
+    ],
 )
 def test_examples(name, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner()
-    for test in doctest.DocTestFinder().find(resolve_name(name), name, globs={}):
+    for test in examples(name):
         runner.run(test)
     assert runner.tries and not runner.failures

@@ -121,6 +121,7 @@ def test_the_median_beat_is_the_usual_one_without_its_noise():
     assert np.isnan(found[:, 2:]).all()
 
 
+@pytest.mark.slow
 def test_the_median_beat_under_jit_and_vmap(noisy):
     traced = jit(jax.vmap(lambda row: ecgjax.median_beat(row, FS)))(noisy)
     plain = ecgjax.median_beat(noisy, FS)

@@ -118,6 +118,7 @@ def test_an_axis_needs_two_different_limb_leads():
     assert np.isnan([axis(I=1, V1=1), axis(I=1, II=np.nan), axis(II=1, MLII=1)]).all()
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap():
     def one(record):
         return ecgjax.measure(record, FS, lead_axis=0, leads=NAMES)

@@ -1,6 +1,5 @@
 """`cardiac_phase`, `Kernels`, `fit_kernels` and `posterior`."""
 
-import doctest
 from functools import partial
 
 import jax
@@ -12,9 +11,7 @@ from numpy.testing import assert_allclose
 
 import ecgjax
 from ecgjax import Kernels
-from ecgjax.api.calls import own_model
 from ecgjax.execution.gpu import kernel
-from ecgjax.model import kernels as kernels_module
 from tests import signals
 from tests.reference import kalman as reference
 from tests.signals import FS
@@ -127,6 +124,7 @@ def test_the_posterior_takes_the_gpus_kernel(monkeypatch):
 ROUGH = Kernels(0.6 * TRUE.amplitude, 1.25 * TRUE.width, TRUE.centre - 0.02)
 
 
+@pytest.mark.slow(but=["7-None"])
 @pytest.mark.parametrize(
     ("start", "optimizer"), [(ROUGH, None), (ROUGH, optax.adam(0.03)), ("PQRST", None), (7, None)]
 )
@@ -182,9 +180,3 @@ def test_mistakes_of_the_phase_and_the_fit_are_named():
     ):
         with pytest.raises((TypeError, ValueError), match=says):
             call()
-
-
-@pytest.mark.parametrize("module", [own_model, kernels_module])
-def test_the_docstrings_examples(module):
-    failed, tried = doctest.testmod(module)
-    assert tried and not failed

@@ -83,6 +83,7 @@ def test_flutter_is_not_flattened_by_the_model_of_the_beats_before_it():
     assert stream.status == ecgjax.Status.PARTLY_BEATLESS
 
 
+@pytest.mark.slow
 def test_a_stream_in_float64_leaves_the_shared_weights_fit_for_float32():
     arrays._resident.cache_clear()
     with jax.enable_x64():

@@ -18,6 +18,7 @@ Denoise, tensors = ecgjax.torch.Denoise, pytest.importorskip("ecgjax.execution.t
 pytestmark = pytest.mark.xdist_group("torch")
 
 
+@pytest.mark.slow(but=["eks"])
 @pytest.mark.parametrize("method", ["auto", "eks"])
 def test_output_and_input_gradient_are_jaxs(noisy, method):
     rows = noisy[:1, : 10 * FS]
@@ -39,6 +40,7 @@ def test_a_tensor_of_any_type_and_stride_comes_back_in_its_type(noisy, dtype):
     np.testing.assert_allclose(output.float(), expected, atol=0.02)
 
 
+@pytest.mark.slow
 def test_adam_tunes_it_for_pink_noise_and_the_result_is_stored(tmp_path):
     clean = np.stack([signals.drawn(seconds=10)] * 4).astype(np.float32)
     added = ecgjax.evaluation.noise(jax.random.key(0), "pink", clean.shape, FS)
@@ -93,6 +95,7 @@ def assert_close(actual, expected):
     torch.testing.assert_close(actual, expected, atol=2e-3, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_it_compiles_as_one_graph_and_exports(noisy):
     layer, batch = trainable(), torch.tensor(noisy[:2])
     torch.export.save(torch.export.export(layer, (0 * batch,)), stored := io.BytesIO())
@@ -102,6 +105,7 @@ def test_it_compiles_as_one_graph_and_exports(noisy):
         assert_close(gradients(copy, batch), gradients(layer, batch))
 
 
+@pytest.mark.slow
 def test_vmap_gives_each_example_its_gradient_and_each_parameter_its_output(noisy):
     layer, batch = trainable(axis=0), torch.tensor(noisy[:2])
 
@@ -156,6 +160,7 @@ def test_empty_and_pinned_batches(noisy, monkeypatch):
     assert_close(layer(batch), expected)
 
 
+@pytest.mark.slow
 def test_fully_shard_takes_it(noisy, tmp_path):
     from torch.distributed.fsdp import fully_shard
 
@@ -184,6 +189,7 @@ def scaled(params, lead):
     return params["type"] * lead.template + params["layers"][0].sum() * params["count"]
 
 
+@pytest.mark.slow
 def test_a_method_of_ones_own_is_a_layer(noisy):
     params = {"type": 2.0, "layers": [np.zeros((2, 3))], "count": 3}
     method, batch = ecgjax.Method("scaled", scaled, params), torch.tensor(noisy[:2])

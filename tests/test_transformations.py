@@ -80,6 +80,7 @@ def derivative_by_differences(f):
     return lambda x: (f(x + 1e-7 * DIRECTION) - f(x - 1e-7 * DIRECTION)) / 2e-7
 
 
+@pytest.mark.slow(but=["eks-jit"])
 @pytest.mark.parametrize(
     ("method", "names"),
     [

@@ -146,6 +146,7 @@ def test_leads_share_their_slots_on_any_axis_and_bear_a_bad_one():
         np.testing.assert_array_equal(ours, other)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap(noisy):
     def both(row):
         return (waves := ecgjax.delineate(row, FS)), ecgjax.intervals(waves)

@@ -77,7 +77,7 @@ class Algorithm(NamedTuple):
     apply: Callable[[Any, Any, Any, Window, Grid, Wanted], Filtered]
     networks: tuple[str, ...] = ()  # the shipped weights that `apply` is given
     highpass: float = HIGHPASS  # the cutoff of its baseline filter, in Hz
-    tile_divisor: int = 1  # divides the tile size on a CPU, for methods with large intermediates
+    tile_divisor: int = 1  # makes tiles smaller, to keep large intermediates in the cache
     floats_per_sample: int = 20  # the method's working memory, for each sample of a lead
     floats_per_beat_pair: int = 0  # further working memory, for each pair of beats
     uses_mean_beat: bool = False  # whether it assumes that all beats resemble one mean beat

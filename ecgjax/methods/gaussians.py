@@ -23,7 +23,7 @@ from ecgjax.model import single_beat
 from ecgjax.model.single_beat import Fitted
 
 MAX_KERNELS = 14
-GROUP = 8  # the number of a signal's beats that are fitted or rebuilt at a time on a CPU
+GROUP = 8  # the number of a signal's beats that `map_used` may fit or rebuild at a time
 
 
 @jax.tree_util.register_dataclass

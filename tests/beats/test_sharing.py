@@ -54,6 +54,7 @@ def test_one_window_in_many_does_not_make_a_long_signal_two_hearts():
     assert over_windows(codes)[:, 0].tolist() == [Status.OK, Status.UNSHARED_BEATS]
 
 
+@pytest.mark.slow
 def test_the_commands_treat_the_channels_of_a_recording_separately(tmp_path):
     write_record(tmp_path / "pair", dict(zip(("ECG A", "ECG B"), PAIR, strict=True)))
     output = run("measure", "pair", "-o", "t.csv", "--annotations", "marks").output
@@ -67,6 +68,7 @@ def test_the_commands_treat_the_channels_of_a_recording_separately(tmp_path):
     np.testing.assert_allclose([x.samples for x in io.read("out/pair").channels], alone, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_commands_treat_the_leads_of_such_a_record_of_a_data_set_separately():
     records = np.float32([signals.with_noise(np.stack([ONE, -ONE]), 25), PAIR])
     np.save("set.npy", records)

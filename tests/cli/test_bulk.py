@@ -178,6 +178,7 @@ def test_zeros_are_padding_only_at_the_ends_of_the_whole_recording(tmp_path, mon
     np.testing.assert_allclose(np.load(tmp_path / "out/long.npy"), whole, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_files(tmp_path):
     write_many(tmp_path / "in", 20)
     run("denoise", tmp_path / "in", "-o", tmp_path / "whole")
@@ -217,6 +218,7 @@ assert jax.process_count() == 2
             process.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("ekf")
 def test_two_processes_give_the_result_of_one(tmp_path):
     def commands(out):

@@ -21,6 +21,7 @@ def test_help_does_not_load_jax():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.slow
 def test_demo_with_default_jax_settings(tmp_path):
     plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     command = [sys.executable, "-m", "ecgjax", "demo"]

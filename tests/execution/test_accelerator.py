@@ -25,6 +25,7 @@ def decibels(actual, expected):
     return 10 * np.log10(np.nanvar(expected) / (np.nanvar(actual - expected) + 1e-30))
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("twelve leads")
 @pytest.mark.parametrize("method", ["auto", "eks", "diff-eks", "gaussians"])
 def test_real_records_come_out_as_on_a_cpu(data, method):
@@ -110,6 +111,7 @@ def test_host_data_goes_to_an_accelerator_once_and_the_result_stays(monkeypatch)
     np.testing.assert_allclose(result, np.sin(X), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_measuring_on_an_accelerator_gives_a_cpus_results_and_files_get_float64(noisy):
     lead = noisy[1, :1280]
     expected = ecgjax.measure(lead, 128)
@@ -121,6 +123,7 @@ def test_measuring_on_an_accelerator_gives_a_cpus_results_and_files_get_float64(
     assert beats.dtype == np.float64 and len(beats) > 8
 
 
+@pytest.mark.slow
 def test_tuning_and_streams_on_an_accelerator_give_a_cpus_results(noisy):
     def results():
         rows = noisy[:, :1280]
@@ -161,6 +164,7 @@ def imitate_cufft(monkeypatch):
     monkeypatch.setattr(jax.lax.fft_p, "bind", reading_imaginary_ends)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "diff-eks", "gaussians"])
 def test_gradients_have_a_cpus_values_and_no_transform_gets_imaginary_ends(
     noisy, monkeypatch, method

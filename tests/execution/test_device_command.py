@@ -5,9 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ABSENT = "wfdb", "pywt", "pandas", "matplotlib", "h5py", "typer", "rich", "numba"
 
 
+@pytest.mark.slow
 def test_a_row_that_aborts_stops_no_other_and_no_library_for_files_is_needed(tmp_path):
     for name in ABSENT:
         (tmp_path / f"{name}.py").write_text("raise ImportError('it is not installed')\n")

@@ -24,6 +24,7 @@ def results():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("ekf")
 def test_four_devices_give_the_result_of_one(tmp_path):
     script = f"""
@@ -41,6 +42,7 @@ numpy.savez({str(tmp_path / "four")!r}, **results())
         np.testing.assert_allclose(np.load(tmp_path / "four.npz")[name], expected, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_arrays_stay_where_they_are_and_devices_share_the_work():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-m", "tests.execution.placement"], check=True, env=environment)

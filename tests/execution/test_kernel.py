@@ -85,6 +85,7 @@ def test_an_unsupported_step_runs_as_a_plain_scan(kernels, change):
     assert not kernels
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ekf", "eks", "diff-ekf", "diff-eks", "leaky", "learned-lambda"])
 def test_filters_on_real_ecg_with_gaps(noisy, kernels, monkeypatch, name):
     own = {"leaky": LEAKY.with_params({"gain": 0.3}), "learned-lambda": manual.own_method()}

@@ -152,6 +152,7 @@ assert not [name for name in sys.modules if name.startswith("ecgjax.execution.cp
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("before", "plain", "methods"),
     [(LATER_JAX, "", ["auto", "eks"]), ("", "1", [])],

@@ -95,6 +95,7 @@ def test_only_stages_that_belong_together_are_installed(tmp_path):
     assert (package / "bank.npz").read_text() == "new" and manifest.read(package) == entries
 
 
+@pytest.mark.slow
 def test_a_trial_runs_every_stage_on_the_ones_before_and_writes_only_its_folder(data, tmp_path):
     shipped, home = manifest.read(manifest.SHIPPED), tmp_path / "home"
     command = [sys.executable, "-m", "training", "--trial", "--work", tmp_path / "work"]
