@@ -54,10 +54,10 @@ def fields(kind):
 
 
 def members(name):
-    """The public members of a class: those that the reference lists, or else all."""
-    if listed := re.search(rf":: {name}\n +:(?:no-)?members:(.*)", REFERENCE):
-        return set(listed[1].replace(",", " ").split())
-    return {x for x in vars(resolve_name(name)) if not x.startswith(("_", "tree_"))}
+    """The members of a class that the reference shows."""
+    excluded = re.search(rf":: {name}\n +:exclude-members: (.*)", REFERENCE)
+    public = {x for x in vars(resolve_name(name)) if not x.startswith(("_", "tree_"))}
+    return public - set(excluded[1].split(", ") if excluded else ())
 
 
 def test_every_public_name_is_in_the_reference():
