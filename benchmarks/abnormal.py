@@ -29,8 +29,10 @@ CHANGES = {
     "no P": partial(cycles.without_p, early=0.01),
     "no T": partial(cycles.without_t, kept=0, late=0.05),
     "T in two humps": partial(cycles.with_second_hump, delay=0.1, first=0.7, second=0.7, width=1),
-    "QRS twice as wide": partial(cycles.paced, factors=np.array([1, 1, 2, 1, 1])),
-    "infant": lambda cycle: cycles.with_rest(cycles.paced(cycle, np.full(5, 0.6)), 0.02, False),
+    "QRS twice as wide": partial(cycles.time_scaled, factors=np.array([1, 1, 2, 1, 1])),
+    "infant": lambda cycle: cycles.with_rest(
+        cycles.time_scaled(cycle, np.full(5, 0.6)), 0.02, False
+    ),
 }
 
 

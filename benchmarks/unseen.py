@@ -216,7 +216,7 @@ def trust():
     for kind, (fs, clean, _) in waves().items():
         print(f"mean quality, {kind}: {ecgjax.quality(clean, fs).mean():.2f}")
     rng = np.random.default_rng(0)
-    for name, family in (noises.FITTED | FAMILIES).items():
+    for name, family in (noises.FOR_TRAINING | FAMILIES).items():
         alone = np.array([family(rng, 5000, 500) for _ in range(32)])
         print(f"mean quality, {name} noise alone: {ecgjax.quality(alone, 500).mean():.2f}")
 

@@ -129,7 +129,7 @@ def _pace(rng: Rng, kind: str) -> Change:
 
     def change(cycle: Cycle) -> Cycle:
         widest = 0.25 * RATE / (cycle.marks[QRS_OFF] - cycle.marks[QRS_ON] + 1)
-        return cycles.paced(cycle, np.minimum(factors, [3, 3, widest, 3, 3]))
+        return cycles.time_scaled(cycle, np.minimum(factors, [3, 3, widest, 3, 3]))
 
     return change
 
@@ -155,7 +155,9 @@ def _ventricular(rng: Rng, usual: Cycle, foreign: list[Cycle]) -> Cycle:
     cycle = foreign[rng.integers(len(foreign))]
     if cycle.odd != 1:
         width = rng.uniform(0.125, 0.2) * RATE / (cycle.marks[QRS_OFF] - cycle.marks[QRS_ON] + 1)
-        cycle = cycles.paced(cycles.without_p(cycle, 0.03), np.array([0.5, 0.5, width, 0.6, 1.1]))
+        cycle = cycles.time_scaled(
+            cycles.without_p(cycle, 0.03), np.array([0.5, 0.5, width, 0.6, 1.1])
+        )
         qrs = cycles.wave_between(cycle, *cycle.marks[[QRS_ON, QRS_OFF]])
         t = cycles.wave_between(cycle, *cycle.marks[[T_ON, T_OFF]])
         factor = min(rng.uniform(0.15, 0.5) * cycle.height / (np.ptp(t) + 1e-9), 4)

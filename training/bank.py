@@ -75,7 +75,7 @@ def _white_to_pink(rng: Rng, length: int, fs: float) -> Wave:
 
 
 def _any_of(**weights: int) -> noises.Family:
-    """Return a noise generator that picks from `noises.FITTED` with these sampling weights."""
+    """Return a noise generator that picks from `noises.FOR_TRAINING` with these weights."""
     return partial(noises.any_noise, weights=weights, varied=True)
 
 
@@ -98,7 +98,7 @@ class Kind(NamedTuple):
     mixed_beats: float = 0.04
 
 
-# The sampling weights of the noises in the kind "any noise", by their keys in `noises.FITTED`.
+# The sampling weights of the noises in the kind "any noise", by key in `noises.FOR_TRAINING`.
 EVERY_NOISE = noises.BROADER_WEIGHTS | {"white": 9, "pink": 7, "em": 24, "bw": 6, "impulses": 12}
 EVERY_NOISE |= {"residual": 24, "transients": 15}
 KINDS = {
@@ -265,7 +265,7 @@ def validate(earlier: Earlier, weights: Networks) -> str:
     (fs, seconds, count), rng = SHAPES[0], np.random.default_rng(0)
     ecgs = [clips.clip(rng, sources(True), seconds, fs).ecg for _ in range(2 * count)]
     report = []
-    for name, family in (noises.HELD_OUT | noises.FITTED).items():
+    for name, family in (noises.HELD_OUT | noises.FOR_TRAINING).items():
         errors = []
         for clean in np.reshape([ecg.clean for ecg in ecgs], (-1, count, fs * seconds)):
             noise = np.array([unit(family(rng, fs * seconds, fs)) for _ in clean]) * 10 ** (-5 / 20)

@@ -1,7 +1,7 @@
 """Clips of ECG without added noise: cut from one lead of a record, then varied at random.
 
 A pool holds the records by database. A record's own noise is the noise that it was recorded with.
-`labelled` means that the clip is for the beat detector, which needs reliable beat labels.
+`for_detector` means that the clip is for the beat detector, which needs reliable beat labels.
 """
 
 import numpy as np
@@ -33,20 +33,20 @@ LONG_CLIP_WEIGHTS = {"mitdb": 40, "qtdb": 34, "cinc2017": 16, "atrial": 4}
 
 
 def any_ecg(
-    rng: Rng, pool: Pool, seconds: float, fs: float, max_own_noise: float, labelled: bool
+    rng: Rng, pool: Pool, seconds: float, fs: float, max_own_noise: float, for_detector: bool
 ) -> Ecg:
     """Return a random ECG of unit variance, perhaps with a changed rhythm, filters or pacing.
 
-    `max_own_noise` limits the record's own noise, in dB relative to its ECG. With `labelled`, only
-    records with reliable beats are used, and leads whose QRS is hard to detect are preferred.
+    `max_own_noise` limits the record's own noise, in dB relative to its ECG. With `for_detector`,
+    only records with reliable beats are used, and leads whose QRS is hard to detect are preferred.
     """
     weights = (SHORT_CLIP_WEIGHTS if seconds <= 10 else LONG_CLIP_WEIGHTS) | (
-        {} if labelled else {"cudb": 5}
+        {} if for_detector else {"cudb": 5}
     )
     mouse = fs > 200 and rng.random() < 0.02
     group = pool[rng.choice(["mitdb", "qtdb"]) if mouse else pick(rng, weights)]
     speed = rng.uniform(4.5, 10) if mouse else np.exp(np.clip(rng.normal(0.02, 0.14), -0.35, 0.5))
-    ecg = _recorded(rng, group, round(seconds * fs), fs, speed, max_own_noise, labelled)
+    ecg = _recorded(rng, group, round(seconds * fs), fs, speed, max_own_noise, for_detector)
     # A heart rate above the detector's limit is labelled like ventricular flutter, with no beats.
     if ecg.beats.size > FASTEST / 60 * seconds:
         ecg.keep_beats(ecg.beats < 0)
@@ -60,7 +60,7 @@ def any_ecg(
         rhythms.drop_beats(rng, ecg)
     elif not ecg.wave and ecg.beats.size < 0.85 * seconds and rng.random() < 0.1:
         rhythms.dissociate(rng, ecg)
-    if rng.random() < (0.1 if labelled else 0.03):
+    if rng.random() < (0.1 if for_detector else 0.03):
         rhythms.add_tall_waves(rng, ecg)
     if rng.random() < 0.18:  # a monitor's low-pass filter
         ecg.clean = filtered(ecg.clean, fs, 0, rng.uniform(14, 45), rng.choice([2, 4, 8]))
@@ -83,7 +83,7 @@ def _recorded(
     fs: float,
     speed: float,
     max_own_noise: float,
-    labelled: bool,
+    for_detector: bool,
 ) -> Ecg:
     """Cut `length` samples from a quiet lead of a random record, played `speed` times as fast.
 
@@ -92,7 +92,7 @@ def _recorded(
     for attempt in range(1000):
         source = group[rng.integers(len(group))]
         record, available = source.record, source.clean.shape[1]
-        if (labelled and not source.reliable) or available / record.fs < 0.9 * length / fs:
+        if (for_detector and not source.reliable) or available / record.fs < 0.9 * length / fs:
             continue
         step = record.fs / fs * speed
         if length * step > available and rng.random() < 0.7:
@@ -115,12 +115,13 @@ def _recorded(
         )
         if (quiet := np.flatnonzero((own_noise > 0) & (own_noise < 10 ** (allowed / 10)))).size:
             break
-    # Take any quiet lead, or at times one whose QRS is small beside its P and T waves.
+    # Take any quiet lead. At times take one whose QRS is small beside its P and T waves, or one
+    # whose QRS heights differ widely between beats.
     lead = rng.choice(quiet)
-    if rng.random() < (0.3 if labelled else 0.3 * (record.label == "atrial")):
+    if rng.random() < (0.3 if for_detector else 0.3 * (record.label == "atrial")):
         some = rng.choice(quiet, 6)
         lead = some[np.minimum(source.faintness[some], 4).argmax()]
-    elif labelled and rng.random() < 0.6:  # or one whose QRS heights differ widely between beats
+    elif for_detector and rng.random() < 0.6:
         some = rng.choice(quiet, 4)
         lead = some[np.minimum(source.height_ratio[some], 12).argmax()]
     clean, step = stretch(source.clean[lead], start, length, step)

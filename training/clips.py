@@ -34,7 +34,7 @@ def clip(
     pool: Pool,
     seconds: float,
     fs: float,
-    labelled: bool = False,
+    for_detector: bool = False,
     snr: float | None = None,
     family: noises.Family = noises.any_noise,
     change: Change | None = None,
@@ -46,31 +46,31 @@ def clip(
     """Return a random clip of ECG with noise added.
 
     Args:
-        labelled: Whether the clip is for the beat detector, which needs reliable beat labels and
-            tolerates more of the record's own noise.
+        for_detector: Whether the clip is for the beat detector, which needs reliable beat labels
+            and tolerates more of the record's own noise.
         snr: The SNR in dB. By default it is random, and in some clips the noise is negligible.
         family: The function that generates the noise.
         change: A function that modifies the clean ECG first, such as `rhythms.tachycardia`.
         with_feature: The probability of adding a small feature.
         own_noise: The limit on the record's own noise, in dB relative to its ECG. By default it
-            depends on `labelled` and `snr`.
+            depends on `for_detector` and `snr`.
         dropouts: The probability of adding one to five gaps of up to 3 s.
         cut_short: The probability that an ECG with ectopic beats ends, or has a gap, just after
             one.
     """
     if snr is None:
-        lowest = -10 if labelled else -7
+        lowest = -10 if for_detector else -7
         snr = rng.uniform(*[(lowest, 13), (13, 27), (60, 90)][rng.choice(3, p=(0.72, 0.15, 0.13))])
     # The denoiser's target must have far less noise than its input, or it learns to leave noise in.
-    max_own_noise = -10 if labelled else np.clip(-snr - 16, -25, -19)
+    max_own_noise = -10 if for_detector else np.clip(-snr - 16, -25, -19)
     ecg = clean_clips.any_ecg(
-        rng, pool, seconds, fs, max_own_noise if own_noise is None else own_noise, labelled
+        rng, pool, seconds, fs, max_own_noise if own_noise is None else own_noise, for_detector
     )
     if change:
         change(rng, ecg)
     # Raise the SNR if some beats are small. A labelled beat that is hidden by noise would teach the
     # detector to invent beats.
-    if labelled:
+    if for_detector:
         snr -= 20 * np.log10(ecg.smallest) * rng.uniform(0.5, 1)
     if cut_short and ecg.ectopic.any() and rng.random() < cut_short:
         rhythms.cut_short(rng, ecg)
@@ -85,15 +85,15 @@ def clip(
     if rng.random() < 0.15:  # low-pass, to mimic a signal upsampled from a lower sampling rate
         top = rng.choice([24, 30, 48, 48, 60, 100])
         ecg.clean, noise, feature = filtered(np.stack([ecg.clean, noise, feature]), fs, 0, top, 16)
-    if rng.random() < (0.06 if labelled else 0.01):  # a step in the recorder's gain
+    if rng.random() < (0.06 if for_detector else 0.01):  # a step in the recorder's gain
         gain = np.where(np.arange(length) < rng.integers(length), 1, log_uniform(rng, 0.02, 0.7))
         gain = gain[:: rng.choice([1, -1])].astype(np.float32)
         ecg.clean, ecg.wander, noise = ecg.clean * gain, ecg.wander * gain, noise * gain
         feature = feature * gain
-    if labelled and rng.random() < 0.04:  # no ECG at all
+    if for_detector and rng.random() < 0.04:  # no ECG at all
         ecg.clean, ecg.wander = 0 * ecg.clean, 0 * ecg.wander
         ecg.keep_beats(ecg.beats < 0)
-    if labelled and rng.random() < 0.06:  # corrupted samples
+    if for_detector and rng.random() < 0.06:  # corrupted samples
         places = rng.integers(length, size=int(seconds * log_uniform(rng, 0.2, 4)))
         noise[places] += log_uniform(rng, 3, 200) * rng.choice([-1, 1])
     if rng.random() < 0.015:  # a large step, as from a knock on the cable

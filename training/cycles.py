@@ -144,7 +144,7 @@ def with_u(cycle: Cycle, delay: float, seconds: float, share: float) -> Cycle:
     return plus(cycle, _levelled(share * t[np.abs(t).argmax()] * np.exp(-(apart**2) / 2)))
 
 
-def paced(cycle: Cycle, factors: Float[np.ndarray, " 5"]) -> Cycle:
+def time_scaled(cycle: Cycle, factors: Float[np.ndarray, " 5"]) -> Cycle:
     """Stretch five segments in time by `factors`: P, PR segment, QRS, ST segment, and T onwards."""
     old = np.r_[0, cycle.marks[[P_OFF, QRS_ON, QRS_OFF, T_ON]], cycle.samples.size - 1]
     return _warped(cycle, old, np.r_[0, np.cumsum(np.diff(old) * factors)])

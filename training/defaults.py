@@ -25,7 +25,7 @@ from training.waves import unit
 SHAPES = ((128, 30, 256), (500, 10, 256))
 # The optimiser's steps, the clips in each step, and the range of the clips' SNRs in dB.
 STEPS, BATCH, SNRS = 120, 32, (-3, 17)
-NOISES = ("white", "pink", "ma", "em", "bw", "shaped")  # keys of `noises.FITTED`
+NOISES = ("white", "pink", "ma", "em", "bw", "shaped")  # keys of `noises.FOR_TRAINING`
 COLOURED = ("pink", "ma", "em")  # the noises that the differencing filters are meant for
 # The initial values for tuning: the Kalman filters' process noise, and the noise's correlation
 # between consecutive samples that the differencing filters assume.
@@ -59,7 +59,7 @@ def clips(shape: tuple[int, int, int], kinds: tuple[str, ...]) -> tuple[np.ndarr
         clean_clips.any_ecg(rng, sources(False), seconds, fs, -15, True).clean for _ in range(count)
     ]
     added = [
-        unit(noises.FITTED[rng.choice(kinds)](rng, seconds * fs, fs)) / 10 ** (snr / 20)
+        unit(noises.FOR_TRAINING[rng.choice(kinds)](rng, seconds * fs, fs)) / 10 ** (snr / 20)
         for snr in rng.uniform(*SNRS, count)
     ]
     return np.float32(clean), np.float32(clean) + np.float32(added)

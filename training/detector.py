@@ -72,7 +72,7 @@ def _conditioned(noisy: Float[Array, " n"], *, grid: Grid) -> tuple[Array, Array
 
 
 def _any_clip(rng: Rng, seconds: int, fs: int, held_out: bool = False) -> clips.Clip:
-    return clips.clip(rng, sources(held_out), seconds, fs, labelled=True)
+    return clips.clip(rng, sources(held_out), seconds, fs, for_detector=True)
 
 
 def _made(snrs: tuple[float, float], rng: Rng, seconds: int, fs: int, **how: Any) -> clips.Clip:
@@ -83,7 +83,9 @@ def _made(snrs: tuple[float, float], rng: Rng, seconds: int, fs: int, **how: Any
 def _arrhythmia_in_heavy_noise(rng: Rng, seconds: int, fs: int) -> clips.Clip:
     """Return a clip of the MIT-BIH Arrhythmia Database at an SNR of -8 to 1 dB."""
     pool = only_from("mitdb")
-    family = noises.FITTED[pick(rng, {"white": 3, "em": 6, "ma": 2, "residual": 1, "shaped": 1})]
+    family = noises.FOR_TRAINING[
+        pick(rng, {"white": 3, "em": 6, "ma": 2, "residual": 1, "shaped": 1})
+    ]
     return clips.clip(rng, pool, seconds, fs, True, rng.uniform(-8, 1), lambda *x: unit(family(*x)))
 
 

@@ -198,7 +198,7 @@ def telegraph(rng: Rng, length: int, fs: float) -> Wave:
 
 
 # The families that the networks are trained on, by name.
-FITTED: dict[str, Family] = {
+FOR_TRAINING: dict[str, Family] = {
     "white": partial(power_law, exponent=0),
     "pink": partial(power_law, exponent=1),
     **{kind: partial(nstdb, kind=kind) for kind in ("ma", "em", "bw")},
@@ -238,11 +238,13 @@ def any_noise(
 def _nonstationary(rng: Rng, length: int, fs: float, weights: dict[str, int], varied: bool) -> Wave:
     """Return noise of one random family, at times amplitude-modulated or limited to bursts."""
     family = pick(rng, weights)
-    noise, seconds = unit(FITTED[family](rng, length, fs)), length / fs
+    noise, seconds = unit(FOR_TRAINING[family](rng, length, fs)), length / fs
     if varied and family in ("ma", "em", "bw", "residual"):
         noise = unit(randomly_filtered(rng, noise, fs))
         if rng.random() < 0.5:
-            noise = unit(noise + rng.uniform(0.2, 0.8) * unit(FITTED[family](rng, length, fs)))
+            noise = unit(
+                noise + rng.uniform(0.2, 0.8) * unit(FOR_TRAINING[family](rng, length, fs))
+            )
     if rng.random() < (0.6 if family in ("shaped", "periodic", "motion") else 0.12):
         knots = int(seconds * log_uniform(rng, 0.1, 2))
         noise = unit(noise * np.exp(log_uniform(rng, 0.1, 0.9) * curve(rng, length, knots)))

@@ -8,7 +8,7 @@ import numpy as np
 from training import noises
 from training.waves import Rng, Wave, filtered, log_uniform, oscillation, pick, unit
 
-# The sampling weights of the noises in `noises.FITTED`. Those most like an ECG have the most
+# The sampling weights of the noises in `noises.FOR_TRAINING`. Those most like an ECG have the most
 # weight.
 NOISE_WEIGHTS = {"pulses": 4, "residual": 3, "motion": 2, "periodic": 2, "gliding": 1, "em": 2}
 NOISE_WEIGHTS |= {"white": 1, "power_law": 1, "shaped": 1, "impulses": 1, "tones": 1}

@@ -1,7 +1,7 @@
 """Training the network of `quality`.
 
 The network sees a clip (a few seconds of one lead) before and after denoising. At each of its time
-steps it predicts `readable`, that the output can be trusted, and `heart`, that there is an ECG at
+steps it predicts `readable`, that the output can be trusted, and `has_ecg`, that there is an ECG at
 all.
 
 Clips with added noise teach it both. In those, `readable` follows the SNR, and should be low around
@@ -24,17 +24,13 @@ from ecgjax.methods.bank import filter_each_lead
 from ecgjax.pipeline import quality
 from ecgjax.pipeline.filtering import Fit
 from ecgjax.pipeline.observing import window_of
-from training import (
-    bank,
-    networks,
-    wrong_beats,
-)
+from training import bank, networks, wrong_beats
 from training.loop import Earlier, Networks, TrainingRun, gradient_of
 from training.quality_clips import KIND_WEIGHTS, from_challenge
 from training.waves import Rng, pick
 
-# The loss weights of the Challenge's labels and of `heart`, relative to that of `readable`.
-LABELLED_WEIGHT, HEART_WEIGHT = 0.7, 0.3
+# The loss weights of the Challenge's labels and of `has_ecg`, relative to that of `readable`.
+LABELLED_WEIGHT, HAS_ECG_WEIGHT = 0.7, 0.3
 # The loss weight of a time step near a wrong beat. The predicted quality therefore falls below 0.5
 # wherever the probability of a wrong beat exceeds about 1 / WRONG_BEAT_WEIGHT.
 WRONG_BEAT_WEIGHT = 40
@@ -44,7 +40,7 @@ class Batch(NamedTuple):
     features: Float[Array, "clips steps inputs"]
     present: Float[Array, "clips steps"]  # whether the step has samples, as opposed to a gap
     readable: Float[Array, "clips steps"]  # the target, from 0 to 1
-    heart: Float[Array, "clips steps"]  # the target: 1 where there is an ECG, however noisy
+    has_ecg: Float[Array, "clips steps"]  # the target: 1 where there is an ECG, however noisy
     wrong: Bool[Array, "clips steps"]  # around a beat that is missed, erased or invented
     # True for Challenge clips, whose `readable` is the record's label.
     labelled: Bool[Array, " clips"]
@@ -69,19 +65,19 @@ def draw(earlier: Earlier, rng: Rng, index: int, held_out: bool = False) -> Batc
     labelled = np.arange(count) < (count // 2 if seconds > 10 else count // 8)
     kinds = [from_challenge if flag else pick(rng, KIND_WEIGHTS) for flag in labelled]
     *signals, made = zip(*(kind(rng, held_out, seconds, fs) for kind in kinds), strict=True)
-    noisy, readable, heart = (np.array(x, np.float32) for x in signals)
+    noisy, readable, has_ecg = (np.array(x, np.float32) for x in signals)
     grid, model, rows = bank.fitted(noisy, fs, earlier)
-    # Give half of the clips without an ECG the beats of the batch's last clip. This mimics a
-    # detached lead in a record whose beats are found in the other leads.
-    borrows = ~heart.any(-1) & (rng.random(count) < 0.5)
-    source = np.where(borrows, count - 1, np.arange(count))
+    # Give half of the clips without an ECG the beats of the batch's last clip that has one. This
+    # mimics a detached lead in a record whose beats are found in the other leads.
+    borrows = ~has_ecg.any(-1) & (rng.random(count) < 0.5)
+    source = np.where(borrows, np.flatnonzero(has_ecg.all(-1))[-1], np.arange(count))
     beats, status = jax.tree.map(
         lambda x: np.asarray(x)[source], (model.observed.beats, model.observed.status)
     )
     model = model._replace(observed=model.observed._replace(beats=beats, status=status))
     features, present, denoised = _features(model, rows, denoiser=earlier["bank"], grid=grid)
     steps = (np.arange(present.shape[1]) + 0.5) * fs / quality.STEP_RATE
-    targets = (x.take(steps.astype(int), -1, mode="clip") for x in (readable, heart))
+    targets = (x.take(steps.astype(int), -1, mode="clip") for x in (readable, has_ecg))
     wrong = np.zeros(present.shape, bool)
     for row, clip, output, peaks in zip(wrong, made, np.asarray(denoised), beats.peak, strict=True):
         if clip is not None:
@@ -94,9 +90,9 @@ def gradient(weights: Networks, batch: Batch) -> Array:
     """Return the batch's four losses. The decorator adds the gradient of their sum.
 
     They are for `readable` at each step, for wrong beats, for the Challenge's labels, which are
-    compared with a clip's mean quality, and for `heart`.
+    compared with a clip's mean quality, and for `has_ecg`.
     """
-    odds, heart = jax.vmap(partial(quality.log_odds, weights["judge"]))(batch.features)
+    odds, has_ecg = jax.vmap(partial(quality.log_odds, weights["judge"]))(batch.features)
 
     def mean(x: Array) -> Array:
         return (x * batch.present).sum(-1) / (batch.present.sum(-1) + 1)
@@ -104,10 +100,10 @@ def gradient(weights: Networks, batch: Batch) -> Array:
     cross_entropy = optax.sigmoid_binary_cross_entropy
     by_instant = mean(cross_entropy(odds, batch.readable)) @ ~batch.labelled
     of_beats = WRONG_BEAT_WEIGHT * mean(batch.wrong * jax.nn.softplus(odds)).sum()
-    of_heart = mean(cross_entropy(heart, batch.heart)) @ ~batch.labelled
+    of_ecg = mean(cross_entropy(has_ecg, batch.has_ecg)) @ ~batch.labelled
     whole = 10 * (mean(jax.nn.sigmoid(odds)) - 0.55)
     by_record = cross_entropy(whole, batch.readable[:, 0]) @ batch.labelled
-    losses = by_instant, of_beats, LABELLED_WEIGHT * by_record, HEART_WEIGHT * of_heart
+    losses = by_instant, of_beats, LABELLED_WEIGHT * by_record, HAS_ECG_WEIGHT * of_ecg
     return jnp.stack(losses) / len(odds)
 
 

@@ -1,9 +1,9 @@
 """The clips that `quality` learns from: a few seconds of one channel, with two targets.
 
-At each sample, `readable` says from 0 to 1 how readable the ECG is, and `heart` says whether there
-is an ECG at all. Each key of `KIND_WEIGHTS` is a function that makes one kind of clip. Several
-kinds are true ECGs that resemble interference, so that the network learns not to reject those. A
-pool holds records by database, and `held_out` selects the validation records.
+At each sample, `readable` says from 0 to 1 how readable the ECG is, and `has_ecg` says whether
+there is an ECG at all. Each key of `KIND_WEIGHTS` is a function that makes one kind of clip.
+Several kinds are true ECGs that resemble interference, so that the network learns not to reject
+those. A pool holds records by database, and `held_out` selects the validation records.
 """
 
 from functools import cache, partial
@@ -12,22 +12,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from training import (
-    clips,
-    mixed_beats,
-    noises,
-    non_ecg,
-    rhythms,
-)
+from training import clips, mixed_beats, noises, non_ecg, rhythms
 from training.ecg import Ecg
 from training.records import Record, records
 from training.sources import Pool, only_from, sources
 from training.waves import Rng, Wave, bumps, filtered, log_uniform, stretch, unit
 
+Gaussian = tuple[float, float, float]  # its delay from the R peak in s, its width in s, its height
 # `readable` is a logistic function of the local SNR at 1 to 40 Hz. It is 0.5 at this SNR, in dB.
 HALF_READABLE = 1.0
 STEEPNESS = 3.0  # the rise in SNR, in dB, that adds one to the log-odds of `readable`
-# The sampling weights of the noises in `_in_motion`, by their keys in `noises.FITTED`.
+# The sampling weights of the noises in `_in_motion`, by their keys in `noises.FOR_TRAINING`.
 MOTION_WEIGHTS = {
     "em": 12,
     "motion": 2,
@@ -41,7 +36,7 @@ MOTION_WEIGHTS = {
 class Example(NamedTuple):
     samples: Wave
     readable: Wave  # from 0 for unreadable to 1 for readable
-    heart: Wave  # 1 where there is an ECG, however noisy
+    has_ecg: Wave  # 1 where there is an ECG, however noisy
     clip: clips.Clip | None = None  # its clean ECG and beats, if those are known for the whole clip
 
 
@@ -146,38 +141,60 @@ def _junctional(rng: Rng, held_out: bool, seconds: int, fs: int) -> Example:
 
 
 def _simulated(rng: Rng, _: bool, seconds: int, fs: int) -> Example:
-    """Return an ECG that is a sum of Gaussians, as from a simulator, with light noise.
+    """Return an ECG with a narrow QRS that is a sum of Gaussians, as from a simulator.
 
     Half of these have no P wave, so only the T wave distinguishes them from a train of spikes.
     """
-    length, interval = seconds * fs, 60 / log_uniform(rng, 35, 240)
-    jitter = rng.choice([0, log_uniform(rng, 0.001, 0.1)])
-    steps = interval * fs * rng.lognormal(0, jitter, int(1.3 * seconds / interval) + 2)
-    beats = np.cumsum(steps) - steps[0] * rng.random()
-    beats, close, width = (
-        beats[beats < length - 1],
-        min(interval, 1) ** 0.5,
-        rng.uniform(0.007, 0.024),
-    )
-    has_p, uniform = rng.random() < 0.5, rng.uniform
-    # P, Q, R, S and T, each as (delay from the R peak in seconds, width in seconds, height).
+    uniform = rng.uniform
+    interval, width = 60 / log_uniform(rng, 35, 240), uniform(0.007, 0.024)
+    scale = min(interval, 1) ** 0.5
+    t_height = uniform(0.1, 0.6) * rng.choice([-1, 1, 1])
     waves = [
-        (-uniform(0.12, 0.22) * close, uniform(0.015, 0.03) * close, has_p * uniform(0.04, 0.25)),
+        _p_wave(rng, scale),
         (-uniform(2, 3) * width, uniform(0.6, 1) * width, -max(uniform(-0.1, 0.3), 0)),
         (0, width, 1),
         (uniform(2, 3) * width, uniform(0.6, 1.2) * width, -(uniform(0, 0.9) ** 2)),
-        (
-            uniform(0.2, 0.36) * close,
-            uniform(0.03, 0.07) * close,
-            uniform(0.1, 0.6) * rng.choice([-1, 1, 1]),
-        ),
+        (uniform(0.2, 0.36) * scale, uniform(0.03, 0.07) * scale, t_height),
     ]
+    return _rated(rng, _from_gaussians(rng, waves, interval, seconds, fs), fs, clipped_share=0.35)
+
+
+def _wide_qrs(rng: Rng, _: bool, seconds: int, fs: int) -> Example:
+    """Return a simulated ECG with a wide QRS and an opposite T wave, as in bundle branch block.
+
+    Most are clipped, which makes the QRS resemble a square pulse.
+    """
+    uniform = rng.uniform
+    interval, width = 60 / log_uniform(rng, 40, 130), uniform(0.016, 0.032)
+    scale = min(interval, 1) ** 0.5
+    waves = [
+        _p_wave(rng, scale),
+        (0, width, 1),
+        (uniform(1, 2.2) * width, uniform(0.7, 1.1) * width, uniform(0.3, 1)),
+        (uniform(0.24, 0.38) * scale, uniform(0.045, 0.11) * scale, -uniform(0.15, 0.6)),
+    ]
+    return _rated(rng, _from_gaussians(rng, waves, interval, seconds, fs), fs, clipped_share=0.7)
+
+
+def _p_wave(rng: Rng, scale: float) -> Gaussian:
+    """Return a P wave, whose height is zero half of the time. `scale` multiplies its times."""
+    height = rng.choice([0, rng.uniform(0.04, 0.25)])
+    return -rng.uniform(0.12, 0.22) * scale, rng.uniform(0.015, 0.03) * scale, height
+
+
+def _from_gaussians(
+    rng: Rng, waves: list[Gaussian], interval: float, seconds: int, fs: int
+) -> clips.Clip:
+    """Return a clip in light noise that repeats the waves about every `interval` seconds."""
+    length, jitter = seconds * fs, rng.choice([0, log_uniform(rng, 0.001, 0.1)])
+    steps = interval * fs * rng.lognormal(0, jitter, int(1.3 * seconds / interval) + 2)
+    beats = np.cumsum(steps) - steps[0] * rng.random()
+    beats = beats[beats < length - 1]
     clean = unit(np.sum([bumps(length, beats + at * fs, w * fs, h) for at, w, h in waves], 0))
-    ecg, snr = Ecg(fs, clean * rng.choice([-1, 1]), 0 * clean, beats, beats < 0), uniform(10, 70)
+    ecg = Ecg(fs, clean * rng.choice([-1, 1]), 0 * clean, beats, beats < 0)
+    snr = rng.uniform(10, 70)
     noise = noises.any_noise(rng, length, fs, {"white": 3, "pink": 1, "ma": 1}) * 10 ** (-snr / 20)
-    return _rated(
-        rng, clips.Clip(ecg.clean + noise, ecg, noise, snr, 0 * clean), fs, clipped_share=0.35
-    )
+    return clips.Clip(ecg.clean + noise, ecg, noise, snr, 0 * clean)
 
 
 def _without_p(rng: Rng, made: Ecg) -> None:
@@ -211,7 +228,7 @@ def _rated(
     clipped with the probability `clipped_share`. In some clips, noise replaces the ECG for a time.
     """
     louder = 10 ** rng.uniform(0, 0.8) if rng.random() < louder_share else 1
-    noisy, heart = made.noisy + (louder - 1) * made.noise, np.ones(made.noisy.size)
+    noisy, has_ecg = made.noisy + (louder - 1) * made.noise, np.ones(made.noisy.size)
     power = filtered(louder * made.noise, fs, 1, 40) ** 2
     power = ndimage.uniform_filter1d(ndimage.uniform_filter1d(power, fs), fs // 2)
     signal_power = filtered(made.ecg.clean, fs, 1, 40).var() + 1e-9
@@ -228,11 +245,11 @@ def _rated(
         noise = noises.any_noise(rng, noisy.size, fs, noises.BROADER_WEIGHTS) * 10 ** rng.uniform(
             -1.5, 0.5
         )
-        noisy[off], heart[off] = noise[off], 0
-    readable = heart / (1 + np.exp((HALF_READABLE - snr) / STEEPNESS))
-    return Example(noisy, readable, heart, made if heart.all() else None)
+        noisy[off], has_ecg[off] = noise[off], 0
+    readable = has_ecg / (1 + np.exp((HALF_READABLE - snr) / STEEPNESS))
+    return Example(noisy, readable, has_ecg, made if has_ecg.all() else None)
 
 
 # The sampling weight of each kind of clip.
 KIND_WEIGHTS = {_any_ecg: 42, _in_motion: 26, _mixed: 5, _tachycardia: 17, _paced: 5, _smooth: 7}
-KIND_WEIGHTS |= {_junctional: 8, _simulated: 9, _machine: 6, _non_ecg: 18}
+KIND_WEIGHTS |= {_junctional: 8, _simulated: 9, _wide_qrs: 4, _machine: 6, _non_ecg: 18}

@@ -30,7 +30,7 @@ OWN_NOISE_HERTZ = 20  # between beats, a record's content above this frequency i
 # nine, in each lead independently, or nowhere. "recorded" takes the noise of another record.
 ENTRY_WEIGHTS = {"one chest": 4.5, "one limb": 4, "a few": 2, "all": 5, "each lead": 2}
 ENTRY_WEIGHTS |= {"recorded": 5, "nowhere": 2}
-# The sampling weights of the types of noise, by their keys in `noises.FITTED`.
+# The sampling weights of the types of noise, by their keys in `noises.FOR_TRAINING`.
 NOISE_WEIGHTS = {"residual": 25, "em": 14, "ma": 12, "motion": 16, "muscle": 14, "impulses": 7}
 NOISE_WEIGHTS |= {"shaped": 8, "periodic": 4, "transients": 12}
 # The probability that noise other than "recorded" is as faint as in an ordinary resting ECG.
