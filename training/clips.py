@@ -96,7 +96,7 @@ def clip(
     if for_detector and rng.random() < 0.06:  # corrupted samples
         places = rng.integers(length, size=int(seconds * log_uniform(rng, 0.2, 4)))
         noise[places] += log_uniform(rng, 3, 200) * rng.choice([-1, 1])
-    if rng.random() < 0.015:  # a large step, as from a knock on the cable
+    if rng.random() < 0.015:  # a brief, large offset, as from a knock on the cable
         start = rng.integers(length)
         noise[start : start + int(fs * log_uniform(rng, 0.1, 1.5))] += rng.normal(0, 30)
     noisy = ecg.clean + ecg.wander + noise

@@ -45,8 +45,8 @@ class Params(params.Params):
     q_shape: float = tunable(1e-4, 1e3, log=True)
     q_signal: float = tunable(1e-8, 1.0, log=True)
     q_noise: float = tunable(1e-8, 1.0, log=True)
-    # Not tuned by default: the variance is measured, and in `diff_ekf` this factor would duplicate
-    # the factor 1 − λ², where λ is the noise's correlation between samples.
+    # Not tuned by default, since the variance is measured. `diff_ekf` also multiplies the variance
+    # by 1 − λ², where λ is the noise's correlation between samples, so tuning both is redundant.
     r_scale: float = tunable(1e-2, 1e2, log=True, held=True)
 
     def per_sample(self, fs: float) -> Self:

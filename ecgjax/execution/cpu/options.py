@@ -18,7 +18,7 @@ OPTIONS: dict[str, Any] = {
 
 def compiler_options() -> dict[str, Any]:
     """Return the XLA options that shorten compilation for a CPU."""
-    # Keep the user's even lower optimisation level.
+    # If the user has disabled most optimisations, do not raise their level to 1 again.
     if jax.config.values.get("jax_disable_most_optimizations"):
         return {
             name: value

@@ -77,7 +77,8 @@ def run(scan: Scan, operands: Sequence[Array], mapped: Flags, interpret: Any) ->
             compiler_params=mosaic_gpu.CompilerParams(
                 # No array is both read and written, so an access needs no barrier.
                 unsafe_no_auto_barriers=True,
-                # The default of later versions takes minutes to infer the layouts of a long step.
+                # With the semantics that is the default in newer versions of JAX, a step with many
+                # operations takes minutes to compile.
                 lowering_semantics=mosaic_gpu.LoweringSemantics.Lane,
             ),
             interpret=interpret or None,
