@@ -1,9 +1,12 @@
+from importlib import metadata
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 import pywt
 import wfdb
+from packaging.requirements import Requirement
 from scipy import signal
 
 from ecgjax import evaluation, io
@@ -78,6 +81,12 @@ def test_physionet_is_fetched_once_and_offline_is_explained(tmp_path, monkeypatc
     assert [io.read(path).channels[0].samples[-1] for path in paths] == [8, 8]
     with pytest.raises(OSError, match="could not fetch otherdb.*folder of records"):
         physionet.headers("otherdb", tmp_path)
+
+
+def test_wfdb_is_installed_with_the_packages_that_it_downloads_with():
+    for needed in map(Requirement, metadata.requires("wfdb")):
+        if needed.marker is None or needed.marker.evaluate({"extra": "cloud"}):
+            assert metadata.version(needed.name) in needed.specifier
 
 
 NAMES = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2"]
