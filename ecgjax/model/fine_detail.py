@@ -20,7 +20,7 @@ HOP_SECONDS = 0.016  # the hop of the short-time Fourier transform, which is hal
 QRS_SECONDS = 0.07  # the half-width of the QRS
 # A cell's gain is max(1 − threshold · noise / power, 0). Details are more likely inside the QRS, so
 # the threshold is lower there.
-THRESHOLD_IN_QRS, THRESHOLD_OUTSIDE = 0.67, 4.0
+THRESHOLD_IN_QRS, THRESHOLD_OUTSIDE = 0.6, 4.0
 # The inverse variance of the Gaussian prior, with a mean of one, on the template's scale in each
 # beat.
 PRIOR_PRECISION = 8
