@@ -47,12 +47,13 @@ BATCH_CYCLE = ((0, True), (1, True), (2, False), (3, False), (0, False), (2, Fal
 BATCH_CYCLE += ((4, False), (2, False), (1, False), (0, False), (3, False), (2, False), (0, False))
 # An error level, in dB below the ECG's power. In a clip with an SNR above 15 dB, each dB by which
 # the error exceeds both this level and the added noise counts four times in the loss.
-HARM_THRESHOLD = 39
-WAVE_PENALTIES = {"atrial": 4, "p": 6, "ventricular": 8}  # dB added to the loss for erasing a wave
+HARM_THRESHOLD = 34
+# The dB added to the loss for erasing a wave.
+WAVE_PENALTIES = {"atrial": 4.5, "p": 10, "ventricular": 8}
 # The loss rewards a larger small feature in the output, until it exceeds its true size by this
 # share.
 OVERSHOOT = 0.5
-HIGH_BAND_WEIGHT = 0.12  # the loss weight of the error, in dB, between beats and above about 15 Hz
+HIGH_BAND_WEIGHT = 0.11  # the loss weight of the error, in dB, between beats and above about 15 Hz
 # These three set the penalty for erased and invented beats. The error's change over 50 ms is
 # measured in QRS heights, and its excess over `LARGE_ERROR` is squared and integrated over time.
 LARGE_ERROR = 0.3
@@ -95,14 +96,14 @@ class Kind(NamedTuple):
     cut_short: float = 0.4  # the probability of a gap or the clip's end just after an ectopic beat
     database: str | None = None  # the database that its ECGs come from; None for all
     # The probability that `mixed_beats.mix` changes some beats' shape or size.
-    mixed_beats: float = 0.04
+    mixed_beats: float = 0.02
 
 
 # The sampling weights of the noises in the kind "any noise", by key in `noises.FOR_TRAINING`.
 EVERY_NOISE = noises.BROADER_WEIGHTS | {"white": 9, "pink": 7, "em": 24, "bw": 6, "impulses": 12}
 EVERY_NOISE |= {"residual": 24, "transients": 15}
 KINDS = {
-    "any noise": Kind(44, _any_of(**EVERY_NOISE)),
+    "any noise": Kind(56, _any_of(**EVERY_NOISE)),
     "heavy noise": Kind(13, _any_of(em=4, ma=3, bw=2, residual=1), (-12, 3)),
     "ectopic beats in motion": Kind(5, _any_of(em=5, motion=1), (-7, 6), 0, mixed_beats=0.3),
     "walking": Kind(9, _any_of(periodic=5, motion=3, shaped=1, residual=1), (0, 16)),
@@ -115,8 +116,10 @@ KINDS = {
     # Without this kind, the network removes a wide beat that the detector misses, as an artefact.
     "a beat cut short": Kind(6, _any_of(white=2, ma=1), (18, 70), 0, cut_short=1, database="mitdb"),
     "clean ectopic beats": Kind(2, _any_of(white=1), (40, 90), 0, mixed_beats=0.7),
-    "a feature in made muscle noise": Kind(23, partial(noises.muscle, lowest=9), (3, 13), 1, 12),
-    "a feature in recorded muscle noise": Kind(9, _recorded_muscle, (7, 17), 1, 12),
+    # Without this kind, the network keeps a large artefact in a clean lead, as if it were a beat.
+    "an isolated artefact": Kind(9, _any_of(transients=4, impulses=2, residual=3), (-2, 14), 0.1),
+    "a feature in made muscle noise": Kind(28, partial(noises.muscle, lowest=9), (3, 13), 1, 13),
+    "a feature in recorded muscle noise": Kind(14, _recorded_muscle, (7, 17), 1, 13),
 }
 # The sampling weights of changes to a clip's rhythm. None leaves the rhythm as it is.
 RHYTHM_WEIGHTS = {None: 84, rhythms.near_asystole: 3, rhythms.dissociated_flutter: 3}

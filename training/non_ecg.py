@@ -9,9 +9,9 @@ from training import noises
 from training.waves import Rng, Wave, filtered, log_uniform, oscillation, pick, unit
 
 # The sampling weights of the noises in `noises.FOR_TRAINING`. Those most like an ECG have the most
-# weight.
+# weight, along with white noise, which is what an unconnected channel records.
 NOISE_WEIGHTS = {"pulses": 4, "residual": 3, "motion": 2, "periodic": 2, "gliding": 1, "em": 2}
-NOISE_WEIGHTS |= {"white": 1, "power_law": 1, "shaped": 1, "impulses": 1, "tones": 1}
+NOISE_WEIGHTS |= {"white": 3, "power_law": 1, "shaped": 1, "impulses": 1, "tones": 1}
 
 
 def counter(rng: Rng, length: int, fs: float) -> Wave:

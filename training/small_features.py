@@ -17,13 +17,13 @@ from training.waves import Rng, Wave, curve, filtered, log_uniform, pick
 # width, in seconds.
 PLACES = {
     "p": ((-0.24, -0.09), (0.012, 0.04)),
-    "qrs": ((-0.07, 0.07), (0.005, 0.03)),
+    "qrs": ((-0.07, 0.07), (0.003, 0.03)),
     "st": ((0.06, 0.2), (0.02, 0.07)),
     "t": ((0.18, 0.42), (0.02, 0.07)),
 }
 # The tables named `*_WEIGHTS` hold sampling weights.
 PLACE_WEIGHTS = {"p": 2, "qrs": 4, "st": 1.5, "t": 4}
-SHAPE_WEIGHTS = {"bump": 5, "plateau": 2, "ripple": 1.5, "larger": 3, "later": 3}
+SHAPE_WEIGHTS = {"bump": 5, "plateau": 2, "ripple": 2.5, "larger": 3, "later": 3}
 # The probability that a bump, plateau or ripple is replaced by a spike of a sample or two in width,
 # at sampling rates above 200 Hz.
 SPIKES = 0.14
@@ -34,6 +34,7 @@ PATTERN_WEIGHTS = {
     "modulation": 2,
     "episode": 2,
     "single": 3.5,
+    "steady": 2,
 }
 
 
