@@ -85,8 +85,12 @@ def test_flutter_is_not_flattened_by_the_model_of_the_beats_before_it():
 
 @pytest.mark.slow
 def test_a_stream_in_float64_leaves_the_shared_weights_fit_for_float32():
+    # In heavy noise the kernels' fit has nearly equal minima, and rounding chooses among them.
+    chunks = [signals.with_noise(CLEAN, 20)[:1500]]
+    before = streamed(ecgjax.Stream(FS), chunks)
     arrays._resident.cache_clear()
     with jax.enable_x64():
-        double = streamed(ecgjax.Stream(FS), [NOISY[:1500]])
-    single = streamed(ecgjax.Stream(FS), [NOISY[:1500]])
-    np.testing.assert_allclose(single, double, atol=0.01)
+        double = streamed(ecgjax.Stream(FS), chunks)
+    after = streamed(ecgjax.Stream(FS), chunks)
+    np.testing.assert_array_equal(after, before)
+    np.testing.assert_allclose(after, double, atol=0.002)
