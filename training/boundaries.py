@@ -52,7 +52,7 @@ MARK_WEIGHTS, WAVE_WEIGHTS, KIND_WEIGHT = (
     2,
 )
 # For P, QRS and T, the factor on the presence loss if the wave is absent.
-INVENTED = np.array([2, 1, 1])
+INVENTED = np.array([3, 1, 1])
 
 Pool = dict[str, list[labels.Labelled]]
 # The sampling weights of the databases: here for the labeller, and below for the shipped networks.
@@ -61,7 +61,7 @@ Pool = dict[str, list[labels.Labelled]]
 LABELLER_WEIGHTS = {"ludb": 70, "assembled ludb": 15, "atrial": 8, "mitdb": 7}
 DATABASE_WEIGHTS = {
     "ludb": 34,
-    "atrial": 17,
+    "atrial": 19,
     "ptbxl": 6,
     "chapman": 7,
     "mitdb": 9,
