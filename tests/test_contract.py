@@ -134,6 +134,19 @@ def test_no_beat_is_drawn_into_a_signal_without_any(method):
     np.testing.assert_allclose(result.baseline[1], 3)
 
 
+@pytest.mark.slow(but=["bank"])
+@every_method
+def test_a_smooth_channel_among_the_leads_does_not_harm_the_ecg(method):
+    """Cut at the ECG's beats, such a channel has large pieces that differ only by rounding."""
+    clean, time = signals.drawn(), np.arange(LENGTH) / FS
+    noisy = signals.with_noise(clean, 0)
+    smooth = [np.sin(time / 3), np.sin(time), time**2, time % 14, np.exp(-time / 5)]
+    records = np.stack([[noisy, channel] for channel in smooth])
+    output = np.asarray(ecgjax.denoise(records, FS, method, lead_axis=1))
+    assert np.isfinite(output).all()
+    assert gain_db(clean, noisy, output[:, 0]).min() > least_gain(method)
+
+
 @every_method
 def test_half_an_hour_stays_finite(method):
     clean = signals.drawn(seconds=1800)

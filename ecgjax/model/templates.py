@@ -92,7 +92,8 @@ def _attention(
     gram = jnp.concatenate([(projection @ projection.T)[None] for projection in projections])
     energy = jnp.diagonal(gram, axis1=1, axis2=2) + EPSILON
     summed_energy = energy[:, :, None] + energy[:, None]
-    distance = summed_energy - 2 * gram
+    # Rounding can make this difference zero or negative for identical beats.
+    distance = jnp.maximum(summed_energy - 2 * gram, EPSILON)
     # The harmonic mean of a beat's distances is dominated by the most similar beats, which differ
     # from it mainly by noise. So it measures the beat's noise.
     ones = np.ones(count)
