@@ -164,7 +164,7 @@ def _remarks(
     cannot be read, and that have a signal but no beats. A remark never names a diagnosis.
     """
     fastest = HUMAN_HEART_RATE[1] * marked.time_scale
-    too_fast = f"a heart faster than {fastest:.0f} a minute needs --heart-rate"
+    too_fast = f"a heart faster than {fastest:.0f} a minute may need --heart-rate"
     if not duration or not marked.has_heart:
         yield from ("no heart was found", too_fast) if duration else ["nothing was recorded"]
         return
@@ -179,7 +179,7 @@ def _remarks(
             yield f"{count} of {waves.kind.size} beats {remark}"
     if found.covered < MIN_COVERED or np.isnan(found.heart_rate):
         yield "beats cover too little of the time for a rate or intervals"
-    # Above the highest heart rate the detector finds no beats, and near it, it misses some.
+    # Well above the expected heart rates the detector misses beats, or finds none.
     if (beatless and not found.covered) or 60_000 / found.rr > NEARLY_TOO_FAST * fastest:
         yield too_fast
 

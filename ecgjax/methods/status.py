@@ -43,7 +43,7 @@ class Status(IntEnum):
             "denoised",
             "has a stretch without its usual beats, where no beat model was used",
             "has fewer than four usable beats, and was filtered without a beat model; "
-            "a heart faster than 270 a minute needs the option heart_rate",
+            "a heart faster than 270 a minute may need the option heart_rate",
             "is flat",
             "has no finite sample",
             "is among leads that do not share their beats, and so are not of one heart; "

@@ -29,7 +29,7 @@ WARNINGS = {
     Status.PARTLY_BEATLESS: "has marked beats for less than half of its time, and its intervals "
     "stand for that part alone",
     Status.NO_BEATS: "has fewer than four beats that can be marked; a heart faster than 270 a "
-    "minute needs the option heart_rate",
+    "minute may need the option heart_rate",
 }
 
 Places = Float[Array, "*signals beats"]
