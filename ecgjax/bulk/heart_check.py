@@ -17,6 +17,9 @@ from ecgjax.io.recording import Recording
 from ecgjax.pipeline.quality import NO_ECG
 
 MIN_SECONDS = 8  # a shorter ECG may have too few beats to be recognised
+# A few records of noise in a hundred pass for an ECG, so a data set needs an ECG in this share of
+# its records. The check stops early once that share holds and `ENOUGH_RECORDS` have an ECG.
+MIN_RECORD_SHARE, ENOUGH_RECORDS = 0.2, 16
 UNSHARED_BEATS_TEXT = "do not share their beats, so each was treated as a heart of its own"
 
 
@@ -47,6 +50,20 @@ def finds_heart(jobs: Iterable[Job]) -> bool:
     return any(has_heart(quality_job(job)) for job in jobs)
 
 
+def finds_hearts_in_data_set(jobs: Iterable[Job]) -> bool:
+    """Return whether enough records contain an ECG, not counting flat or missing ones.
+
+    The jobs must have been prepared for the method "bank", with the axes (records, leads, time).
+    """
+    found = checked = 0
+    for job in jobs:
+        highest = np.max(np.asarray(quality_job(job)), (1, 2))
+        found, checked = found + np.sum(highest > NO_ECG), checked + np.sum(highest > 0)
+        if found >= max(ENOUGH_RECORDS, MIN_RECORD_SHARE * checked):
+            break
+    return bool(found >= max(1, MIN_RECORD_SHARE * checked))
+
+
 def unshared_beats_warning(recording: Recording, indices: list[int]) -> str:
     """Return the warning for channels that do not show the same beats."""
     return f"{labels(recording, indices)} {UNSHARED_BEATS_TEXT}"
@@ -72,6 +89,7 @@ def data_set_error(dataset: DataSet) -> NoHeartFound | None:
     if not dataset.size("record") or dataset.size("time") < MIN_SECONDS * dataset.fs:
         return None
     return NoHeartFound(
-        f"no heart was found in any record of {dataset.name}, taken as {','.join(dataset.axes)} at "
-        f"{dataset.fs:g} Hz, so do not trust the output. Check --variable, --axes, --fs and --leads"
+        f"no heart was found in most or all records of {dataset.name}, taken as "
+        f"{','.join(dataset.axes)} at {dataset.fs:g} Hz, so do not trust the output. "
+        "Check --variable, --axes, --fs and --leads"
     )

@@ -139,7 +139,7 @@ class Run:
             ).write(scratch / target.name, work, state, delivery.stamps)
             jobs = sets.small_jobs(dataset, settings.options)
             error = None if settings.leads else heart_check.data_set_error(dataset)
-            return [target], None if error and heart_check.finds_heart(jobs) else error
+            return [target], None if error and heart_check.finds_hearts_in_data_set(jobs) else error
 
     def _denoise(
         self,

@@ -144,9 +144,21 @@ def test_what_cannot_be_filtered_or_was_not_chosen_passes_through():
     np.testing.assert_allclose(output[:4, 1:], expected(records[:4, 1:]), atol=1e-4)
 
 
-def test_a_data_set_without_an_ecg_fails():
-    np.save("set.npy", np.random.default_rng(0).standard_normal(RECORDS.shape))
-    assert "no heart was found in any record" in denoise("set.npy", *USUAL, code=1)
+@pytest.mark.parametrize("ecgs", [0, 1])
+def test_a_data_set_of_noise_fails_even_if_a_record_passes_for_an_ecg(ecgs):
+    records = np.random.default_rng(0).standard_normal((18, *RECORDS.shape[1:]))
+    records[:ecgs] = RECORDS[:ecgs]
+    np.save("set.npy", records)
+    assert "no heart was found in most or all records" in denoise("set.npy", *USUAL, code=1)
+
+
+@pytest.mark.parametrize(("ecgs", "others"), [(1, "flat"), (1, "missing"), (2, "noise")])
+def test_a_data_set_passes_with_an_ecg_in_a_fifth_of_the_records_with_a_signal(ecgs, others):
+    noise = np.random.default_rng(1).standard_normal(RECORDS.shape)
+    records = noise * {"flat": 0, "missing": np.nan, "noise": 1}[others]
+    records[-ecgs:] = RECORDS[-ecgs:]
+    np.save("set.npy", records)
+    assert "no heart was found" not in denoise("set.npy", *USUAL)
 
 
 @pytest.mark.parametrize("changed", [False, True])
