@@ -25,7 +25,7 @@ Change = Callable[[Cycle], Cycle]
 P_WAVES = {"as it is": 48, "absent": 27, "resized": 17, "inverted": 8}
 T_WAVES = {"as it is": 38, "absent": 8, "resized": 13, "inverted": 6}
 T_WAVES |= {"two humps": 15, "notched": 5, "with U": 15}
-PACES = {"adult": 46, "adult tachycardia": 13, "wide QRS": 24, "child": 17}
+PACES = {"adult": 32, "adult tachycardia": 13, "wide QRS": 24, "long ST": 14, "child": 19}
 RHYTHMS = {"regular": 45, "breathing": 20, "irregular": 35}
 ECTOPY = {"none": 62, "single": 12, "every few": 14, "runs": 6, "atrial": 6}
 FIBRILLATING = 0.6  # the share of the ECGs without P waves that get fibrillation waves
@@ -126,6 +126,8 @@ def _pace(rng: Rng, kind: str) -> Change:
         factors *= rng.uniform(0.5, 0.85) ** np.array([0.3, 1, 0, 1.5, 0.8])
     if kind == "wide QRS":
         factors[2] = rng.uniform(1.2, 2.5)
+    if kind == "long ST":  # as in hypocalcaemia, and in one type of long QT syndrome
+        factors[3] = rng.uniform(1.4, 3)
 
     def change(cycle: Cycle) -> Cycle:
         widest = 0.25 * RATE / (cycle.marks[QRS_OFF] - cycle.marks[QRS_ON] + 1)

@@ -27,8 +27,8 @@ class Cycle(NamedTuple):
     samples: Wave
     r: float  # the position of the R peak
     marks: Float[np.ndarray, " marks"]
-    # 1 or 0 for each of P, QRS and T. An absent wave keeps its marks, since `paced` needs them as
-    # the boundaries of segments.
+    # 1 or 0 for each of P, QRS and T. An absent wave keeps its marks, since `time_scaled` needs
+    # them as the boundaries of segments.
     present: Float[np.ndarray, " waves"]
     odd: float  # 1 if its shape is abnormal for its record, 0 if it is usual, and NaN if unknown
 
