@@ -46,6 +46,16 @@ def test_derived_leads_are_found_in_any_order_gain_and_offset_and_through_roundi
     assert not found(leads).is_derived[11]
 
 
+@pytest.mark.parametrize(
+    ("reach", "quiet"), [((1, 1), 11), ((1, 0), 9), ((0, 1), 7)], ids=["RA", "LA", "LL"]
+)
+def test_the_pair_includes_the_lead_that_a_noisy_limb_electrode_does_not_reach(reach, quiet):
+    """`reach` is that electrode's weight in I and II."""
+    eight = signals.with_noise(EIGHT, 40)
+    eight[:2] += np.outer(reach, signals.with_noise(EIGHT[0], 15) - EIGHT[0])
+    assert quiet in found(twelve(eight)).pair.tolist()
+
+
 @pytest.mark.parametrize("start", [0, 9 * FS])
 def test_a_calibration_pulse_hides_no_derived_lead(start):
     leads, pulse = twelve(signals.with_noise(EIGHT, 15)), np.repeat([0.0, 1, 0], FS // 5)

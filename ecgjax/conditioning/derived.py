@@ -90,7 +90,10 @@ def find(signals: Leads, fs: float) -> Derived:
     # multiple of the reduced sampling rate would always be sampled at one phase, and so be
     # invisible.
     starts = np.arange(signals.shape[1] // step) * step
-    signals = signals[:, starts + np.random.default_rng(0).integers(step, size=starts.size)]
+    index = starts + np.random.default_rng(0).integers(step, size=starts.size)
+    around = signals.take(index + np.c_[[-1, 0, 1]], 1, mode="clip")
+    before, signals, after = jnp.unstack(around, axis=1)
+    curvature = lax.stop_gradient(before - 2 * signals + after)
     valid = jnp.isfinite(signals) & ~_in_calibration_pulse(signals)
     present, signals = valid.astype(float), jnp.where(valid, signals, 0)
     means = signals.sum(-1, keepdims=True) / nonzero(present.sum(-1, keepdims=True))
@@ -109,7 +112,11 @@ def find(signals: Leads, fs: float) -> Derived:
     steps = jnp.abs(jnp.diff(lax.stop_gradient(signals))) / (unit * scale)[:, None]
     resolution = jnp.min(steps, -1, where=(steps > 0) & valid[:, 1:] & valid[:, :-1], initial=1)
     # Rounding to steps of a given resolution has a variance of resolution² / 12.
-    return Derived(*_best_pair(covariance, resolution**2 / 12, covers, unit * scale), means)
+    rounding = resolution**2 / 12
+    # The square root keeps the few large second differences in the QRS from dominating the mean.
+    roots = jnp.sqrt(jnp.abs(curvature) / (unit * scale)[:, None])
+    noise = jnp.where(jnp.isfinite(roots), roots, 0).mean(-1) ** 4
+    return Derived(*_best_pair(covariance, rounding, noise, covers, unit * scale), means)
 
 
 def _in_calibration_pulse(signals: Leads) -> Bool[Array, " n"]:
@@ -125,13 +132,15 @@ def _in_calibration_pulse(signals: Leads) -> Bool[Array, " n"]:
 def _best_pair(
     C: Float[Array, "leads leads leads"],
     rounding: Float[Array, " leads"],
+    noise: Float[Array, " leads"],
     covers: Bool[Array, "leads leads"],
     scale: Float[Array, " leads"],
 ) -> tuple[Array, Array, Array]:
     """Regress each lead c on each pair of leads (a, b), and choose the best pair.
 
     `C[a, b, c]` is the covariance of leads a and b over the samples that lead c has, and `rounding`
-    is each lead's quantisation variance. Returns the first three fields of `Derived`.
+    is each lead's quantisation variance. `noise` is proportional to the variance of each lead's
+    high-frequency noise. Returns the first three fields of `Derived`.
     """
     a, b, c = jnp.indices((len(C),) * 3, sparse=True)
     variance, with_c = C.diagonal().T, C.diagonal(axis1=1, axis2=2)
@@ -148,8 +157,10 @@ def _best_pair(
     is_derived &= (a < b) & (c != a) & (c != b) & (cc > 10 * MAX_TOLERANCE)
     is_derived &= covers[:, None] & covers
     # Choose the pair from which the most leads are derived. Break ties by the error gain: how much
-    # an error in the pair is amplified in the derived leads.
-    error_gain = jnp.sum(terms / nonzero(cc), -1, where=is_derived)
+    # an error in the pair is amplified in the derived leads. One part of that error grows with a
+    # lead's signal, and another with its noise.
+    noise_terms = alpha**2 * noise[:, None, None] + beta**2 * noise[:, None]
+    error_gain = jnp.sum(terms / nonzero(cc) + noise_terms / nonzero(noise), -1, where=is_derived)
     best = jnp.unravel_index((is_derived.sum(-1) + 1 / (2 + error_gain)).argmax(), C.shape[:2])
     pair = jnp.stack(best)
     weights = jnp.stack([alpha[best], beta[best]], -1) * scale[:, None] / scale[pair]
