@@ -22,7 +22,7 @@ from training.waves import Rng, Wave, atrial_waves, curve, log_uniform, pick, un
 Change = Callable[[Cycle], Cycle]
 
 # The sampling weights of an ECG's P wave, T wave, pace, rhythm and pattern of ectopic beats.
-P_WAVES = {"as it is": 48, "absent": 27, "resized": 17, "inverted": 8}
+P_WAVES = {"as it is": 45, "absent": 30, "resized": 17, "inverted": 8}
 T_WAVES = {"as it is": 38, "absent": 8, "resized": 13, "inverted": 6}
 T_WAVES |= {"two humps": 15, "notched": 5, "with U": 15}
 PACES = {"adult": 32, "adult tachycardia": 13, "wide QRS": 24, "long ST": 14, "child": 19}
@@ -30,6 +30,7 @@ RHYTHMS = {"regular": 45, "breathing": 20, "irregular": 35}
 ECTOPY = {"none": 62, "single": 12, "every few": 14, "runs": 6, "atrial": 6}
 FIBRILLATING = 0.6  # the share of the ECGs without P waves that get fibrillation waves
 FLUTTERING = 0.35  # the share of those fibrillating ECGs, in adults, that get mainly flutter waves
+SMALL_QRS = 0.2  # the share of the ECGs whose QRS is shrunk, so that T may be the tallest wave
 FAINTEST = 0.04  # a resized wave is not shrunk below this share of the QRS's height
 
 
@@ -42,6 +43,10 @@ def assembled(rng: Rng, own: list[Cycle], foreign: list[Cycle], seconds: float) 
     pace = pick(rng, PACES)
     for change in (_p_wave(rng, own[0]), _t_wave(rng, own[0]), _pace(rng, pace)):
         own = [change(cycle) for cycle in own]
+    height = own[0].height
+    if rng.random() < SMALL_QRS:
+        factor = log_uniform(rng, 0.12, 0.6)
+        own = [cycles.scaled(cycle, QRS_ON, QRS_OFF, factor) for cycle in own]
     crowded = rng.random() < (0.75 if pace in ("child", "adult tachycardia") else 0.08)
     rest = rng.uniform(-0.05, 0.05) if crowded else log_uniform(rng, 0.06, 0.75)
     count = int(seconds / (min(cycle.marks[T_OFF] for cycle in own) / RATE - 0.05)) + 2
@@ -53,7 +58,7 @@ def assembled(rng: Rng, own: list[Cycle], foreign: list[Cycle], seconds: float) 
     made = _joined(rng, beats, rests, int(seconds * RATE))
     if not any(cycle.present[0] for cycle in own) and rng.random() < FIBRILLATING:
         # Fibrillation waves are added, and are not labelled as P even if one precedes a QRS.
-        size, jitter = own[0].height * log_uniform(rng, 0.01, 0.08), log_uniform(rng, 0.02, 0.3)
+        size, jitter = height * log_uniform(rng, 0.01, 0.08), log_uniform(rng, 0.02, 0.3)
         waves = atrial_waves(rng, made.samples.size, RATE, jitter)
         if pace != "child" and made.beats.size > 1 and rng.random() < FLUTTERING:
             waves = 1.5 * _conducted_flutter(rng, made) + rng.uniform(0, 0.6) * waves
