@@ -176,7 +176,7 @@ def _outputs(network: Weights, features: Float[Array, "features frames"], grid: 
 
 def _features(
     residual: Bands, template: Bands, upper: Float[Array, " size"], grid: Grid
-) -> list[Float[Array, "features frames"]]:
+) -> list[Float[Array, "... frames"]]:
     """Return the log powers of the bands, their correlations, and the compressed waveforms."""
     pairs = (residual, residual), (template, template), (residual, template)
     residual_power, template_power, cross_power = (bands.products(a, b, grid) for a, b in pairs)
