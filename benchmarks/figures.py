@@ -19,8 +19,8 @@ FIGURES = {
         "nstdb",
         "119e06",
         0,
-        790,
-        "NSTDB 119e06: a ventricular beat erased at 795.4 s",
+        1614,
+        "NSTDB 119e06: a beat erased at 1619.2 s, and one invented at 1619.7 s",
     ),
 }
 

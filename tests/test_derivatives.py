@@ -16,10 +16,12 @@ from tests.signals import FS
 from tests.test_own_methods import LEAKY
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecgjax.SignalWarning")
-TIMES, COUNT = signals.beat_times(10), 4
+# A finite difference includes the jumps of the fit, so a reliable median needs many rows.
+TIMES, COUNT = signals.beat_times(10), 16
 CLEAN = signals.drawn(TIMES, seconds=10)
 HUM = 0.1 * np.sin(2 * np.pi * 50.2 * np.arange(CLEAN.size) / FS)
-NOISY = np.float32(signals.with_noise(np.stack([CLEAN] * COUNT), 12) + np.c_[[0, 0, 1, 1]] * HUM)
+HAS_HUM = np.resize([0, 0, 1, 1], (COUNT, 1))
+NOISY = np.float32(signals.with_noise(np.stack([CLEAN] * COUNT), 12) + HAS_HUM * HUM)
 
 
 def awkward():
@@ -73,7 +75,7 @@ def test_the_gradient_predicts_what_a_change_does(name, form, monkeypatch):
 @pytest.mark.parametrize("method", ["auto", "beat-kf"])
 def test_the_gain_of_one_lead_among_derived_ones(method):
     """III is found to be a sum of I and II at any gain, so its output grows as it does."""
-    first, second, *chest = np.float32(NOISY + np.c_[[0, 1, -1, 2]] * np.roll(CLEAN, 3))
+    first, second, *chest = np.float32(NOISY[:4] + np.c_[[0, 1, -1, 2]] * np.roll(CLEAN, 3))
     leads = np.stack([first, second, second - first, *chest, 0 * first])
 
     def gained(gains):

@@ -29,7 +29,7 @@ from ecgjax.model import across_leads, fine_detail, rhythm, templates
 HIGHPASS = 0.25
 QRS_SECONDS = 0.07  # the half-width of the QRS, which is left out of the estimate of the mains
 CONTEXT_FEATURES = 14  # the number of input features that `splitter` adds for the network
-MARGIN = 1.12  # widens the predicted standard deviation, which is too small on unseen subjects
+MARGIN = 1.1  # widens the predicted standard deviation, which is too small on unseen subjects
 
 Leads = tuple[gains.Parts, gains.Estimate]
 

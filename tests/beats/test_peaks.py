@@ -25,6 +25,30 @@ def test_a_fast_regular_rhythm_is_not_mistaken_for_periodic_interference(rate):
         np.testing.assert_allclose(found, times * FS, atol=1)
 
 
+@pytest.mark.parametrize("rate", [290, 305, 320])
+def test_no_beat_of_an_infants_tachycardia_is_missed(rate):
+    clean, times = signals.racing(rate)
+    found = ecgjax.detect_peaks(signals.with_noise(clean, 10), FS)
+    np.testing.assert_allclose(found / FS, times, atol=0.02)
+
+
+@pytest.mark.parametrize(("usual_size", "odd_size"), [(0.1, 1), (1, 0.2), (1, -0.2)])
+def test_bigeminy_keeps_both_kinds_of_beat_whichever_is_much_smaller(usual_size, odd_size):
+    _, usual, odd = signals.bigeminy()
+    clean = usual_size * signals.drawn(usual)
+    clean += odd_size * signals.drawn(odd, waves=signals.VENTRICULAR)
+    found = ecgjax.detect_peaks(signals.with_noise(clean, 35), FS)
+    np.testing.assert_allclose(found / FS, np.sort(np.r_[usual, odd]), atol=0.075)
+
+
+def test_two_small_wide_beats_among_narrow_ones_are_not_a_pause():
+    times, wide = signals.beat_times(), [20, 21]
+    clean = signals.drawn(np.delete(times, wide))
+    clean -= 0.25 * signals.drawn(times[wide], waves=signals.VENTRICULAR)
+    found = ecgjax.detect_peaks(signals.with_noise(clean, 35), FS)
+    np.testing.assert_allclose(found / FS, times, atol=0.075)
+
+
 def test_a_very_narrow_qrs_is_not_taken_for_a_pacing_spike(data):
     record = recordings.record("twadb", "twa01")
     for lead in record.leads[[1, 4, 8], : 120 * 500]:
